@@ -1,0 +1,43 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+
+
+def python(*arguments, **options):
+    done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_help_needs_no_torch_and_completion_nothing_heavy():
+    script = """
+import contextlib, sys, torchtc.cli
+with contextlib.suppress(SystemExit):
+    torchtc.cli.main(["complete", "--help"])
+assert "torch" not in sys.modules
+import torchtc
+torchtc.complete([[1, 2, float("nan")], [2, 3, 4]])
+print(sorted({"torchvision", "scipy", "PIL", "matplotlib", "torch._dynamo"} & set(sys.modules)))
+"""
+    assert python("-c", script).endswith("[]\n")
+
+
+def test_the_wheel_runs_outside_the_checkout(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT / "torchtc", source / "torchtc")
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    python("-m", "build", "--wheel", "--no-isolation", source)
+    shutil.unpack_archive(next((source / "dist").glob("*.whl")), tmp_path / "site", "zip")
+    assert (tmp_path / "site/torchtc/py.typed").exists()
+    script = "import torchtc, torchtc.cli; print(torchtc.__file__); torchtc.cli.main(['demo'])"
+    location, before, after, _ = python(
+        "-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    ).splitlines()
+    assert Path(location).is_relative_to(tmp_path)
+    assert float(after.split()[1]) > float(before.split()[1]) + 15
+    assert (tmp_path / "torchtc-demo.png").exists()

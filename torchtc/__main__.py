@@ -1,0 +1,5 @@
+import sys
+
+from torchtc.cli import main
+
+sys.exit(main())

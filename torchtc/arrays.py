@@ -1,0 +1,32 @@
+"""Conversion between tensors and whatever array a user has."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(array: Any, name: str = "The data") -> Tensor:
+    """A tensor as it is; anything else through NumPy, whatever its byte order, strides or write flag."""
+    if isinstance(array, Tensor):
+        return array
+    values = np.asarray(array)
+    if values.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, but its dtype is {values.dtype}. Use NaN for gaps.")
+    dtype = np.dtype(f"{values.dtype.kind}{min(values.itemsize, 16 if values.dtype.kind == 'c' else 8)}")
+    return torch.from_numpy(np.array(values, dtype=dtype, order="C"))
+
+
+def like(value: Tensor, original: Any) -> Any:
+    """``value`` as the kind of array, and in the dtype, that ``original`` has."""
+    if isinstance(original, Tensor):
+        return value
+    array = value.detach().cpu().numpy()
+    if isinstance(original, np.ndarray):
+        array = array.astype(original.dtype, copy=False)
+    if isinstance(original, np.ma.MaskedArray):
+        return np.ma.MaskedArray(array, mask=np.zeros(array.shape, bool), fill_value=original.fill_value)
+    return array

@@ -1,0 +1,83 @@
+"""Checks on options, shared by every term, solver and model."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import math
+import numbers
+from collections.abc import Collection, Iterable
+from types import ModuleType
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class OptionError(ValueError, TypeError):
+    """An option is unknown, unusable or out of range."""
+
+
+def number(name: str, value: Any, low: float = 0, high: float = math.inf, *, strict: bool = False) -> float:
+    """Return a finite number in ``[low, high]``; with ``strict`` the ends are excluded."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        real = float(value)
+        if math.isfinite(real) and (low < real < high if strict else low <= real <= high):
+            return real
+    if high == math.inf:
+        wanted = f"above {low:g}" if strict else f"of at least {low:g}"
+    else:
+        wanted = f"{'strictly ' if strict else ''}between {low:g} and {high:g}"
+    raise OptionError(f"{name} must be a finite number {wanted}, not {value!r}.")
+
+
+def integer(name: str, value: Any, low: int = 1) -> int:
+    """Return a whole number of at least ``low``."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= low:
+        return int(value)
+    raise OptionError(f"{name} must be a whole number of at least {low}, not {value!r}.")
+
+
+def choice(name: str, value: T, valid: Collection[Any]) -> T:
+    """Return one of the ``valid`` values."""
+    if any(value is option or (isinstance(value, str) and value == option) for option in valid):
+        return value
+    listed = ", ".join(map(repr, valid))
+    raise OptionError(f"{name} must be one of {listed}, not {value!r}.{_suggestion(value, valid)}")
+
+
+def known(owner: str, given: Iterable[str], valid: Collection[str]) -> None:
+    """Refuse any name in ``given`` that ``owner`` does not take."""
+    for name in given:
+        if name not in valid:
+            raise OptionError(
+                f"{owner} has no option {name!r}.{_suggestion(name, valid)} "
+                f"Its options are: {', '.join(sorted(valid))}."
+            )
+
+
+def interval(name: str, value: Any) -> tuple[float, float]:
+    """Return ``(low, high)``, where ``None`` stands for an open end."""
+    try:
+        low, high = value
+        ends = (-math.inf if low is None else float(low), math.inf if high is None else float(high))
+    except (TypeError, ValueError):
+        raise OptionError(f"{name} must be a pair (low, high), not {value!r}.") from None
+    if not ends[0] <= ends[1] or ends[0] == math.inf or ends[1] == -math.inf:
+        raise OptionError(f"{name} must be (low, high) with low <= high, not {value!r}.")
+    return ends
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, from the '{extra}' extra. "
+            f'Install it from the torchtc checkout with: pip install ".[{extra}]"'
+        ) from error
+
+
+def _suggestion(value: Any, valid: Collection[Any]) -> str:
+    close = difflib.get_close_matches(str(value).lower(), [v for v in valid if isinstance(v, str)], n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""

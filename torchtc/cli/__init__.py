@@ -1,0 +1,39 @@
+"""The ``torchtc`` command. Each subcommand imports its own module, so that ``--help`` needs no torch."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+
+from torchtc.cli.arguments import parser
+
+# What bad input raises, as opposed to a fault in the program.
+USER_ERRORS = (ValueError, OSError, ImportError, MemoryError)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    arguments = parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        try:
+            status: int | None = importlib.import_module(f"torchtc.cli.{arguments.command}").run(arguments)
+        except USER_ERRORS as error:
+            say(f"error: {one_line(error)}")
+            return 1
+        except KeyboardInterrupt:
+            say("Interrupted.")
+            return 130
+    return status or 0
+
+
+def say(message: str) -> None:
+    """Tell the user something, on standard error."""
+    print(message, file=sys.stderr)
+
+
+def one_line(error: BaseException) -> str:
+    """An error's message, without line breaks."""
+    return " ".join(str(error).split()) or type(error).__name__

@@ -1,0 +1,94 @@
+"""Per-sample arithmetic on batch-first tensors, with gradients that stay finite at zero."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Scalar = float | Tensor
+
+
+def per_sample(value: Scalar, like: Tensor) -> Scalar:
+    """Shape a number, or one value a sample, so that it broadcasts against ``like``."""
+    return spread(value.to(like.device, like.real.dtype), like) if isinstance(value, Tensor) else value
+
+
+def spread(values: Tensor, like: Tensor) -> Tensor:
+    """View one value a sample as ``(B, 1, ..., 1)``."""
+    return values.reshape(values.numel(), *[1] * (like.ndim - 1))
+
+
+def flat(x: Tensor) -> Tensor:
+    """One row a sample."""
+    return x.flatten(1) if x.ndim > 1 else x[:, None]
+
+
+def total(x: Tensor) -> Tensor:
+    """Sum of each sample."""
+    return x.sum(tuple(range(1, x.ndim))) if x.ndim > 1 else x
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """Inner product of each pair of samples."""
+    return total(a * b)
+
+
+def add(tensors: Iterable[Tensor]) -> Tensor:
+    """Sum of one or more tensors, without the copy that ``sum`` starts with."""
+    result, *rest = tensors
+    for tensor in rest:
+        result = result + tensor
+    return result
+
+
+def energy(tensors: Iterable[Tensor]) -> Tensor:
+    """Squared norm of each sample, taken over several tensors at once."""
+    return add(inner(x, x) for x in tensors)
+
+
+def root(x: Tensor) -> Tensor:
+    """Square root whose gradient at zero is zero."""
+    return torch.where(x > 0, x.clamp_min(tiny(x)).sqrt(), 0)
+
+
+def norm(x: Tensor) -> Tensor:
+    """Euclidean norm of each sample."""
+    return root(inner(x, x))
+
+
+def ratio(a: Tensor, b: Tensor) -> Tensor:
+    """``a / b``, and zero where ``b`` is so small that the gradient ``a / b**2`` could overflow."""
+    usable = b.abs() > tiny(b) ** 0.5
+    return torch.where(usable, a / torch.where(usable, b, 1), 0)
+
+
+def tiny(x: Tensor) -> float:
+    """The smallest normal number of ``x``'s dtype."""
+    return float(torch.finfo(x.dtype).tiny)
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Half precision and integers are computed in float32; wider types in themselves."""
+    return torch.promote_types(dtype, torch.float32) if dtype.is_floating_point or dtype.is_complex else torch.float32
+
+
+def full_precision(x: Tensor) -> AbstractContextManager[Any]:
+    """Turn autocast off: decompositions and FFTs reject half precision."""
+    return nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
+
+
+def readable(x: Tensor) -> bool:
+    """Whether values can be looked at, which they cannot under compilation or on meta and fake tensors."""
+    return not (torch.compiler.is_compiling() or x.is_meta or isinstance(x, torch._subclasses.FakeTensor))
+
+
+def draw(shape: Iterable[int], like: Tensor, seed: int, *, normal: bool = False) -> Tensor:
+    """Seeded uniform or normal numbers, on the device and in the dtype of ``like``."""
+    generator = torch.Generator(like.device).manual_seed(seed) if readable(like) else None
+    sample = torch.randn if normal else torch.rand
+    # Always drawn in float32, so that the precision of the data does not change the draw.
+    return sample(tuple(shape), generator=generator, device=like.device, dtype=torch.float32).to(like.dtype)

@@ -1,0 +1,51 @@
+"""Unfoldings and mode products. Mode 0 is tensor dimension 1."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchtc.checks import OptionError
+
+
+def dimension(mode: int, ndim: int) -> int:
+    """The dimension that ``mode`` names in a batch-first tensor of ``ndim`` dimensions."""
+    order = ndim - 1
+    if not -order <= mode < order:
+        raise OptionError(
+            f"mode {mode} does not exist in samples of order {order}. "
+            "Modes count the axes of one sample from 0; the batch axis comes first and is not a mode."
+        )
+    return mode % order + 1
+
+
+def unfold(x: Tensor, mode: int) -> Tensor:
+    """Matrices ``(B, I_mode, rest)`` whose columns are the fibres along ``mode``.
+
+    Example:
+        >>> unfold(torch.zeros(5, 2, 3, 4), 1).shape
+        torch.Size([5, 3, 8])
+    """
+    moved = x.movedim(dimension(mode, x.ndim), 1)
+    return moved.reshape(*moved.shape[:2], math.prod(moved.shape[2:]))
+
+
+def fold(matrices: Tensor, mode: int, shape: Sequence[int]) -> Tensor:
+    """Undo :func:`unfold`; ``shape`` includes the batch axis."""
+    dim = dimension(mode, len(shape))
+    return matrices.reshape(shape[0], shape[dim], *shape[1:dim], *shape[dim + 1 :]).movedim(1, dim)
+
+
+def mode_product(x: Tensor, matrix: Tensor, mode: int) -> Tensor:
+    """Multiply each fibre along ``mode`` by a matrix ``(J, I)``, or by one a sample, ``(B, J, I)``."""
+    dim = dimension(mode, x.ndim)
+    before, after = math.prod(x.shape[1:dim]), math.prod(x.shape[dim + 1 :])
+    shape = (*x.shape[:dim], matrix.shape[-2], *x.shape[dim + 1 :])
+    blocks = x.reshape(len(x), before, x.shape[dim], after)
+    if after < 16:
+        # Many thin products are slower than one wide product and two copies.
+        rows = blocks.mT.reshape(len(x), before * after, x.shape[dim]) @ matrix.mT
+        return rows.reshape(len(x), before, after, shape[dim]).mT.reshape(shape).contiguous()
+    return (matrix.expand(len(x), -1, -1)[:, None] @ blocks).reshape(shape)

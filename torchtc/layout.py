@@ -1,0 +1,78 @@
+"""What each axis of a sample means."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torchtc.checks import OptionError
+
+_MEANINGS = "B batch, C colour, H W D space, T time, S spectrum, X unordered"
+UNLABELLED = "?"
+_MOST_COLOURS = 4
+
+
+def parse(letters: str | None, *, batch: bool = False) -> str | None:
+    """Check a layout string; ``batch`` says whether it may hold a ``B``."""
+    if letters is None:
+        return None
+    if not isinstance(letters, str) or not letters or set(letters.upper()) - set("BCHWDTSX"):
+        raise OptionError(f"layout must have one letter an axis ({_MEANINGS}), not {letters!r}.")
+    letters = letters.upper()
+    if any(letters.count(letter) > 1 for letter in "BCHWDTS"):
+        raise OptionError(f"layout {letters!r} repeats a letter; only X may repeat.")
+    if "B" in letters and not batch:
+        raise OptionError(f"A module's layout describes one sample: use {letters.replace('B', '')!r}, without B.")
+    return letters
+
+
+class Layout(NamedTuple):
+    """One letter and one length for each mode. An unlabelled mode counts as ordered."""
+
+    letters: str
+    shape: tuple[int, ...]
+
+    @staticmethod
+    def of(letters: str | None, shape: Sequence[int]) -> Layout:
+        """The given layout, or a guess: a short axis beside a long one is colour."""
+        if letters is None:
+            any_long = any(size > _MOST_COLOURS for size in shape)
+            letters = "".join(["C" if any_long and size <= _MOST_COLOURS else UNLABELLED for size in shape])
+        if len(letters) != len(shape):
+            raise OptionError(
+                f"layout {letters!r} names {len(letters)} axes, but a sample has shape {tuple(shape)}. "
+                "Give one letter an axis; modules take a batch, (B, *sample)."
+            )
+        return Layout(letters, tuple(shape))
+
+    @staticmethod
+    def plain(shape: Sequence[int]) -> Layout:
+        """All modes alike, as hand-composed solvers see them."""
+        return Layout(UNLABELLED * len(shape), tuple(shape))
+
+    def modes(self, letters: str) -> tuple[int, ...]:
+        """The modes longer than 1 that carry one of ``letters``."""
+        return tuple([m for m, letter in enumerate(self.letters) if letter in letters and self.shape[m] > 1])
+
+    @property
+    def long(self) -> tuple[int, ...]:
+        """The modes longer than 1."""
+        return self.modes(self.letters)
+
+    @property
+    def smooth(self) -> tuple[int, ...]:
+        """The modes along which neighbours are alike."""
+        return self.modes("HWDTS" + UNLABELLED)
+
+    @property
+    def colour(self) -> tuple[int, ...]:
+        """The colour modes."""
+        return self.modes("C")
+
+    @property
+    def plane(self) -> tuple[int, ...]:
+        """The two modes that span a slice of the t-SVD; all others carry the tubes."""
+        preference = "HW" + UNLABELLED + "XDTSC"
+        ranked = [m for letter in preference for m in self.modes(letter)]
+        ranked += [m for m, size in enumerate(self.shape) if size == 1]
+        return tuple(sorted(ranked[:2]))

@@ -1,0 +1,68 @@
+"""The base of models that minimise a sum of terms under the observations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchtc import checks
+from torchtc.constraints import Box, Exact, GaussianBall, LaplaceBall
+from torchtc.functional.batch import Scalar
+from torchtc.models.base import Model
+from torchtc.observation import Observation
+from torchtc.operators import Gradient
+from torchtc.solvers import ADMM, PrimalDual
+from torchtc.solvers.splitting import SplittingSolver
+
+Weights = Sequence[float] | Tensor | None
+
+
+class Variational(Model):
+    """Minimise some terms, within the bounds and in agreement with the data. Subclasses call :meth:`minimise`.
+
+    Args:
+        delta_ratio: δ/δ₀, the size of the noise ball against the expected misfit.
+        solver: ``"admm"``, the default, or ``"pds"``, primal-dual splitting.
+        step_rule: ``"yokota"``, the default, ``"goldstein"`` or ``"fixed"``. It implies ``"pds"``.
+        primal_step: γ₁ at the start. It implies ``"pds"``.
+        **options: Those of :class:`Model`.
+    """
+
+    stopping = (1000, 5e-3)
+    solver: SplittingSolver
+
+    def __init__(
+        self,
+        *,
+        delta_ratio: float = 0.8,
+        solver: str | None = None,
+        step_rule: str | None = None,
+        primal_step: Scalar | None = None,
+        **options: Any,
+    ):
+        steps = {"step_rule": step_rule, "primal_step": primal_step}
+        given = {name: value for name, value in steps.items() if value is not None}
+        kind = checks.choice("solver", ("pds" if given else "admm") if solver is None else solver, ("admm", "pds"))
+        if kind == "admm" and given:
+            raise checks.OptionError(f'{" and ".join(given)} cannot be used with solver="admm"; pass solver="pds".')
+        if kind == "pds" and options.get("tol") is None:
+            options["tol"] = self.stopping[1] / 5  # at equal residual it is further from the optimum than ADMM
+        super().__init__(**options)
+        self.delta_ratio = checks.number("delta_ratio", delta_ratio)
+        self._solver_class = ADMM if kind == "admm" else PrimalDual
+        self.loop.update(given)
+
+    def minimise(self, *terms: nn.Module, fidelity: nn.Module | None = None, **admm: Any) -> None:
+        """Set the solver. The fidelity is the constraint that ``noise`` asks for, unless one is given."""
+        if fidelity is None:
+            ball = GaussianBall if self.noise == "gaussian" else LaplaceBall
+            fidelity = Exact() if self.noise is None else ball(delta_ratio=self.delta_ratio)
+        box = [] if self.bounds is None else [Box(*self.bounds)]
+        own = admm if self._solver_class is ADMM else {}
+        self.solver = self._solver_class([*terms, *box], fidelity, **own, **self.loop)
+
+    def bridged(self, data: Observation) -> Sequence[int]:
+        operators = [split.operator for split in self.solver._problem(data, 0)[1]]
+        return [mode for operator in operators if isinstance(operator, Gradient) for mode in operator.modes]

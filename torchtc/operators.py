@@ -1,0 +1,113 @@
+"""Linear maps on batch-first tensors, each with an adjoint and a bound on its norm."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchtc import checks
+from torchtc.functional import differences
+from torchtc.functional.batch import Scalar, add, root
+from torchtc.functional.unfolding import dimension
+
+__all__ = ["Blur", "Gradient", "Identity", "LinearOperator"]
+
+
+class LinearOperator(ABC):
+    """A linear map K. Subclasses give ``__call__``, ``adjoint`` and ``norm_bound``."""
+
+    @abstractmethod
+    def __call__(self, x: Tensor) -> Tensor:
+        """K x."""
+
+    @abstractmethod
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Kᵀ y."""
+
+    @abstractmethod
+    def norm_bound(self) -> Scalar:
+        """A number no smaller than the largest singular value of K."""
+
+
+class Identity(LinearOperator):
+    """K x = x."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y
+
+    def norm_bound(self) -> float:
+        return 1.0
+
+
+class Gradient(LinearOperator):
+    """Differences along ``modes``, each times its ``scales`` entry, stacked as ``(B, len(modes), *sample)``.
+
+    Forward differences are zero at the far border; central ones are one-sided at both borders.
+    """
+
+    def __init__(self, modes: Sequence[int], scales: Sequence[Scalar] | None = None, *, central: bool = False):
+        self.modes = tuple(modes)
+        self.scales = (1.0,) * len(self.modes) if scales is None else tuple(scales)
+        self.central = central
+
+    def __call__(self, x: Tensor) -> Tensor:
+        difference = differences.central_difference if self.central else differences.forward_difference
+        parts = [
+            _times(difference(x, dimension(mode, x.ndim)), scale)
+            for mode, scale in zip(self.modes, self.scales, strict=True)
+        ]
+        return torch.stack(parts, 1) if len(parts) > 1 else parts[0][:, None]
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        adjoint = differences.central_difference_adjoint if self.central else differences.forward_difference_adjoint
+        return add(
+            _times(adjoint(part, dimension(mode, part.ndim)), scale)
+            for part, mode, scale in zip(y.unbind(1), self.modes, self.scales, strict=True)
+        )
+
+    def norm_bound(self) -> Scalar:
+        squares = sum(scale * scale for scale in self.scales)
+        return 2 * (root(squares) if isinstance(squares, Tensor) else squares**0.5)
+
+
+class Blur(LinearOperator):
+    """Circular convolution with a centred ``kernel`` along ``modes``, by default the last ones."""
+
+    def __init__(self, kernel: Tensor, modes: Sequence[int] | None = None):
+        self.kernel = kernel
+        self.modes = tuple(range(-kernel.ndim, 0) if modes is None else modes)
+        if len(self.modes) != kernel.ndim:
+            raise checks.OptionError(f"The kernel has {kernel.ndim} axes, so modes must name {kernel.ndim} modes.")
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._filter(x, adjoint=False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._filter(y, adjoint=True)
+
+    def norm_bound(self) -> Tensor:
+        return self.kernel.abs().sum()
+
+    def _filter(self, x: Tensor, *, adjoint: bool) -> Tensor:
+        dims = [dimension(mode, x.ndim) for mode in self.modes]
+        last = list(range(-len(dims), 0))
+        sizes = [x.shape[d] for d in dims]
+        if any(length > size for length, size in zip(self.kernel.shape, sizes, strict=True)):
+            raise ValueError(f"A kernel of shape {tuple(self.kernel.shape)} is larger than the data, {tuple(sizes)}.")
+        kernel = self.kernel.to(x)
+        for axis, size in enumerate(sizes):
+            length = kernel.shape[axis]
+            kernel = differences.padded(kernel, axis, 0, size - length).roll(-(length // 2), axis)
+        response = torch.fft.rfftn(kernel)
+        spectrum = torch.fft.rfftn(x.movedim(dims, last), dim=last) * (response.conj() if adjoint else response)
+        return torch.fft.irfftn(spectrum, sizes, last).movedim(last, dims)
+
+
+def _times(x: Tensor, scale: Scalar) -> Tensor:
+    return x if isinstance(scale, float) and scale == 1 else x * scale

@@ -1,0 +1,126 @@
+"""The bases of weighted terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchtc import checks
+from torchtc.functional.batch import Scalar, full_precision, per_sample, working_dtype
+from torchtc.functional.unfolding import dimension
+from torchtc.layout import Layout
+from torchtc.observation import Observation
+from torchtc.solvers.admm import ADMM
+from torchtc.solvers.loop import Request
+from torchtc.terms import Split, Term, each, hold, is_zero, layout_of, whole
+
+# One weight a mode, or a rule that gives them for a layout.
+ModeWeights = Sequence[float] | Tensor | Callable[[Layout], Sequence[float]] | None
+
+
+class Regularizer(Term):
+    """``weight`` times a penalty. The weight is a number, or a tensor with one value or one a sample."""
+
+    weight: Scalar
+
+    def __init__(self, weight: Scalar = 1.0):
+        super().__init__()
+        hold(self, "weight", weight)
+
+    def threshold(self, step: Scalar, x: Tensor) -> Scalar:
+        """``step * weight``, as a number or with shape ``(B,)``."""
+        return each(step, x) * each(self.weight, x)
+
+    def splits(self, data: Observation) -> list[Split]:
+        return [] if is_zero(self.weight) else [whole(self, data, self._slope(data))]
+
+    def _slope(self, data: Observation) -> Scalar | None:
+        return each(self.weight, data.values)
+
+    def extra_repr(self) -> str:
+        return f"weight={self.weight}"
+
+
+class Composite(Regularizer):
+    """A sum over modes, Σ g_i(K_i x), with no closed-form prox. Subclasses define ``forward`` and ``splits``.
+
+    ``prox`` is the true one, by ADMM, to a relative residual of 1e-5 in float32 and 1e-9 in float64, or for
+    at most 3000 iterations. The solvers never call it: they work on the summands.
+    """
+
+    def __init__(self, weight: Scalar = 1.0, modes: Sequence[int] | None = None, mode_weights: ModeWeights = None):
+        super().__init__(weight)
+        self.modes = None if modes is None else tuple(modes)
+        self.mode_weights: ModeWeights
+        if isinstance(mode_weights, Tensor):
+            hold(self, "mode_weights", mode_weights)
+        else:
+            self.mode_weights = weights_option("mode_weights", mode_weights)
+
+    def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
+        values = x.to(working_dtype(x.dtype))
+        target = Observation(values, torch.ones_like(x, dtype=torch.bool), torch.ones_like(values), layout_of(x, data))
+        summands = self.splits(target)
+        if not summands or len(x) == 0:
+            return x.clone()
+        tol = 1e-9 if values.dtype == torch.float64 else 1e-5
+        solver = ADMM([_Scaled(summands, each(step, x))], _Distance(), max_iter=3000, tol=tol, gradient="checkpoint")
+        with full_precision(x), torch.set_grad_enabled(torch.is_grad_enabled() and self._tracked(x, step)):
+            result: Tensor = solver._solve(target, Request()).value
+        return result.to(x.dtype)
+
+    def _tracked(self, *inputs: Scalar) -> bool:
+        return any(isinstance(t, Tensor) and t.requires_grad for t in (*inputs, *self.parameters(), *self.buffers()))
+
+    def _weighted_modes(self, layout: Layout, default: Sequence[int], share: bool = False) -> list[tuple[int, Scalar]]:
+        """The modes that count, each with its weight; ``share`` makes the default weights sum to 1."""
+        order = len(layout.shape)
+        weights = self.mode_weights(layout) if callable(self.mode_weights) else self.mode_weights
+        if self.modes is not None:
+            modes = [dimension(mode, order + 1) - 1 for mode in self.modes]
+        else:
+            modes = list(default if weights is None else range(order))
+        if weights is None:
+            weights = [1 / len(modes) if share else 1.0 for _ in modes]
+        if len(weights) != len(modes):
+            raise checks.OptionError(
+                f"{type(self).__name__} got {len(weights)} mode weights for {len(modes)} modes "
+                f"(samples have shape {layout.shape}). Give one weight a mode."
+            )
+        pairs = zip(modes, list(weights), strict=True)
+        return [] if is_zero(self.weight) else [(mode, w) for mode, w in pairs if not is_zero(w)]
+
+
+def weights_option(name: str, weights: ModeWeights, default: ModeWeights = None) -> ModeWeights:
+    """Check an option that gives one non-negative weight a mode."""
+    if weights is None:
+        return default
+    if isinstance(weights, Tensor) or callable(weights):
+        return weights
+    if isinstance(weights, str) or not hasattr(weights, "__len__"):
+        raise checks.OptionError(f"{name} must be a list with one weight a mode, not {weights!r}.")
+    return tuple(checks.number(name, weight) for weight in weights)
+
+
+class _Scaled(Term):
+    def __init__(self, summands: list[Split], factor: Scalar):
+        super().__init__()
+        self.summands = [self._scaled(split, factor) for split in summands]
+
+    @staticmethod
+    def _scaled(split: Split, factor: Scalar) -> Split:
+        slope = None if split.slope is None else split.slope * factor
+        return Split(split.operator, lambda x, step: split.prox(x, step * factor), slope)
+
+    def splits(self, data: Observation) -> list[Split]:
+        return self.summands
+
+
+class _Distance(Term):
+    """½‖x − values‖²."""
+
+    def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
+        assert data is not None
+        return x + (data.values - x) * per_sample(step / (1 + step), x)

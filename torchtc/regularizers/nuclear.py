@@ -1,0 +1,69 @@
+"""Nuclear norms of unfoldings: Σ_n λ_n ‖X_(n)‖_*."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+from torch import Tensor
+
+from torchtc.functional.batch import Scalar
+from torchtc.functional.thresholding import shrink, singular_values
+from torchtc.functional.unfolding import dimension, fold, unfold
+from torchtc.layout import Layout
+from torchtc.observation import Observation
+from torchtc.operators import Identity
+from torchtc.regularizers.base import Composite, Regularizer
+from torchtc.terms import Split, each, layout_of
+
+
+class NuclearNorm(Regularizer):
+    """Nuclear norm of one unfolding, ``weight * sum(svdvals(unfold(x, mode)))``.
+
+    Example:
+        >>> NuclearNorm().prox(3 * torch.eye(2)[None], step=1.0)[0].diagonal().round(decimals=4)
+        tensor([2., 2.])
+    """
+
+    def __init__(self, weight: Scalar = 1.0, mode: int = 0):
+        super().__init__(weight)
+        self.mode = mode
+
+    def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
+        return each(self.weight, x) * singular_values(unfold(x, self.mode)).sum(1)
+
+    def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
+        return _shrink_mode(self.mode, self.weight, x, step)
+
+    def _slope(self, data: Observation) -> Scalar:
+        return each(self.weight, data.values) * _slope(data.layout, dimension(self.mode, data.values.ndim) - 1)
+
+
+class SumNuclearNorm(Composite):
+    """``weight * sum(mode_weights[n] * nuclear norm of unfolding modes[n])``.
+
+    By default every mode longer than 1 counts, with equal weights that sum to 1.
+    """
+
+    def _modes(self, layout: Layout) -> list[tuple[int, Scalar]]:
+        return self._weighted_modes(layout, layout.long, share=True)
+
+    def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
+        norms = (w * singular_values(unfold(x, mode)).sum(1) for mode, w in self._modes(layout_of(x, data)))
+        return each(self.weight, x) * sum(norms, x.new_zeros(len(x)))
+
+    def splits(self, data: Observation) -> list[Split]:
+        weight = each(self.weight, data.values)
+        return [
+            Split(Identity(), partial(_shrink_mode, mode, weight * w), weight * w * _slope(data.layout, mode))
+            for mode, w in self._modes(data.layout)
+        ]
+
+
+def _shrink_mode(mode: int, weight: Scalar, x: Tensor, step: Scalar) -> Tensor:
+    return fold(shrink(unfold(x, mode), each(step, x) * each(weight, x)), mode, x.shape).contiguous()
+
+
+def _slope(layout: Layout, mode: int) -> float:
+    """A subgradient U Vᵀ of an m × n matrix has entries of about 1/sqrt(max(m, n))."""
+    return float(max(layout.shape[mode], math.prod(layout.shape) // layout.shape[mode]) ** -0.5)

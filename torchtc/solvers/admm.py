@@ -1,0 +1,170 @@
+"""The alternating direction method of multipliers, for f(x) + Σ g_i(K_i x).
+
+With v_i = z_i + u_i, the sum of a split and its scaled multiplier, one iteration is
+
+    z_i = prox_{g_i/ρ_i}(v_i)
+    x   = argmin Σ ρ_i ‖K_i x − (2 z_i − v_i)‖²
+    v_i ← v_i + relaxation · (K_i x − z_i)
+
+If every K_i is the identity, f goes into the step for x. Otherwise it is one more split.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchtc import checks
+from torchtc.constraints import Constraint
+from torchtc.functional.batch import add, inner, spread, tiny
+from torchtc.observation import Observation
+from torchtc.operators import Identity
+from torchtc.solvers.normal_equations import Basis, diagonalise, solve_exactly, solve_roughly
+from torchtc.solvers.splitting import SplittingSolver
+from torchtc.solvers.state import STATIONARY, Point, relative
+from torchtc.terms import Split, whole
+
+# A first penalty makes the threshold of its prox this share of the data's deviation.
+_FIRST_THRESHOLD = 0.4
+_BALANCE_EVERY = 5
+# Convergence is guaranteed once the penalties stop changing.
+_BALANCE_UNTIL = 300
+# How far, in powers of two, one balancing may move a penalty, and all of them together.
+_LONGEST_MOVE, _WIDEST_RANGE = 1, 8
+
+
+class State(NamedTuple):
+    """``point`` holds the v_i, followed by x if the linear system is solved iteratively."""
+
+    point: Point
+    x: Tensor
+    splits: Point
+    first_penalties: Point
+    octaves: Point
+    penalties: Point
+    deviation: Tensor
+    bases: tuple[Basis, ...] | None
+
+
+class ADMM(SplittingSolver):
+    """Over-relaxed ADMM with one self-balancing penalty ρ for each split and sample.
+
+    The linear system is solved exactly for identities and differences (by the DCT for forward differences),
+    and by warm-started conjugate gradients for any other operator.
+
+    Args:
+        terms: The regularizers and constraints.
+        fidelity: The term that ties ``x`` to the observations; exact agreement by default.
+        penalty: A multiplier on the first penalties, which come from the terms' weights and the data's spread.
+        relaxation: Between 0 and 2; 1 is plain ADMM.
+        balance: Move each ρ, by powers of two, towards the ratio of the changes in its multiplier and its split.
+        **options: Those of :class:`Solver`.
+    """
+
+    check_every = _BALANCE_EVERY
+
+    def __init__(
+        self,
+        terms: Iterable[nn.Module],
+        fidelity: nn.Module | None = None,
+        *,
+        penalty: float = 1.0,
+        relaxation: float = 1.7,
+        balance: bool = True,
+        **options: Any,
+    ):
+        super().__init__(terms, fidelity, **options)
+        self.penalty = checks.number("penalty", penalty, strict=True)
+        self.relaxation = checks.number("relaxation", relaxation, 0, 2, strict=True)
+        self.balance = checks.choice("balance", balance, (True, False))
+        self.steps = self.factors("steps", len(self.terms) + 1)
+
+    def _splits(self, data: Observation, k: int) -> tuple[Split | None, list[Split], list[int]]:
+        """The fidelity if the step for x takes it, and otherwise the splits with the fidelity as their last."""
+        fidelity, splits, owners = self._problem(data, k)
+        if splits and all(type(split.operator) is Identity for split in splits):
+            return fidelity, splits, owners
+        return None, [*splits, fidelity], [*owners, len(self.terms)]
+
+    def init(self, data: Observation, start: Tensor) -> State:
+        _, splits, _ = self._splits(data, 0)
+        deviation = data.deviation()
+        unit = self.penalty / (_FIRST_THRESHOLD * deviation)
+        # The floor keeps a penalty positive where a weight given as a tensor is zero.
+        own = [None if split.slope is None else (split.slope + 1e-6) * unit for split in splits]
+        known = [penalty for penalty in own if penalty is not None]
+        shared = add(known) if known else torch.full_like(unit, self.penalty)
+        penalties = tuple([shared if penalty is None else penalty for penalty in own])
+        bases = diagonalise([split.operator for split in splits], start)
+        images = tuple([split.operator(start) for split in splits])
+        point = images if bases is not None else (*images, start)
+        octaves = tuple([torch.zeros_like(unit) for _ in splits])
+        return State(point, start, images, penalties, octaves, penalties, deviation.detach(), bases)
+
+    def step(self, state: State, data: Observation, k: int) -> State:
+        fidelity, splits, owners = self._splits(data, k)
+        operators = [split.operator for split in splits]
+        v = list(state.point[: len(splits)])
+        z = [split.prox(vi, 1 / rho) for split, vi, rho in zip(splits, v, state.penalties, strict=True)]
+        octaves, penalties = state.octaves, state.penalties
+        balancing = self.balance and 0 < k <= _BALANCE_UNTIL and k % _BALANCE_EVERY == 0
+        if balancing:
+            octaves = tuple([self._balanced(state, i, split, z[i]) for i, split in enumerate(splits)])
+        if balancing or (self.learn and k != STATIONARY):
+            factors = self.steps.at(k, state.x)
+            penalties = tuple(
+                [rho * 2**o / factors[j] for rho, o, j in zip(state.first_penalties, octaves, owners, strict=True)]
+            )
+            for i, (old, new) in enumerate(zip(state.penalties, penalties, strict=True)):
+                v[i] = torch.lerp(z[i], v[i], spread(old / new, v[i]))  # the multiplier ρu stays as it is
+
+        b = torch.zeros_like(state.x)
+        for operator, vi, zi, rho in zip(operators, v, z, penalties, strict=True):
+            b = torch.addcmul(b, spread(rho, b), operator.adjoint(torch.lerp(vi, zi, 2.0)))
+        if fidelity is not None:
+            x = fidelity.prox(b / spread(add(penalties), b), 1 / add(penalties))
+        elif state.bases is not None:
+            x = solve_exactly(operators, penalties, b, state.bases)
+        else:
+            x = solve_roughly(operators, penalties, b, state.point[-1], linear=k == STATIONARY)
+
+        for i, operator in enumerate(operators):
+            v[i] = torch.add(v[i], operator(x) - z[i], alpha=self.relaxation)
+        point = tuple(v) if state.bases is not None else (*v, x)
+        return state._replace(point=point, x=x, splits=tuple(z), octaves=octaves, penalties=penalties)
+
+    def _balanced(self, state: State, i: int, split: Split, z: Tensor) -> Tensor:
+        """The exponent of penalty ``i``. Whole numbers make it piecewise constant, so gradients stay exact."""
+        with torch.no_grad():
+            split_change = z - state.splits[i]
+            multiplier_change = self.relaxation * (split.operator(state.x) - state.splits[i]) - split_change
+            # Changes at the level of rounding say nothing.
+            floor = (10 * torch.finfo(z.dtype).eps) ** 2 * inner(z, z) + tiny(z)
+            squared = (inner(multiplier_change, multiplier_change) + floor) / (
+                inner(split_change, split_change) + floor
+            )
+            move = (squared.log2() / 2).trunc().clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
+            return (state.octaves[i] + move).clamp(-_WIDEST_RANGE, _WIDEST_RANGE)
+
+    def residual(self, old: State, new: State, data: Observation) -> Tensor:
+        """The larger of the gaps K x − z against the data's spread, and of ρ times them against the multipliers."""
+        _, splits, _ = self._splits(data, 0)
+        primal, dual, multipliers = [], [], []
+        for split, v, z, rho in zip(splits, new.point, new.splits, new.penalties, strict=False):
+            gap, u = split.operator(new.x) - z, v - z
+            squared = inner(gap, gap)
+            primal.append(rho * squared)
+            dual.append(rho * rho * squared)
+            multipliers.append(rho * rho * inner(u, u))
+        spreads = new.deviation**2 * new.x[0].numel()
+        # Where the multipliers vanish, as when a constant fits within the noise, only the first measure is left.
+        floor = 1e-4 * spreads * add(new.penalties) ** 2
+        return torch.maximum(
+            relative(add(primal), spreads * add(new.penalties)), relative(add(dual), add(multipliers) + floor)
+        )
+
+    def estimate(self, state: State, data: Observation) -> Tensor:
+        return whole(self.fidelity, data).prox(state.x, 1.0) if isinstance(self.fidelity, Constraint) else state.x

@@ -1,0 +1,137 @@
+"""The base of every solver: its options, its learned factors, and its hand-over to the loop."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Collection
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchtc import checks
+from torchtc.functional.batch import Scalar
+from torchtc.observation import Observation
+from torchtc.solvers.completer import Completer
+from torchtc.solvers.extrapolation import EXTRAPOLATORS
+from torchtc.solvers.implicit import differentiate
+from torchtc.solvers.loop import Loop, Request
+from torchtc.solvers.solution import Solution
+from torchtc.solvers.state import Iteration
+
+
+def options_of(cls: type, unusable: Collection[str] = ()) -> set[str]:
+    """The named arguments of a class, and of the bases to which it passes ``**options``."""
+    names: set[str] = set()
+    for base in cls.__mro__:
+        if "__init__" in vars(base):
+            arguments = list(inspect.signature(vars(base)["__init__"]).parameters.values())[1:]
+            names |= {a.name for a in arguments if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)}
+            if all(a.kind != a.VAR_KEYWORD for a in arguments):
+                break
+    return names - set(unusable)
+
+
+class Factors(nn.Module):
+    """``count`` positive multipliers, all 1 at first. With ``rows=0`` they stay 1 and there is no parameter."""
+
+    def __init__(self, count: int, rows: int):
+        super().__init__()
+        self.count = count
+        self.log = nn.Parameter(torch.zeros(rows, count)) if rows and count else None
+
+    def at(self, k: int, like: Tensor) -> list[Scalar]:
+        """The multipliers of iteration ``k``; iterations past the last row use that row."""
+        if self.log is None:
+            return [1.0] * self.count
+        return list(self.log[min(k, len(self.log) - 1)].to(like).exp().unbind())
+
+
+class Solver(Completer):
+    """An iteration on the shared loop. Subclasses define ``init``, ``step``, ``residual`` and ``estimate``.
+
+    Args:
+        max_iter: The most iterations to run.
+        tol: Stop a sample when its relative residual falls to this; 0 runs exactly ``max_iter`` iterations.
+        learn: ``False``, ``"steps"``, or ``"all"`` for steps and weights.
+        tied: Share the learned values among all iterations. The implicit gradient always does.
+        gradient: ``"unrolled"``, ``"checkpoint"`` or ``"implicit"``.
+        acceleration: ``None``, ``"nesterov"``, ``"mpe"`` or ``"rre"``.
+    """
+
+    #: How often the stopping test runs, in iterations.
+    check_every: ClassVar[int] = 1
+    #: Whether ``step`` is a stationary map of ``state.point``, as implicit gradients and extrapolation assume.
+    fixed_point: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        *,
+        max_iter: int = 500,
+        tol: float = 1e-4,
+        learn: bool | str = False,
+        tied: bool = False,
+        gradient: str = "unrolled",
+        acceleration: str | None = None,
+        **unknown: Any,
+    ):
+        super().__init__()
+        checks.known(type(self).__name__, unknown, options_of(type(self)))
+        self.max_iter = checks.integer("max_iter", max_iter)
+        self.tol = checks.number("tol", tol)
+        self.learn = checks.choice("learn", learn, (False, "steps", "all"))
+        modes = ("unrolled", "checkpoint", "implicit") if self.fixed_point else ("unrolled", "checkpoint")
+        self.gradient = checks.choice("gradient", gradient, modes)
+        self.tied = checks.choice("tied", tied, (False, True)) or gradient == "implicit"
+        self.acceleration = checks.choice("acceleration", acceleration, (None, *EXTRAPOLATORS))
+
+    def init(self, data: Observation, start: Tensor) -> Any:
+        """The first state, from the estimate ``start``: a named tuple with its variables in ``point``."""
+        raise TypeError(f"{type(self).__name__} must define init(data, start).")
+
+    def step(self, state: Any, data: Observation, k: int) -> Any:
+        """The state after iteration ``k``. ``k = -1`` asks for the plain map, with no adaptation."""
+        raise TypeError(f"{type(self).__name__} must define step(state, data, k).")
+
+    def residual(self, old: Any, new: Any, data: Observation) -> Tensor:
+        """A relative distance from convergence; by default, how far the step moved the estimate."""
+        change = self.estimate(new, data) - self.estimate(old, data)
+        return change.flatten(1).square().mean(1).sqrt() / data.deviation()
+
+    def estimate(self, state: Any, data: Observation) -> Tensor:
+        """The completed batch; by default, the first variable."""
+        x: Tensor = state.point[0]
+        return x
+
+    def factors(self, kind: str, count: int) -> Factors:
+        """``count`` multipliers of ``"steps"`` or ``"weights"``, learned if ``learn`` covers that kind."""
+        learned = self.learn in (kind, "all")
+        return Factors(count, 0 if not learned else 1 if self.tied else self.max_iter)
+
+    def extra_repr(self) -> str:
+        return f"max_iter={self.max_iter}, tol={self.tol:g}, learn={self.learn!r}, gradient={self.gradient!r}"
+
+    def _details(self, state: Any) -> dict[str, Tensor]:
+        return {}
+
+    def _solve(self, data: Observation, request: Request) -> Solution:
+        start = data.filled() if request.start is None else request.start
+        iteration: Iteration = self if self.acceleration is None else EXTRAPOLATORS[self.acceleration](self)
+        implicit = self.gradient == "implicit" and torch.is_grad_enabled()
+
+        def output(state: Any) -> Any:
+            own = state if self.acceleration is None else state.result
+            return own if implicit else (self.estimate(own, data), self._details(own))
+
+        loop = Loop(iteration, data, output, self.max_iter, self.tol, self.check_every, request)
+        if implicit:
+            with torch.no_grad():
+                run = loop.run(start)
+            value, details = differentiate(self, run, data, self.max_iter, self.tol), self._details(run.output)
+        else:
+            run = loop.run(start, checkpoint=self.gradient == "checkpoint")
+            value, details = run.output
+        history = None
+        if request.history:
+            history = torch.stack(run.history, 1) if run.history else start.new_zeros(len(start), 0)
+        return Solution(value, run.converged, run.iterations, run.residual, self._name(), history, details)

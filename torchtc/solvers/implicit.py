@@ -1,0 +1,108 @@
+"""The gradient of a fixed point z = T(z, θ), in memory that does not depend on the iteration count.
+
+An incoming gradient g becomes the solution v of v = Jᵀv + g, where J = ∂T/∂z, and then flows through one
+step of T to θ. The equation for v is itself a fixed point, so the shared loop solves it, with RRE, which
+on a linear map is restarted GMRES.
+"""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtc.functional.batch import energy, full_precision, readable
+from torchtc.functional.thresholding import first_order_only
+from torchtc.observation import Observation
+from torchtc.solvers.extrapolation import Polynomial
+from torchtc.solvers.loop import Loop, Run
+from torchtc.solvers.solution import ConvergenceWarning
+from torchtc.solvers.state import STATIONARY, Iteration, Point, difference, relative, transform
+
+# With tol=0 nothing says what converged means, so this does.
+_DEFAULT_TOLERANCE = 1e-3
+_LEAST_ITERATIONS = 500
+
+
+def differentiate(iteration: Iteration, run: Run, data: Observation, max_iter: int, tol: float) -> Tensor:
+    """The estimate of a finished run, attached to everything that its fixed point depends on."""
+    state = transform(Tensor.detach, run.output)
+    with torch.no_grad():
+        value: Tensor = iteration.estimate(state, data)
+    if not iteration.estimate(iteration.step(state, data, STATIONARY), data).requires_grad:
+        return value
+    limit = tol or _DEFAULT_TOLERANCE
+    if readable(value) and not (run.residual <= limit).all():
+        _warn("The forward solve", run, limit)
+    probe = tuple([x.detach().requires_grad_() for x in state.point])
+    moved = iteration.step(state._replace(point=probe), data, STATIONARY).point
+    equation = _Equation(probe, moved, data, max(max_iter, _LEAST_ITERATIONS), limit)
+    point = _Adjoint.apply(equation, *moved)
+    attached: Tensor = iteration.estimate(iteration.step(state._replace(point=point), data, STATIONARY), data)
+    return value + (attached - attached.detach())
+
+
+def _warn(what: str, run: Run, tol: float) -> None:
+    warnings.warn(
+        f"{what} did not converge (residual {run.residual.max():.1e}, above {tol:g}), so the implicit gradient "
+        'is inexact. Raise max_iter, or use gradient="checkpoint".',
+        ConvergenceWarning,
+        stacklevel=2,
+    )
+
+
+class _Equation(NamedTuple):
+    probe: Point
+    moved: Point
+    data: Observation
+    max_iter: int
+    tol: float
+
+
+class _Cotangent(NamedTuple):
+    point: Point
+
+
+class _Transposed:
+    """The iteration v ← Jᵀv + g."""
+
+    def __init__(self, equation: _Equation, incoming: Point):
+        self.equation = equation
+        self.incoming = incoming
+
+    def init(self, data: Observation, start: Tensor) -> _Cotangent:
+        return _Cotangent(self.incoming)
+
+    def step(self, state: _Cotangent, data: Observation, k: int) -> _Cotangent:
+        probe, moved = self.equation.probe, self.equation.moved
+        pulled = torch.autograd.grad(moved, probe, state.point, retain_graph=True, materialize_grads=True)
+        return _Cotangent(tuple([v + g for v, g in zip(pulled, self.incoming, strict=True)]))
+
+    def residual(self, old: _Cotangent, new: _Cotangent, data: Observation) -> Tensor:
+        return relative(energy(difference(new.point, old.point)), energy(self.incoming))
+
+    def estimate(self, state: _Cotangent, data: Observation) -> Point:
+        return state.point
+
+
+class _Adjoint(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, equation: _Equation, *moved: Tensor) -> Point:
+        ctx.equation = equation
+        return tuple([x.view_as(x) for x in moved])
+
+    @staticmethod
+    def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
+        equation: _Equation = ctx.equation
+        data = equation.data
+        # Normalised, so that a very small or very large loss neither underflows nor overflows.
+        size = torch.stack([g.detach().abs().max() for g in incoming]).max().clamp_min(1e-30)
+        with torch.no_grad(), full_precision(data.values):
+            iteration = Polynomial(_Transposed(equation, tuple([g / size for g in incoming])), reduced_rank=True)
+            loop = Loop(iteration, data, lambda state: state.result.point, equation.max_iter, equation.tol)
+            run = loop.run(data.values)
+        if readable(size) and not run.converged.all():
+            _warn("The backward solve", run, equation.tol)
+        return None, *[first_order_only(v * size, *incoming, *equation.moved) for v in run.output]

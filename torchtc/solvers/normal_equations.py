@@ -1,0 +1,95 @@
+"""ADMM's linear system, Σ ρ_i K_iᵀK_i x = b."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtc.functional.batch import add, spread
+from torchtc.functional.cosine import LONGEST_DENSE, dct, dct_matrix, idct, laplacian_eigenvalues
+from torchtc.functional.differences import central_difference
+from torchtc.functional.linear import conjugate_gradient
+from torchtc.functional.unfolding import dimension, mode_product
+from torchtc.operators import Gradient, Identity, LinearOperator
+
+_CG_STEPS = 8
+
+
+class Basis(NamedTuple):
+    """Eigenvectors (rows) and eigenvalues of DᵀD along a mode; no matrix means the DCT by FFT."""
+
+    mode: int
+    matrix: Tensor | None
+    eigenvalues: Tensor
+
+    @staticmethod
+    def of(x: Tensor, mode: int, *, central: bool = False) -> Basis:
+        """The basis for the forward or central difference along a mode of ``x``."""
+        size = x.shape[mode + 1]
+        if central:
+            difference = central_difference(torch.eye(size, dtype=x.dtype, device=x.device), 0)
+            eigenvalues, vectors = torch.linalg.eigh(difference.mT @ difference)
+            matrix, eigenvalues = vectors.mT.contiguous(), eigenvalues.clamp_min(0)
+        else:
+            matrix, eigenvalues = dct_matrix(size, x) if size <= LONGEST_DENSE else None, laplacian_eigenvalues(size, x)
+        return Basis(mode, matrix, eigenvalues.reshape(size, *[1] * (x.ndim - mode - 2)))
+
+
+def filtered(x: Tensor, bases: Sequence[Basis], divisor: Tensor) -> Tensor:
+    """Divide the coefficients of ``x`` in the product of ``bases`` by ``divisor``."""
+    for mode, matrix, _ in bases:
+        x = dct(x, mode) if matrix is None else mode_product(x, matrix, mode)
+    x = x / divisor
+    for mode, matrix, _ in bases:
+        x = idct(x, mode) if matrix is None else mode_product(x, matrix.mT, mode)
+    return x
+
+
+def diagonalise(operators: Sequence[LinearOperator], x: Tensor) -> tuple[Basis, ...] | None:
+    """Bases in which every KᵀK is diagonal, or ``None`` if there are none."""
+    central: dict[int, bool] = {}
+    for operator in operators:
+        if type(operator) is Gradient:
+            for mode in operator.modes:
+                dim = dimension(mode, x.ndim)
+                too_long = operator.central and x.shape[dim] > 4 * LONGEST_DENSE
+                if too_long or central.setdefault(dim - 1, operator.central) != operator.central:
+                    return None
+        elif type(operator) is not Identity:
+            return None
+    return tuple([Basis.of(x, mode, central=kind) for mode, kind in central.items()])
+
+
+def solve_exactly(
+    operators: Sequence[LinearOperator], penalties: Sequence[Tensor], b: Tensor, bases: Sequence[Basis]
+) -> Tensor:
+    """Solve in the bases from :func:`diagonalise`."""
+    eigenvalues = {basis.mode: basis.eigenvalues for basis in bases}
+    constant, varying = [], []
+    for operator, penalty in zip(operators, penalties, strict=True):
+        if isinstance(operator, Gradient):
+            for mode, scale in zip(operator.modes, operator.scales, strict=True):
+                varying.append(spread(penalty * scale * scale, b) * eigenvalues[mode % (b.ndim - 1)])
+        else:
+            constant.append(spread(penalty, b))
+    return filtered(b, bases, add(constant + varying))
+
+
+def solve_roughly(
+    operators: Sequence[LinearOperator], penalties: Sequence[Tensor], b: Tensor, x: Tensor, *, linear: bool
+) -> Tensor:
+    """Improve the last ``x`` by conjugate gradients.
+
+    ``linear`` takes a gradient step instead, since conjugate gradients have no derivative at their solution.
+    """
+    pairs = list(zip(operators, penalties, strict=True))
+
+    def apply(v: Tensor) -> Tensor:
+        return add(spread(penalty, v) * operator.adjoint(operator(v)) for operator, penalty in pairs)
+
+    if linear:
+        return x + (b - apply(x)) / spread(add(penalty * op.norm_bound() ** 2 for op, penalty in pairs), x)
+    return conjugate_gradient(apply, x, b - apply(x), _CG_STEPS)

@@ -1,0 +1,133 @@
+"""Primal-dual splitting for f(x) + Σ g_i(K_i x): Algorithm 1 of Yokota and Hontani, for any terms.
+
+x⁺  = prox_{γ₁ f}(x − γ₁ Σ K_iᵀ y_i)
+y_i ← prox_{γ₂ g_i*}(y_i + γ₂ K_i (x⁺ + θ (x⁺ − x)))
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchtc import checks
+from torchtc.functional.batch import Scalar, add, energy, inner, spread
+from torchtc.observation import Observation
+from torchtc.solvers.splitting import SplittingSolver
+from torchtc.solvers.state import STATIONARY, Point, difference, relative
+from torchtc.solvers.step_rules import STEP_RULES, Move, Steps
+from torchtc.terms import Split, each, hold
+
+
+class State(NamedTuple):
+    """``point`` is x followed by the y_i; ``used`` holds the step with which each of them was reached."""
+
+    point: Point
+    steps: Steps
+    used: Point
+    deviation: Tensor
+
+
+class PrimalDual(SplittingSolver):
+    """Primal-dual splitting with per-sample steps. It needs no linear system, so any operator costs the same.
+
+    Args:
+        terms: The regularizers and constraints.
+        fidelity: f, which every iterate satisfies if it is a constraint; exact agreement by default.
+        primal_step: γ₁ at the start.
+        dual_step: γ₂ at the start; by default 1/(γ₁‖K‖²), with ‖K‖ bounded from the operators.
+        theta: θ, between 0 (Arrow-Hurwicz) and 1.
+        step_rule: ``"yokota"``, ``"goldstein"`` or ``"fixed"``.
+        **options: Those of :class:`Solver`.
+    """
+
+    check_every = 5
+    primal_step: Scalar
+    dual_step: Scalar | None
+
+    def __init__(
+        self,
+        terms: Iterable[nn.Module],
+        fidelity: nn.Module | None = None,
+        *,
+        primal_step: Scalar = 0.05,
+        dual_step: Scalar | None = None,
+        theta: float = 1.0,
+        step_rule: str = "yokota",
+        **options: Any,
+    ):
+        super().__init__(terms, fidelity, **options)
+        for name, value in (("primal_step", primal_step), ("dual_step", dual_step)):
+            if value is not None and not isinstance(value, Tensor):
+                checks.number(name, value, strict=True)
+            hold(self, name, value)
+        self.theta = checks.number("theta", theta, 0, 1)
+        self.step_rule = checks.choice("step_rule", step_rule, STEP_RULES)
+        self.steps = self.factors("steps", len(self.terms) + 1)
+
+    def init(self, data: Observation, start: Tensor) -> State:
+        _, splits, _ = self._problem(data, 0)
+        ones = start.new_ones(len(start))
+        primal = ones * each(self.primal_step, start)
+        dual = _safe_dual(primal, splits) if self.dual_step is None else ones * each(self.dual_step, start)
+        duals = [torch.zeros_like(split.operator(start)) for split in splits]
+        used = (primal, *[dual] * len(splits))
+        return State((start, *duals), Steps(primal, dual, ones), used, data.deviation().detach())
+
+    def step(self, state: State, data: Observation, k: int) -> State:
+        fidelity, splits, owners = self._problem(data, k)
+        x, *duals = state.point
+        if k == STATIONARY:
+            # A rule may have left the steps beyond the limit within which the plain map is stable.
+            used = (state.used[0], *[_safe_dual(state.used[0], splits).detach()] * len(splits))
+        else:
+            factors = self.steps.at(k, x)
+            used = (state.steps.primal * factors[-1], *[state.steps.dual * factors[j] for j in owners])
+
+        moved = torch.addcmul(x, spread(used[0], x), _adjoint(splits, duals, x), value=-1)
+        following = fidelity.prox(moved, used[0])
+        ahead = torch.lerp(x, following, 1 + self.theta)
+        point = [following]
+        for split, y, step in zip(splits, duals, used[1:], strict=True):
+            # Moreau's identity gives the prox of the conjugate.
+            shifted = torch.addcdiv(split.operator(ahead), y, spread(step, y))
+            point.append((shifted - split.prox(shifted, 1 / step)) * spread(step, y))
+
+        new = state._replace(point=tuple(point), used=used)
+        rule = STEP_RULES[self.step_rule]
+        if rule is None or k == STATIONARY or not splits:
+            return new
+        return new._replace(steps=rule(state.steps, self._move(state, new, splits)))
+
+    def _move(self, old: State, new: State, splits: list[Split]) -> Move:
+        dx, *dy = difference(old.point, new.point)
+        dual = [
+            torch.add(d / spread(step, d), split.operator(dx), alpha=-self.theta)
+            for split, d, step in zip(splits, dy, new.used[1:], strict=True)
+        ]
+        return Move(dx, tuple(dy), dx / spread(new.used[0], dx) - _adjoint(splits, dy, dx), tuple(dual))
+
+    def residual(self, old: State, new: State, data: Observation) -> Tensor:
+        """The larger of p against the dual variables and of d against the data's spread."""
+        _, splits, _ = self._problem(data, 0)
+        move = self._move(old, new, splits)
+        spreads = new.deviation**2 * new.point[0][0].numel()
+        p = inner(move.primal_residual, move.primal_residual)
+        if not splits:
+            return relative(p, spreads)
+        # The second summand takes over where the dual variables vanish.
+        duals = energy(new.point[1:]) + 1e-4 * spreads * new.used[1] / new.used[0]
+        return torch.maximum(relative(p, duals), relative(energy(move.dual_residual), spreads))
+
+
+def _adjoint(splits: list[Split], duals: list[Tensor], like: Tensor) -> Tensor:
+    if not splits:
+        return torch.zeros_like(like)
+    return add(split.operator.adjoint(y) for split, y in zip(splits, duals, strict=True))
+
+
+def _safe_dual(primal: Tensor, splits: list[Split]) -> Tensor:
+    squared_norm = sum(split.operator.norm_bound() ** 2 for split in splits) if splits else 1.0
+    return 1 / (primal * squared_norm)

@@ -1,0 +1,35 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+
+class ConvergenceWarning(UserWarning):
+    """A run stopped short of its tolerance."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A completed tensor and how it came about. Per-sample fields have shape ``(B,)``; ``(1,)`` with no batch.
+
+    Attributes:
+        value: The result, of the input's kind, shape, dtype and device.
+        converged: Whether the residual reached ``tol``.
+        iterations: The iterations that each sample took.
+        residual: The solver's relative residual at the last of them.
+        method: The name of the model or solver that was called.
+        history: The residual after each iteration, ``(B, n)``, if it was asked for.
+        details: Per-sample facts of the method, such as ``"sigma"`` or ``"ranks"``.
+    """
+
+    value: Any
+    converged: Tensor
+    iterations: Tensor
+    residual: Tensor
+    method: str
+    history: Tensor | None = None
+    details: dict[str, Tensor] = field(default_factory=dict)

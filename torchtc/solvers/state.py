@@ -1,0 +1,60 @@
+"""What an iteration is, and operations on its state: any nest of tuples with batch-first tensors in it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torchtc.functional.batch import spread, tiny
+from torchtc.observation import Observation
+
+# The iteration index that asks for the fixed-point map itself: the last learned steps, and no adaptation.
+STATIONARY = -1
+
+Point = tuple[Tensor, ...]
+
+
+class Iteration(Protocol):
+    """What the loop runs. A state is a named tuple whose ``point`` holds the variables of the fixed-point map."""
+
+    def init(self, data: Observation, start: Tensor) -> Any:
+        """The first state, from the estimate ``start``."""
+
+    def step(self, state: Any, data: Observation, k: int) -> Any:
+        """The state after iteration ``k``, counted from 0."""
+
+    def residual(self, old: Any, new: Any, data: Observation) -> Tensor:
+        """A relative distance from convergence for each sample, given the last step's input and output."""
+
+    def estimate(self, state: Any, data: Observation) -> Any:
+        """The completed batch."""
+
+
+def transform(function: Callable[..., Tensor], tree: Any, *others: Any) -> Any:
+    """Apply ``function`` to the matching tensors of nests of one structure."""
+    if isinstance(tree, Tensor):
+        return function(tree, *others)
+    if isinstance(tree, dict):
+        return {key: transform(function, tree[key], *[other[key] for other in others]) for key in tree}
+    if not isinstance(tree, tuple):
+        return tree
+    parts = [transform(function, *group) for group in zip(tree, *others, strict=True)]
+    return type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts)
+
+
+def select(condition: Tensor, chosen: Any, otherwise: Any) -> Any:
+    """Per sample, ``chosen`` where ``condition`` holds. Tensors that both share need no batch axis."""
+    return transform(lambda a, b: a if a is b else torch.where(spread(condition, a), a, b), chosen, otherwise)
+
+
+def difference(a: Point, b: Point) -> Point:
+    """``a - b``, part by part."""
+    return tuple([x - y for x, y in zip(a, b, strict=True)])
+
+
+def relative(squared: Tensor, reference: Tensor) -> Tensor:
+    """``sqrt(squared / reference)``, for residuals, which carry no gradient."""
+    return (squared / reference.clamp_min(tiny(reference))).sqrt()

@@ -1,0 +1,132 @@
+"""What solvers ask of a regularizer or a constraint."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchtc import checks
+from torchtc.functional.batch import Scalar, per_sample, readable, working_dtype
+from torchtc.layout import Layout
+from torchtc.observation import Observation
+from torchtc.operators import Identity, LinearOperator
+
+
+class Split(NamedTuple):
+    """One summand g(K x) of a term.
+
+    Attributes:
+        operator: K.
+        prox: ``(y, step)`` to the prox of ``step * g`` at ``y``.
+        slope: The typical size of an entry of g's subgradient, from which ADMM takes its first penalty;
+            ``None`` for a constraint.
+    """
+
+    operator: LinearOperator
+    prox: Callable[[Tensor, Scalar], Tensor]
+    slope: Scalar | None = None
+
+
+class Term(nn.Module):
+    """A function f with a value, ``term(x)`` of shape ``(B,)``, and a proximal map."""
+
+    def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
+        """``argmin_u step * f(u) + ||u - x||² / 2``; ``step`` is a number or one value a sample."""
+        raise TypeError(f"{type(self).__name__} must define prox(x, step=1.0, data=None).")
+
+    def splits(self, data: Observation) -> list[Split]:
+        """The term as a sum of g(K x), for the solvers. By default it is its own only summand."""
+        return [whole(self, data)]
+
+
+def whole(term: Any, data: Observation, slope: Scalar | None = None) -> Split:
+    """A term as one summand. Its ``prox`` gets a step that broadcasts against ``x``."""
+    return Split(Identity(), lambda x, step: term.prox(x, per_sample(step, x), data), slope)
+
+
+class Denoiser(Term):
+    """Any module that maps a batch to a cleaner batch, standing in for a prox (plug and play).
+
+    It has no value. With ``takes_sigma`` it is called as ``module(x, sigma)``, where ``sigma``, of shape
+    ``(B,)``, is ``sqrt(weight * step)``.
+    """
+
+    weight: Scalar
+
+    def __init__(self, module: nn.Module, weight: Scalar = 1.0, *, takes_sigma: bool = False):
+        super().__init__()
+        self.module = module
+        self.takes_sigma = takes_sigma
+        hold(self, "weight", weight)
+
+    def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
+        raise TypeError("A denoiser has a prox but no value. Call its prox, or hand it to a solver.")
+
+    def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
+        dtype = next((p.dtype for p in self.module.parameters()), x.dtype)
+        arguments = [x.to(dtype)]
+        if self.takes_sigma:
+            arguments.append((x.new_ones(len(x)) * each(step, x) * each(self.weight, x)).sqrt().to(dtype))
+        result: Tensor = self.module(*arguments)
+        return result.to(x.dtype)
+
+
+def as_term(module: Any) -> nn.Module:
+    """Pass a term through; wrap a module without a ``prox`` as a denoiser."""
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"A term must be an nn.Module with a prox method, or a denoiser, not {module!r}.")
+    return module if hasattr(module, "prox") else Denoiser(module)
+
+
+def splits_of(term: Any, data: Observation) -> list[Split]:
+    """The summands of a term; one that has only ``forward`` and ``prox`` is its own."""
+    return term.splits(data) if hasattr(term, "splits") else [whole(term, data)]
+
+
+def hold(module: nn.Module, name: str, value: Scalar | None, high: float = math.inf) -> None:
+    """Keep a non-negative option on a module: a number, a tensor with its graph, or a parameter."""
+    if not isinstance(value, Tensor):
+        setattr(module, name, None if value is None else checks.number(name, value, 0, high))
+        return
+    if readable(value):
+        for entry in value.detach().flatten().tolist():
+            checks.number(name, entry, 0, high)
+    if isinstance(value, nn.Parameter):
+        module.register_parameter(name, value)
+    else:
+        module.register_buffer(name, value, persistent=False)
+
+
+def each(value: Scalar, like: Tensor) -> Scalar:
+    """A number, or a tensor as shape ``(B,)`` or ``(1,)`` beside the batch ``like``."""
+    if not isinstance(value, Tensor):
+        return value
+    if value.numel() not in (1, len(like)):
+        raise checks.OptionError(f"Got {value.numel()} values for a batch of {len(like)}; give one, or one a sample.")
+    return value.to(like.device, working_dtype(like.dtype)).flatten()
+
+
+def is_zero(value: Scalar) -> bool:
+    """Whether an option is the number zero, so that its term can be left out. A tensor never is."""
+    return not isinstance(value, Tensor) and value == 0
+
+
+def layout_of(x: Tensor, data: Observation | None) -> Layout:
+    """The layout that a solver passed along, or else one with all modes alike."""
+    return Layout.plain(x.shape[1:]) if data is None else data.layout
+
+
+def needs_data(term: nn.Module, data: Observation | None) -> Observation:
+    """``data``, for a term that cannot do without it."""
+    if data is None:
+        raise ValueError(f"{type(term).__name__} needs the observations: pass data=tc.Observation.of(x, mask).")
+    return data
+
+
+def indicator(inside: Tensor, like: Tensor) -> Tensor:
+    """Zero for the samples inside a set, and inf for the others."""
+    return torch.where(inside, like.new_zeros(()), math.inf)
