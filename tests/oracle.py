@@ -41,6 +41,11 @@ def tubal(x, shape):
     return cp.normNuc(cp.reshape(x[blocks.ravel()], blocks.shape, order="C")) / n
 
 
+def tube_variation(x, shape):
+    tubes = (cp.reshape(central(shape, mode) @ x, (-1, shape[2]), order="C") for mode in (0, 1))
+    return sum(cp.sum(cp.norm(rows, axis=1)) for rows in tubes)
+
+
 def agreement(x, values, mask, noise=None, sigma=0.0, ratio=1.0):
     where = np.flatnonzero(mask.numpy().ravel())
     misfit = x[where] - values.numpy().ravel()[where]

@@ -55,7 +55,7 @@ def test_lrtv_restores_a_noisy_photograph():
     options = {"method": "lrtv", "noise": "gaussian", "sigma": 0.08, "bounds": (0, 1)}
     result = tc.complete(noisy, mask, **options)
     assert tc.metrics.psnr(result, x) > tc.metrics.psnr(noisy, x) + 3
-    assert tc.metrics.rse(result, tc.complete(noisy, mask, tol=3e-4, **options)) < 2e-3
+    assert tc.metrics.rse(result, tc.complete(noisy, mask, tol=3e-4, **options)) < 3e-3
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchtc import constraints, data, functional, metrics, models, operators, regularizers, solvers
+    from torchtc import constraints, data, functional, io, metrics, models, operators, regularizers, solvers
+    from torchtc.checkpoint import load
     from torchtc.completion import complete, get_model, list_models, solve
     from torchtc.models.base import UnfilledWarning
     from torchtc.observation import Observation
@@ -24,7 +25,9 @@ __all__ = [
     "data",
     "functional",
     "get_model",
+    "io",
     "list_models",
+    "load",
     "metrics",
     "models",
     "operators",
@@ -42,6 +45,7 @@ _HOMES = {
     "complete": "completion",
     "get_model": "completion",
     "list_models": "completion",
+    "load": "checkpoint",
     "solve": "completion",
 }
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,3 +32,13 @@ def like(value: Tensor, original: Any) -> Any:
     if isinstance(original, np.ma.MaskedArray):
         return np.ma.MaskedArray(array, mask=np.zeros(array.shape, bool), fill_value=original.fill_value)
     return array
+
+
+def blocks(shape: Sequence[int], entries: int = 2**22) -> Iterator[tuple[slice, ...]]:
+    """Cut an array of ``shape`` into blocks of at most ``entries``, as long as possible along the last axes."""
+    steps = []
+    for size in reversed(shape):
+        steps.append(max(1, min(size, entries)))
+        entries //= steps[-1]
+    ranges = [[slice(i, i + step) for i in range(0, n, step)] for n, step in zip(shape, reversed(steps), strict=True)]
+    return itertools.product(*ranges)

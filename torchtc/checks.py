@@ -6,6 +6,7 @@ import difflib
 import importlib
 import math
 import numbers
+import re
 from collections.abc import Collection, Iterable
 from types import ModuleType
 from typing import Any, TypeVar
@@ -65,6 +66,16 @@ def interval(name: str, value: Any) -> tuple[float, float]:
     if not ends[0] <= ends[1] or ends[0] == math.inf or ends[1] == -math.inf:
         raise OptionError(f"{name} must be (low, high) with low <= high, not {value!r}.")
     return ends
+
+
+def byte_count(name: str, value: Any) -> int:
+    """Return a number of bytes, given as such or as text like ``"2GB"`` or ``"512 MiB"``."""
+    found = re.fullmatch(r"\s*([\d.]+)\s*([KMGT]?)(i?)B?\s*", value, re.IGNORECASE) if isinstance(value, str) else None
+    if found and found[1].replace(".", "", 1).isdigit():
+        value = float(found[1]) * (1024 if found[3] else 1000) ** " KMGT".index(found[2].upper() or " ")
+    elif isinstance(value, str):
+        raise OptionError(f'{name} must be a size such as "2GB" or "500MB", not {value!r}.')
+    return int(number(name, value, 1))
 
 
 def optional(module: str, extra: str) -> ModuleType:

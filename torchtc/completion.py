@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,16 +13,19 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.arrays import as_tensor, like
+from torchtc.auto.model import Auto
 from torchtc.layout import Layout, parse
 from torchtc.masking import aligned, as_bool
+from torchtc.models import Model
 from torchtc.models.registry import get_model, list_models
 from torchtc.observation import refuse_inverted
 from torchtc.solvers.completer import Completer
 from torchtc.solvers.solution import Solution
+from torchtc.tiling import plan, solve_tiles
 
 __all__ = ["complete", "get_model", "list_models", "solve"]
 
-DEFAULT_METHOD = "lrtv"
+DEFAULT_METHOD = Auto.name
 
 
 def complete(x: Any, mask: Any = None, *, method: str | Completer = DEFAULT_METHOD, **options: Any) -> Any:
@@ -42,6 +47,8 @@ def solve(
     init: Any = None,
     history: bool = False,
     progress: bool = False,
+    memory: int | str | None = None,
+    out: Any = None,
     **options: Any,
 ) -> Solution:
     """Fill in the missing entries of ``x``, and say how it went.
@@ -55,11 +62,21 @@ def solve(
         init: A warm start, in the shape of ``x``.
         history: Record the residual of every iteration.
         progress: Show a progress bar.
+        memory: A budget, in bytes or as ``"2GB"``. An input that would exceed it is completed in overlapping
+            tiles, with no gradient. ``x`` and ``mask`` may then be memory maps or HDF5 datasets.
+        out: With ``memory``, an array to write the result into, tile by tile.
         **options: The model's options, such as ``noise``, ``sigma``, ``bounds``, ``max_iter`` and ``tol``.
     """
-    values = as_tensor(x)
-    letters = _letters(layout, method, values)
+    x = x if hasattr(x, "shape") and not hasattr(x, "to_numpy") else np.asarray(x)
+    letters = _letters(layout, method, x.shape)
     model = _model(method, None if letters is None else letters.replace("B", ""), options)
+    if memory is not None or out is not None:
+        tiles = plan(x, letters, checks.byte_count("memory", memory), getattr(model, "footprint", Model.footprint))
+        if len(tiles) > 1 or out is not None:
+            if init is not None or history or getattr(x, "requires_grad", False):
+                raise checks.OptionError("Tiles have no init, history or gradient. Drop those, or raise memory.")
+            return solve_tiles(tiles, x, mask, out, partial(solve, method=model, layout=letters), progress=progress)
+    values = as_tensor(x)
     batch = -1 if letters is None else letters.find("B")
 
     def batched(t: Tensor | None) -> Tensor | None:
@@ -89,13 +106,13 @@ def observed_entries(x: Any, values: Tensor, mask: Any, letters: str | None) -> 
     return observed
 
 
-def _letters(layout: str | None, method: str | Completer, values: Tensor) -> str | None:
+def _letters(layout: str | None, method: str | Completer, shape: Sequence[int]) -> str | None:
     letters = parse(layout, batch=True) or getattr(method, "layout", None)
-    if values.ndim == 0 or letters == "B":
+    if len(shape) == 0 or letters == "B":
         raise ValueError("There is nothing to complete from: a sample needs at least one axis.")
-    if letters is not None and len(letters) != values.ndim:
+    if letters is not None and len(letters) != len(shape):
         raise checks.OptionError(
-            f"layout {letters!r} names {len(letters)} axes, but the data has shape {tuple(values.shape)}. "
+            f"layout {letters!r} names {len(letters)} axes, but the data has shape {tuple(shape)}. "
             "Give one letter an axis, with B for a batch."
         )
     return letters

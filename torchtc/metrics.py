@@ -6,6 +6,8 @@ or take its mean for the usual score of a video or a cube.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,8 +16,9 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.arrays import as_tensor
 from torchtc.functional.batch import working_dtype
+from torchtc.layout import Layout
 
-__all__ = ["psnr", "rse", "sdr"]
+__all__ = ["ergas", "fsim", "psnr", "rse", "sam", "sdr", "ssim"]
 
 
 def psnr(estimate: Any, reference: Any, *, peak: float | None = None, axis: int | None = None) -> Tensor:
@@ -40,6 +43,69 @@ def rse(estimate: Any, reference: Any, *, axis: int | None = None) -> Tensor:
 def sdr(estimate: Any, reference: Any, *, axis: int | None = None) -> Tensor:
     """Signal-to-distortion ratio in dB, ``−20 log10(rse)``."""
     return -20 * rse(estimate, reference, axis=axis).log10()
+
+
+def ssim(estimate: Any, reference: Any, *, peak: float | None = None, axis: int | None = None) -> Tensor:
+    """Structural similarity (Wang et al., 2004), with its 11 × 11 Gaussian window, from piq.
+
+    Without ``axis`` it is the mean over grey slices: the channels of a colour image, or the slices of the
+    last axis. Values are clipped to ``[0, peak]``.
+    """
+    import piq
+
+    return _by_picture(partial(piq.ssim, downsample=False), estimate, reference, peak, axis)
+
+
+def fsim(estimate: Any, reference: Any, *, peak: float | None = None, axis: int | None = None) -> Tensor:
+    """Feature similarity (Zhang et al., 2011), from piq, over grey slices as for :func:`ssim`."""
+    import piq
+
+    return _by_picture(partial(piq.fsim, chromatic=False), estimate, reference, peak, axis)
+
+
+def ergas(estimate: Any, reference: Any, *, bands: int = -1, axis: int | None = None) -> Tensor:
+    """``100 · sqrt(mean over bands of MSE / mean²)``, from torchmetrics. ``bands`` is the spectral axis."""
+    from torchmetrics.functional.image import error_relative_global_dimensionless_synthesis as measure
+
+    x, y = (_spectra(t, bands, axis)[..., None] for t in _pair(estimate, reference))
+    scores = measure(x, y, ratio=1, reduction="none")
+    return scores[0] if axis is None else scores
+
+
+def sam(estimate: Any, reference: Any, *, bands: int = -1, axis: int | None = None) -> Tensor:
+    """The mean angle in degrees between the spectra along ``bands``; with ``axis == bands``, between the slices.
+
+    Pairs with a zero spectrum have no angle, and are left out; torchmetrics would return NaN for the whole.
+    """
+    x, y = (_spectra(t, bands, axis) for t in _pair(estimate, reference))
+    if x.shape[1] == 1:
+        x, y = x.mT, y.mT
+    x, y = (t / torch.linalg.vector_norm(t, dim=1, keepdim=True) for t in (x, y))
+    angles = 2 * torch.atan2(torch.linalg.vector_norm(x - y, dim=1), torch.linalg.vector_norm(x + y, dim=1))
+    scores = angles.rad2deg().nanmean(1)
+    return scores[0] if axis is None else scores
+
+
+def _spectra(x: Tensor, bands: int, axis: int | None) -> Tensor:
+    """``(slices, bands, pixels)``."""
+    if axis is None:
+        return _slices(x, bands)[None]
+    if axis % x.ndim == bands % x.ndim:
+        return _slices(x, bands)[:, None]
+    return x.movedim((axis, bands), (0, 1)).reshape(x.shape[axis], x.shape[bands], -1)
+
+
+def _by_picture(
+    measure: Callable[..., Tensor], estimate: Any, reference: Any, peak: float | None, axis: int | None
+) -> Tensor:
+    x, y = ((t / _peak(reference, peak)).clamp(0, 1) for t in _pair(estimate, reference))
+    x, y = (t[None] if axis is None else t.movedim(axis, 0) for t in (x, y))
+    plane = [mode + 1 for mode in Layout.of(None, x.shape[1:]).plane]
+    if len(plane) < 2 or min(x.shape[dim] for dim in plane) < 11:
+        raise ValueError(f"SSIM and FSIM need pictures of at least 11 × 11, but the shape is {tuple(x.shape[1:])}.")
+    a, b = (t.movedim(plane, (-2, -1)).reshape(-1, 1, *[t.shape[dim] for dim in plane]) for t in (x, y))
+    scores = torch.cat([measure(i, j, reduction="none") for i, j in zip(a.split(16), b.split(16), strict=True)])
+    return scores.mean() if axis is None else scores.reshape(len(x), -1).mean(1)
 
 
 def _pair(estimate: Any, reference: Any) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtc.functional.batch import Scalar, draw, flat, per_sample, readable, root, spread, total, working_dtype
+from torchtc.functional.unfolding import reordered
 from torchtc.layout import Layout
 from torchtc.masking import aligned, as_bool
 
@@ -24,6 +25,7 @@ class Observation(NamedTuple):
         layout: What the modes mean.
         scale, offset: The user's data is ``values * scale + offset``, per sample.
         sigma: The noise level of each sample in the units of ``values``, if a model has one.
+        error: The error of a first estimate in those units, if a model has measured one.
     """
 
     values: Tensor
@@ -33,6 +35,7 @@ class Observation(NamedTuple):
     scale: Scalar = 1.0
     offset: Scalar = 0.0
     sigma: Tensor | None = None
+    error: Tensor | None = None
 
     @staticmethod
     def of(x: Tensor, mask: Tensor | None = None, layout: Layout | None = None) -> Observation:
@@ -105,16 +108,22 @@ class Observation(NamedTuple):
         weight = mask.to(self.values.dtype)
         return self._replace(values=self.values * weight, mask=mask, weight=weight)
 
-    def held_out(self, share: float, seed: int = 0) -> Tensor:
+    def held_out(self, share: Scalar, seed: int = 0) -> Tensor:
         """A scattered ``share`` of the observed entries, drawn alike for every sample."""
         return self.mask & (draw(self.layout.shape, self.values, seed) < share)
 
     def permuted(self, modes: Sequence[int]) -> Observation:
         """The same data with its modes in another order."""
-        dims = [0, *[m + 1 for m in modes]]
-        values, mask, weight = (t.permute(dims).contiguous() for t in (self.values, self.mask, self.weight))
-        layout = Layout("".join([self.layout.letters[m] for m in modes]), tuple(values.shape[1:]))
-        return self._replace(values=values, mask=mask, weight=weight, layout=layout)
+        values, mask, weight = (reordered(t, modes) for t in (self.values, self.mask, self.weight))
+        return self._replace(values=values, mask=mask, weight=weight, layout=self.layout.permuted(modes))
+
+    def part(self, index: tuple[slice, ...]) -> Observation:
+        """Some of the samples, and a block of each: ``index`` slices the batch and then the modes."""
+        tensors = {
+            name: t[index if t.ndim > 1 else index[0]] for name, t in self._asdict().items() if isinstance(t, Tensor)
+        }
+        layout = self.layout._replace(shape=tuple(tensors["values"].shape[1:]))
+        return self._replace(layout=layout, **{name: t.contiguous() for name, t in tensors.items()})
 
     def normalised(self, *, shift: bool) -> Observation:
         """Scale each sample to a largest magnitude of 1; with ``shift``, to exactly [0, 1]."""

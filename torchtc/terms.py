@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchtc import checks
 from torchtc.functional.batch import Scalar, per_sample, readable, working_dtype
+from torchtc.functional.slices import Slicing
 from torchtc.layout import Layout
 from torchtc.observation import Observation
 from torchtc.operators import Identity, LinearOperator
@@ -118,6 +119,11 @@ def is_zero(value: Scalar) -> bool:
 def layout_of(x: Tensor, data: Observation | None) -> Layout:
     """The layout that a solver passed along, or else one with all modes alike."""
     return Layout.plain(x.shape[1:]) if data is None else data.layout
+
+
+def slicing_of(x: Tensor, data: Observation | None, plane: Sequence[int] | None, transform: str) -> Slicing:
+    """The t-SVD's slicing on ``plane``, or else on the plane that the layout suggests."""
+    return Slicing.of(x, layout_of(x, data).plane if plane is None else plane, transform)
 
 
 def needs_data(term: nn.Module, data: Observation | None) -> Observation:

@@ -13,17 +13,126 @@ def parser() -> argparse.ArgumentParser:
     main = argparse.ArgumentParser(prog="torchtc", description="Fill in and denoise data with missing entries.")
     main.add_argument("--version", action="version", version=f"torchtc {__version__}")
     commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    demo = commands.add_parser("demo", help="damage the bundled picture and restore it")
-    demo.add_argument("-o", "--output", type=Path, default=Path("torchtc-demo.png"), help="the picture to write")
-
-    complete = commands.add_parser("complete", help="fill in the gaps of a file")
-    complete.add_argument("input", type=Path)
-    complete.add_argument("-o", "--output", type=Path, required=True)
-    complete.add_argument("--mask", type=Path, help="an image or array; white is observed")
-    complete.add_argument("--method", default="lrtv")
-    complete.add_argument("--layout")
-    complete.add_argument("--noise", choices=["gaussian", "laplace"])
-    complete.add_argument("--sigma", type=float)
-    complete.add_argument("--overwrite", action="store_true")
+    for name, summary, add in (
+        ("complete", "fill in the gaps of a file, or of many", _complete),
+        ("demo", "damage the bundled picture and restore it", _demo),
+        ("damage", "make a test case from a complete file", _damage),
+        ("score", "compare a result with a reference", _score),
+        ("models", "list the methods, or describe one", _models),
+        ("run", "run an experiment: data x damage x methods", _run),
+        ("train", "train an unrolled model", _train),
+    ):
+        # An abbreviation that works today would break when a flag is added.
+        add(commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.", allow_abbrev=False))
     return main
+
+
+def _complete(command: argparse.ArgumentParser) -> None:
+    command.add_argument("input", nargs="+", metavar="IN", help="a file, or a folder, pattern or list of files")
+    _output(command, "the file to write, or a folder for many; its suffix gives the format")
+    command.add_argument("--preview", type=Path, metavar="PNG", help="also write a before-and-after picture")
+    _json(command)
+
+    gaps = command.add_argument_group("what is missing", "NaN and empty cells always are; without these, transparency.")
+    marks = gaps.add_mutually_exclusive_group()
+    marks.add_argument("--mask", type=Path, metavar="FILE", help="white is observed; or a folder of masks, by name")
+    marks.add_argument("--holes", type=Path, metavar="FILE", help="white is missing, as in OpenCV")
+    gaps.add_argument("--missing-value", metavar="V", help="a number such as -9999, or a colour: 255,0,255 or '#f0f'")
+
+    method = command.add_argument_group("method")
+    which = method.add_mutually_exclusive_group()
+    which.add_argument("--method", metavar="NAME", help="default: auto; see torchtc models")
+    which.add_argument("--checkpoint", type=Path, metavar="FILE", help="use a model from torchtc train")
+    method.add_argument("--effort", choices=["fast", "balanced", "best"], help="for auto; default: balanced")
+    _noise(method, "denoise too", "its level in the data's units; default: estimated")
+    method.add_argument("--bounds", nargs=2, type=float, metavar=("LOW", "HIGH"), help="keep the result inside")
+    method.add_argument("--max-iter", type=int, metavar="N")
+    method.add_argument("--tol", type=float)
+    method.add_argument("--option", action="append", default=[], metavar="NAME=VALUE", help="any other option")
+    _device(method)
+    method.add_argument(
+        "--memory", metavar="SIZE", help="work in tiles within this, such as 2GB; default: half the RAM"
+    )
+    method.add_argument("--quiet", action="store_true", help="show no progress bar")
+    _reading(command)
+
+
+def _demo(command: argparse.ArgumentParser) -> None:
+    command.add_argument("-o", "--output", type=Path, default=Path("torchtc-demo.png"), help="the picture to write")
+    command.add_argument("--overwrite", action="store_true", help="replace an existing file")
+
+
+def _damage(command: argparse.ArgumentParser) -> None:
+    command.add_argument("input", type=Path, metavar="IN")
+    _output(command, "the damaged file: gaps are NaN, or 0 in whole numbers")
+    command.add_argument("--mask-output", type=Path, metavar="FILE", help="default: OUT-mask.png or OUT-mask.npy")
+    command.add_argument(
+        "--kind", choices=["entries", "pixels", "blocks", "slices", "text", "scratches"], default="entries"
+    )
+    command.add_argument("--observed", type=float, metavar="SHARE", help="the share to keep, between 0 and 1")
+    _noise(command, "add noise too", "its level in the data's units")
+    command.add_argument("--seed", type=int, default=0)
+    _reading(command)
+
+
+def _score(command: argparse.ArgumentParser) -> None:
+    command.add_argument("result", type=Path, metavar="RESULT")
+    command.add_argument("reference", type=Path, metavar="REFERENCE")
+    command.add_argument("--peak", type=float, help="default: 255 for 8 bits, 1 for data in [0, 1], else the maximum")
+    command.add_argument("--slices", type=int, metavar="AXIS", help="average PSNR over the slices of this axis")
+    _json(command)
+    _reading(command)
+
+
+def _models(command: argparse.ArgumentParser) -> None:
+    command.add_argument("name", nargs="?", metavar="NAME")
+    _json(command)
+
+
+def _run(command: argparse.ArgumentParser) -> None:
+    command.add_argument("config", type=Path, help="a YAML file")
+    command.add_argument("--data", type=Path, default=Path(), metavar="DIR", help="the folder that its files are in")
+    command.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: results/NAME; a rerun resumes")
+    command.add_argument("--study", action="append", default=[], metavar="NAME", help="run only this one; may repeat")
+    _device(command)
+
+
+def _train(command: argparse.ArgumentParser) -> None:
+    command.add_argument("config", type=Path, help="a YAML file")
+    command.add_argument("--data", type=Path, metavar="DIR", help="a folder of images; default: the bundled picture")
+    command.add_argument("-o", "--output", type=Path, metavar="FILE", help="default: runs/NAME.pt; a rerun resumes")
+    _device(command)
+
+
+def _output(command: argparse.ArgumentParser, meaning: str) -> None:
+    command.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help=meaning)
+    command.add_argument("--overwrite", action="store_true", help="replace existing files")
+
+
+def _noise(group: argparse._ActionsContainer, meaning: str, level: str) -> None:
+    group.add_argument("--noise", choices=["gaussian", "laplace"], help=meaning)
+    group.add_argument("--sigma", type=float, help=level)
+
+
+def _json(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--json", action="store_true", help="print a summary for scripts")
+
+
+def _device(group: argparse._ActionsContainer) -> None:
+    group.add_argument("--device", help="default: a GPU if there is one")
+
+
+def _reading(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("reading")
+    group.add_argument("--key", metavar="NAME", help="the variable, in a file that holds several")
+    group.add_argument(
+        "--layout", help="one letter an axis: B batch, C colour, H W D space, T time, S spectrum, X unordered"
+    )
+    group.add_argument("--frames", action="store_true", help="read a folder as the frames of one video")
+    group.add_argument("--table", choices=["wide", "long"], help="where a table could be either")
+    group.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="where a table's numbers could have either"
+    )
+    group.add_argument(
+        "--max-size", default="16GiB", metavar="SIZE", help="refuse a file that claims more; default: 16GiB"
+    )

@@ -2,17 +2,89 @@
 
 from __future__ import annotations
 
+import glob
 from argparse import Namespace
+from collections import Counter
+from pathlib import Path
+from typing import Any
 
-from torchtc import io
-from torchtc.atomic import check_writable
-from torchtc.completion import complete
+from torchtc.cli import say
+from torchtc.cli.job import Job
+from torchtc.cli.many import complete_all
+from torchtc.cli.method import Method
+from torchtc.cli.options import print_json
+from torchtc.distributed import joined
+from torchtc.io import gif, video
+from torchtc.io.files import known_format, natural_order
 
 
-def run(arguments: Namespace) -> None:
-    """Complete one file."""
-    check_writable(arguments.output, overwrite=arguments.overwrite)
-    mask = None if arguments.mask is None else io.read(arguments.mask)
-    options = {name: getattr(arguments, name) for name in ("method", "layout", "noise", "sigma")}
-    result = complete(io.read(arguments.input), mask, progress=True, **options)
-    io.write(arguments.output, result, overwrite=arguments.overwrite)
+def run(arguments: Namespace) -> int:
+    """Complete one file or many. The status is 1 if any failed."""
+    method, many = Method(arguments), _many(arguments)
+    with joined(method.device) as team:
+        if many is None:
+            job = team.all_or_none(
+                lambda: Job(Path(arguments.input[0]), arguments.output, arguments.preview, method, arguments)
+            )
+            if team.rank == 0 and not arguments.json:
+                shape = " x ".join(map(str, job.observed.shape))
+                print(
+                    f"{job.source}: {shape} {job.document.values.dtype}, {100 * job.missing:.3g}% missing", flush=True
+                )
+            summaries = [job.run(team, progress=not arguments.quiet and team.rank == 0)]
+            if team.rank == 0 and job.document.meta.get("sound"):
+                say("warning: the sound track is not copied.")
+        else:
+            summaries = complete_all(many, method, arguments, team)
+    counts = Counter(summary.get("status") for summary in summaries)
+    totals = {status: counts[status] for status in ("completed", "skipped", "failed")}
+    if team.rank == 0 and arguments.json:
+        print_json(summaries[0] if many is None else {"files": summaries, **totals})
+    elif team.rank == 0 and many is None:
+        print(_describe(summaries[0]))
+    elif team.rank == 0:
+        for summary in summaries:
+            if summary["status"] == "completed":
+                print(f"{summary['input']}: {100 * summary['missing']:.3g}% missing. {_describe(summary)}")
+        print(", ".join(f"{count} {status}" for status, count in totals.items()))
+    return int(totals["failed"] > 0)
+
+
+def _many(arguments: Namespace) -> list[Path] | None:
+    """The files to complete, or ``None`` if the input is one file or one folder of frames."""
+    first = Path(arguments.input[0])
+    as_video = arguments.frames or known_format(arguments.output, [*video.FORMATS, *gif.FORMATS]) is not None
+    pattern = not first.exists() and glob.escape(str(first)) != str(first)
+    if len(arguments.input) == 1 and not pattern and (as_video or not first.is_dir()):
+        return None
+    sources: list[Path] = []
+    for name in arguments.input:
+        path = Path(name)
+        if path.is_dir() or (not path.exists() and glob.escape(name) != name):
+            found = natural_order(path.iterdir() if path.is_dir() else glob.glob(name, recursive=True))
+            sources += [file for file in found if known_format(file)]
+        else:
+            sources.append(path)
+    # Neither the mask nor earlier results are inputs, though a pattern may match them.
+    masks = [path.resolve() for path in (arguments.mask, arguments.holes) if path is not None]
+    inside = (
+        []
+        if all(s.resolve().is_relative_to(arguments.output.resolve()) for s in sources)
+        else [arguments.output.resolve()]
+    )
+    sources = [s for s in dict.fromkeys(sources) if not any(s.resolve().is_relative_to(p) for p in masks + inside)]
+    if not sources:
+        raise ValueError(f"No file of a known format matches {' '.join(arguments.input)}.")
+    return sources
+
+
+def _describe(summary: dict[str, Any]) -> str:
+    parts = [f"Method: {summary['method']}" + (f", which chose {summary['chosen']}" if summary["chosen"] else "")]
+    if summary["tiles"] > 1:
+        parts[0] += f", in {summary['tiles']} tiles"
+    if summary["sigma"] is not None:
+        parts.append(f"Noise level: {summary['sigma']:.3g}")
+    if summary["rmse"] is not None and summary["rmse"] == summary["rmse"]:
+        parts.append(f"Estimated RMSE on the missing entries: {summary['rmse']:.3g}")
+    lossy = " (a lossy format, so observed entries change a little)" if summary["lossy"] else ""
+    return ". ".join([*parts, f"Wrote {summary['output']}{lossy}"])

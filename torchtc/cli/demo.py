@@ -16,7 +16,7 @@ from torchtc.metrics import psnr
 def run(arguments: Namespace) -> None:
     """Damage the bundled picture, restore it, and write the three side by side."""
     # Only the demo's own default file is replaced without asking.
-    overwrite = arguments.output.name == "torchtc-demo.png"
+    overwrite = arguments.overwrite or arguments.output.name == "torchtc-demo.png"
     check_writable(arguments.output, overwrite=overwrite)
     if arguments.output.suffix.lower() != ".png":
         raise ValueError(f"The demo writes a PNG, so {arguments.output} must end in .png.")

@@ -92,6 +92,14 @@ MASKS: dict[str, Callable[..., Tensor]] = {
 }
 
 
+def mask_for(kind: str, shape: Sequence[int], layout: str | None, observed: float | None, seed: Seed) -> Tensor:
+    """A mask of one of the kinds in ``MASKS``, on the picture's axes if the layout names them."""
+    options: dict[str, Any] = {} if observed is None else {"observed": observed}
+    if layout is not None and "H" in layout and "W" in layout and kind != "entries":
+        options |= {"axis": layout.index("H")} if kind == "slices" else {"axes": (layout.index("H"), layout.index("W"))}
+    return MASKS[checks.choice("mask", kind, MASKS)](shape, seed=seed, **options)
+
+
 def add_noise(x: Any, sigma: float, noise: str = "gaussian", *, seed: Seed = 1) -> Any:
     """``x`` plus white noise, unclipped; ``sigma`` is the standard deviation, or the Laplace scale.
 

@@ -2,6 +2,20 @@
 
 from torchtc.functional.cosine import dct, idct
 from torchtc.functional.thresholding import svt, weighted_svt
+from torchtc.functional.tubal import t_identity, t_inverse, t_product, t_svd, t_transpose, tubal_rank
 from torchtc.functional.unfolding import fold, unfold
 
-__all__ = ["dct", "fold", "idct", "svt", "unfold", "weighted_svt"]
+__all__ = [
+    "dct",
+    "fold",
+    "idct",
+    "svt",
+    "t_identity",
+    "t_inverse",
+    "t_product",
+    "t_svd",
+    "t_transpose",
+    "tubal_rank",
+    "unfold",
+    "weighted_svt",
+]

@@ -11,6 +11,9 @@ from torch import Tensor
 
 Scalar = float | Tensor
 
+# Users draw masks with small seeds. Entries held out with the same numbers would not be independent of them.
+_PRIVATE_SEEDS = 0x5EED7C31
+
 
 def per_sample(value: Scalar, like: Tensor) -> Scalar:
     """Shape a number, or one value a sample, so that it broadcasts against ``like``."""
@@ -88,7 +91,7 @@ def readable(x: Tensor) -> bool:
 
 def draw(shape: Iterable[int], like: Tensor, seed: int, *, normal: bool = False) -> Tensor:
     """Seeded uniform or normal numbers, on the device and in the dtype of ``like``."""
-    generator = torch.Generator(like.device).manual_seed(seed) if readable(like) else None
+    generator = torch.Generator(like.device).manual_seed(_PRIVATE_SEEDS + seed) if readable(like) else None
     sample = torch.randn if normal else torch.rand
     # Always drawn in float32, so that the precision of the data does not change the draw.
     return sample(tuple(shape), generator=generator, device=like.device, dtype=torch.float32).to(like.dtype)

@@ -49,3 +49,9 @@ def mode_product(x: Tensor, matrix: Tensor, mode: int) -> Tensor:
         rows = blocks.mT.reshape(len(x), before * after, x.shape[dim]) @ matrix.mT
         return rows.reshape(len(x), before, after, shape[dim]).mT.reshape(shape).contiguous()
     return (matrix.expand(len(x), -1, -1)[:, None] @ blocks).reshape(shape)
+
+
+def reordered(x: Tensor, modes: Sequence[int], *, back: bool = False) -> Tensor:
+    """``x`` with its modes in the order ``modes``, contiguous; ``back`` undoes that."""
+    new, old = list(range(1, x.ndim)), [mode + 1 for mode in modes]
+    return (x.movedim(new, old) if back else x.movedim(old, new)).contiguous()

@@ -50,8 +50,12 @@ class Model(Completer):
     #: Whether the data is shifted to start at zero, which suits models that treat all constants alike.
     shift: ClassVar[bool] = False
 
+    #: About how many tensors of the input's size a run holds at once, without gradients. Tiling goes by it.
+    footprint: int = 60
+
     solver: Solver
     sigma: Scalar | None
+    spacing: tuple[float | None, ...] | None = None
 
     def __init__(
         self,
@@ -104,7 +108,12 @@ class Model(Completer):
         return self.name
 
     def _layout(self, x: Tensor) -> Layout:
-        return Layout.of(self.layout, x.shape[1:])
+        layout = Layout.of(self.layout, x.shape[1:])
+        return (
+            layout
+            if self.spacing is None
+            else layout._replace(spacing=tuple(layout.one_a_mode("spacing", self.spacing)))
+        )
 
     def _run(self, data: Observation, request: Request) -> Solution:
         """Complete scaled data."""
@@ -128,7 +137,7 @@ class Model(Completer):
         solution = self._run(scaled, request._replace(start=start, settled=settled))
         # A low-rank penalty would pull a constant towards zero, where no other answer makes sense.
         value = torch.where(spread(constant, data.values), spread(low, data.values), scaled.to_user(solution.value))
-        return replace(solution, value=value, method=self.name, details={**solution.details, **details})
+        return replace(solution, value=value, method=self.name, details={**details, **solution.details})
 
     def _cast(self, value: Tensor, x: Tensor, data: Observation) -> Tensor:
         if self.bounds is not None:

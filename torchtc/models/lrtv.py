@@ -11,7 +11,7 @@ from __future__ import annotations
 from typing import Any
 
 from torchtc import checks
-from torchtc.layout import Layout
+from torchtc.layout import Layout, Spacing, parse_spacing
 from torchtc.models.registry import register
 from torchtc.models.variational import Variational, Weights
 from torchtc.regularizers import SumNuclearNorm, TotalVariation
@@ -19,9 +19,11 @@ from torchtc.regularizers.base import weights_option
 
 
 def equal_smoothness(layout: Layout) -> list[float]:
-    """Equal weights on the ordered modes, summing to 1."""
-    smooth = layout.smooth
-    return [1 / len(smooth) if mode in smooth else 0.0 for mode in range(len(layout.shape))]
+    """Weights on the ordered modes that sum to 1: equal, or inversely as the spacing where that is known."""
+    sizes = layout.spacing or (None,) * len(layout.shape)
+    finest = min([size for size in sizes if size] or [1.0])
+    shares = [finest / (size or finest) if mode in layout.smooth else 0.0 for mode, size in enumerate(sizes)]
+    return [share / (sum(shares) or 1) for share in shares]
 
 
 def colour_counts_half(layout: Layout) -> list[float]:
@@ -38,11 +40,21 @@ class LRTV(Variational):
         alpha: α, the share of TV, between 0 and 1.
         tv_weights: w, one a mode; by default equal on the ordered modes, summing to 1.
         rank_weights: λ, one a mode; by default they sum to 1, with colour counting half.
+        spacing: The voxel size along each mode, or ``None`` for a mode without one. Weights go inversely as it.
         **options: Those of :class:`Variational`.
     """
 
-    def __init__(self, *, alpha: float = 0.5, tv_weights: Weights = None, rank_weights: Weights = None, **options: Any):
+    def __init__(
+        self,
+        *,
+        alpha: float = 0.5,
+        tv_weights: Weights = None,
+        rank_weights: Weights = None,
+        spacing: Spacing = None,
+        **options: Any,
+    ):
         super().__init__(**options)
+        self.spacing = parse_spacing(spacing)
         alpha = checks.number("alpha", alpha, 0, 1)
         self.minimise(
             TotalVariation(alpha, mode_weights=weights_option("tv_weights", tv_weights, equal_smoothness)),

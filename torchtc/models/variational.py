@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
@@ -15,6 +15,8 @@ from torchtc.observation import Observation
 from torchtc.operators import Gradient
 from torchtc.solvers import ADMM, PrimalDual
 from torchtc.solvers.splitting import SplittingSolver
+
+CHOICE_OF_SOLVER = ("solver", "step_rule", "primal_step")
 
 Weights = Sequence[float] | Tensor | None
 
@@ -31,6 +33,8 @@ class Variational(Model):
     """
 
     stopping = (1000, 5e-3)
+    #: Given, the model is solved by primal-dual splitting with these options unless told otherwise.
+    default_steps: ClassVar[dict[str, Any]] = {}
     solver: SplittingSolver
 
     def __init__(
@@ -44,6 +48,8 @@ class Variational(Model):
     ):
         steps = {"step_rule": step_rule, "primal_step": primal_step}
         given = {name: value for name, value in steps.items() if value is not None}
+        given = given if solver == "admm" else self.default_steps | given
+        checks.known(self.name, [*given, *["solver"] * (solver is not None)], self.options())
         kind = checks.choice("solver", ("pds" if given else "admm") if solver is None else solver, ("admm", "pds"))
         if kind == "admm" and given:
             raise checks.OptionError(f'{" and ".join(given)} cannot be used with solver="admm"; pass solver="pds".')
@@ -51,17 +57,22 @@ class Variational(Model):
             options["tol"] = self.stopping[1] / 5  # at equal residual it is further from the optimum than ADMM
         super().__init__(**options)
         self.delta_ratio = checks.number("delta_ratio", delta_ratio)
-        self._solver_class = ADMM if kind == "admm" else PrimalDual
+        self._solver_class: type[SplittingSolver] = ADMM if kind == "admm" else PrimalDual
         self.loop.update(given)
 
-    def minimise(self, *terms: nn.Module, fidelity: nn.Module | None = None, **admm: Any) -> None:
+    def minimise(self, *terms: nn.Module, fidelity: nn.Module | None = None) -> None:
         """Set the solver. The fidelity is the constraint that ``noise`` asks for, unless one is given."""
+        self.solver = self.solver_for(*terms, fidelity=fidelity)
+
+    def solver_for(self, *terms: nn.Module, fidelity: nn.Module | None = None, **own: Any) -> SplittingSolver:
+        """The solver that :meth:`minimise` would set."""
         if fidelity is None:
             ball = GaussianBall if self.noise == "gaussian" else LaplaceBall
             fidelity = Exact() if self.noise is None else ball(delta_ratio=self.delta_ratio)
+        elif self.noise is None:
+            raise checks.OptionError("A weight on the misfit lets the observed entries change, so set noise too.")
         box = [] if self.bounds is None else [Box(*self.bounds)]
-        own = admm if self._solver_class is ADMM else {}
-        self.solver = self._solver_class([*terms, *box], fidelity, **own, **self.loop)
+        return self._solver_class([*terms, *box], fidelity, **own, **self.loop)
 
     def bridged(self, data: Observation) -> Sequence[int]:
         operators = [split.operator for split in self.solver._problem(data, 0)[1]]

@@ -1,20 +1,27 @@
 """Terms with a value, ``term(x)``, and a proximal map, ``term.prox(x, step, data)``."""
 
 from torchtc.regularizers.base import Regularizer
+from torchtc.regularizers.correlated import CorrelatedVariation
+from torchtc.regularizers.lgamma import LGamma
 from torchtc.regularizers.misfit import AbsoluteError, SquaredError
 from torchtc.regularizers.nuclear import NuclearNorm, SumNuclearNorm
 from torchtc.regularizers.sparsity import L1, L21
 from torchtc.regularizers.total_variation import TotalVariation
+from torchtc.regularizers.tubal import TubalNuclearNorm, TubeVariation
 from torchtc.terms import Denoiser
 
 __all__ = [
     "L1",
     "L21",
     "AbsoluteError",
+    "CorrelatedVariation",
     "Denoiser",
+    "LGamma",
     "NuclearNorm",
     "Regularizer",
     "SquaredError",
     "SumNuclearNorm",
     "TotalVariation",
+    "TubalNuclearNorm",
+    "TubeVariation",
 ]

@@ -14,6 +14,7 @@ from torchtc.layout import Layout
 from torchtc.observation import Observation
 from torchtc.solvers.admm import ADMM
 from torchtc.solvers.loop import Request
+from torchtc.solvers.splitting import weighted
 from torchtc.terms import Split, Term, each, hold, is_zero, layout_of, whole
 
 # One weight a mode, or a rule that gives them for a layout.
@@ -107,12 +108,10 @@ def weights_option(name: str, weights: ModeWeights, default: ModeWeights = None)
 class _Scaled(Term):
     def __init__(self, summands: list[Split], factor: Scalar):
         super().__init__()
-        self.summands = [self._scaled(split, factor) for split in summands]
-
-    @staticmethod
-    def _scaled(split: Split, factor: Scalar) -> Split:
-        slope = None if split.slope is None else split.slope * factor
-        return Split(split.operator, lambda x, step: split.prox(x, step * factor), slope)
+        self.summands = [
+            weighted(split, factor)._replace(slope=None if split.slope is None else split.slope * factor)
+            for split in summands
+        ]
 
     def splits(self, data: Observation) -> list[Split]:
         return self.summands

@@ -33,7 +33,7 @@ class NuclearNorm(Regularizer):
         return each(self.weight, x) * singular_values(unfold(x, self.mode)).sum(1)
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
-        return _shrink_mode(self.mode, self.weight, x, step)
+        return shrink_mode(self.mode, self.weight, x, step)
 
     def _slope(self, data: Observation) -> Scalar:
         return each(self.weight, data.values) * _slope(data.layout, dimension(self.mode, data.values.ndim) - 1)
@@ -55,12 +55,13 @@ class SumNuclearNorm(Composite):
     def splits(self, data: Observation) -> list[Split]:
         weight = each(self.weight, data.values)
         return [
-            Split(Identity(), partial(_shrink_mode, mode, weight * w), weight * w * _slope(data.layout, mode))
+            Split(Identity(), partial(shrink_mode, mode, weight * w), weight * w * _slope(data.layout, mode))
             for mode, w in self._modes(data.layout)
         ]
 
 
-def _shrink_mode(mode: int, weight: Scalar, x: Tensor, step: Scalar) -> Tensor:
+def shrink_mode(mode: int, weight: Scalar, x: Tensor, step: Scalar) -> Tensor:
+    """SVT of one unfolding, by ``step * weight``."""
     return fold(shrink(unfold(x, mode), each(step, x) * each(weight, x)), mode, x.shape).contiguous()
 
 

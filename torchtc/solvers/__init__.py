@@ -2,6 +2,7 @@
 
 from torchtc.solvers.admm import ADMM
 from torchtc.solvers.base import Solver
+from torchtc.solvers.double_proximal import DoubleProximalGradient
 from torchtc.solvers.primal_dual import PrimalDual
 
-__all__ = ["ADMM", "PrimalDual", "Solver"]
+__all__ = ["ADMM", "DoubleProximalGradient", "PrimalDual", "Solver"]

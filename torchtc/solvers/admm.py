@@ -11,6 +11,7 @@ If every K_i is the identity, f goes into the step for x. Otherwise it is one mo
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ from torchtc.functional.batch import add, inner, spread, tiny
 from torchtc.observation import Observation
 from torchtc.operators import Identity
 from torchtc.solvers.normal_equations import Basis, diagonalise, solve_exactly, solve_roughly
-from torchtc.solvers.splitting import SplittingSolver
+from torchtc.solvers.splitting import SplittingSolver, weighted
 from torchtc.solvers.state import STATIONARY, Point, relative
 from torchtc.terms import Split, whole
 
@@ -47,6 +48,8 @@ class State(NamedTuple):
     penalties: Point
     deviation: Tensor
     bases: tuple[Basis, ...] | None
+    #: For subclasses that adapt the weights: a multiplier for each sample and leading split.
+    gains: Tensor | None = None
 
 
 class ADMM(SplittingSolver):
@@ -61,6 +64,8 @@ class ADMM(SplittingSolver):
         penalty: A multiplier on the first penalties, which come from the terms' weights and the data's spread.
         relaxation: Between 0 and 2; 1 is plain ADMM.
         balance: Move each ρ, by powers of two, towards the ratio of the changes in its multiplier and its split.
+        growth: A factor on every ρ for each iteration. Above 1 it makes a nonconvex problem settle, though not
+            at an exact minimum.
         **options: Those of :class:`Solver`.
     """
 
@@ -74,12 +79,14 @@ class ADMM(SplittingSolver):
         penalty: float = 1.0,
         relaxation: float = 1.7,
         balance: bool = True,
+        growth: float = 1.0,
         **options: Any,
     ):
         super().__init__(terms, fidelity, **options)
         self.penalty = checks.number("penalty", penalty, strict=True)
         self.relaxation = checks.number("relaxation", relaxation, 0, 2, strict=True)
         self.balance = checks.choice("balance", balance, (True, False))
+        self.growth = checks.number("growth", growth, 1)
         self.steps = self.factors("steps", len(self.terms) + 1)
 
     def _splits(self, data: Observation, k: int) -> tuple[Split | None, list[Split], list[int]]:
@@ -106,6 +113,8 @@ class ADMM(SplittingSolver):
 
     def step(self, state: State, data: Observation, k: int) -> State:
         fidelity, splits, owners = self._splits(data, k)
+        if state.gains is not None:
+            splits[: state.gains.shape[1]] = map(weighted, splits, state.gains.unbind(1))
         operators = [split.operator for split in splits]
         v = list(state.point[: len(splits)])
         z = [split.prox(vi, 1 / rho) for split, vi, rho in zip(splits, v, state.penalties, strict=True)]
@@ -113,8 +122,9 @@ class ADMM(SplittingSolver):
         balancing = self.balance and 0 < k <= _BALANCE_UNTIL and k % _BALANCE_EVERY == 0
         if balancing:
             octaves = tuple([self._balanced(state, i, split, z[i]) for i, split in enumerate(splits)])
-        if balancing or (self.learn and k != STATIONARY):
-            factors = self.steps.at(k, state.x)
+        if balancing or ((self.learn or self.growth > 1) and k != STATIONARY):
+            grown = 2 ** min(k * math.log2(self.growth), 2 * _WIDEST_RANGE)
+            factors = [factor / grown for factor in self.steps.at(k, state.x)]
             penalties = tuple(
                 [rho * 2**o / factors[j] for rho, o, j in zip(state.first_penalties, octaves, owners, strict=True)]
             )
@@ -162,9 +172,8 @@ class ADMM(SplittingSolver):
         spreads = new.deviation**2 * new.x[0].numel()
         # Where the multipliers vanish, as when a constant fits within the noise, only the first measure is left.
         floor = 1e-4 * spreads * add(new.penalties) ** 2
-        return torch.maximum(
-            relative(add(primal), spreads * add(new.penalties)), relative(add(dual), add(multipliers) + floor)
-        )
+        residual = relative(add(primal), spreads * add(new.penalties))
+        return residual if self.growth > 1 else residual.maximum(relative(add(dual), add(multipliers) + floor))
 
     def estimate(self, state: State, data: Observation) -> Tensor:
         return whole(self.fidelity, data).prox(state.x, 1.0) if isinstance(self.fidelity, Constraint) else state.x

@@ -63,6 +63,8 @@ class Solver(Completer):
     check_every: ClassVar[int] = 1
     #: Whether ``step`` is a stationary map of ``state.point``, as implicit gradients and extrapolation assume.
     fixed_point: ClassVar[bool] = True
+    #: How many leading variables of ``state.point`` steer an extrapolation; ``None`` for all.
+    leading: ClassVar[int | None] = None
 
     def __init__(
         self,
@@ -116,7 +118,9 @@ class Solver(Completer):
 
     def _solve(self, data: Observation, request: Request) -> Solution:
         start = data.filled() if request.start is None else request.start
-        iteration: Iteration = self if self.acceleration is None else EXTRAPOLATORS[self.acceleration](self)
+        iteration: Iteration = (
+            self if self.acceleration is None else EXTRAPOLATORS[self.acceleration](self, self.leading)
+        )
         implicit = self.gradient == "implicit" and torch.is_grad_enabled()
 
         def output(state: Any) -> Any:

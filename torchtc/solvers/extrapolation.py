@@ -1,7 +1,7 @@
 """Extrapolators that go around any iteration (Benchettou, Bentbib and Bouhamidi, section 4).
 
 One step of an extrapolator is one step of its base, so iteration counts compare fairly. Each works per
-sample, restarts, and gives up a point from which the base moves further than it did before.
+sample, restarts, and gives up a point from which the base moves much further than it did before.
 """
 
 from __future__ import annotations
@@ -13,13 +13,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtc.functional.batch import add, energy, inner, spread, tiny
+from torchtc.functional.batch import add, energy, inner, ratio, root, spread, tiny
 from torchtc.observation import Observation
 from torchtc.solvers.state import Iteration, Point, difference, select
 
-
-# Far from the solution a nonsmooth map can take steps of one length, so an equal step is no sign of progress.
-_PROGRESS = 0.999
+# Beyond this, momentum mostly overshoots and has to be restarted.
+_MOST_MOMENTUM = 0.8
+# A jump stirs up fast modes, so the step after a good one may still be this many times the step before it.
+_SLACK = 10
+# The longest jump, in steps.
+_REACH = 100
 
 
 class Extrapolated(NamedTuple):
@@ -31,8 +34,10 @@ class Extrapolated(NamedTuple):
 
 
 class _Extrapolator:
-    def __init__(self, base: Iteration):
+    def __init__(self, base: Iteration, leading: int | None = None):
+        """Only the ``leading`` variables of the point steer the extrapolation; by default all do."""
         self.base = base
+        self.leading = leading
 
     def init(self, data: Observation, start: Tensor) -> Extrapolated:
         state = self.base.init(data, start)
@@ -46,71 +51,86 @@ class _Extrapolator:
 
 
 class Nesterov(_Extrapolator):
-    """Momentum (t − 1)/t', equation (33), restarted when the step turns against it or grows."""
+    """Momentum (t − 1)/t', equation (33), restarted when the step turns against it."""
 
     def step(self, state: Extrapolated, data: Observation, k: int) -> Extrapolated:
         source = current = state.result
         if state.memory is None:
             t = data.values.new_ones(len(data.values))
-            least = t * torch.inf
+            least, most = t * torch.inf, t * _MOST_MOMENTUM
         else:
-            velocity, t, least = state.memory
-            following = (1 + (1 + 4 * t * t).sqrt()) / 2
-            moved = [
-                torch.addcmul(x, spread((t - 1) / following, x), v)
-                for x, v in zip(current.point, velocity, strict=True)
-            ]
-            source, t = current._replace(point=tuple(moved)), following
+            velocity, last, least, most = state.memory
+            t = (1 + (1 + 4 * last * last).sqrt()) / 2
+            momentum = ((last - 1) / t).minimum(most)
+            moved = [torch.addcmul(x, spread(momentum, x), v) for x, v in zip(current.point, velocity, strict=False)]
+            source = current._replace(point=(*moved, *current.point[len(moved) :]))
         result = self.base.step(source, data, k)
-        velocity = difference(result.point, current.point)
+        velocity = difference(result.point[: self.leading], current.point[: self.leading])
         with torch.no_grad():
-            step = difference(result.point, source.point)
+            step = difference(result.point[: self.leading], source.point[: self.leading])
             size = energy(step)
-            restart = (add(map(inner, step, velocity)) < 0) | (size > 2 * least)
-        return Extrapolated(
-            source, result, (velocity, torch.where(restart, 1, t), size.minimum(least).where(~restart, size))
-        )
+            restart = add(map(inner, step, velocity)) < 0
+            # Momentum can sustain an oscillation, so its ceiling falls whenever the step is not the shortest yet.
+            most = torch.where(size < least, most, 0.95 * most)
+        return Extrapolated(source, result, (velocity, torch.where(restart, 1, t), size.minimum(least), most))
+
+
+class _Record(NamedTuple):
+    """The result of one base step, and how far its leading variables moved."""
+
+    point: Point
+    step: Point
 
 
 class Polynomial(_Extrapolator):
-    """GT-MPE or GT-RRE in cycling mode: after ``order + 1`` steps, jump to a combination of their results."""
+    """GT-MPE or GT-RRE in cycling mode: after ``order + 1`` steps, jump to a combination of their results.
 
-    def __init__(self, base: Iteration, *, reduced_rank: bool, order: int = 5):
-        super().__init__(base)
+    The last step of the cycle before takes part too. Without it, restarts lose the slowest direction.
+    """
+
+    def __init__(self, base: Iteration, leading: int | None = None, *, reduced_rank: bool, order: int = 3):
+        super().__init__(base, leading)
         self.reduced_rank = reduced_rank
         self.order = order
 
     def step(self, state: Extrapolated, data: Observation, k: int) -> Extrapolated:
-        steps: tuple[Point, ...] = state.memory or ()
-        source = state.result
-        if len(steps) <= self.order:
-            result = self.base.step(source, data, k)
-            return Extrapolated(source, result, (*steps, difference(result.point, source.point)))
-        source = source._replace(point=self._jump(source.point, steps))
+        records, first = state.memory or ((), None)
+        jumping = len(records) == self.order + 2
+        source = state.result._replace(point=self._jump(records)) if jumping else state.result
         result = self.base.step(source, data, k)
-        step = difference(result.point, source.point)
+        record = _Record(result.point, difference(result.point[: self.leading], source.point[: self.leading]))
+        if not jumping:
+            first = energy(record.step).detach() if first is None else first
+            return Extrapolated(source, result, ((*records, record), first))
         with torch.no_grad():
-            better = energy(step) < _PROGRESS * energy(steps[-1])
-        return select(better, Extrapolated(source, result, (step,)), state._replace(memory=steps[-1:]))
+            # Far from the solution a nonsmooth map takes steps of one length; the second bound, which falls with
+            # k, stops the jumps from wandering there for ever.
+            limit = torch.minimum(energy(records[-1].step), first / (1 + k) ** 2) * _SLACK**2
+            good = energy(record.step) < limit
+        jumped = Extrapolated(source, result, ((records[-1], record), first))
+        return select(good, jumped, state._replace(memory=((records[-1], records[-1]), first)))
 
-    def _jump(self, last: Point, steps: tuple[Point, ...]) -> Point:
-        gram = add(rows @ rows.mT for rows in (torch.stack(part, 1).flatten(2) for part in zip(*steps, strict=True)))
-        weights = self._weights(gram)
-        # Σ γ_j x_{j+1}, written from the last iterate backwards, which keeps the rounding small.
-        back = weights.cumsum(1)
-        point = list(last)
-        for j, step in enumerate(steps[1:]):
-            point = [torch.addcmul(x, spread(back[:, j], x), d, value=-1) for x, d in zip(point, step, strict=True)]
-        return tuple(point)
+    def _jump(self, records: tuple[_Record, ...]) -> Point:
+        steps = zip(*[record.step for record in records], strict=True)
+        weights = self._weights(add(rows @ rows.mT for rows in (torch.stack(part, 1).flatten(2) for part in steps)))
+        last = records[-1]
+        # Σ γ_j x_j, as a change to the last iterate, which keeps the rounding small.
+        jump = [
+            add(spread(weights[:, j], x) * (record.point[i] - x) for j, record in enumerate(records[:-1]))
+            for i, x in enumerate(last.point)
+        ]
+        reach, length = _REACH * root(energy(last.step)), root(energy(jump[: self.leading]))
+        share = 1 - ratio((length - reach).clamp_min(0), length)
+        return tuple([torch.addcmul(x, spread(share, x), d) for x, d in zip(last.point, jump, strict=True)])
 
     def _weights(self, gram: Tensor) -> Tensor:
         """γ of system (37), with a ridge, since successive steps are nearly parallel."""
-        size = gram.diagonal(dim1=1, dim2=2).mean(1)[:, None, None]
+        diagonal = gram.diagonal(dim1=1, dim2=2)
+        size = diagonal[:, -1:]
         live = size > tiny(gram) ** 0.5
-        ridge = max(10 * torch.finfo(gram.dtype).eps, 1e-8) * torch.eye(
-            gram.shape[1], dtype=gram.dtype, device=gram.device
-        )
-        system = gram / torch.where(live, size, 1) + ridge
+        size = torch.where(live, size, 1)
+        ridge = max(10 * torch.finfo(gram.dtype).eps, 1e-8) * (diagonal / size + 1)
+        system = gram / size[..., None] + ridge.diag_embed()
         ones = torch.ones_like(gram[:, 0])
         if self.reduced_rank:
             raw = torch.linalg.solve_ex(system, ones[..., None]).result[..., 0]
@@ -118,12 +138,12 @@ class Polynomial(_Extrapolator):
             leading = torch.linalg.solve_ex(system[:, :-1, :-1], -system[:, :-1, -1:]).result[..., 0]
             raw = torch.cat([leading, ones[:, :1]], 1)
         mass = raw.sum(1, keepdim=True)
-        usable = mass.abs() > 1e-6
+        usable = live & (mass.abs() > 1e-6)
         stay = torch.cat([ones[:, 1:] * 0, ones[:, :1]], 1)
         return torch.where(usable, raw / torch.where(usable, mass, 1), stay)
 
 
-EXTRAPOLATORS: dict[str, Callable[[Iteration], Iteration]] = {
+EXTRAPOLATORS: dict[str, Callable[[Iteration, int | None], Iteration]] = {
     "nesterov": Nesterov,
     "mpe": partial(Polynomial, reduced_rank=False),
     "rre": partial(Polynomial, reduced_rank=True),

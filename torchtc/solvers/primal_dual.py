@@ -13,9 +13,9 @@ import torch
 from torch import Tensor, nn
 
 from torchtc import checks
-from torchtc.functional.batch import Scalar, add, energy, inner, spread
+from torchtc.functional.batch import Scalar, energy, inner, spread
 from torchtc.observation import Observation
-from torchtc.solvers.splitting import SplittingSolver
+from torchtc.solvers.splitting import SplittingSolver, ascend, pull_back, squared_norm
 from torchtc.solvers.state import STATIONARY, Point, difference, relative
 from torchtc.solvers.step_rules import STEP_RULES, Move, Steps
 from torchtc.terms import Split, each, hold
@@ -71,7 +71,7 @@ class PrimalDual(SplittingSolver):
         _, splits, _ = self._problem(data, 0)
         ones = start.new_ones(len(start))
         primal = ones * each(self.primal_step, start)
-        dual = _safe_dual(primal, splits) if self.dual_step is None else ones * each(self.dual_step, start)
+        dual = 1 / (primal * squared_norm(splits)) if self.dual_step is None else ones * each(self.dual_step, start)
         duals = [torch.zeros_like(split.operator(start)) for split in splits]
         used = (primal, *[dual] * len(splits))
         return State((start, *duals), Steps(primal, dual, ones), used, data.deviation().detach())
@@ -81,19 +81,15 @@ class PrimalDual(SplittingSolver):
         x, *duals = state.point
         if k == STATIONARY:
             # A rule may have left the steps beyond the limit within which the plain map is stable.
-            used = (state.used[0], *[_safe_dual(state.used[0], splits).detach()] * len(splits))
+            used = (state.used[0], *[1 / (state.used[0] * squared_norm(splits)).detach()] * len(splits))
         else:
             factors = self.steps.at(k, x)
             used = (state.steps.primal * factors[-1], *[state.steps.dual * factors[j] for j in owners])
 
-        moved = torch.addcmul(x, spread(used[0], x), _adjoint(splits, duals, x), value=-1)
+        moved = torch.addcmul(x, spread(used[0], x), pull_back(splits, duals, x), value=-1)
         following = fidelity.prox(moved, used[0])
         ahead = torch.lerp(x, following, 1 + self.theta)
-        point = [following]
-        for split, y, step in zip(splits, duals, used[1:], strict=True):
-            # Moreau's identity gives the prox of the conjugate.
-            shifted = torch.addcdiv(split.operator(ahead), y, spread(step, y))
-            point.append((shifted - split.prox(shifted, 1 / step)) * spread(step, y))
+        point = [following, *[ascend(s, y, ahead, step) for s, y, step in zip(splits, duals, used[1:], strict=True)]]
 
         new = state._replace(point=tuple(point), used=used)
         rule = STEP_RULES[self.step_rule]
@@ -107,7 +103,7 @@ class PrimalDual(SplittingSolver):
             torch.add(d / spread(step, d), split.operator(dx), alpha=-self.theta)
             for split, d, step in zip(splits, dy, new.used[1:], strict=True)
         ]
-        return Move(dx, tuple(dy), dx / spread(new.used[0], dx) - _adjoint(splits, dy, dx), tuple(dual))
+        return Move(dx, tuple(dy), dx / spread(new.used[0], dx) - pull_back(splits, dy, dx), tuple(dual))
 
     def residual(self, old: State, new: State, data: Observation) -> Tensor:
         """The larger of p against the dual variables and of d against the data's spread."""
@@ -120,14 +116,3 @@ class PrimalDual(SplittingSolver):
         # The second summand takes over where the dual variables vanish.
         duals = energy(new.point[1:]) + 1e-4 * spreads * new.used[1] / new.used[0]
         return torch.maximum(relative(p, duals), relative(energy(move.dual_residual), spreads))
-
-
-def _adjoint(splits: list[Split], duals: list[Tensor], like: Tensor) -> Tensor:
-    if not splits:
-        return torch.zeros_like(like)
-    return add(split.operator.adjoint(y) for split, y in zip(splits, duals, strict=True))
-
-
-def _safe_dual(primal: Tensor, splits: list[Split]) -> Tensor:
-    squared_norm = sum(split.operator.norm_bound() ** 2 for split in splits) if splits else 1.0
-    return 1 / (primal * squared_norm)

@@ -24,6 +24,8 @@ class Solution:
         method: The name of the model or solver that was called.
         history: The residual after each iteration, ``(B, n)``, if it was asked for.
         details: Per-sample facts of the method, such as ``"sigma"`` or ``"ranks"``.
+        chosen: From ``auto``, what it chose for each sample, such as ``"0.85 nonlocal + 0.15 tctv"``.
+        rmse: From ``auto``, the estimated root mean squared error on the missing entries, in the data's units.
     """
 
     value: Any
@@ -33,3 +35,5 @@ class Solution:
     method: str
     history: Tensor | None = None
     details: dict[str, Tensor] = field(default_factory=dict)
+    chosen: tuple[str, ...] | None = None
+    rmse: Tensor | None = None

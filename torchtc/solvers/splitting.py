@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchtc.constraints import Exact
-from torchtc.functional.batch import Scalar
+from torchtc.functional.batch import Scalar, add, per_sample
 from torchtc.observation import Observation
 from torchtc.solvers.base import Solver
 from torchtc.terms import Split, as_term, splits_of, whole
@@ -31,12 +32,32 @@ class SplittingSolver(Solver):
         splits, owners = [], []
         for index, term in enumerate(self.terms):
             for split in splits_of(term, data):
-                splits.append(_weighted(split, weights[index]))
+                splits.append(weighted(split, weights[index]))
                 owners.append(index)
-        return _weighted(whole(self.fidelity, data), weights[-1]), splits, owners
+        return weighted(whole(self.fidelity, data), weights[-1]), splits, owners
 
 
-def _weighted(split: Split, weight: Scalar) -> Split:
-    if not isinstance(weight, Tensor):
+def weighted(split: Split, weight: Scalar) -> Split:
+    """The summand times ``weight``."""
+    if not isinstance(weight, Tensor) and weight == 1:
         return split
     return split._replace(prox=lambda x, step: split.prox(x, step * weight))
+
+
+def ascend(split: Split, dual: Tensor, x: Tensor, step: Scalar) -> Tensor:
+    """``prox_{step g*}(dual + step K x)``, by Moreau's identity."""
+    length = per_sample(step, dual)
+    shifted = split.operator(x) + dual / length
+    return (shifted - split.prox(shifted, 1 / step)) * length
+
+
+def pull_back(splits: Sequence[Split], duals: Sequence[Tensor], like: Tensor) -> Tensor:
+    """Σ K_iᵀ y_i."""
+    if not splits:
+        return torch.zeros_like(like)
+    return add(split.operator.adjoint(y) for split, y in zip(splits, duals, strict=True))
+
+
+def squared_norm(splits: Sequence[Split]) -> Scalar:
+    """A bound on ‖K‖² of all the operators stacked."""
+    return sum(split.operator.norm_bound() ** 2 for split in splits) if splits else 1.0

@@ -1,0 +1,170 @@
+import pytest
+import torch
+from torch import nn
+from torch.func import functional_call
+
+import torchtc as tc
+from tests.samples import covering, smooth
+from torchtc.models.registry import MODELS
+from torchtc.regularizers import SumNuclearNorm, TotalVariation
+
+SHAPE = (2, 6, 5)
+MASK = covering(SHAPE)
+
+
+def sample():
+    return (smooth(*SHAPE, dtype=torch.float64) + 0.1 * torch.randn(SHAPE, dtype=torch.float64))[None]
+
+
+class Ridge(nn.Module):
+    """A user's term, with nothing but forward and prox."""
+
+    def forward(self, x):
+        return x.square().flatten(1).sum(1) / 20
+
+    def prox(self, x, step=1.0, data=None):
+        return x / (1 + step / 10)
+
+
+def by_hand(solver):
+    def build(sigma=0.05, **options):
+        terms = [TotalVariation(0.3, (1, 2)), SumNuclearNorm(0.5), Ridge(), tc.constraints.Box(0, 1)]
+        return solver(terms, tc.constraints.GaussianBall(sigma), **options)
+
+    return build
+
+
+def named(name, **own):
+    noise = {"noise": "gaussian", "sigma": 0.05} if "noise" in MODELS[name].options() else {}
+    return lambda **options: tc.get_model(name, **{**noise, **own, **options})
+
+
+CONVEX = {
+    "lrtv": named("lrtv"),
+    "lrtv pds": named("lrtv", solver="pds"),
+    "tv laplace": named("tv", noise="laplace"),
+    "tsvd_tv": named("tsvd_tv"),
+    "tdpg": named("tdpg"),
+    "by hand admm": by_hand(tc.solvers.ADMM),
+    "by hand pds": by_hand(tc.solvers.PrimalDual),
+}
+LEARNABLE = CONVEX | {"tdpg rre": named("tdpg", acceleration="rre"), "lratm": named("lratm", ranks=2)}
+
+
+@pytest.mark.parametrize("name", LEARNABLE)
+def test_gradcheck_in_values_steps_weights_and_sigma(name):
+    names, start = zip(*LEARNABLE[name](max_iter=7, tol=0, learn="all").named_parameters(), strict=True)
+
+    def run(x, sigma, *parameters):
+        model = LEARNABLE[name](max_iter=7, tol=0, learn="all", **({} if name == "lratm" else {"sigma": sigma}))
+        return functional_call(model, dict(zip(names, parameters, strict=True)), (x, MASK))
+
+    inputs = [sample(), torch.tensor(0.05).double(), *(0.1 * torch.randn_like(p).double() for p in start)]
+    assert torch.autograd.gradcheck(run, [t.requires_grad_() for t in inputs], fast_mode=True)
+    gradients = torch.autograd.grad(run(*inputs).square().sum(), inputs, materialize_grads=True)
+    assert [bool(g.any()) for g in gradients] == [True, name != "lratm", True, True]
+
+
+@pytest.mark.parametrize("name", LEARNABLE)
+def test_learning_starts_at_the_untrained_model_and_checkpointing_changes_nothing(name):
+    x, outcomes = sample().requires_grad_(), []
+    for gradient in ("unrolled", "checkpoint"):
+        model = LEARNABLE[name](max_iter=11, tol=0, learn="all", gradient=gradient)
+        result = model(x, MASK)
+        outcomes.append((result, *torch.autograd.grad(result.square().sum(), [x, *model.parameters()])))
+    torch.testing.assert_close(*outcomes, atol=1e-12, rtol=1e-12)
+    torch.testing.assert_close(outcomes[0][0], LEARNABLE[name](max_iter=11, tol=0)(x, MASK))
+
+
+def test_what_each_kind_of_learning_holds():
+    def shapes(**options):
+        return {name: tuple(p.shape) for name, p in tc.get_model("lrtv", max_iter=5, **options).named_parameters()}
+
+    # These names and shapes are version 1 of the state_dict.
+    assert shapes() == {}
+    assert shapes(learn="steps") == {"solver.steps.log": (5, 3)}
+    assert shapes(learn="all", tied=True) == {"solver.steps.log": (1, 3), "solver.weights.log": (1, 3)}
+
+
+@pytest.mark.parametrize("name", CONVEX)
+def test_implicit_gradient_matches_finite_differences(name):
+    x, direction, target = sample(), sample() - 0.5, sample()
+    sigma = torch.tensor(0.05, dtype=torch.float64, requires_grad=True)
+    settings = {"tol": 1e-8, "max_iter": 4000, "learn": "all", "gradient": "implicit"}
+    model = CONVEX[name](sigma=sigma, **settings).double()
+    weights = model.solver.weights.log if hasattr(model, "solver") else model.weights.log
+    gradients = torch.autograd.grad((model(x.requires_grad_(), MASK) * target).sum(), [x, sigma, weights])
+
+    def loss(h):
+        moved = CONVEX[name](sigma=0.05 + 0.3 * h, **settings).double()
+        (moved.solver if hasattr(moved, "solver") else moved).weights.log[0, 0] = h
+        return (moved(x + h * direction, MASK) * target).sum()
+
+    with torch.no_grad():
+        expected = (loss(1e-4) - loss(-1e-4)) / 2e-4
+    found = (gradients[0] * direction).sum() + 0.3 * gradients[1] + gradients[2][0, 0]
+    assert float(found) == pytest.approx(float(expected), rel=1e-3)
+
+
+def saved_bytes(gradient, max_iter):
+    storages = {}
+
+    def pack(tensor):
+        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor.detach()
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
+        result = tc.get_model("lrtv", gradient=gradient, max_iter=max_iter, tol=0)(sample().requires_grad_(), MASK)
+    assert result.requires_grad
+    return sum(storages.values())
+
+
+def test_implicit_memory_is_flat_and_an_unconverged_solve_is_reported():
+    with pytest.warns(tc.ConvergenceWarning, match="implicit gradient is inexact"):
+        short = saved_bytes("implicit", 3)
+    assert saved_bytes("implicit", 150) < 1.1 * short < saved_bytes("unrolled", 50) / 10
+
+
+@pytest.mark.filterwarnings("ignore::torchtc.UnfilledWarning", "ignore::torchtc.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [(name, {}) for name in tc.list_models()]
+    + [("lrtv", {"noise": noise, "sigma": sigma}) for noise in ("gaussian", "laplace") for sigma in (0, 0.1, None)]
+    + [("lrtv", {"step_rule": rule}) for rule in ("yokota", "goldstein")]
+    + [("tdpg", {"acceleration": "mpe"}), ("lrtv", {"gradient": "implicit"})],
+)
+def test_gradients_are_finite_on_degenerate_images(name, options):
+    ramp = torch.linspace(0.1, 1, 8)
+    x = torch.stack([ramp * 0, ramp * 0 + 0.5, ramp, ramp, ramp > 0.5])[:, None, None] * torch.ones(3, 8, 1)
+    mask = covering((3, 8, 8)).repeat(5, 1, 1, 1)
+    mask[3, :, 4:], mask[4] = False, True
+    learn = {"learn": "all"} if "learn" in MODELS[name].options() else {}
+    model = tc.get_model(name, max_iter=12, tol=0, **learn, **options)
+    result = model(x.requires_grad_(), mask)
+    gradients = torch.autograd.grad(result.square().sum(), [x, *model.parameters()], materialize_grads=True)
+    assert all(t.isfinite().all() for t in (result, *gradients))
+
+
+def test_second_derivatives_are_right_or_refused():
+    x = sample().requires_grad_()
+    assert torch.autograd.gradgradcheck(
+        lambda x: tc.complete(x[0], MASK, method="tv", max_iter=3, tol=0), x, fast_mode=True
+    )
+    for options in ({"method": "lrtv"}, {"method": "tv", "gradient": "implicit"}):
+        (gradient,) = torch.autograd.grad(tc.complete(x[0], MASK, **options).square().sum(), x, create_graph=True)
+        with pytest.raises(RuntimeError, match="Second derivatives"):
+            gradient.sum().backward()
+
+
+def test_a_denoiser_stands_in_for_a_term_between_two_convolutions():
+    solver = tc.solvers.ADMM([nn.Conv2d(2, 2, 3, padding=1), TotalVariation(0.1)], max_iter=3, tol=0, learn="steps")
+    network = nn.ModuleList([nn.Conv2d(2, 2, 1), solver, nn.Conv2d(2, 2, 1)])
+    optimiser, x, losses = torch.optim.Adam(network.parameters(), 0.03), sample().float(), []
+    for _ in range(25):
+        loss = (network[2](solver(network[0](x * MASK), MASK)) - x).square().mean()
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+        losses.append(loss.item())
+    assert all(p.grad.any() for p in network.parameters())
+    assert losses[-1] < losses[0] / 4

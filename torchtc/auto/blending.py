@@ -1,0 +1,36 @@
+"""Weights for a blend of estimates, from their errors on held-out entries."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+_PICKS = 20
+# A member must lower the squared error by this share, or it is more likely to fit the held-out entries by chance.
+_WORTH = 0.003
+
+
+def blend_weights(errors: list[Tensor]) -> list[float]:
+    """Weights that sum to 1, by greedy selection with replacement (Caruana et al., 2004).
+
+    They are multiples of 1/20, so they are piecewise constant in the data, and gradients through the blend are exact.
+    """
+    stacked = torch.stack(errors).detach().cpu().double().nan_to_num(1e6, 1e6, -1e6)
+    gram = stacked @ stacked.mT
+    members = list(range(len(errors)))
+    weights, best = _greedy(gram, members)
+    for member in sorted(members, key=lambda m: float(weights[m])):
+        rest = [m for m in members if m != member]
+        if rest and (without := _greedy(gram, rest))[1] <= best * (1 + _WORTH):
+            members, weights = rest, without[0]
+    result: list[float] = weights.tolist()
+    return result
+
+
+def _greedy(gram: Tensor, members: list[int]) -> tuple[Tensor, float]:
+    counts = gram.new_zeros(len(gram))
+    for _ in range(_PICKS):
+        costs = (2 * gram @ counts + gram.diagonal()).tolist()
+        counts[min(members, key=costs.__getitem__)] += 1
+    weights = counts / _PICKS
+    return weights, float(weights @ gram @ weights)

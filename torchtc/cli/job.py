@@ -1,0 +1,113 @@
+"""One file on its way through ``torchtc complete``."""
+
+from __future__ import annotations
+
+import tempfile
+from argparse import Namespace
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchtc import io
+from torchtc.arrays import as_tensor
+from torchtc.atomic import check_writable, replacing
+from torchtc.cli.gaps import Observed
+from torchtc.cli.method import Method
+from torchtc.cli.options import read_input
+from torchtc.distributed import Team
+from torchtc.io.blocks import OnDisk, RawArray
+from torchtc.io.files import check_output, known_format
+from torchtc.io.preview import before_and_after
+from torchtc.solvers.solution import Solution
+from torchtc.tiling import plan, solve_tiles
+
+
+class Job:
+    """Building one reads the file and checks everything that could go wrong after the work."""
+
+    def __init__(self, source: Path, output: Path, preview: Path | None, method: Method, arguments: Namespace):
+        self.source, self.output, self.preview, self.method, self.arguments = source, output, preview, method, arguments
+        self.document = read_input(source, arguments, lazy=True)
+        check_output(output, self.document, overwrite=arguments.overwrite)
+        if preview is not None:
+            check_writable(preview, overwrite=arguments.overwrite)
+            if preview.suffix.lower() != ".png" or preview.resolve() in (source.resolve(), output.resolve()):
+                raise ValueError(f"--preview needs a .png name of its own, not {preview}.")
+        self.observed = Observed(self.document, source, arguments)
+        self.missing = self.observed.share_missing()
+        if self.missing == 0 and method.model.noise is None:
+            raise ValueError(
+                f"Nothing is missing in {source}. Mark the gaps with NaN, empty cells, transparency, "
+                "--missing-value V, --mask FILE or --holes FILE; or denoise with --noise gaussian."
+            )
+        if self.missing == 1:
+            raise ValueError(
+                f"Every entry of {source} is marked as missing. With --mask white is observed; with --holes, missing."
+            )
+        self.tiles = plan(self.document.values, self.document.layout, method.memory, method.model.footprint)
+
+    def whole(self) -> tuple[Any, Any]:
+        """The values and the mask, as tensors."""
+        return as_tensor(self.document.values), as_tensor(self.observed)
+
+    def run(self, team: Team, *, progress: bool) -> dict[str, Any]:
+        """Complete the file, write it and return its summary. With a team, all must call it and rank 0 writes."""
+        values = self.document.values
+        with ExitStack() as stack:
+            out = None
+            if len(self.tiles) > 1 and isinstance(values, OnDisk):
+                # A file with no name, which not even a kill can leave behind.
+                out = (
+                    values
+                    if team.rank
+                    else RawArray.create(
+                        stack.enter_context(tempfile.TemporaryFile(dir=self.output.parent)), values.shape, values.dtype
+                    )
+                )
+            solve = partial(self.method, self.document, progress=progress and len(self.tiles) == 1)
+            solution = solve_tiles(
+                self.tiles, values, self.observed, out, solve, progress=progress and len(self.tiles) > 1, team=team
+            )
+            return self.finish(solution, solution.value) if team.rank == 0 else {}
+
+    def finish(self, solution: Solution, value: Any, samples: slice = slice(None)) -> dict[str, Any]:
+        """Write ``value``, and sum up the ``samples`` of ``solution`` that it came from."""
+        document, meta = self.document, dict(self.document.meta)
+        if self.observed.by_transparency:
+            meta = _opaque(meta)
+        if self.preview is not None:
+            table = document.format == "CSV" or "X" in (document.layout or "")
+            picture = before_and_after(document.values, self.observed, value, document.layout, table=table)
+            with replacing(self.preview, overwrite=self.arguments.overwrite) as draft:
+                picture.save(draft)
+        io.write(self.output, replace(document, values=value, meta=meta), overwrite=self.arguments.overwrite)
+        written = known_format(self.output)
+        return {
+            "input": str(self.source),
+            "output": str(self.output),
+            "status": "completed",
+            "shape": list(value.shape),
+            "missing": self.missing,
+            "method": solution.method,
+            "chosen": None if solution.chosen is None else "; ".join(dict.fromkeys(solution.chosen[samples])),
+            "rmse": None if solution.rmse is None else float(solution.rmse[samples].square().mean().sqrt()),
+            "sigma": float(solution.details["sigma"][samples].mean()) if "sigma" in solution.details else None,
+            "converged": bool(solution.converged[samples].all()),
+            "iterations": int(solution.iterations[samples].max()),
+            "tiles": len(self.tiles),
+            "lossy": written is not None and written.lossy,
+        }
+
+
+def _opaque(meta: dict[str, Any]) -> dict[str, Any]:
+    """The metadata with the transparent pixels, which have been filled, made opaque."""
+    if "pictures" in meta:
+        return meta | {"pictures": [(name, _opaque(own)) for name, own in meta["pictures"]]}
+    if "alpha" not in meta:
+        return meta
+    alpha = meta["alpha"]
+    return meta | {"alpha": np.where(alpha == 0, 1 if alpha.dtype.kind == "f" else np.iinfo(alpha.dtype).max, alpha)}

@@ -1,0 +1,103 @@
+"""Completing many files, in batches of equal shape."""
+
+from __future__ import annotations
+
+import math
+import os
+from argparse import Namespace
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm.auto import tqdm
+
+from torchtc.cli import USER_ERRORS, one_line, say
+from torchtc.cli.job import Job
+from torchtc.cli.method import Method
+from torchtc.distributed import Team
+
+# Work is written out at least this often, so that a rerun has little to repeat.
+_BATCH_FILES = 16
+_FAILURES = (*USER_ERRORS, RuntimeError)
+
+
+def complete_all(sources: list[Path], method: Method, arguments: Namespace, team: Team) -> list[dict[str, Any]]:
+    """Complete this rank's share of the files, and return the summaries of all ranks in the files' order."""
+    root = Path(os.path.commonpath([source.absolute().parent for source in sources]))
+    folder: Path = arguments.output
+    if folder.is_file() or (folder.suffix and not folder.is_dir()):
+        raise ValueError(
+            f"For many files the output is a folder, not {folder}. To read frames as one video, add --frames."
+        )
+    if folder.resolve() == root.resolve() and not arguments.overwrite:
+        raise ValueError(f"The results would replace the inputs in {root}. Choose another folder, or add --overwrite.")
+    queue = _Queue(method)
+    for source in tqdm(sources[team.rank :: team.size], unit="file", disable=arguments.quiet or team.rank > 0):
+        name = source.absolute().relative_to(root)
+        output, preview = folder / name, arguments.preview and arguments.preview / f"{name}.png"
+        if output.exists() and not arguments.overwrite:
+            queue.summaries.append({"input": str(source), "output": str(output), "status": "skipped"})
+            continue
+        try:
+            for path in filter(None, (output, preview)):
+                path.parent.mkdir(parents=True, exist_ok=True)
+            job = Job(source, output, preview, method, arguments)
+        except _FAILURES as error:
+            queue.fail(source, error)
+        else:
+            queue.add(job)
+    queue.flush()
+    summaries = {summary["input"]: summary for part in team.each(lambda: queue.summaries) for summary in part}
+    return [summaries[str(source)] for source in sources]
+
+
+class _Queue:
+    def __init__(self, method: Method):
+        self.method = method
+        self.waiting: list[Job] = []
+        self.summaries: list[dict[str, Any]] = []
+
+    def add(self, job: Job) -> None:
+        together = sum(
+            math.prod(j.observed.shape) * max(4, j.document.values.dtype.itemsize) for j in (*self.waiting, job)
+        )
+        if 2 * together * self.method.model.footprint > self.method.memory:
+            self.flush()
+        self.waiting.append(job)
+        if len(self.waiting) >= _BATCH_FILES or len(job.tiles) > 1:
+            self.flush()
+
+    def flush(self) -> None:
+        batches: dict[Any, list[Job]] = {}
+        for job in self.waiting:
+            d = job.document
+            alone = id(job) if "B" in (d.layout or "") or len(job.tiles) > 1 else None
+            batches.setdefault(
+                (d.values.shape, d.values.dtype, d.layout, d.spacing, d.format == "CSV", alone), []
+            ).append(job)
+        self.waiting = []
+        for batch in batches.values():
+            self._run(batch)
+
+    def fail(self, source: Path, error: BaseException) -> None:
+        message = one_line(error)
+        say(f"error: {message}" if str(source) in message else f"error: {source}: {message}")
+        self.summaries.append({"input": str(source), "status": "failed", "error": message})
+
+    def _run(self, batch: list[Job]) -> None:
+        solution = None
+        if len(batch) > 1:
+            # If the batch fails, its files run one by one, so that only the bad one is lost.
+            with suppress(*_FAILURES):
+                values, masks = (torch.stack(part) for part in zip(*(job.whole() for job in batch), strict=True))
+                solution = self.method(batch[0].document, values, masks, batch=True)
+        for i, job in enumerate(batch):
+            try:
+                if solution is None:
+                    self.summaries.append(job.run(Team(), progress=False))
+                else:
+                    value = solution.value[i].numpy().astype(job.document.values.dtype, copy=False)
+                    self.summaries.append(job.finish(solution, value, slice(i, i + 1)))
+            except _FAILURES as error:
+                self.fail(job.source, error)

@@ -1,0 +1,53 @@
+"""Turning command-line arguments into the library's."""
+
+from __future__ import annotations
+
+import json
+import os
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchtc import checks, io
+from torchtc.layout import Layout, parse
+
+
+def device_of(name: str | None) -> torch.device:
+    """The named device; by default a GPU if there is one."""
+    if name is None:
+        if torch.cuda.is_available():
+            return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+        return torch.device("mps" if torch.backends.mps.is_available() else "cpu")
+    try:
+        return torch.zeros(1, device=name).device
+    except (RuntimeError, AssertionError, ImportError):
+        raise ValueError(f"The device {name!r} is not available here. Try --device cpu.") from None
+
+
+def read_input(path: Path, arguments: Namespace, *, lazy: bool = False) -> io.Document:
+    """Read a file under the reading options."""
+    limit = checks.byte_count("--max-size", arguments.max_size)
+    document = io.read(
+        path, key=arguments.key, table=arguments.table, decimal=arguments.decimal, max_bytes=limit, lazy=lazy
+    )
+    if arguments.layout is None:
+        return document
+    return replace(document, layout=Layout.of(parse(arguments.layout, batch=True), document.values.shape).letters)
+
+
+def memory_of(size: str | None, device: torch.device) -> int:
+    """The budget in bytes; by default this process's share of half the device's memory."""
+    if size is not None:
+        return checks.byte_count("--memory", size)
+    if device.type == "cuda":
+        return int(torch.cuda.get_device_properties(device).total_memory // 2)
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8 * 10**9
+    return total // (2 * int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
+
+
+def print_json(content: Any) -> None:
+    """Print strict JSON, in which a number that is not finite is null."""
+    print(json.dumps(json.loads(json.dumps(content), parse_constant=lambda _: None), indent=2))

@@ -1,0 +1,41 @@
+"""‖x‖_TNN ≤ radius."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchtc import checks
+from torchtc.constraints.base import Constraint
+from torchtc.functional.batch import Scalar
+from torchtc.functional.projections import l1_ball_threshold
+from torchtc.functional.slices import TRANSFORMS
+from torchtc.functional.thresholding import weighted_svt
+from torchtc.observation import Observation
+from torchtc.terms import each, hold, slicing_of
+
+
+class TubalNuclearBall(Constraint):
+    """The tubal nuclear norm is at most ``radius``, in the data's units.
+
+    The projection is t-SVT with the one threshold that meets the radius. ``plane`` and ``transform`` are as
+    for ``TubalNuclearNorm``.
+    """
+
+    radius: Scalar
+
+    def __init__(self, radius: Scalar, plane: Sequence[int] | None = None, transform: str = "fft"):
+        super().__init__()
+        hold(self, "radius", radius)
+        self.plane = None if plane is None else tuple(plane)
+        self.transform = checks.choice("transform", transform, TRANSFORMS)
+
+    def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
+        slicing = slicing_of(x, data, self.plane, self.transform)
+        budget = each(self.radius, x) * slicing.gain / (1.0 if data is None else data.scale)
+
+        def threshold(s: Tensor) -> Tensor:
+            return l1_ball_threshold(s, budget, slicing.counts(s))[:, None, None]
+
+        return slicing.inverse(weighted_svt(slicing.forward(x), threshold))

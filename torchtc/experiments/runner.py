@@ -1,0 +1,115 @@
+"""Running an experiment. Each finished case is stored under a digest of its inputs, so a rerun resumes."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import time
+import warnings
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchtc import metrics
+from torchtc.atomic import replacing
+from torchtc.completion import get_model, list_models
+from torchtc.config import blame
+from torchtc.experiments.report import Case, write_report
+from torchtc.experiments.schema import Damage, Data, Experiment, Method, Study
+from torchtc.io.preview import thumbnail
+from torchtc.models import Model
+from torchtc.models.registry import MODELS
+
+CASE_VERSION = 1
+
+
+def run(experiment: Experiment, folder: Path, output: Path, device: torch.device, only: list[str]) -> None:
+    """Run the cases that ``output`` lacks, and write the tables and figures. ``only`` picks studies by name."""
+    studies = {f"studies[{i}]": s for i, s in enumerate(experiment.studies) if not only or s.name in only}
+    if set(only) - {study.name for study in studies.values()}:
+        raise ValueError(f"The studies are: {', '.join(study.name for study in experiment.studies)}.")
+    for key, study in studies.items():
+        _check(key, study, folder, experiment.seed)
+    (output / "cases").mkdir(parents=True, exist_ok=True)
+    with tqdm(total=sum(len(s.data) * len(s.damage) * len(s.methods) for s in studies.values()), unit="case") as bar:
+        cases = []
+        for study in studies.values():
+            for case in _cases(study, folder, output / "cases", experiment.seed, device):
+                cases.append(case)
+                bar.update()
+    write_report(list(studies.values()), cases, output)
+
+
+def _check(key: str, study: Study, folder: Path, seed: int) -> None:
+    """Find every mistake before the first case runs."""
+    for i, data in enumerate(study.data):
+        with blame(f"{key}.data[{i}]"):
+            clean = data.load(folder)
+            get_model("tv", layout=data.layout)._layout(clean[None])
+            _scores(clean, clean, data, ["psnr"])
+        for j, damage in enumerate(study.damage):
+            with blame(f"{key}.damage[{j}]"):
+                damage.apply(clean, data.layout, folder, seed)
+    for (i, method), data, damage in product(enumerate(study.methods), study.data, study.damage):
+        with blame(f"{key}.methods[{i}].{'options' if method.method in list_models() else 'method'}"):
+            _model(method, data, damage)
+
+
+def _model(method: Method, data: Data, damage: Damage) -> Model:
+    takes = MODELS[method.method].options() if method.method in MODELS else []
+    noise = {"noise": damage.noise, "sigma": damage.sigma} if damage.noise and "noise" in takes else {}
+    return get_model(method.method, **{"layout": data.layout, **noise, **method.options})
+
+
+def _cases(study: Study, folder: Path, store: Path, seed: int, device: torch.device) -> Iterator[Case]:
+    for data in study.data:
+        clean = data.load(folder)
+        for damage in study.damage:
+            damaged, mask = damage.apply(clean, data.layout, folder, seed)
+            inputs = b"".join(hashlib.sha256(t.contiguous().numpy()).digest() for t in (clean, damaged, mask))
+            for method in study.methods:
+                recipe = [CASE_VERSION, data.layout, data.slices, damage.noise, damage.sigma, method.method]
+                recipe += [method.options, study.metrics, study.convergence]
+                path = store / f"{hashlib.sha256(inputs + json.dumps(recipe).encode()).hexdigest()[:20]}.npz"
+                if not path.exists():
+                    model = _model(method, data, damage).to(device)
+                    outcome = _solve(model, clean, damaged.to(device), mask.to(device), data, study)
+                    with replacing(path) as draft:
+                        np.savez_compressed(draft, **outcome)
+                with np.load(path) as stored:
+                    scores = json.loads(str(stored["scores"]))
+                    yield Case(
+                        study.name, data.name, damage.name, method.label, scores, stored["history"], stored["pictures"]
+                    )
+
+
+def _solve(model: Model, clean: Tensor, damaged: Tensor, mask: Tensor, data: Data, study: Study) -> dict[str, Any]:
+    start = time.perf_counter()
+    with warnings.catch_warnings(), torch.no_grad():
+        warnings.simplefilter("ignore")  # the table says what converged
+        solution = model.solve(damaged[None], mask[None], history=study.convergence)
+    result = solution.value[0].cpu().clamp(min(0.0, float(clean.min())), 1)
+    seconds = time.perf_counter() - start
+    status = {"iterations": int(solution.iterations), "converged": bool(solution.converged), "seconds": seconds}
+    return {
+        "scores": json.dumps(_scores(result, clean, data, study.metrics) | status),
+        "history": np.zeros(0) if solution.history is None else solution.history[0].cpu().numpy(),
+        "pictures": np.stack([thumbnail(t.cpu().numpy(), data.layout, (0, 1)) for t in (clean, damaged, result)]),
+    }
+
+
+def _scores(result: Tensor, clean: Tensor, data: Data, names: list[Any]) -> dict[str, float]:
+    if data.slices is not None and not -clean.ndim <= data.slices < clean.ndim:
+        raise ValueError(f"slices: axis {data.slices} does not exist in shape {tuple(clean.shape)}.")
+    return {
+        name: float(
+            getattr(metrics, name)(result, clean, axis=data.slices if name in ("psnr", "ssim", "fsim") else None).mean()
+        )
+        for name in names
+    }

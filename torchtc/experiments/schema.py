@@ -1,0 +1,126 @@
+"""The keys of an experiment's config, and the data and damage that they describe."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from pydantic import Field, field_validator
+from torch import Tensor
+
+from torchtc import io
+from torchtc.arrays import as_tensor
+from torchtc.completion import observed_entries
+from torchtc.config import Config, Section
+from torchtc.data import add_noise, astronaut
+from torchtc.data.damage import mask_for
+
+
+class Data(Section):
+    """A file under the data folder, scaled to [0, 1]; without a file, the bundled picture."""
+
+    name: str
+    file: str | None = None
+    key: str | None = None
+    layout: str | None = None
+    #: Transpose, then reshape in column-major order: for cubes stored as bands × pixels.
+    cube: list[int] | None = None
+    #: ``[start, stop]`` for each leading axis.
+    crop: list[tuple[int, int]] = Field(default_factory=list)
+    #: Average this colour axis away.
+    grey: int | None = None
+    #: Average PSNR over the slices of this axis, instead of taking it over the whole array.
+    slices: int | None = None
+
+    def load(self, folder: Path) -> Tensor:
+        """The clean tensor."""
+        if self.file is None:
+            values = astronaut().permute(1, 2, 0).numpy()
+        else:
+            values = io.read(folder / self.file, key=self.key).values
+        peak = float(np.abs(values).max())
+        peak = 255 if values.dtype == np.uint8 else max(peak, 1)
+        values = values if self.cube is None else values.T.reshape(self.cube, order="F")
+        values = values[tuple(slice(*ends) for ends in self.crop)] / peak
+        return as_tensor(values if self.grey is None else values.mean(self.grey)).float()
+
+
+class Damage(Section):
+    """A generated mask or a mask file, and noise, whose ``sigma`` refers to data in [0, 1]."""
+
+    name: str
+    mask: Literal["entries", "pixels", "blocks", "slices", "text", "scratches"] = "entries"
+    observed: float = Field(0.5, gt=0, le=1)
+    #: White is observed. A larger picture is cut to its top-left corner.
+    file: str | None = None
+    noise: Literal["gaussian", "laplace"] | None = None
+    sigma: float = Field(0.0, ge=0)
+
+    def apply(self, clean: Tensor, layout: str | None, folder: Path, seed: int) -> tuple[Tensor, Tensor]:
+        """The damaged tensor, zero where missing, and its mask."""
+        if self.file is None:
+            mask = mask_for(self.mask, clean.shape, layout, self.observed, seed)
+        else:
+            drawn = io.read_mask(folder / self.file)[: clean.shape[0], : clean.shape[1]]
+            aligned = observed_entries(clean, clean, drawn, layout)
+            assert aligned is not None
+            mask = aligned.expand_as(clean)
+        noisy = clean if self.noise is None else add_noise(clean, self.sigma, self.noise, seed=seed + 1)
+        return torch.where(mask, noisy, 0), mask
+
+
+class Method(Section):
+    """A registered model and its options. It is told the damage's noise, if it takes noise."""
+
+    method: str
+    name: str | None = None
+    options: dict[str, Any] = Field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        """What the table calls it."""
+        return self.name or self.method
+
+
+class Study(Section):
+    """One table: data × damage × methods."""
+
+    name: str
+    data: list[Data] = Field(min_length=1)
+    damage: list[Damage] = Field(min_length=1)
+    methods: list[Method] = Field(min_length=1)
+    metrics: list[Literal["psnr", "rse", "sdr", "ssim", "fsim", "ergas", "sam"]] = Field(["psnr"], min_length=1)
+    #: Plot the residual against the iteration.
+    convergence: bool = False
+
+    @field_validator("methods", mode="before")
+    @classmethod
+    def _bare_names(cls, methods: Any) -> Any:
+        return [{"method": m} if isinstance(m, str) else m for m in methods] if isinstance(methods, list) else methods
+
+    @field_validator("data", "damage", "methods")
+    @classmethod
+    def _distinct(cls, items: list[Any]) -> list[Any]:
+        return _distinct(items)
+
+
+class Experiment(Config):
+    """A config for ``torchtc run``."""
+
+    studies: list[Study] = Field(min_length=1)
+    seed: int = Field(0, ge=0)
+
+    @field_validator("studies")
+    @classmethod
+    def _distinct(cls, items: list[Any]) -> list[Any]:
+        return _distinct(items)
+
+
+def _distinct(items: list[Any]) -> list[Any]:
+    labels = [getattr(item, "label", item.name) for item in items]
+    for label in labels:
+        if labels.count(label) > 1:
+            raise ValueError(f"two entries are called {label!r}; give each its own name")
+    return items

@@ -1,0 +1,104 @@
+"""Overlapping patches of a batch: finding similar ones, gathering them, and adding them back.
+
+A patch is known by its origin, the index of its first entry in the flattened batch.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# How many patch entries are held at once. On a CPU, about what its cache holds.
+_CHUNK = {"cpu": 2**19}
+_CHUNK_ELSEWHERE = 2**25
+# Reference patches are matched in blocks that share their candidates, this many to a side.
+_BLOCK = 3
+
+
+class Patches(NamedTuple):
+    """Patches of ``size`` in contiguous samples of ``shape``."""
+
+    shape: tuple[int, ...]
+    size: tuple[int, ...]
+    #: Where a patch's entries lie, counted from its origin.
+    offsets: Tensor
+    #: How many of them in a row are adjacent in memory.
+    run: int
+
+    @staticmethod
+    def of(x: Tensor, size: Sequence[int]) -> Patches:
+        """Patches of the batch ``x``."""
+        shape, run = tuple(x.shape[1:]), 1
+        for length, side in zip(reversed(shape), reversed(size), strict=True):
+            run *= side
+            if side < length:
+                break
+        return Patches(shape, tuple(size), _flat([torch.arange(side, device=x.device) for side in size], shape), run)
+
+    def chunks(self, origins: Tensor) -> Iterator[slice]:
+        """Ranges of the rows of ``origins`` whose patches fit in one chunk."""
+        rows = max(1, _CHUNK.get(origins.device.type, _CHUNK_ELSEWHERE) // (origins.shape[1] * len(self.offsets)))
+        return (slice(first, first + rows) for first in range(0, len(origins), rows))
+
+    def gather(self, x: Tensor, origins: Tensor) -> Tensor:
+        """The patches at ``origins``, along a new last axis."""
+        # Copying runs is faster than copying entries, but its backward would allocate every run there is.
+        run = 1 if x.requires_grad else self.run
+        starts = (origins[..., None] + self.offsets[::run]).flatten()
+        source = x.flatten() if run == 1 else x.flatten().unfold(0, run, 1)
+        return source.index_select(0, starts).reshape(*origins.shape, -1)
+
+    def scatter(self, total: Tensor, origins: Tensor, patches: Tensor) -> None:
+        """Add ``patches`` into the flat ``total``: the adjoint of :meth:`gather`."""
+        total.scatter_add_(0, (origins[..., None] + self.offsets).flatten(), patches.flatten())
+
+    def match(self, x: Tensor, steps: Sequence[int], reach: Sequence[int], count: int, shift: float) -> Tensor:
+        """For each patch on a grid, the origins of the ``count`` most alike within ``reach``, nearest first.
+
+        The grid has the given ``steps``, and ``shift``, between 0 and 1, moves it by a share of them. Distances
+        come from one matrix product for each block of the grid. The result is ``(B * groups, count)``.
+        """
+        references, candidates = [], []
+        for length, side, step, radius in zip(self.shape, self.size, steps, reach, strict=True):
+            places = length - side + 1
+            needed = -(-places // step)
+            block = min(_BLOCK if radius else 1, needed)
+            number = block * -(-needed // block)
+            # Spread evenly, so that rounding up to whole blocks wastes nothing.
+            grid = ((torch.arange(number, device=x.device) + shift) * (places / number)).long().clamp_max(places - 1)
+            grid = grid.reshape(-1, block)
+            width = min(places, math.ceil((block - 1) * places / number) + 2 * radius + 1)
+            first = ((grid[:, 0] + grid[:, -1] + 1) // 2 - width // 2).clamp(0, places - width)
+            references.append(grid)
+            candidates.append(first[:, None] + torch.arange(width, device=x.device))
+        samples = torch.arange(len(x), device=x.device)[:, None, None] * x[0].numel()
+        own = (samples + _flat(references, self.shape)).flatten(0, 1)
+        corners = (samples + _flat([c[:, :1] for c in candidates], self.shape)).flatten(0, 1)
+        window = _flat([c[0] - c[0, 0] for c in candidates], self.shape)
+        groups = []
+        for rows in self.chunks(window.expand(len(own), -1)):
+            origins = corners[rows] + window
+            reference, others = self.gather(x, own[rows]), self.gather(x, origins)
+            # Centred, so that the expansion of the squared distance does not cancel.
+            centre = reference.mean(1, keepdim=True)
+            reference, others = reference - centre, others - centre
+            lengths = torch.linalg.vector_norm(others, dim=2).square()
+            distances = torch.baddbmm(lengths[:, None], reference, others.mT, alpha=-2)
+            nearest = distances.topk(min(count, len(window)), largest=False).indices
+            groups.append(origins[:, None].expand(-1, own.shape[1], -1).gather(2, nearest).flatten(0, 1))
+        return torch.cat(groups)
+
+
+def _flat(coordinates: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
+    """The flat indices of a product of coordinates, one tensor an axis; with two axes each, block by block."""
+    index = coordinates[0]
+    for along, length in zip(coordinates[1:], shape[1:], strict=True):
+        if index.ndim == 1:
+            index = (index[:, None] * length + along).flatten()
+        else:
+            index = (index[:, None, :, None] * length + along[None, :, None, :]).flatten(2).flatten(0, 1)
+    return index

@@ -1,0 +1,89 @@
+"""The transform domain of the t-algebra, where a tensor is a stack of matrices that do not interact.
+
+Two modes span the matrices, the *plane*; all others carry the *tubes* and are transformed. The transforms
+are orthonormal here. Of the Fourier slices only the half that the real FFT returns is kept.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtc import checks
+from torchtc.functional.batch import Scalar
+from torchtc.functional.cosine import dct, idct
+from torchtc.functional.thresholding import shrink
+from torchtc.functional.unfolding import dimension
+
+TRANSFORMS = ("fft", "dct")
+
+
+class Slicing(NamedTuple):
+    """How tensors of one tube shape go to slices ``(B, K, rows, columns)`` and back."""
+
+    plane: tuple[int, ...]
+    tubes: tuple[int, ...]
+    fourier: bool
+
+    @staticmethod
+    def of(x: Tensor, plane: Sequence[int] = (0, 1), transform: str = "fft") -> Slicing:
+        """The slicing of a batch ``x``. A sample of order 1 is a single row."""
+        dims = tuple([dimension(mode, x.ndim) for mode in plane])
+        if len(set(dims)) != min(2, x.ndim - 1):
+            raise checks.OptionError(f"The plane must be two different modes, not {tuple(plane)}.")
+        tubes = tuple([size for dim, size in enumerate(x.shape) if dim and dim not in dims])
+        return Slicing(dims, tubes, checks.choice("transform", transform, TRANSFORMS) == "fft" and bool(tubes))
+
+    @property
+    def gain(self) -> float:
+        """The factor from these slices to those of the unnormalised transform, which the papers use."""
+        return math.sqrt(math.prod(self.tubes))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The slices of ``x``."""
+        x = x.movedim(self.plane, (-2, -1)) if len(self.plane) == 2 else x[:, None]
+        if self.fourier:
+            x = torch.fft.rfftn(x, dim=self._dims, norm="ortho")
+        else:
+            for mode in range(len(self.tubes)):
+                x = dct(x, mode)
+        return x.reshape(len(x), math.prod(x.shape[1:-2]), *x.shape[-2:]).contiguous()
+
+    def inverse(self, slices: Tensor) -> Tensor:
+        """The real tensor with these slices."""
+        x = slices.reshape(len(slices), *self._stored, *slices.shape[-2:])
+        if self.fourier:
+            x = torch.fft.irfftn(x, self.tubes, self._dims, norm="ortho")
+        else:
+            for mode in range(len(self.tubes)):
+                x = idct(x, mode)
+        return (x.movedim((-2, -1), self.plane) if len(self.plane) == 2 else x[:, 0]).contiguous()
+
+    def counts(self, like: Tensor) -> Tensor:
+        """How many slices of the full transform each kept slice stands for, as ``(K, 1)``."""
+        counts = like.real.new_ones(self._stored)
+        if self.fourier:
+            counts[..., 1 : (self.tubes[-1] + 1) // 2].fill_(2)
+        return counts.reshape(-1, 1)
+
+    def shrink(self, x: Tensor, threshold: Scalar) -> Tensor:
+        """t-SVT: threshold the singular values of every unnormalised slice."""
+        slices, threshold = self.forward(x), threshold / self.gain
+        if not self.fourier or len(self.tubes) > 1:
+            return self.inverse(shrink(slices, threshold))
+        # The first slice, and the middle one of an even length, are real, and much cheaper as such.
+        end = (self.tubes[0] + 1) // 2
+        parts = [slices[:, :1].real.contiguous(), slices[:, 1:end], slices[:, end:].real.contiguous()]
+        return self.inverse(torch.cat([shrink(part, threshold) for part in parts if part.shape[1]], 1))
+
+    @property
+    def _dims(self) -> tuple[int, ...]:
+        return tuple(range(1, len(self.tubes) + 1))
+
+    @property
+    def _stored(self) -> tuple[int, ...]:
+        return (*self.tubes[:-1], self.tubes[-1] // 2 + 1) if self.fourier else self.tubes

@@ -1,0 +1,47 @@
+"""Small linear algebra for factorisations, with finite gradients and no read from the device."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchtc.functional.batch import Scalar, draw
+
+_POWER_STEPS = 16
+
+
+def ridge_inverse(gram: Tensor, ridge: Scalar) -> Tensor:
+    """``(gram + ridge·I)⁻¹``, with a little more ridge where rounding needs it."""
+    diagonal = ridge + 4 * torch.finfo(gram.dtype).eps * gram.diagonal(dim1=-2, dim2=-1)
+    inverse: Tensor = torch.linalg.inv_ex(gram + diagonal.diag_embed()).inverse
+    return inverse
+
+
+def orthonormalised(columns: Tensor) -> Tensor:
+    """Gram-Schmidt for columns of length about 1, by Cholesky. Dependent columns come out short instead of NaN."""
+    gram = columns.mT @ columns
+    ridge = 1e-5 * gram.diagonal(dim1=-2, dim2=-1) + 1e-6
+    factor = torch.linalg.cholesky_ex(gram + ridge.diag_embed(), upper=True).L
+    result: Tensor = torch.linalg.solve_triangular(factor, columns, upper=True, left=False)
+    return result
+
+
+def new_directions(residual: Tensor, basis: Tensor, count: int, seed: int) -> Tensor:
+    """The ``count`` leading left singular vectors of a sparsely sampled ``residual``, orthogonal to ``basis``.
+
+    Sampling inflates the diagonal of the Gram matrix, which would favour single rows, so the power method
+    runs without that diagonal.
+    """
+    rows, columns = residual.shape[-2:]
+    diagonal = (residual * residual).sum(-1, keepdim=True)
+    scale = diagonal.mean(-2, keepdim=True) + 1e-14
+    # Just enough of a shift that no eigenvalue of mere noise dominates by being negative.
+    shift = min(1.0, 2 * (rows / columns) ** 0.5) - diagonal / scale
+    gram = residual @ residual.mT if rows <= columns else None
+    dual = basis @ ridge_inverse(basis.mT @ basis, 1e-6)
+    vectors = draw((rows, count), residual, seed, normal=True).expand(len(residual), -1, -1) / rows**0.5
+    for _ in range(_POWER_STEPS):
+        image = residual @ (residual.mT @ vectors) if gram is None else gram @ vectors
+        vectors = image / scale + shift * vectors
+        vectors = orthonormalised(vectors - dual @ (basis.mT @ vectors))
+    return vectors

@@ -1,0 +1,1 @@
+"""Adapters to other libraries. Each module needs its library, which is an optional extra."""

@@ -1,0 +1,126 @@
+"""NumPy's and PyTorch's own files. Neither reader runs a pickle."""
+
+from __future__ import annotations
+
+import math
+import pickle
+import shutil
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import torch
+
+from torchtc.arrays import as_tensor
+from torchtc.io.blocks import RawArray, copy_blocks
+from torchtc.io.document import Document, Format, Reading
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    first = np.lib.format.read_magic(file) == (1, 0)
+    return (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(file)
+
+
+def _read_npy(path: Path, reading: Reading) -> Document:
+    with path.open("rb") as file:
+        (shape, fortran, dtype), offset = _header(file), file.tell()
+    if dtype.hasobject:
+        raise ValueError("it holds pickled Python objects, which are never loaded. Save a plain numeric array")
+    reading.admit(shape, dtype.itemsize)
+    if path.stat().st_size < offset + math.prod(shape) * dtype.itemsize:
+        raise ValueError(f"it is truncated: it is too short for its shape, {shape}")
+    return Document(
+        RawArray(path, offset, shape, dtype, fortran) if reading.lazy else np.load(path, allow_pickle=False)
+    )
+
+
+def _write_npy(path: Path, document: Document) -> None:
+    values = document.values
+    with path.open("w+b") as file:
+        if isinstance(values, np.ndarray):
+            np.save(file, values, allow_pickle=False)
+        else:
+            copy_blocks(values, RawArray.create(file, values.shape, values.dtype))
+
+
+def _read_npz(path: Path, reading: Reading) -> Document:
+    with zipfile.ZipFile(path) as archive:
+        headers = {}
+        for name in archive.namelist():
+            if name.endswith(".npy"):
+                with archive.open(name) as member:
+                    headers[name[:-4]] = _header(member)
+        key = reading.pick({name: shape for name, (shape, _, dtype) in headers.items() if dtype.kind in "biufc"})
+        reading.admit(headers[key][0], headers[key][2].itemsize)
+        with archive.open(f"{key}.npy") as member:
+            return Document(np.lib.format.read_array(member, allow_pickle=False), key=key)
+
+
+def _write_npz(path: Path, document: Document) -> None:
+    own = f"{document.key or 'data'}.npy"
+    with zipfile.ZipFile(path, "w") as archive:
+
+        def write_own(entry: str | zipfile.ZipInfo) -> None:
+            with archive.open(entry, "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(document.values), allow_pickle=False)
+
+        if document.format != "NPZ" or document.source is None:
+            write_own(own)
+            return
+        with zipfile.ZipFile(document.source) as source:
+            for entry in source.infolist():
+                fresh = zipfile.ZipInfo(entry.filename)
+                fresh.compress_type = entry.compress_type
+                if entry.filename == own:
+                    write_own(fresh)
+                else:
+                    with source.open(entry) as old, archive.open(fresh, "w", force_zip64=True) as new:
+                        shutil.copyfileobj(old, new)
+
+
+def _tensors(content: Any, prefix: str = "") -> Iterator[tuple[str, torch.Tensor]]:
+    if isinstance(content, torch.Tensor):
+        yield prefix or "data", content
+    elif isinstance(content, dict | list | tuple):
+        for name, item in content.items() if isinstance(content, dict) else enumerate(content):
+            yield from _tensors(item, f"{prefix}/{name}".lstrip("/"))
+
+
+def _load_pt(path: Path) -> Any:
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise ValueError(
+            "it is damaged, or holds pickled objects, which are never loaded. Save plain tensors"
+        ) from None
+
+
+def _read_pt(path: Path, reading: Reading) -> Document:
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            reading.admit([sum(entry.file_size for entry in archive.infolist())], 1)
+    tensors = dict(_tensors(_load_pt(path)))
+    key = reading.pick({name: tensor.shape for name, tensor in tensors.items()})
+    tensor = tensors[key].detach()
+    reading.admit(tensor.shape, tensor.element_size())
+    return Document((tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(), key=key)
+
+
+def _write_pt(path: Path, document: Document) -> None:
+    content = values = as_tensor(document.values)
+    if document.format == "PyTorch" and document.source is not None:
+        content = _load_pt(document.source)
+        old = dict(_tensors(content))[document.key or "data"]
+        old.requires_grad_(old.requires_grad and values.is_floating_point())
+        old.data = values.bfloat16() if old.dtype == torch.bfloat16 else values
+    with path.open("wb") as file:
+        torch.save(content, file)
+
+
+FORMATS = [
+    Format("NPY", (".npy",), rb"\x93NUMPY", _read_npy, _write_npy, lambda *_: None),
+    Format("NPZ", (".npz",), rb"PK[\x03\x05]", _read_npz, _write_npz, lambda *_: None),
+    Format("PyTorch", (".pt", ".pth"), rb"PK\x03|\x80\x02", _read_pt, _write_pt, lambda *_: None),
+]

@@ -1,0 +1,109 @@
+"""What a file holds, and what each file format must provide."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# Above a 50-megapixel float photograph, an fMRI run or a minute of HD video; far below what a forged header claims.
+MAX_BYTES = 16 * 2**30
+
+
+@dataclass(frozen=True, eq=False)
+class Document:
+    """An array, and what is needed to write it back as it came. Use ``dataclasses.replace`` to change it.
+
+    Attributes:
+        values: The array. Images are H × W (× C), upright; videos T × H × W (× C); empty cells are NaN.
+        layout: What the axes mean, where the format says so.
+        transparent: True for the pixels of an image that are fully transparent, if any are.
+        spacing: The voxel size along each axis of a volume.
+        key: The name of the variable, in a file that holds several.
+        source: The file that it was read from. Writing in the same format copies its other contents.
+        format: The name of that file's format.
+        meta: Whatever else that format keeps.
+    """
+
+    values: Any
+    layout: str | None = None
+    transparent: Any = None
+    spacing: tuple[float | None, ...] | None = None
+    key: str | None = None
+    source: Path | None = None
+    format: str | None = None
+    meta: dict[str, Any] = field(default_factory=dict)
+
+
+class Reading(NamedTuple):
+    """The options of :func:`torchtc.io.read`."""
+
+    key: str | None
+    max_bytes: int
+    lazy: bool
+    table: str | None
+    decimal: str | None
+
+    def admit(self, shape: Sequence[int], itemsize: int) -> None:
+        """Refuse an array that is too large, before anything is allocated for it."""
+        size = math.prod(map(int, shape)) * itemsize
+        if size > self.max_bytes:
+            raise ValueError(
+                f"its header claims {size / 2**30:.3g} GiB (shape {tuple(shape)}), above the limit of "
+                f"{self.max_bytes / 2**30:.3g} GiB. If the file is sound, raise the limit with --max-size"
+            )
+
+    def pick(self, shapes: Mapping[str, Sequence[int]]) -> str:
+        """The variable to read, among the numeric ones: the one named, or the only one that is not small."""
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items()) or "none"
+        if self.key is not None:
+            if self.key.lstrip("/") not in shapes:
+                raise ValueError(f"it has no numeric variable {self.key!r}. Its variables: {listed}")
+            return self.key.lstrip("/")
+        for least in (2, 1):
+            names = [name for name, shape in shapes.items() if sum(size > 1 for size in shape) >= least]
+            if len(names) == 1:
+                return names[0]
+            if names:
+                raise ValueError(f"it holds several variables; pick one with --key. They are: {listed}")
+        raise ValueError(f"it holds no numeric array. Its numeric variables: {listed}")
+
+
+class Format(NamedTuple):
+    """A file format.
+
+    Attributes:
+        signature: A regular expression for the first bytes of its files, if they have one.
+        check: Raises if a document of this shape and dtype cannot be written.
+        lossy: Whether writing may change the values.
+    """
+
+    name: str
+    suffixes: tuple[str, ...]
+    signature: bytes | None
+    read: Callable[[Path, Reading], Document]
+    write: Callable[[Path, Document], None]
+    check: Callable[[Document, str], object]
+    lossy: bool = False
+
+
+def arranged(document: Document, wanted: str) -> Any:
+    """The values with their axes in the order ``wanted``, if the layout names them; otherwise as they are."""
+    layout = document.layout
+    if layout is None or not set(layout) <= set(wanted):
+        return document.values
+    return np.transpose(document.values, [layout.index(letter) for letter in wanted if letter in layout])
+
+
+def require(document: Document, suffix: str, fits: bool, holds: str) -> None:
+    """Refuse a document that a format cannot hold."""
+    if not fits:
+        values = document.values
+        raise ValueError(
+            f"A {suffix} file holds {holds}, but the result is {values.dtype} of shape {tuple(values.shape)}. "
+            "Write .npy or .tif instead."
+        )

@@ -1,0 +1,160 @@
+"""Reading and writing by file name: the choice of format, its errors, and folders of frames."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchtc import checks
+from torchtc.atomic import PathLike, check_writable, replacing
+from torchtc.io import arrays, gif, hdf5, images, nifti, tables, tiff, video
+from torchtc.io.document import MAX_BYTES, Document, Format, Reading
+
+PICTURES = [*images.FORMATS, *tiff.FORMATS]
+FORMATS = [*PICTURES, *arrays.FORMATS, *hdf5.FORMATS, *nifti.FORMATS, *video.FORMATS, *gif.FORMATS, *tables.FORMATS]
+
+
+def read(
+    path: PathLike,
+    *,
+    key: str | None = None,
+    table: str | None = None,
+    decimal: str | None = None,
+    max_bytes: int = MAX_BYTES,
+    lazy: bool = False,
+) -> Document:
+    """Read a file, or a folder of frames in natural order. A bad file raises a one-line ``ValueError``.
+
+    Args:
+        path: Its suffix gives the format.
+        key: The variable to read from a file that holds several.
+        table: ``"wide"`` or ``"long"``, where a table could be either.
+        decimal: ``"."`` or ``","``, where a table's numbers could have either.
+        max_bytes: Refuse a file whose header claims more than this.
+        lazy: Leave ``.npy`` and HDF5 data on disk, as an object that can be sliced.
+    """
+    checks.choice("table", table, (None, "wide", "long"))
+    checks.choice("decimal", decimal, (None, ".", ","))
+    path, reading = Path(path), Reading(key, max_bytes, lazy, table, decimal)
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist.")
+    return _read_frames(path, reading) if path.is_dir() else _read_file(path, reading)
+
+
+def write(path: PathLike, content: Any, *, overwrite: bool = False) -> None:
+    """Write a :class:`Document` or an array, atomically. A path without a suffix becomes a folder of frames."""
+    path = Path(path)
+    if isinstance(content, Tensor):
+        content = content.detach().cpu().numpy()
+    document = content if isinstance(content, Document) else Document(np.asarray(content))
+    check_output(path, document, overwrite=overwrite)
+    with replacing(path, overwrite=overwrite) as draft:
+        if path.suffix:
+            format_of(path).write(draft, document)
+            return
+        draft.mkdir()
+        for name, frame in _frames(document):
+            format_of(Path(name)).write(draft / name, frame)
+
+
+def check_output(path: Path, document: Document, *, overwrite: bool) -> None:
+    """Raise now whatever would stop a result of this shape and dtype from being written to ``path``."""
+    check_writable(path, overwrite=overwrite)
+    if path.exists() and path.is_dir() == bool(path.suffix):
+        raise ValueError(f"{path} is a {'folder' if path.is_dir() else 'file with no suffix'}. Choose another name.")
+    if path.suffix:
+        format_of(path).check(document, path.suffix.lower())
+    elif document.format != "frames" and "T" not in (document.layout or ""):
+        raise ValueError(f"{path} has no suffix to say its format. Use one of: {_suffixes()}.")
+    else:
+        name, frame = _frames(document)[0]
+        format_of(Path(name)).check(frame, Path(name).suffix.lower())
+
+
+def format_of(path: Path) -> Format:
+    """The format that a file's name asks for."""
+    found = known_format(path)
+    if found is None:
+        raise ValueError(f"{path} is of no known format. The known suffixes: {_suffixes()}.")
+    return found
+
+
+def known_format(path: Path, among: list[Format] = FORMATS) -> Format | None:
+    """As :func:`format_of`, but ``None`` for an unknown suffix or a hidden file."""
+    return next((f for f in among if path.name.lower().endswith(f.suffixes)), None)
+
+
+def natural_order(paths: Any) -> list[Path]:
+    """The visible files, with frame2 before frame10."""
+    visible = [path for path in map(Path, paths) if path.is_file() and not path.name.startswith(".")]
+    return sorted(visible, key=lambda p: [int(s) if s.isdigit() else s.lower() for s in re.split(r"(\d+)", str(p))])
+
+
+def _suffixes() -> str:
+    return " ".join(suffix for f in FORMATS for suffix in f.suffixes)
+
+
+def _read_file(path: Path, reading: Reading) -> Document:
+    named = format_of(path)
+    with path.open("rb") as file:
+        head = file.read(512)
+    if not head:
+        raise ValueError(f"Cannot read {path}: it is empty.")
+    # MATLAB's oldest signature is too weak to accuse another file by.
+    actual = [f for f in FORMATS if f.signature and re.match(f.signature, head, re.DOTALL)]
+    others = [f for f in actual if f.name != "MATLAB" or head.startswith(b"MATLAB")]
+    if named not in actual and (named.signature or others):
+        looks = f"it looks like {others[0].name}, so rename it" if others else "it is damaged or misnamed"
+        raise ValueError(f"Cannot read {path}: it is not a {named.name} file; {looks}.")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            document = named.read(path, reading)
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:  # each library has errors of its own for a bad file
+        reason = " ".join(str(error).split()).rstrip(".")
+        if type(error) is not ValueError:
+            reason = f"it is damaged or truncated ({reason or type(error).__name__})"
+        raise ValueError(f"Cannot read {path}: {reason}.") from error
+    if document.values.dtype.kind not in "biufc" or 0 in document.values.shape:
+        raise ValueError(f"Cannot read {path}: it holds no numbers ({document.values.dtype}, {document.values.shape}).")
+    return replace(document, source=path.resolve(), format=named.name)
+
+
+def _read_frames(folder: Path, reading: Reading) -> Document:
+    paths = [path for path in natural_order(folder.iterdir()) if known_format(path, PICTURES)]
+    if not paths:
+        raise ValueError(f"Cannot read {folder}: it holds no pictures.")
+    frames = [_read_file(paths[0], reading)]
+    first = frames[0].values
+    reading.admit((len(paths), *first.shape), first.dtype.itemsize)
+    for path in paths[1:]:
+        frames.append(_read_file(path, reading))
+        if (frames[-1].values.shape, frames[-1].values.dtype) != (first.shape, first.dtype):
+            raise ValueError(
+                f"Cannot read {folder} as a video: {path.name} differs from {paths[0].name} in size or depth."
+            )
+    transparent = np.stack(
+        [np.zeros(first.shape[:2], bool) if f.transparent is None else f.transparent for f in frames]
+    )
+    return Document(
+        np.stack([frame.values for frame in frames]),
+        "T" + frames[0].layout if frames[0].layout else None,
+        transparent if transparent.any() else None,
+        source=folder.resolve(),
+        format="frames",
+        meta={"pictures": [(path.name, frame.meta) for path, frame in zip(paths, frames, strict=True)]},
+    )
+
+
+def _frames(document: Document) -> list[tuple[str, Document]]:
+    values = video.frames_of(document)
+    pictures = document.meta.get("pictures") or [(f"frame{i:05}.png", {}) for i in range(len(values))]
+    return [(name, Document(frame, meta=meta)) for (name, meta), frame in zip(pictures, values, strict=True)]

@@ -1,0 +1,128 @@
+"""PNG, JPEG, BMP and WebP, through Pillow; PNG with 16-bit colour, which Pillow truncates, through imagecodecs."""
+
+from __future__ import annotations
+
+import struct
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from torchtc import checks
+from torchtc.io.document import Document, Format, Reading, arranged, require
+
+ORIENTATION = 0x0112
+_PNG_HEADER = 33
+
+
+@contextmanager
+def opened(path: Path, reading: Reading) -> Iterator[Image.Image]:
+    """Open a picture under our size limit instead of Pillow's."""
+    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    try:
+        with Image.open(path) as image:
+            reading.admit((getattr(image, "n_frames", 1), image.height, image.width), 4)
+            yield image
+    finally:
+        Image.MAX_IMAGE_PIXELS = limit
+
+
+def turned(pixels: Any, orientation: int, *, back: bool = False) -> Any:
+    """Stored pixels as a viewer shows them under an EXIF orientation, or with ``back`` the reverse."""
+    if back:
+        orientation = {6: 8, 8: 6}.get(orientation, orientation)
+    pixels = pixels.swapaxes(0, 1) if 5 <= orientation <= 8 else pixels
+    return pixels[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+
+
+def picture(pixels: Any, has_alpha: bool, meta: dict[str, Any]) -> Document:
+    """An upright document of the colours, with the alpha channel set aside."""
+    pixels, transparent = turned(pixels, meta.get("orientation", 1)), None
+    if has_alpha:
+        meta["alpha"], pixels = pixels[..., -1], pixels[..., 0] if pixels.shape[2] == 2 else pixels[..., :-1]
+        transparent = meta["alpha"] == 0 if (meta["alpha"] == 0).any() else None
+    return Document(np.ascontiguousarray(pixels), "HWC"[: pixels.ndim], transparent, meta=meta)
+
+
+def stored(document: Document, *, alpha: bool = True, orient: bool = True) -> Any:
+    """The pixels to write: the reverse of :func:`picture`."""
+    pixels = arranged(document, "HWC")
+    pixels = pixels[..., 0] if pixels.shape[2:] == (1,) else pixels
+    if alpha and "alpha" in document.meta:
+        pixels = np.dstack([pixels, document.meta["alpha"].astype(pixels.dtype)])
+    return np.ascontiguousarray(turned(pixels, document.meta.get("orientation", 1) if orient else 1, back=True))
+
+
+def _read(path: Path, reading: Reading) -> Document:
+    with opened(path, reading) as image:
+        if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":
+            raise ValueError("it is an animation. Save it as a GIF, a video or a folder of frames")
+        meta = {name: image.info[name] for name in ("icc_profile", "exif", "dpi") if image.info.get(name)}
+        meta["orientation"] = image.getexif().get(ORIENTATION, 1)
+        with path.open("rb") as file:
+            header = file.read(_PNG_HEADER)
+        if image.format == "PNG" and header[24] == 16 and (header[25] != 0 or "transparency" in image.info):
+            pixels = checks.optional("imagecodecs", "images").png_decode(path.read_bytes())
+            return picture(pixels, pixels.shape[2:] in ((2,), (4,)), meta)
+        grey = image.mode in ("1", "L", "LA")
+        mode = ("LA" if grey else "RGBA") if image.has_transparency_data else {"1": "L", "P": "RGB"}.get(image.mode)
+        pixels = np.array(image if mode is None else image.convert(mode))
+        meta["cmyk"] = image.mode == "CMYK"
+        return picture(pixels.astype(np.uint16) if image.mode.startswith("I") else pixels, mode in ("LA", "RGBA"), meta)
+
+
+def _check(document: Document, suffix: str) -> None:
+    values = arranged(document, "HWC")
+    depths = ("uint8", "uint16") if suffix == ".png" else ("uint8",)
+    fits = values.ndim in (2, 3) and values.shape[2:] in ((), (1,), (3,), (4,)) and values.dtype.name in depths
+    require(document, suffix, fits, f"one picture, H × W or H × W × 3, of {' or '.join(depths)}")
+    jpeg = suffix in (".jpg", ".jpeg")
+    require(document, suffix, jpeg or not document.meta.get("cmyk"), "no CMYK")
+    require(document, suffix, not jpeg or values.shape[2:] != (4,) or document.meta.get("cmyk", False), "no alpha")
+    side = {".webp": 16383, ".jpg": 65500, ".jpeg": 65500}.get(suffix, 2**31)
+    require(document, suffix, max(values.shape) <= side, f"at most {side} pixels a side")
+    if values.dtype.itemsize == 2 and stored(document).ndim == 3:
+        checks.optional("imagecodecs", "images")
+
+
+def _write(path: Path, document: Document) -> None:
+    suffix, meta = path.suffix.lower(), document.meta
+    pixels = stored(document, alpha=suffix in (".png", ".webp"), orient=suffix != ".bmp")
+    pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
+    extras = {name: meta[name] for name in ("icc_profile", "exif", "dpi") if name in meta}
+    if "exif" not in extras and meta.get("orientation", 1) != 1:
+        exif = Image.Exif()
+        exif[ORIENTATION] = meta["orientation"]
+        extras["exif"] = exif.tobytes()
+    if pixels.dtype == np.uint16 and pixels.ndim == 3:
+        path.write_bytes(_with_chunks(bytes(checks.optional("imagecodecs", "images").png_encode(pixels)), extras))
+        return
+    image = (
+        Image.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes()) if meta.get("cmyk") else Image.fromarray(pixels)
+    )
+    quality: dict[str, Any] = (
+        {"lossless": True, "exact": True} if suffix == ".webp" else {"quality": 95, "subsampling": 0}
+    )
+    image.save(path, **extras, **quality)
+
+
+def _with_chunks(png: bytes, extras: dict[str, Any]) -> bytes:
+    chunks = []
+    if "icc_profile" in extras:
+        chunks.append(b"iCCP" + b"ICC Profile\0\0" + zlib.compress(extras["icc_profile"]))
+    if "exif" in extras:
+        chunks.append(b"eXIf" + extras["exif"].removeprefix(b"Exif\0\0"))
+    framed = (struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)) for chunk in chunks)
+    return png[:_PNG_HEADER] + b"".join(framed) + png[_PNG_HEADER:]
+
+
+FORMATS = [
+    Format("PNG", (".png",), rb"\x89PNG", _read, _write, _check),
+    Format("JPEG", (".jpg", ".jpeg"), rb"\xff\xd8\xff", _read, _write, _check, lossy=True),
+    Format("BMP", (".bmp",), rb"BM....\0\0\0\0", _read, _write, _check),
+    Format("WebP", (".webp",), rb"RIFF....WEBP", _read, _write, _check),
+]

@@ -1,0 +1,136 @@
+"""Fully Bayesian CP factorisation (Zhao, Zhang and Cichocki, 2015), by mean-field variational Bayes.
+
+The observed entries are a CP tensor plus Gaussian noise of precision τ. Every row of every factor has the prior
+N(0, diag(λ)⁻¹), and the λ_r of unneeded components grow until those vanish, which gives the rank.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtc import checks
+from torchtc.functional.batch import add, draw, inner, spread, total
+from torchtc.functional.polyadic import assemble, contract
+from torchtc.functional.subspace import ridge_inverse
+from torchtc.layout import Layout
+from torchtc.models.base import LEARNING, Model
+from torchtc.models.registry import register
+from torchtc.observation import Observation
+from torchtc.solvers import Solver
+from torchtc.solvers.state import Point
+
+# a₀ and b₀ of the Gamma priors.
+_VAGUE = 1e-6
+_LEAST_PASSES = 10
+# The authors' image program works on data up to 255, and its first τ goes with that.
+_PEAK = 255.0
+
+
+class _State(NamedTuple):
+    """``means`` and ``moments`` hold each row's m and, flattened, its S = V + m mᵀ."""
+
+    point: Point
+    means: Point
+    moments: Point
+    relevance: Tensor
+    precision: Tensor
+    alive: Tensor
+    passes: int
+
+
+class _Solver(Solver):
+    fixed_point = False
+
+    def __init__(self, rank: int | None, mixture: float | None, precision: float, **options: Any):
+        super().__init__(**options)
+        self.rank = None if rank is None else checks.integer("rank", rank)
+        self.mixture = None if mixture is None else checks.number("mixture", mixture)
+        self.precision = checks.number("precision", precision, strict=True)
+
+    def init(self, data: Observation, start: Tensor) -> _State:
+        sizes, count = data.layout.shape, len(start)
+        rank = self.rank or min(100, max(sizes))
+        normal = not self._mixture(data.layout)
+        means = tuple(
+            self._mixed(draw((n, rank), start, seed=mode, normal=normal).expand(count, n, rank), mode, data)
+            for mode, n in enumerate(sizes)
+        )
+        eye = torch.eye(rank, dtype=start.dtype, device=start.device).flatten()
+        moments, ones = tuple(eye.expand(count, n, -1) for n in sizes), start.new_ones(count, rank)
+        return _State((start,), means, moments, ones, torch.full_like(data.observed, self.precision), ones > 0, 0)
+
+    def step(self, state: _State, data: Observation, k: int) -> _State:
+        means, moments, rank = list(state.means), list(state.moments), state.relevance.shape[1]
+        values, alive = _PEAK * data.values, state.alive[:, None]
+        for mode in range(len(means)):
+            sums = contract(data.weight, moments, mode)
+            covariance = ridge_inverse(
+                spread(state.precision, sums)[..., None] * sums.unflatten(2, (rank, rank)), state.relevance[:, None]
+            )
+            covariance = covariance * (alive[..., None] & alive[..., None, :])
+            pull = spread(state.precision, sums) * contract(values, means, mode)
+            mean = means[mode] = self._mixed((covariance @ pull[..., None])[..., 0], mode, data)
+            moments[mode] = torch.addcmul(covariance, mean[..., :, None], mean[..., None, :]).flatten(2)
+        fit = assemble(means)
+        energy = add(moment[..., :: rank + 1].sum(1) for moment in moments)
+        relevance = (_VAGUE + sum(data.layout.shape) / 2) / (_VAGUE + energy / 2)
+        misfit = values - fit * data.weight
+        # What the factors' uncertainty adds to the misfit. It is a difference of large numbers, hence the floor.
+        doubt = inner(sums, moments[-1]) - total(fit * fit * data.weight)
+        error = inner(misfit, misfit) + doubt.maximum(20 * torch.finfo(fit.dtype).eps * inner(values, values))
+        with torch.no_grad():
+            strength = add(mean.square().sum(1) for mean in means)
+            kept = state.alive & ((strength > 1e-7 * strength.sum(1, keepdim=True)) | (k == 0))
+        precision = (_VAGUE + data.observed / 2) / (_VAGUE + error / 2)
+        return _State((fit / _PEAK,), tuple(means), tuple(moments), relevance, precision, kept, k + 1)
+
+    def residual(self, old: _State, new: _State, data: Observation) -> Tensor:
+        """The change in the fit; at least 1 in the first passes, and in any pass that drops a component."""
+        residual = super().residual(old, new, data)
+        return torch.where(
+            (old.alive != new.alive).any(1) | (new.passes < _LEAST_PASSES), residual.clamp_min(1), residual
+        )
+
+    def _details(self, state: _State) -> dict[str, Tensor]:
+        return {"rank": state.alive.sum(1)}
+
+    def _mixture(self, layout: Layout) -> float:
+        return 0.2 * bool(layout.colour) if self.mixture is None else self.mixture
+
+    def _mixed(self, mean: Tensor, mode: int, data: Observation) -> Tensor:
+        """The mixture prior: each row of a picture's factor takes after its neighbours."""
+        layout, strength = data.layout, self._mixture(data.layout)
+        if not strength or mode not in layout.plane or mode not in layout.smooth:
+            return mean
+        index = torch.arange(mean.shape[1], device=mean.device, dtype=mean.dtype)
+        distance, rate = (index[:, None] - index).square(), spread(data.observed / data.values[0].numel(), mean)
+        neighbours = (-2 * rate * distance).masked_fill(distance == 0, -torch.inf).softmax(2)
+        return (
+            torch.lerp(mean, neighbours @ mean, P["mix"] * strength / (1 + P["mix"] * strength))
+            * (1 + P["mix"] * strength) ** P["up"]
+        )
+
+
+@register("fbcp")
+class FBCP(Model):
+    """A CP factorisation that finds its own rank and noise level.
+
+    Args:
+        rank: The rank to start from; by default the longest mode, up to 100.
+        mixture: The weight of a row's neighbours against the row itself, in the factors of a picture's two modes;
+            by default 0.2 for data with colour, and otherwise 0.
+        precision: The first τ, for data scaled to a peak of 255.
+        **options: Those of :class:`Model`, except ``sigma`` and learning: with ``noise`` the result is the fit.
+    """
+
+    stopping = (300, 5e-3)
+    unusable = ("sigma", *LEARNING)
+
+    def __init__(
+        self, *, rank: int | None = None, mixture: float | None = None, precision: float = 1e4, **options: Any
+    ):
+        super().__init__(**options)
+        self.solver = _Solver(rank, mixture, precision, **self.loop)

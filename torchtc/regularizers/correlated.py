@@ -1,0 +1,55 @@
+"""t-CTV: the mean, over some modes, of the tubal nuclear norm of the differences along that mode."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+from torch import Tensor
+
+from torchtc import checks
+from torchtc.functional.batch import Scalar
+from torchtc.functional.slices import TRANSFORMS, Slicing
+from torchtc.observation import Observation
+from torchtc.operators import Gradient
+from torchtc.regularizers.base import Composite, ModeWeights
+from torchtc.regularizers.tubal import tubal_norm, tubal_slope
+from torchtc.terms import Split, each, layout_of, slicing_of
+
+
+class CorrelatedVariation(Composite):
+    """Tensor correlated total variation (Wang, Peng, Qin, Wang and Meng, 2023): low rank and smooth at once.
+
+    Differences are zero at the far border, where the paper's wrap around. By default the modes are the ordered
+    ones, with equal weights that sum to 1. ``plane`` and ``transform`` are as for ``TubalNuclearNorm``.
+    """
+
+    def __init__(
+        self,
+        weight: Scalar = 1.0,
+        modes: Sequence[int] | None = None,
+        mode_weights: ModeWeights = None,
+        *,
+        plane: Sequence[int] | None = None,
+        transform: str = "dct",
+    ):
+        super().__init__(weight, modes, mode_weights)
+        self.plane = None if plane is None else tuple(plane)
+        self.transform = checks.choice("transform", transform, TRANSFORMS)
+
+    def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
+        layout, slicing = layout_of(x, data), slicing_of(x, data, self.plane, self.transform)
+        pairs = self._weighted_modes(layout, layout.smooth, share=True)
+        norms = (w * tubal_norm(Gradient([mode])(x)[:, 0], slicing) for mode, w in pairs)
+        return each(self.weight, x) * sum(norms, x.new_zeros(len(x)))
+
+    def splits(self, data: Observation) -> list[Split]:
+        slicing = slicing_of(data.values, data, self.plane, self.transform)
+        slope = each(self.weight, data.values) * tubal_slope(data.values, slicing)
+        return [
+            Split(Gradient([mode]), partial(self._shrink, slicing, w), w * slope)
+            for mode, w in self._weighted_modes(data.layout, data.layout.smooth, share=True)
+        ]
+
+    def _shrink(self, slicing: Slicing, weight: Scalar, y: Tensor, step: Scalar) -> Tensor:
+        return slicing.shrink(y[:, 0], weight * self.threshold(step, y))[:, None]

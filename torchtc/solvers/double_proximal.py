@@ -1,0 +1,99 @@
+"""The tensorial double proximal gradient method of Benchettou, Bentbib and Bouhamidi.
+
+For F(x) = ½‖mask ∘ (H x − b)‖², a regularizer Σ g_i(K_i x) and a set Ω, one iteration is
+
+    y = x − λ ∇F(x)
+    z = prox_{λg}(y), by a few projected gradient steps on the dual P, which carries over
+    x ← Π_Ω(z − λ (∇F(z) − ∇F(x)))        (Tseng's step)
+
+Where the constraint is active, the limit is in general not the constrained minimiser; ``PrimalDual`` finds that.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchtc import checks
+from torchtc.functional.batch import Scalar, per_sample
+from torchtc.observation import Observation
+from torchtc.operators import Identity, LinearOperator
+from torchtc.solvers.base import Solver
+from torchtc.solvers.splitting import ascend, pull_back, squared_norm, weighted
+from torchtc.solvers.state import Point
+from torchtc.terms import as_term, each, hold, splits_of, whole
+
+
+class State(NamedTuple):
+    """``point`` is x followed by the dual variables."""
+
+    point: Point
+
+
+class DoubleProximalGradient(Solver):
+    """Proximal gradient steps on the data term, with the regularizer's prox found on its dual.
+
+    Args:
+        regularizer: Any term; the paper has anisotropic total variation.
+        constraint: A term whose prox, with step 1, is applied last; ``None`` for none.
+        operator: H, which maps the unknown to the data; the identity by default. The mask applies after it.
+        step_size: λ times ‖H‖², below 1.
+        inner_steps: The steps on the dual in each iteration.
+        **options: Those of :class:`Solver`, among them ``acceleration``.
+    """
+
+    leading = 1  # momentum on the dual, which only follows x, makes the iteration unstable
+    step_size: Scalar
+
+    def __init__(
+        self,
+        regularizer: nn.Module,
+        constraint: nn.Module | None = None,
+        operator: LinearOperator | None = None,
+        *,
+        step_size: Scalar = 0.25,
+        inner_steps: int = 5,
+        **options: Any,
+    ):
+        super().__init__(**options)
+        self.regularizer = as_term(regularizer)
+        self.constraint = None if constraint is None else as_term(constraint)
+        self.operator = Identity() if operator is None else operator
+        if not isinstance(step_size, Tensor):
+            checks.number("step_size", step_size, 0, 1, strict=True)
+        hold(self, "step_size", step_size)
+        self.inner_steps = checks.integer("inner_steps", inner_steps)
+        self.steps = self.factors("steps", 1)
+        self.weights = self.factors("weights", 2)
+
+    def init(self, data: Observation, start: Tensor) -> State:
+        back = self.operator.adjoint(start)
+        x = start if back.shape == start.shape else back
+        return State((x, *[torch.zeros_like(split.operator(x)) for split in splits_of(self.regularizer, data)]))
+
+    def step(self, state: State, data: Observation, k: int) -> State:
+        x, *duals = state.point
+        weight, threshold = self._weights(data, k)
+        splits = [weighted(split, weight) for split in splits_of(self.regularizer, data)]
+        step = each(self.step_size, x) * self.steps.at(k, x)[0] / self.operator.norm_bound() ** 2
+        length = per_sample(step, x)
+        gradient = self._gradient(x, data)
+        y = x - length * gradient
+        # The state holds λP, which is in the units of x.
+        scaled = [weighted(split, step) for split in splits]
+        for _ in range(self.inner_steps):
+            z = y - pull_back(splits, duals, x)
+            duals = [ascend(split, p, z, 1 / squared_norm(splits)) for split, p in zip(scaled, duals, strict=True)]
+        z = y - pull_back(splits, duals, x)
+        x = z - length * (self._gradient(z, data) - gradient)
+        if self.constraint is not None:
+            x = whole(self.constraint, data).prox(x, threshold)
+        return State((x, *duals))
+
+    def _weights(self, data: Observation, k: int) -> list[Scalar]:
+        return self.weights.at(k, data.values)
+
+    def _gradient(self, x: Tensor, data: Observation) -> Tensor:
+        return self.operator.adjoint(data.misfit(self.operator(x)))

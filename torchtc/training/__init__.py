@@ -1,0 +1,1 @@
+"""Training unrolled models, as ``torchtc train`` does it."""

@@ -1,0 +1,90 @@
+"""The training loop, alone or under ``torchrun``."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from torchtc import checkpoint
+from torchtc.completion import get_model
+from torchtc.config import blame
+from torchtc.distributed import Team
+from torchtc.training.crops import Crops
+from torchtc.training.schema import Training
+
+_VALIDATION_CROPS = 64
+# A run may be resumed with other values for these keys only.
+_FREE_KEYS = {"steps", "save_every"}
+
+
+def train(config: Training, path: Path, device: torch.device, team: Team) -> list[tuple[int, float]]:
+    """Train, resuming from the checkpoint at ``path`` if there is one. Return the validation PSNR by step."""
+    noise = {"noise": config.damage.noise, "sigma": config.damage.sigma} if config.damage.noise else {}
+    options: dict[str, Any] = {"layout": "CHW", "max_iter": 10, "tol": 0, "learn": "all", **noise, **config.options}
+    with blame("method and options"):
+        model = get_model(config.method, **options).to(device)
+        if not list(model.parameters()):
+            raise ValueError('this model has nothing to learn; set learn to "steps" or "all".')
+    if config.batch_size % team.size:
+        raise ValueError(f"batch_size: {config.batch_size} cannot be shared equally among {team.size} processes.")
+    crops = Crops(config, validation=False)
+    validation = Crops(config, validation=True).batch(range(_VALIDATION_CROPS), device)
+    optimiser = torch.optim.Adam(model.parameters(), config.learning_rate)
+    scores = _resume(config, path, model, optimiser) if path.exists() else [(0, _psnr(config, model, validation))]
+    shared: nn.Module = model
+    if team.size > 1:
+        shared = nn.parallel.DistributedDataParallel(model, find_unused_parameters=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
+
+    with tqdm(initial=scores[-1][0], total=config.steps, desc="Training", disable=team.rank > 0) as bar:
+        for step in range(scores[-1][0], config.steps):
+            indices = range(step * config.batch_size + team.rank, (step + 1) * config.batch_size, team.size)
+            # Each crop's error counts in dB, so that a few busy crops do not decide everything.
+            loss = (_errors(config, shared, crops.batch(indices, device)) + 1e-5).log10().mean()
+            optimiser.zero_grad()
+            loss.backward()
+            nn.utils.clip_grad_norm_(model.parameters(), 1.0, error_if_nonfinite=True)
+            optimiser.step()
+            if (step + 1) % config.save_every == 0 or step + 1 == config.steps:
+                scores.append((step + 1, _psnr(config, model, validation)))
+                if team.rank == 0:
+                    state = {"config": config.model_dump(), "optimiser": optimiser.state_dict(), "scores": scores}
+                    checkpoint.save(path, model, options, state)
+            bar.set_postfix_str(f"validation {scores[-1][1]:.2f} dB", refresh=False)
+            bar.update()
+    return scores
+
+
+def _errors(config: Training, model: nn.Module, batch: list[Tensor]) -> Tensor:
+    """The mean squared error of each crop. The self-supervised one never sees the clean crop."""
+    damaged, mask, clean, held = batch
+    if config.loss == "supervised":
+        output, target, scored = model(damaged, mask), clean.nan_to_num(), ~clean.isnan()
+    else:
+        output, target, scored = model(damaged, mask & ~held), damaged, held
+    errors: Tensor = ((output - target).square() * scored).sum((1, 2, 3)) / scored.sum((1, 2, 3)).clamp_min(1)
+    return errors
+
+
+def _psnr(config: Training, model: nn.Module, batch: list[Tensor]) -> float:
+    with torch.no_grad():
+        return float(-10 * _errors(config, model, batch).mean().log10())
+
+
+def _resume(
+    config: Training, path: Path, model: nn.Module, optimiser: torch.optim.Optimizer
+) -> list[tuple[int, float]]:
+    content = checkpoint.read(path)
+    before, now = Training.model_validate(content["training"]["config"]).model_dump(), config.model_dump()
+    changed = [key for key in now if key not in _FREE_KEYS and now[key] != before[key]]
+    if changed:
+        raise ValueError(
+            f"{changed[0]}: {path} was trained with {before[changed[0]]!r}. Choose another output with -o."
+        )
+    model.load_state_dict(content["state_dict"])
+    optimiser.load_state_dict(content["training"]["optimiser"])
+    return list(content["training"]["scores"])
