@@ -52,7 +52,7 @@ def test_a_batch_parts_between_its_samples():
 def test_an_empty_tile_gets_the_mean_and_a_warning():
     x = np.ma.masked_array(np.linspace(0, 1, 400), np.arange(400) >= 100)
     with pytest.warns(tc.UnfilledWarning, match="no observed entries"):
-        result = tc.complete(x, method="tv", memory=100_000)
+        result = tc.complete(x, method="smooth", memory=100_000)
     assert result[-1] == pytest.approx(x.mean())
 
 

@@ -20,7 +20,7 @@ def estimate_noise(data: Observation, noise: str) -> Tensor:
     that are rarely observed whole must win by a margin. Data that is not smooth in any mode is overestimated.
     """
     long = data.layout.long
-    stencils = [(mode, mode) for mode in long if data.layout.shape[mode] > 2]
+    stencils: list[tuple[int, ...]] = [(mode, mode) for mode in long if data.layout.shape[mode] > 2]
     stencils += [modes for order in (1, 2, 3) for modes in combinations(long, order)]
     best = bound = data.deviation()
     for modes in stencils:
@@ -34,7 +34,7 @@ def estimate_noise(data: Observation, noise: str) -> Tensor:
         count = total(whole)
         sizes = torch.where(whole | (count == 0).reshape(-1, *[1] * (whole.ndim - 1)), values.abs(), torch.nan)
         level = flat(sizes).nanmedian(1).values / (median * math.sqrt(squares))
-        cautious = torch.where(count >= 10, level.detach() * (1 + 3 / count.clamp_min(1).sqrt()), math.inf)
+        cautious = torch.where(count >= 10, level.detach() * (1 + 6 / count.clamp_min(1).sqrt()), math.inf)
         best, bound = torch.where(cautious < bound, level, best), torch.minimum(cautious, bound)
     return best / math.sqrt(2) if noise == "laplace" else best
 

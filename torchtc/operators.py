@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.functional import differences
-from torchtc.functional.batch import Scalar, add, root
+from torchtc.functional.batch import Scalar, add, root, untracked
 from torchtc.functional.unfolding import dimension
 
 __all__ = ["Blur", "Gradient", "Identity", "LinearOperator"]
@@ -57,6 +57,11 @@ class Gradient(LinearOperator):
         self.central = central
 
     def __call__(self, x: Tensor) -> Tensor:
+        if self._in_place(x):
+            stack = x.new_empty(len(x), len(self.modes), *x.shape[1:])
+            for part, mode, scale in zip(stack.unbind(1), self.modes, self.scales, strict=True):
+                differences.write_forward_difference(part, x, dimension(mode, x.ndim), float(scale))
+            return stack
         difference = differences.central_difference if self.central else differences.forward_difference
         parts = [
             _times(difference(x, dimension(mode, x.ndim)), scale)
@@ -65,11 +70,19 @@ class Gradient(LinearOperator):
         return torch.stack(parts, 1) if len(parts) > 1 else parts[0][:, None]
 
     def adjoint(self, y: Tensor) -> Tensor:
+        if self._in_place(y):
+            total = torch.zeros_like(y[:, 0])
+            for part, mode, scale in zip(y.unbind(1), self.modes, self.scales, strict=True):
+                differences.add_forward_difference_adjoint(total, part, dimension(mode, part.ndim), float(scale))
+            return total
         adjoint = differences.central_difference_adjoint if self.central else differences.forward_difference_adjoint
         return add(
             _times(adjoint(part, dimension(mode, part.ndim)), scale)
             for part, mode, scale in zip(y.unbind(1), self.modes, self.scales, strict=True)
         )
+
+    def _in_place(self, x: Tensor) -> bool:
+        return not self.central and untracked(x) and not any(isinstance(scale, Tensor) for scale in self.scales)
 
     def norm_bound(self) -> Scalar:
         squares = sum(scale * scale for scale in self.scales)

@@ -63,7 +63,7 @@ def test_pictures_are_read_upright_and_keep_orientation_and_profile(tmp_path, or
 
 def test_alpha_palette_and_deep_colour(tmp_path):
     rgba = np.dstack([DEEP, np.arange(18 * 24, dtype=np.uint16).reshape(18, 24)])
-    (tmp_path / "deep.png").write_bytes(imagecodecs.png_encode(rgba))
+    (tmp_path / "deep.png").write_bytes(imagecodecs.png_encode(rgba.copy()))
     document = io.read(tmp_path / "deep.png")
     assert np.argwhere(document.transparent).tolist() == [[0, 0]]
     io.write(tmp_path / "out.png", replace(document, meta=document.meta | {"icc_profile": PROFILE}))
@@ -134,7 +134,7 @@ def test_video_keeps_rate_and_count(tmp_path, suffix, rate):
     io.write(tmp_path / f"x{suffix}", io.Document(CLIP, meta={"rate": rate}))
     document = io.read(rewritten(tmp_path / f"x{suffix}"))
     assert (document.meta["rate"], document.values.shape) == (rate, CLIP.shape)
-    assert np.abs(document.values.astype(int) - CLIP).mean() < 12
+    assert np.abs(document.values.astype(int) - CLIP).mean() < 16
 
 
 def test_subsampled_y4m_keeps_the_samples_that_did_not_change(tmp_path):

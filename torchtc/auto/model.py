@@ -64,7 +64,7 @@ class Auto(Model):
             self._sample(tidy.part((slice(i, i + 1),)), request._replace(settled=None), settled)
             for i, settled in enumerate(request.settled.tolist())
         ]
-        joined = {name: torch.cat([getattr(part, name) for part in parts]) for name in _PER_SAMPLE}
+        joined: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in _PER_SAMPLE}
         return replace(
             Solution(method=self.name, **joined),
             value=reordered(joined["value"], order, back=True),

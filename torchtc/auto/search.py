@@ -117,7 +117,7 @@ class Search:
         if len(options) == 1 or entries < (2 * budget if is_picture(data.layout) else 400_000):
             return options
         # Each reading of the axes has its own crop, so each is compared with the plain reading on that crop.
-        gains = {}
+        gains: dict[Candidate, float] = {}
         for layout in dict.fromkeys(candidate.layout for candidate in options):
             spectral = layout if layout.smooth else data.layout
             crop = cropped(data._replace(layout=spectral), budget)

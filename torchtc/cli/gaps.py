@@ -22,6 +22,7 @@ class Observed(OnDisk):
 
     def __init__(self, document: io.Document, source: Path, arguments: Namespace):
         self.values, self.shape = document.values, tuple(document.values.shape)
+        self.dtype = np.dtype(bool)
         self.letters = document.layout or Layout.of(None, self.shape).letters
         self.drawn: Any = None
         self.invert = arguments.holes is not None

@@ -27,10 +27,11 @@ class Box(Constraint):
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         if data is None:
             return x.clamp(self.low, self.high)
-        for end, clamp in ((self.low, Tensor.clamp_min), (self.high, Tensor.clamp_max)):
-            if abs(end) != math.inf:
-                x = clamp(x, spread(data.from_user(x.new_full((len(x),), end)), x))
-        return x
+        low, high = (
+            None if abs(end) == math.inf else spread(data.from_user(x.new_full((len(x),), end)), x)
+            for end in (self.low, self.high)
+        )
+        return x if low is None and high is None else x.clamp(low, high)
 
     def extra_repr(self) -> str:
         return f"{self.low}, {self.high}"

@@ -72,9 +72,9 @@ def _cases(study: Study, folder: Path, store: Path, seed: int, device: torch.dev
         clean = data.load(folder)
         for damage in study.damage:
             damaged, mask = damage.apply(clean, data.layout, folder, seed)
-            inputs = b"".join(hashlib.sha256(t.contiguous().numpy()).digest() for t in (clean, damaged, mask))
+            inputs = b"".join(hashlib.sha256(t.numpy().tobytes()).digest() for t in (clean, damaged, mask))
             for method in study.methods:
-                recipe = [CASE_VERSION, data.layout, data.slices, damage.noise, damage.sigma, method.method]
+                recipe: list[Any] = [CASE_VERSION, data.layout, data.slices, damage.noise, damage.sigma, method.method]
                 recipe += [method.options, study.metrics, study.convergence]
                 path = store / f"{hashlib.sha256(inputs + json.dumps(recipe).encode()).hexdigest()[:20]}.npz"
                 if not path.exists():

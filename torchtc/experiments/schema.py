@@ -52,11 +52,11 @@ class Damage(Section):
 
     name: str
     mask: Literal["entries", "pixels", "blocks", "slices", "text", "scratches"] = "entries"
-    observed: float = Field(0.5, gt=0, le=1)
+    observed: float = Field(default=0.5, gt=0, le=1)
     #: White is observed. A larger picture is cut to its top-left corner.
     file: str | None = None
     noise: Literal["gaussian", "laplace"] | None = None
-    sigma: float = Field(0.0, ge=0)
+    sigma: float = Field(default=0.0, ge=0)
 
     def apply(self, clean: Tensor, layout: str | None, folder: Path, seed: int) -> tuple[Tensor, Tensor]:
         """The damaged tensor, zero where missing, and its mask."""
@@ -91,7 +91,7 @@ class Study(Section):
     data: list[Data] = Field(min_length=1)
     damage: list[Damage] = Field(min_length=1)
     methods: list[Method] = Field(min_length=1)
-    metrics: list[Literal["psnr", "rse", "sdr", "ssim", "fsim", "ergas", "sam"]] = Field(["psnr"], min_length=1)
+    metrics: list[Literal["psnr", "rse", "sdr", "ssim", "fsim", "ergas", "sam"]] = Field(default=["psnr"], min_length=1)
     #: Plot the residual against the iteration.
     convergence: bool = False
 
@@ -110,7 +110,7 @@ class Experiment(Config):
     """A config for ``torchtc run``."""
 
     studies: list[Study] = Field(min_length=1)
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
 
     @field_validator("studies")
     @classmethod

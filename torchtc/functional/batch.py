@@ -37,6 +37,8 @@ def total(x: Tensor) -> Tensor:
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """Inner product of each pair of samples."""
+    if len(a) == 1 and a.shape == b.shape and a.dtype == b.dtype and a.numel() < 2**22:
+        return torch.dot(a.flatten(), b.flatten())[None]  # one pass, and no copy
     return total(a * b)
 
 
@@ -87,6 +89,12 @@ def full_precision(x: Tensor) -> AbstractContextManager[Any]:
 def readable(x: Tensor) -> bool:
     """Whether values can be looked at, which they cannot under compilation or on meta and fake tensors."""
     return not (torch.compiler.is_compiling() or x.is_meta or isinstance(x, torch._subclasses.FakeTensor))
+
+
+def untracked(*values: Scalar) -> bool:
+    """Whether neither autograd nor the compiler follows these, so that results may be written in place."""
+    tracked = torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
+    return not (tracked or torch.compiler.is_compiling())
 
 
 def draw(shape: Iterable[int], like: Tensor, seed: int, *, normal: bool = False) -> Tensor:

@@ -9,6 +9,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchtc.functional.threads import share_out
+
 # In float32, the Gram matrix resolves singular values down to about this share of the largest.
 _SINGLE_PRECISION_REACH = 0.01
 # Batched CUDA eigh has failed above about 32,000 matrices.
@@ -36,14 +38,21 @@ def _kernel(a: Tensor, smallest: Tensor, gram: bool) -> tuple[Tensor, Tensor]:
         return a.new_zeros((*a.shape[:-1], a.shape[-2])), smallest.new_zeros(a.shape[:-1])
     # MPS has neither float64 nor these decompositions.
     source = a.cpu() if a.is_mps else a
-    parts = torch.view_as_real(source.resolve_conj()).abs().amax(-1) if a.is_complex() else source.abs()
-    scale = parts.amax((-2, -1)).clamp_min(torch.finfo(parts.dtype).tiny)
-    scaled = source / scale[..., None, None]
+    sizes = torch.linalg.vector_norm(
+        torch.view_as_real(source.resolve_conj()).flatten(-2) if a.is_complex() else source, dim=(-2, -1)
+    )
+    # Only on a CPU is it free to look whether the squares in A Aᴴ are safe as they are.
+    scale = None
+    if not (source.is_cpu and ((sizes > 1e-6) & (sizes < 1e6)).all()):
+        scale = source.abs().amax((-2, -1)).clamp_min(torch.finfo(sizes.dtype).tiny)
+        source = source / scale[..., None, None]
     try:
-        u, s = _by_gram(scaled, smallest.to(scale.device) / scale) if gram else _by_svd(scaled)
+        # The Frobenius norm is at least the largest singular value. Off the CPU, TF32 could spoil float32 products.
+        single = scale is None and bool((smallest.cpu() >= _SINGLE_PRECISION_REACH * sizes).all())
+        u, s = _by_gram(source, single) if gram else _by_svd(source)
     except torch.linalg.LinAlgError:
-        u, s = _by_svd(scaled)
-    s = s.to(scale.dtype) * scale[..., None]
+        u, s = _by_svd(source)
+    s = s.to(sizes.dtype) if scale is None else s.to(sizes.dtype) * scale[..., None]
     return u.to(a.dtype).to(a.device).contiguous(), s.to(a.device).contiguous()
 
 
@@ -57,26 +66,14 @@ def _by_svd(a: Tensor) -> tuple[Tensor, Tensor]:
     return vh.mH.resolve_conj(), s
 
 
-def _by_gram(a: Tensor, smallest: Tensor) -> tuple[Tensor, Tensor]:
-    eigenvalues, u = _eigh(_gram(a, smallest))
-    return u.flip(-1), eigenvalues.flip(-1).clamp_min(0).sqrt()
-
-
-def _gram(a: Tensor, smallest: Tensor) -> Tensor:
-    """A Aᴴ in the cheapest precision that resolves ``smallest``."""
-    wide = torch.complex128 if a.is_complex() else torch.float64
-    # Elsewhere the test would stall the device, and TF32 could spoil a float32 product.
-    if a.is_cpu and a.dtype != wide:
-        frobenius = torch.linalg.vector_norm(a, dim=(-2, -1))  # at least the largest singular value
-        if (smallest >= _SINGLE_PRECISION_REACH * frobenius).all():
-            return a @ a.mH
-    a = a.to(wide)
-    return a @ a.mH
-
-
-def _eigh(gram: Tensor) -> tuple[Tensor, Tensor]:
-    parts = [torch.linalg.eigh(part) for part in gram.reshape(-1, *gram.shape[-2:]).split(_LARGEST_BATCH)]
+def _by_gram(a: Tensor, single: bool) -> tuple[Tensor, Tensor]:
+    a = a if single else a.to(torch.complex128 if a.is_complex() else torch.float64)
+    gram = (a @ a.mH).reshape(-1, a.shape[-2], a.shape[-2])
+    if gram.is_cpu:
+        parts = share_out(torch.linalg.eigh, gram, cost=gram.numel() * gram.shape[-1])
+    else:
+        parts = [torch.linalg.eigh(part) for part in gram.split(_LARGEST_BATCH)]
     values, vectors = (torch.cat(column) if len(column) > 1 else column[0] for column in zip(*parts, strict=True))
     if values.is_cpu and not values.isfinite().all():
         raise torch.linalg.LinAlgError("eigh gave non-finite eigenvalues")
-    return values.reshape(gram.shape[:-1]), vectors.reshape(gram.shape)
+    return vectors.flip(-1).reshape(*a.shape[:-1], -1), values.flip(-1).clamp_min(0).sqrt().reshape(a.shape[:-1])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -22,6 +24,32 @@ def forward_difference_adjoint(y: Tensor, dim: int) -> Tensor:
     size = y.shape[dim]
     inside = padded(y.narrow(dim, 0, size - 1), dim, 1, 1)
     return inside.narrow(dim, 0, size) - inside.narrow(dim, 1, size)
+
+
+def write_forward_difference(target: Tensor, x: Tensor, dim: int, scale: float) -> None:
+    """Set ``target`` to ``scale * forward_difference(x, dim)``, with no temporary."""
+    last = x.shape[dim] - 1
+    torch.sub(x.narrow(dim, 1, last), x.narrow(dim, 0, last), out=target.narrow(dim, 0, last))
+    target.narrow(dim, last, 1).zero_()
+    if scale != 1:
+        target.mul_(scale)
+
+
+def add_forward_difference_adjoint(target: Tensor, y: Tensor, dim: int, scale: float) -> None:
+    """Add ``scale * forward_difference_adjoint(y, dim)`` to ``target``, with no temporary."""
+    last = y.shape[dim] - 1
+    target.narrow(dim, 1, last).add_(y.narrow(dim, 0, last), alpha=scale)
+    target.narrow(dim, 0, last).sub_(y.narrow(dim, 0, last), alpha=scale)
+
+
+def laplacian(x: Tensor, weights: Mapping[int, Tensor]) -> Tensor:
+    """Σ w DᵀD x, for the forward differences D along the given dimensions and weights that broadcast."""
+    total = torch.zeros_like(x)
+    for dim, weight in weights.items():
+        steps, last = x.diff(dim=dim), x.shape[dim] - 1
+        total.narrow(dim, 1, last).addcmul_(steps, weight)
+        total.narrow(dim, 0, last).addcmul_(steps, weight, value=-1)
+    return total
 
 
 def central_difference(x: Tensor, dim: int) -> Tensor:

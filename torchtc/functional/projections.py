@@ -19,8 +19,15 @@ def soft_threshold(x: Tensor, threshold: Scalar) -> Tensor:
 def group_threshold(x: Tensor, threshold: Scalar, dims: Sequence[int]) -> Tensor:
     """Shorten each group of entries along ``dims`` by ``threshold``."""
     limit = per_sample(threshold, x)
-    length = (x * x).sum(tuple(dims), keepdim=True).clamp_min(tiny(x)).sqrt()
-    return x * (1 - limit / length.clamp_min(limit))
+    if list(dims) == [1] and x.shape[1] <= 4:
+        # A few fused products are faster than a sum over a short outer axis.
+        first, *others = x.split(1, 1)
+        squares = first * first
+        for other in others:
+            squares.addcmul_(other, other)
+    else:
+        squares = (x * x).sum(tuple(dims), keepdim=True)
+    return x * (1 - limit / squares.clamp_min(limit * limit + tiny(x)).sqrt())
 
 
 def l1_ball_threshold(magnitudes: Tensor, radius: Scalar, weights: Tensor | None = None) -> Tensor:

@@ -17,6 +17,7 @@ class OnDisk:
     """The little of an array's interface that tiling needs, beside ``shape``, ``dtype`` and slicing."""
 
     shape: tuple[int, ...]
+    dtype: np.dtype[Any]
 
     def __getitem__(self, index: Any) -> Any:
         raise TypeError(f"{type(self).__name__} must define slicing.")

@@ -93,7 +93,7 @@ def _write(path: Path, document: Document) -> None:
     suffix, meta = path.suffix.lower(), document.meta
     pixels = stored(document, alpha=suffix in (".png", ".webp"), orient=suffix != ".bmp")
     pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
-    extras = {name: meta[name] for name in ("icc_profile", "exif", "dpi") if name in meta}
+    extras: dict[str, Any] = {name: meta[name] for name in ("icc_profile", "exif", "dpi") if name in meta}
     if "exif" not in extras and meta.get("orientation", 1) != 1:
         exif = Image.Exif()
         exif[ORIENTATION] = meta["orientation"]

@@ -15,8 +15,8 @@ def read_mask(path: PathLike, *, max_bytes: int = MAX_BYTES) -> Any:
     """True where a mask file is white, or non-zero in an array.
 
     A picture may be coloured, anti-aliased or a JPEG: it is cut at half of white. Where it is transparent it
-    counts as the opposite of what is drawn on it. A lossless picture whose channels each hold only black and
-    white, and differ, is a mask for each channel.
+    counts as the opposite of what is drawn on it. A lossless picture whose channels each hold both black and
+    white and nothing else, and differ, is a mask for each channel.
     """
     document = read(path, max_bytes=max_bytes)
     values = np.asarray(document.values)
@@ -25,8 +25,9 @@ def read_mask(path: PathLike, *, max_bytes: int = MAX_BYTES) -> Any:
     top = 1 if values.dtype.kind in "fb" or values.max() <= 1 else 255 if values.max() <= 255 else 65535
     if document.layout.endswith("C"):
         by_channel = values > top / 2
-        binary = np.isin(values, (0, top)).all() and by_channel.any(tuple(range(values.ndim - 1))).all()
-        if binary and (by_channel != by_channel[..., :1]).any():
+        pixels = tuple(range(values.ndim - 1))
+        varied = (by_channel.any(pixels) & ~by_channel.all(pixels)).all()
+        if varied and np.isin(values, (0, top)).all() and (by_channel != by_channel[..., :1]).any():
             return by_channel
         values = values[..., :3].mean(-1)
     white = values > top / 2

@@ -33,7 +33,8 @@ def _read(path: Path, reading: Reading) -> Document:
     with checks.optional("av", "video").open(str(path), format=_CONTAINERS[path.suffix.lower()]) as container:
         if not container.streams.video:
             raise ValueError("it has no video stream")
-        stream, frames = container.streams.video[0], []
+        stream = container.streams.video[0]
+        frames: list[Any] = []
         mode = "gray" if stream.format is not None and stream.format.name.startswith("gray") else "rgb24"
         shape = (stream.height, stream.width, 1 if mode == "gray" else 3)
         reading.admit((max(stream.frames, 1), *shape), 1)

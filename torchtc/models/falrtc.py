@@ -63,7 +63,7 @@ class _Solver(Solver):
             final + left * (first - final).clamp_min(0) for final, first in zip(finals, state.first_levels, strict=True)
         ]
         curvatures: list[Scalar] = [weight / level for (_, weight), level in zip(modes, levels, strict=True)]
-        lipschitz = sum(curvatures, torch.full_like(state.mass, 1e-12))
+        lipschitz = torch.full_like(state.mass, 1e-12) + sum(curvatures)
         added = (1 + (1 + 4 * lipschitz * state.mass).sqrt()) / (2 * lipschitz)
         w = torch.lerp(y, z, spread(added / (state.mass + added), y))
         gradient = torch.zeros_like(w)

@@ -24,9 +24,8 @@ from torchtc.solvers.state import Point
 
 # a₀ and b₀ of the Gamma priors.
 _VAGUE = 1e-6
-_LEAST_PASSES = 10
-# The authors' image program works on data up to 255, and its first τ goes with that.
-_PEAK = 255.0
+# While τ is low, surplus components die quickly; once it is high they linger. So in the first passes it rises slowly.
+_SLOW_PASSES, _SLOW_RISE, _FAST_RISE = 16, 1.1, 2.0
 
 
 class _State(NamedTuple):
@@ -64,7 +63,9 @@ class _Solver(Solver):
 
     def step(self, state: _State, data: Observation, k: int) -> _State:
         means, moments, rank = list(state.means), list(state.moments), state.relevance.shape[1]
-        values, alive = _PEAK * data.values, state.alive[:, None]
+        # The priors' first values go with data whose deviation is its order.
+        unit = spread(data.deviation() / len(means), data.values)
+        values, alive = data.values / unit, state.alive[:, None]
         for mode in range(len(means)):
             sums = contract(data.weight, moments, mode)
             covariance = ridge_inverse(
@@ -84,14 +85,18 @@ class _Solver(Solver):
         with torch.no_grad():
             strength = add(mean.square().sum(1) for mean in means)
             kept = state.alive & ((strength > 1e-7 * strength.sum(1, keepdim=True)) | (k == 0))
-        precision = (_VAGUE + data.observed / 2) / (_VAGUE + error / 2)
-        return _State((fit / _PEAK,), tuple(means), tuple(moments), relevance, precision, kept, k + 1)
+        precision = ((_VAGUE + data.observed / 2) / (_VAGUE + error / 2)).minimum(
+            (_SLOW_RISE if k < _SLOW_PASSES else _FAST_RISE) * state.precision
+        )
+        return _State((fit * unit,), tuple(means), tuple(moments), relevance, precision, kept, k + 1)
 
     def residual(self, old: _State, new: _State, data: Observation) -> Tensor:
-        """The change in the fit; at least 1 in the first passes, and in any pass that drops a component."""
+        """The change in the fit, or a tenth of the fastest relative growth of τ or a λ; at least 1 in the first passes, and in any pass that drops a component."""
         residual = super().residual(old, new, data)
+        fading = ((new.relevance / old.relevance - 1) * new.alive).amax(1)
+        residual = residual.maximum(fading / 10).maximum((new.precision / old.precision - 1) / 10)
         return torch.where(
-            (old.alive != new.alive).any(1) | (new.passes < _LEAST_PASSES), residual.clamp_min(1), residual
+            (old.alive != new.alive).any(1) | (new.passes <= _SLOW_PASSES), residual.clamp_min(1), residual
         )
 
     def _details(self, state: _State) -> dict[str, Tensor]:
@@ -108,10 +113,7 @@ class _Solver(Solver):
         index = torch.arange(mean.shape[1], device=mean.device, dtype=mean.dtype)
         distance, rate = (index[:, None] - index).square(), spread(data.observed / data.values[0].numel(), mean)
         neighbours = (-2 * rate * distance).masked_fill(distance == 0, -torch.inf).softmax(2)
-        return (
-            torch.lerp(mean, neighbours @ mean, P["mix"] * strength / (1 + P["mix"] * strength))
-            * (1 + P["mix"] * strength) ** P["up"]
-        )
+        return torch.lerp(mean, neighbours @ mean, strength / (1 + strength))
 
 
 @register("fbcp")
@@ -122,15 +124,15 @@ class FBCP(Model):
         rank: The rank to start from; by default the longest mode, up to 100.
         mixture: The weight of a row's neighbours against the row itself, in the factors of a picture's two modes;
             by default 0.2 for data with colour, and otherwise 0.
-        precision: The first τ, for data scaled to a peak of 255.
+        precision: The first τ, for data scaled to a deviation equal to its order.
         **options: Those of :class:`Model`, except ``sigma`` and learning: with ``noise`` the result is the fit.
     """
 
-    stopping = (300, 5e-3)
+    stopping = (300, 1e-2)
     unusable = ("sigma", *LEARNING)
 
     def __init__(
-        self, *, rank: int | None = None, mixture: float | None = None, precision: float = 1e4, **options: Any
+        self, *, rank: int | None = None, mixture: float | None = None, precision: float = 1.0, **options: Any
     ):
         super().__init__(**options)
         self.solver = _Solver(rank, mixture, precision, **self.loop)

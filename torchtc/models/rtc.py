@@ -145,6 +145,7 @@ class RTC(Variational):
         self.augment = checks.choice("augment", augment, (True, False))
         self._solver_class = _Solver
         self.minimise(_TrainNorms(), fidelity=None if outlier_weight is None else AbsoluteError(outlier_weight))
+        assert isinstance(self.solver, _Solver)
         self.solver.gamma = checks.number("gamma", gamma, strict=True)
 
     def _run(self, data: Observation, request: Request) -> Solution:

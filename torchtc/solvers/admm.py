@@ -133,7 +133,7 @@ class ADMM(SplittingSolver):
 
         b = torch.zeros_like(state.x)
         for operator, vi, zi, rho in zip(operators, v, z, penalties, strict=True):
-            b = torch.addcmul(b, spread(rho, b), operator.adjoint(torch.lerp(vi, zi, 2.0)))
+            b.addcmul_(spread(rho, b), operator.adjoint(torch.lerp(vi, zi, 2.0)))
         if fidelity is not None:
             x = fidelity.prox(b / spread(add(penalties), b), 1 / add(penalties))
         elif state.bases is not None:

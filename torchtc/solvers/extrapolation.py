@@ -94,7 +94,8 @@ class Polynomial(_Extrapolator):
         self.order = order
 
     def step(self, state: Extrapolated, data: Observation, k: int) -> Extrapolated:
-        records, first = state.memory or ((), None)
+        memory: tuple[tuple[_Record, ...], Any] = state.memory or ((), None)
+        records, first = memory
         jumping = len(records) == self.order + 2
         source = state.result._replace(point=self._jump(records)) if jumping else state.result
         result = self.base.step(source, data, k)

@@ -51,7 +51,7 @@ class Geometry(NamedTuple):
         size = _default_size(layout) if size is None else layout.one_a_mode("patch_size", size)
         size = tuple([min(side, n) for side, n in zip(size, layout.shape, strict=True)])
         searched = [side < n for side, n in zip(size, layout.shape, strict=True)]
-        step, reach = {1: (6, 200), 2: (7, 12), 3: (6, 5)}.get(sum(searched), (4, 2))
+        step, reach = {1: (6, 200), 2: (7, 12), 3: (7, 5)}.get(sum(searched), (4, 2))
         steps = tuple([max(3 * side // 4, min(step, 2 * side)) if side > 1 else 1 for side in size])
         cell = math.prod([step if moves else n for step, moves, n in zip(steps, searched, layout.shape, strict=True)])
         members = members or min(160, max(40, 2 * math.prod(size)))

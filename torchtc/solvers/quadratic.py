@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torchtc.functional.batch import add, flat, inner, spread
-from torchtc.functional.differences import forward_difference, forward_difference_adjoint
+from torchtc.functional.differences import laplacian
 from torchtc.functional.linear import Descent, Map, descend, start_descent
 from torchtc.functional.spectra import eigen
 from torchtc.functional.unfolding import mode_product, unfold
@@ -47,20 +47,15 @@ class Prior(NamedTuple):
         """Q x."""
         if not self.weights:
             return x
-        once = self._laplacian(x)
-        return torch.addcmul(torch.add(self._laplacian(once), once, alpha=0.5), spread(self.floor, x), x)
+        weights = {mode + 1: spread(weight, x) for mode, weight in self.weights.items()}
+        once = laplacian(x, weights)
+        return laplacian(once, weights).add_(once, alpha=0.5).addcmul_(spread(self.floor, x), x)
 
     def across(self, x: Tensor, skip: int | None = None) -> Tensor:
         """The precision matrices applied to x, except that of mode ``skip``."""
         for mode, precision in self.precisions.items():
             x = x if mode == skip else mode_product(x, precision, mode)
         return x
-
-    def _laplacian(self, x: Tensor) -> Tensor:
-        return add(
-            spread(weight, x) * forward_difference_adjoint(forward_difference(x, mode + 1), mode + 1)
-            for mode, weight in self.weights.items()
-        )
 
 
 class State(NamedTuple):
@@ -156,8 +151,8 @@ class Quadratic(Solver):
         self, data: Observation, x: Tensor, mean: Tensor, prior: Prior, covariances: dict[int, Tensor], k: int
     ) -> State:
         bases = [Basis.of(x, mode) for mode in prior.weights]
-        laplacian = sum((spread(prior.weights[b.mode], x) * b.eigenvalues for b in bases), torch.zeros_like(mean))
-        spectrum = spatial = laplacian * (laplacian + 0.5) + spread(prior.floor, x)
+        frequencies = sum((spread(prior.weights[b.mode], x) * b.eigenvalues for b in bases), torch.zeros_like(mean))
+        spectrum = spatial = frequencies * (frequencies + 0.5) + spread(prior.floor, x)
         precisions = {}
         for mode, covariance in covariances.items():
             values, vectors = eigen(_normalised(covariance))
@@ -172,7 +167,7 @@ class Quadratic(Solver):
             # The prior's scale is that at which its steps are as large as the data's.
             steps = self._steps(data, list(prior.weights))
             size = add(prior.weights[m] * step for m, step in steps.items()) if steps else data.deviation() ** 2
-            scale = size / flat(laplacian / spatial).mean(1) if steps else size
+            scale = size / flat(frequencies / spatial).mean(1) if steps else size
             trust = scale / (deviation_of(data, self.noise) ** 2 + 1e-5 * scale)
         hold = _hold(spectrum, rate, trust)
         settled = k >= max(_refits(data.layout), default=0)

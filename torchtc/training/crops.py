@@ -80,6 +80,6 @@ def _rgba(path: Path | None) -> Tensor:
     if path is None:
         return torch.cat([astronaut(), torch.ones(1, 256, 256)])
     with Image.open(path) as image:
-        if image.mode.startswith("I"):  # Pillow would clip 16-bit grey
-            image = image.convert("I").point(lambda level: level / 257)
-        return torch.as_tensor(v2.functional.pil_to_tensor(image.convert("RGBA")))
+        # Pillow would clip 16-bit grey.
+        shallow = image.convert("I").point(lambda level: level / 257) if image.mode.startswith("I") else image
+        return torch.as_tensor(v2.functional.pil_to_tensor(shallow.convert("RGBA")))

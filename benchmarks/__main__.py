@@ -1,0 +1,100 @@
+"""Run the benchmarks, and write their tables into ``docs/performance.md`` and their plot beside it."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+
+from benchmarks import against_peers as peers
+from benchmarks import against_textbook as textbook
+from benchmarks import resources
+from benchmarks.harness import Bench, Race
+
+DOCS = Path(__file__).parent.parent / "docs"
+TABLES: dict[str, list[Any]] = {
+    "speed": [
+        *(textbook.svt, textbook.lrtv, textbook.tsvd_tv, textbook.tnn, textbook.batches),
+        *(peers.tensorly, peers.deepinv, peers.pyproximal, peers.inpainting),
+    ],
+    "limit": [resources.limit],
+    "memory": [resources.memory, resources.process_memory],
+    "large": [resources.large, resources.tiling],
+    "learning": [resources.learning],
+}
+
+
+def main() -> None:
+    """Run the chosen groups. A table is rewritten once every group in it has a result in the store."""
+    groups = {group.__name__: group for table in TABLES.values() for group in table}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--data", type=Path, required=True, help="the data folder that docs/results.md describes")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--only", nargs="+", choices=groups, default=list(groups), help="default: all")
+    parser.add_argument("--repeats", type=int, default=3, help="timings of each side, taking turns")
+    parser.add_argument("--store", type=Path, default=Path("results/benchmarks"), help="where each group's rows go")
+    arguments = parser.parse_args()
+    bench, store = (
+        Bench(arguments.data, torch.device(arguments.device), arguments.repeats),
+        arguments.store / arguments.device,
+    )
+    store.mkdir(parents=True, exist_ok=True)
+    for name in arguments.only:
+        rows = []
+        for row in groups[name](bench):
+            print(*_cells(row), sep=" | ", flush=True)
+            rows.append(row)
+        (store / f"{name}.json").write_text(json.dumps(rows))
+    for title, table in TABLES.items():
+        files = [store / f"{group.__name__}.json" for group in table]
+        if all(file.exists() for file in files):
+            rows = [row for file in files for row in json.loads(file.read_text())]
+            _write(title, [Race(*row) for row in rows] if title == "speed" else rows)
+
+
+def _cells(row: Any) -> list[str]:
+    if not isinstance(row, Race):
+        return list(row)
+    ours, theirs = row.seconds
+    quality = "" if row.psnr is None else "{:.2f} / {:.2f}".format(*row.psnr)
+    return [
+        row.ours,
+        row.against,
+        f"{ours:.3g} / {theirs:.3g}",
+        f"**{theirs / ours:.{1 + (theirs < ours)}f}×**",
+        quality,
+    ]
+
+
+def _write(title: str, rows: list[Any]) -> None:
+    header = ["Ours", "Against", "Seconds", "Speed", "PSNR, dB"] if title == "speed" else ["Case", "Measured"]
+    table = "\n".join(f"| {' | '.join(line)} |" for line in [header, ["---"] * len(header), *map(_cells, rows)])
+    page = DOCS / "performance.md"
+    text = re.sub(
+        f"(?s)(<!-- {title} -->).*?(<!-- end -->)", lambda m: f"{m[1]}\n{table}\n{m[2]}", page.read_text("utf-8")
+    )
+    page.write_text(text, "utf-8")
+    if title == "speed":
+        _plot([row for row in rows if row.psnr is not None]).savefig(DOCS / "images/quality-time.png", dpi=110)
+
+
+def _plot(races: list[Race]) -> Figure:
+    figure = Figure((10, 5), layout="constrained")
+    panel = figure.subplots()
+    for index, race in enumerate(races):
+        assert race.psnr is not None
+        label = f"{', '.join(race.ours.split(', ')[:2])}\nagainst {race.against.split(',')[0]}".replace("`", "")
+        panel.plot(race.seconds, race.psnr, f"C{index}o-", markerfacecolor="white", linewidth=1)
+        panel.plot(race.seconds[0], race.psnr[0], f"C{index}o", label=label)
+    panel.set(xscale="log", xlabel="seconds", ylabel="PSNR (dB)", title="torchtc (filled) and its baseline (hollow)")
+    figure.legend(loc="outside right center", fontsize=8)
+    return figure
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,148 @@
+"""Ours against other libraries. An iterative peer gets the fewest iterations at which it matches us, or levels off."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchtc as tc
+from benchmarks.harness import SEVEN, Bench, Race, least_effort, psnr
+from torchtc.checks import optional
+
+
+def _race(
+    bench: Bench,
+    names: tuple[str, str],
+    x: Tensor,
+    ours: Callable[[], Any],
+    theirs: Callable[[int], Any],
+    ladder: Sequence[int],
+) -> Race:
+    score = psnr(ours(), x)
+    count, reached = least_effort(ladder, lambda n: psnr(theirs(n), x), score)
+    return Race(
+        names[0], f"{names[1]}, {count} iterations", bench.alternate(ours, partial(theirs, count)), (score, reached)
+    )
+
+
+def _arrays(x: Tensor, mask: Tensor) -> tuple[Any, Any]:
+    return (x * mask).cpu().numpy(), mask.cpu().numpy()
+
+
+def tensorly(bench: Bench) -> Iterator[Race]:
+    """Robust PCA with a mask on an image, and masked PARAFAC on a volume."""
+    library, decomposition = optional("tensorly", "benchmarks"), optional("tensorly.decomposition", "benchmarks")
+    x = bench.image("barbara")
+    mask = bench.mask(x, 0.5)
+    values, known = _arrays(x, mask)
+
+    def robust_pca(count: int) -> Any:
+        # A high price on outliers makes it plain completion.
+        return decomposition.robust_pca(values, known.astype(values.dtype), reg_E=100.0, n_iter_max=count, verbose=0)[0]
+
+    names = "`halrtc`, barbara at 50%", "TensorLy `robust_pca`"
+    yield _race(bench, names, x, partial(tc.complete, x, mask, method="halrtc"), robust_pca, range(70, 200, 15))
+
+    volume = bench.load("mri/brainweb.mat")
+    sampled = bench.mask(volume, 0.1)
+    voxels, seen = _arrays(volume, sampled)
+
+    def parafac(count: int) -> Any:
+        filled = np.where(seen, voxels, voxels[seen].mean())
+        options = {
+            "mask": seen.astype(voxels.dtype),
+            "n_iter_max": count,
+            "init": "random",
+            "random_state": 0,
+            "tol": 0,
+        }
+        return np.where(seen, voxels, library.cp_to_tensor(decomposition.parafac(filled, 100, **options)))
+
+    names = '`effort="fast"`, brainweb at 10%', "TensorLy masked `parafac`, rank 100"
+    yield _race(bench, names, volume, partial(tc.complete, volume, sampled, effort="fast"), parafac, [100, 200])
+
+
+def deepinv(bench: Bench) -> Iterator[Race]:
+    """Proximal gradient descent with a TV prior."""
+    library, x = optional("deepinv", "benchmarks"), bench.image("barbara")
+    mask = bench.mask(x, 0.5)
+    physics = library.physics.Inpainting(x.shape, mask=mask.float(), device=bench.device)
+
+    def descent(count: int) -> Any:
+        # The settings of its own TV inpainting example.
+        model = library.optim.optim_builder(
+            "PGD",
+            prior=library.optim.TVPrior(n_it_max=20),
+            data_fidelity=library.optim.L2(),
+            params_algo={"stepsize": 1.0, "lambda": 0.01},
+            max_iter=count,
+        )
+        with torch.no_grad():
+            return torch.where(mask, x, model(physics(x[None]), physics)[0])
+
+    names = "`tv`, barbara at 50%", "deepinv PGD with `TVPrior`"
+    yield _race(bench, names, x, partial(tc.complete, x, mask, method="tv"), descent, [50, 75, 110, 160, 240, 360])
+
+
+def pyproximal(bench: Bench) -> Iterator[Race]:
+    """The same nuclear norm with TV, on a grey image."""
+    proximal, linear = optional("pyproximal", "benchmarks"), optional("pylops", "benchmarks")
+    x = bench.image("barbara").mean(0)
+    mask = bench.mask(x, 0.5)
+    values, known = (a.ravel() for a in _arrays(x, mask))
+    operator = linear.VStack(
+        [linear.Gradient(tuple(x.shape), kind="forward", dtype="float32"), linear.Identity(x.numel(), dtype="float32")]
+    )
+
+    def primal_dual(count: int) -> Any:
+        terms = proximal.VStack(
+            [proximal.L21(2, 0.5**1.5), proximal.Nuclear(tuple(x.shape), 0.5)], nn=[2 * x.numel(), x.numel()]
+        )
+        agreement = proximal.Box(np.where(known, values, -np.inf), np.where(known, values, np.inf))
+        start = np.where(known, values, values[known].mean())
+        return proximal.optimization.primaldual.PrimalDual(
+            agreement, terms, operator, start, 0.1, 1.1, niter=count
+        ).reshape(x.shape)
+
+    names = "`lrtv`, grey barbara at 50%", "PyProximal `PrimalDual`"
+    yield _race(bench, names, x, partial(tc.complete, x, mask, method="lrtv"), primal_dual, [20, 30, 45, 70, 100, 150])
+
+
+def _seven(bench: Bench, names: tuple[str, str], mask: Tensor, theirs: Callable[[Any, Any], Any]) -> Race:
+    images = [bench.image(name) for name in SEVEN]
+    arrays, results = [_arrays(x, mask) for x in images], {}
+    seconds = bench.alternate(
+        lambda: results.update(ours=[tc.complete(x, mask, effort="fast") for x in images]),
+        lambda: results.update(theirs=[theirs(*pair) for pair in arrays]),
+    )
+    ours, peer = (fmean(map(psnr, results[side], images)) for side in ("ours", "theirs"))
+    return Race(*names, (seconds[0] / len(images), seconds[1] / len(images)), (ours, peer))
+
+
+def inpainting(bench: Bench) -> Iterator[Race]:
+    """scikit-image's biharmonic inpainting, and OpenCV's Navier-Stokes inpainting."""
+    restoration, cv2 = optional("skimage.restoration", "benchmarks"), optional("cv2", "benchmarks")
+
+    def biharmonic(values: Any, known: Any) -> Any:
+        return np.stack(
+            [restoration.inpaint_biharmonic(channel, ~seen) for channel, seen in zip(values, known, strict=True)]
+        )
+
+    def opencv(values: Any, known: Any) -> Any:
+        pixels = np.ascontiguousarray((255 * values).round().astype(np.uint8).transpose(1, 2, 0))
+        return cv2.inpaint(pixels, (~known[0]).astype(np.uint8), 3, cv2.INPAINT_NS).transpose(2, 0, 1) / 255
+
+    half = bench.mask(bench.image("house"), 0.5)
+    yield _seven(bench, ('`effort="fast"`, the seven images at 50%', "scikit-image biharmonic"), half, biharmonic)
+    text = (
+        torch.from_numpy(tc.io.read_mask(bench.folder / "masks/text.bmp")[:256, :256])
+        .expand(3, -1, -1)
+        .to(bench.device)
+    )
+    yield _seven(bench, ('`effort="fast"`, the seven images with text', "OpenCV `inpaint`"), text, opencv)

@@ -1,0 +1,110 @@
+"""Ours against the textbook forms, each taken to the accuracy at which ours stops by default."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import islice
+from statistics import fmean
+
+import torch
+from torch import Tensor
+
+import torchtc as tc
+from benchmarks import textbook
+from benchmarks.harness import EQUAL, REFERENCE, SEVEN, Bench, Race, psnr, steps_until
+
+
+def _run(start: Callable[[], Iterator[Tensor]], steps: int) -> Callable[[], object]:
+    return lambda: deque(islice(start(), steps), 0)
+
+
+def svt(bench: Bench) -> Iterator[Race]:
+    """A photograph unfolded to 256 × 768."""
+    a = bench.image("peppers").movedim(1, 0).flatten(1)
+    largest = float(torch.linalg.matrix_norm(a, 2))
+    for share, backward in ((0.02, False), (1e-4, False), (0.02, True)):
+
+        def call(function: Callable[..., Tensor], share: float = share, backward: bool = backward) -> None:
+            result = function(a.detach().requires_grad_(backward), share * largest)
+            if backward:
+                result.sum().backward()
+
+        seconds = bench.alternate(partial(call, tc.functional.svt), partial(call, textbook.svt), more=15)
+        yield Race(
+            f"`svt`, 256×768, threshold {share:.2%}{', with backward' * backward}", "`torch.linalg.svd`", seconds
+        )
+
+
+def lrtv(bench: Bench) -> Iterator[Race]:
+    """The reference problem; and the default method on the seven images, against that same textbook solve."""
+    x, noisy, mask = bench.reference()
+    ours = partial(tc.complete, noisy, mask, **REFERENCE)
+    optimum, result = ours(tol=0, max_iter=200), ours()
+    distance = float(tc.metrics.rse(result, optimum))
+    start = partial(textbook.lrtv, noisy, mask, REFERENCE["sigma"])
+    steps, theirs = steps_until(start(), lambda x: bool(tc.metrics.rse(x, optimum) <= distance))
+    name = f"textbook LRTV, {steps} iterations"
+    seconds = bench.alternate(ours, _run(start, steps))
+    yield Race(
+        f"`lrtv`, reference problem, {distance:.1e} from the optimum", name, seconds, (psnr(result, x), psnr(theirs, x))
+    )
+
+    scores, times = [], []
+    for clean in map(bench.image, SEVEN):
+        times.append(bench.clock(lambda x=clean: scores.append(psnr(tc.complete(x, bench.mask(x, 0.5)), x))))  # type: ignore[misc]
+    yield Race(
+        f"the default, mean of the seven images at 50% ({fmean(scores):.2f} dB)", name, (fmean(times), seconds[1])
+    )
+
+
+def _at_equal_psnr(bench: Bench, label: str, x: Tensor, observed: float, method: str, layout: str) -> Race:
+    mask, axis = bench.mask(x, observed), 0 if layout[0] == "T" else None
+    ours, start = (
+        partial(tc.complete, x, mask, method=method, layout=layout),
+        partial(getattr(textbook, method), x, mask),
+    )
+    score = psnr(ours(), x, axis)
+    steps, theirs = steps_until(start(), lambda result: psnr(result, x, axis) >= score - EQUAL / 5)
+    seconds = bench.alternate(ours, _run(start, steps))
+    return Race(f"`{method}`, {label}", f"textbook, {steps} iterations", seconds, (score, psnr(theirs, x, axis)))
+
+
+def tsvd_tv(bench: Bench) -> Iterator[Race]:
+    """An image."""
+    yield _at_equal_psnr(bench, "barbara at 50%", bench.image("barbara"), 0.5, "tsvd_tv", "CHW")
+
+
+def tnn(bench: Bench) -> Iterator[Race]:
+    """A video."""
+    yield _at_equal_psnr(
+        bench, "suzie at 10%", bench.load("video/suzie.mat").permute(2, 0, 1).contiguous(), 0.1, "tnn", "THW"
+    )
+
+
+def batches(bench: Bench) -> Iterator[Race]:
+    """A batch of small images against a loop, and a training step against autograd through the SVD."""
+    x = torch.cat(
+        [bench.image(name).unfold(1, 32, 32).unfold(2, 32, 32).flatten(1, 2).transpose(0, 1) for name in SEVEN[:4]]
+    )
+    mask, model = bench.mask(x, 0.3), tc.get_model("lrtv", layout="CHW", max_iter=20, tol=0)
+    seconds = bench.alternate(
+        lambda: model(x, mask), lambda: [model(a[None], m[None]) for a, m in zip(x, mask, strict=True)]
+    )
+    yield Race("`lrtv`, a batch of 256 of 3×32×32", "a loop over them", seconds)
+
+    layer = tc.get_model("lrtv", layout="CHW", step_rule="fixed", max_iter=10, tol=0, learn="steps").to(bench.device)
+    log_steps = torch.zeros(10, 2, device=bench.device, requires_grad=True)
+    for label, batch in (
+        ("16 of 3×32×32", x[::16]),
+        ("4 of 3×256×256", torch.stack([bench.image(n) for n in SEVEN[:4]])),
+    ):
+        known = bench.mask(batch, 0.3)
+
+        def step(network: Callable[[Tensor, Tensor], Tensor], batch: Tensor = batch, known: Tensor = known) -> None:
+            (network(batch, known) - batch).square().mean().backward()
+
+        theirs = partial(textbook.unrolled_lrtv, log_steps=log_steps)
+        seconds = bench.alternate(partial(step, layer), partial(step, theirs), more=5 if len(batch) > 4 else 1)
+        yield Race(f"a training step, 10 iterations, {label}", "autograd through `torch.linalg.svd`", seconds)

@@ -1,0 +1,94 @@
+"""Data, timing and the rows of the report."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from statistics import median
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+import torchtc as tc
+from torchtc.experiments.schema import Data
+
+SEVEN = ("airplane", "baboon", "barbara", "facade", "house", "peppers", "sailboat")
+REFERENCE: dict[str, Any] = {"method": "lrtv", "noise": "gaussian", "sigma": 20 / 255, "bounds": (0, 1)}
+# Two results this close, in dB, are equally accurate.
+EQUAL = 0.05
+
+
+class Race(NamedTuple):
+    """Median seconds of ours and of a baseline, and the PSNR of each where there is one."""
+
+    ours: str
+    against: str
+    seconds: tuple[float, float]
+    psnr: tuple[float, float] | None = None
+
+
+class Bench(NamedTuple):
+    """Where the data is, the device, and how often to repeat a timing."""
+
+    folder: Path
+    device: torch.device
+    repeats: int
+
+    def load(self, file: str) -> Tensor:
+        """A data file in [0, 1]."""
+        return Data(name=file, file=file).load(self.folder).to(self.device)
+
+    def image(self, name: str) -> Tensor:
+        """One of the seven images, as CHW."""
+        return self.load(f"images/{name}.bmp").permute(2, 0, 1).contiguous()
+
+    def mask(self, x: Tensor, observed: float) -> Tensor:
+        """Entries drawn independently."""
+        return tc.data.entry_mask(x.shape, observed).to(self.device)
+
+    def reference(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The clean peppers, its noisy copy and the mask of the reference problem."""
+        x = self.image("peppers")
+        return x, tc.data.add_noise(x, REFERENCE["sigma"]), self.mask(x, 0.7)
+
+    def clock(self, work: Callable[[], Any]) -> float:
+        """Seconds for one call."""
+        wait = torch.cuda.synchronize if self.device.type == "cuda" else lambda: None
+        wait()
+        start = time.perf_counter()
+        work()
+        wait()
+        return time.perf_counter() - start
+
+    def alternate(self, ours: Callable[[], Any], theirs: Callable[[], Any], more: int = 1) -> tuple[float, float]:
+        """The median seconds of two calls that take turns."""
+        pairs = [(self.clock(ours), self.clock(theirs)) for _ in range(self.repeats * more)]
+        return median(a for a, _ in pairs), median(b for _, b in pairs)
+
+
+def psnr(result: Any, clean: Tensor, axis: int | None = None) -> float:
+    """PSNR of the clipped result, as a mean over the slices of ``axis`` if one is given."""
+    return float(tc.metrics.psnr(torch.as_tensor(result).to(clean).clamp(0, 1), clean, axis=axis).mean())
+
+
+def steps_until(iterates: Iterator[Tensor], reached: Callable[[Tensor], bool], most: int = 600) -> tuple[int, Tensor]:
+    """How many steps an iteration needs, and its result then."""
+    for count, x in enumerate(iterates, 1):
+        if reached(x) or count == most:
+            return count, x
+    raise ValueError("The iteration ended early.")
+
+
+def least_effort(ladder: Iterable[int], score: Callable[[int], float], target: float) -> tuple[int, float]:
+    """The first iteration count at which a peer matches ``target``, or beyond which it gains nothing."""
+    best = (0, -torch.inf)
+    for count in ladder:
+        value = score(count)
+        if value < best[1] + EQUAL and best[1] > target - 3:
+            break
+        best = (count, value)
+        if value >= target - EQUAL:
+            break
+    return best

@@ -1,0 +1,183 @@
+"""Peak memory, large inputs, the distance to the machine's limit, and what training gains. Each yields table rows."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+
+import torchtc as tc
+from benchmarks.harness import REFERENCE, SEVEN, Bench, psnr
+from torchtc.cli import main
+
+Row = tuple[str, str]
+
+_PRODUCTS = ("aten::mm", "aten::bmm", "aten::addmm", "aten::baddbmm")
+_DECOMPOSITIONS = ("eigh", "_linalg_svd", "cholesky", "solve_triangular", "_fft_")
+
+
+def _peak_now() -> int:
+    """The peak resident memory of this process, in bytes. Linux only: ``ru_maxrss`` would include the parent's."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def _measure(bench: Bench, file: str, observed: float, backward: bool, options: dict[str, Any]) -> tuple[int, int, int]:
+    warnings.simplefilter("ignore")
+    x = bench.load(file)
+    mask = bench.mask(x, observed)
+    for values, known in ((x[:24, :24, :12], mask[:24, :24, :12] | True), (x, mask)):  # the first loads the libraries
+        if values is x:
+            Path("/proc/self/clear_refs").write_text("5")
+        before = _peak_now()
+        result = tc.complete(values.detach().requires_grad_(backward), known, **options)
+        if backward:
+            result.sum().backward()
+    if x.is_cuda:
+        return torch.cuda.max_memory_allocated(), torch.cuda.max_memory_allocated(), x.nbytes
+    return _peak_now() - before, _peak_now(), x.nbytes
+
+
+def _peak(bench: Bench, file: str, observed: float, backward: bool = False, **options: Any) -> tuple[int, int, int]:
+    """In a fresh process: the growth in peak memory, the peak itself, and the input's size."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_measure, (bench, file, observed, backward, options))
+
+
+def memory(bench: Bench) -> Iterator[Row]:
+    """Growth of the peak, with freed blocks handed back to the system so that it counts live tensors."""
+    os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"
+    for count in (20, 200):
+        grown, _, size = _peak(bench, "images/peppers.bmp", 0.7, **REFERENCE, max_iter=count, tol=0)
+        yield f"`lrtv`, {count} iterations, no gradient", f"{grown / size:.0f} × the input"
+    grown, _, size = _peak(bench, "video/suzie.mat", 0.1, method="lratm")
+    yield "`lratm`, suzie at 10%", f"{grown / size:.0f} × the input"
+    modes = ("unrolled", "checkpoint", "implicit")
+    peaks = [
+        _peak(bench, "images/peppers.bmp", 0.7, True, **REFERENCE, max_iter=100, tol=0, gradient=g)[0] for g in modes
+    ]
+    for mode, grown in zip(modes, peaks, strict=True):
+        yield (
+            f'`lrtv`, 100 iterations and backward, `"{mode}"`',
+            f"{grown / 1e6:.0f} MB, 1/{peaks[0] / grown:.1f} of unrolled",
+        )
+    del os.environ["MALLOC_MMAP_THRESHOLD_"]
+
+
+def process_memory(bench: Bench) -> Iterator[Row]:
+    """The peak of the whole process, libraries included."""
+    yield "the default, suzie at 10%, whole process", f"{_peak(bench, 'video/suzie.mat', 0.1)[1] / 1e9:.2f} GB"
+    names = ("fbcp", "spc_qv", "lrtc_tv2", "rtc", "gtv", "mf_tv")
+    peaks = {name: _peak(bench, "images/barbara.bmp", 0.5, method=name)[1] for name in names}
+    worst = max(peaks, key=peaks.__getitem__)
+    yield "the hungriest comparison method, an image, whole process", f"{peaks[worst] / 1e9:.2f} GB (`{worst}`)"
+
+
+def _mosaic(bench: Bench, rows: int, columns: int) -> Any:
+    tiles = [(255 * bench.image(name)).byte().permute(1, 2, 0).cpu().numpy() for name in SEVEN]
+    return np.vstack([np.hstack([tiles[(r + 3 * c) % 7] for c in range(columns)]) for r in range(rows)])
+
+
+def _command(bench: Bench, *arguments: Any) -> tuple[float, float]:
+    """Seconds and peak gigabytes of ``torchtc complete`` with ``--effort fast --memory 2GB``."""
+    script = "import sys; from torchtc.cli import main; assert not main(sys.argv[1:]); print(open('/proc/self/status').read())"
+    command = [sys.executable, "-c", script, "complete", *map(str, arguments), "--effort", "fast", "--memory", "2GB"]
+    printed = []
+    seconds = bench.clock(
+        lambda: printed.append(subprocess.check_output([*command, "--quiet", "--device", str(bench.device)], text=True))
+    )
+    return seconds, 1024e-9 * int(printed[0].split("VmHWM:")[1].split()[0])
+
+
+def large(bench: Bench) -> Iterator[Row]:
+    """A 12-megapixel photograph and a 1 GB array, from the command line."""
+    with tempfile.TemporaryDirectory() as name:
+        folder, picture = Path(name), _mosaic(bench, 12, 16)
+        mask = tc.data.pixel_mask(picture.shape[:2]).numpy()
+        Image.fromarray(picture * mask[..., None]).save(folder / "in.png", compress_level=1)
+        Image.fromarray(mask).save(folder / "mask.png")
+        seconds, peak = _command(bench, folder / "in.png", "--mask", folder / "mask.png", "-o", folder / "out.png")
+        score = tc.metrics.psnr(tc.io.read(folder / "out.png").values, picture)
+        yield "4096×3072 photograph, half its pixels missing", f"{peak:.2f} GB, {seconds:.0f} s, {score:.1f} dB"
+
+        band = np.tile(picture.mean(2) / 255, (1, 3))
+        array = np.lib.format.open_memmap(folder / "in.npy", "w+", np.float64, (10240, band.shape[1]))
+        for row in range(0, len(array), 1024):
+            part = band[row % len(band) :][:1024]
+            array[row : row + 1024] = np.where(tc.data.entry_mask(part.shape, seed=row).numpy(), part, np.nan)
+        array.flush()
+        seconds, peak = _command(bench, folder / "in.npy", "-o", folder / "out.npy")
+        yield f"{array.nbytes / 1e9:.2f} GB float64 `.npy`, half missing", f"{peak:.2f} GB, {seconds:.0f} s"
+
+
+def tiling(bench: Bench) -> Iterator[Row]:
+    """What tiles cost in quality, and how time grows with size."""
+    x = bench.image("barbara")
+    mask = bench.mask(x, 0.5)
+    for method, budget in (("smooth", "20MB"), ("nonlocal", "80MB")):
+        tiled, whole = tc.solve(x, mask, method=method, memory=budget), tc.complete(x, mask, method=method)
+        loss = psnr(whole, x) - psnr(tiled.value, x)
+        yield f"`{method}`, barbara at 50%, in {int(tiled.details['tiles'])} tiles", f"{loss:.2f} dB below the whole"
+    small, big = (torch.from_numpy(_mosaic(bench, *shape)).to(bench.device) for shape in ((2, 3), (6, 10)))
+    masks = [bench.mask(t, 0.5) for t in (small, big)]
+    seconds = bench.alternate(
+        lambda: tc.complete(small, masks[0], effort="fast", memory="100MB"),
+        lambda: tc.complete(big, masks[1], effort="fast", memory="100MB"),
+    )
+    yield "ten times the entries, in tiles", f"{seconds[1] / seconds[0]:.1f} × the time"
+
+
+def limit(bench: Bench) -> Iterator[Row]:
+    """The share of the time in products and decompositions, and the products' rate against a large ``matmul``."""
+    square = torch.rand(2048, 2048, device=bench.device)
+    best = 2 * 2048**3 / min(bench.clock(lambda: square @ square) for _ in range(5))
+    yield "plain float32 `matmul`", f"{best / 1e9:.0f} GFLOP/s"
+    _, noisy, mask = bench.reference()
+    video, image = bench.load("video/suzie.mat"), bench.image("barbara")
+    for label, work in (
+        ("`lrtv`, reference problem", lambda: tc.complete(noisy, mask, **REFERENCE)),
+        ("`tnn`, suzie at 10%", lambda: tc.complete(video, bench.mask(video, 0.1), method="tnn")),
+        ("`nonlocal`, barbara at 50%", lambda: tc.complete(image, bench.mask(image, 0.5), method="nonlocal")),
+    ):
+        with torch.profiler.profile(with_flops=True) as profile:
+            seconds = bench.clock(work)
+        events = profile.key_averages()
+
+        def spent(event: Any) -> float:
+            return 1e-6 * (event.self_device_time_total if bench.device.type == "cuda" else event.self_cpu_time_total)
+
+        products = sum(spent(e) for e in events if e.key in _PRODUCTS)
+        decompositions = sum(spent(e) for e in events if any(name in e.key for name in _DECOMPOSITIONS))
+        rate = sum(e.flops for e in events if e.key in _PRODUCTS) / products / best
+        yield (
+            label,
+            f"products {products / seconds:.0%} of the time, at {rate:.0%} of that rate; decompositions {decompositions / seconds:.0%}",
+        )
+
+
+def learning(bench: Bench) -> Iterator[Row]:
+    """Ten iterations trained on the bundled picture, scored on 32 × 32 crops of the seven images at 30%."""
+    x = torch.cat(
+        [bench.image(name).unfold(1, 32, 64).unfold(2, 32, 64).flatten(1, 2).transpose(0, 1) for name in SEVEN]
+    )
+    mask = bench.mask(x, 0.3)
+    with tempfile.TemporaryDirectory() as folder:
+        config, path = Path(__file__).parent.parent / "configs/train_lrtv.yaml", Path(folder) / "model.pt"
+        seconds = bench.clock(lambda: main(["train", str(config), "-o", str(path), "--device", str(bench.device)]))
+        models = {f"10 iterations, trained for {seconds:.0f} s": tc.load(path).to(bench.device)}
+    for count in (10, 100):
+        models[f"{count} iterations, untrained"] = tc.get_model(
+            "lrtv", layout="CHW", solver="pds", max_iter=count, tol=0
+        )
+    with torch.no_grad():
+        for label, model in models.items():
+            yield label, f"{psnr(model(x, mask), x, axis=0):.2f} dB"

@@ -1,0 +1,43 @@
+# The default method, told nothing: no layout and no option.
+version: 1
+studies:
+  - name: images
+    data: &seven
+      - {name: airplane, file: images/airplane.bmp}
+      - {name: baboon, file: images/baboon.bmp}
+      - {name: barbara, file: images/barbara.bmp}
+      - {name: facade, file: images/facade.bmp}
+      - {name: house, file: images/house.bmp}
+      - {name: peppers, file: images/peppers.bmp}
+      - {name: sailboat, file: images/sailboat.bmp}
+    damage:
+      - {name: 50% observed, observed: 0.5}
+      - {name: 10% observed, observed: 0.1}
+      - {name: text, file: masks/text.bmp}
+    methods: [auto]
+
+  - name: noise
+    data: *seven
+    damage:
+      - {name: gaussian 20, observed: 0.7, noise: gaussian, sigma: 0.07843}
+    methods:
+      - {method: auto, options: {sigma: null}}
+      - {method: lrtv, options: {bounds: [0, 1]}}
+
+  - name: volumes
+    data:
+      - {name: suzie, file: video/suzie.mat, slices: 2}
+      - {name: brainweb, file: mri/brainweb.mat, slices: 2}
+      - {name: cave_cloth, file: spectral/cave_cloth.mat, slices: 2}
+      - {name: jasper_ridge, file: spectral/jasper_ridge.mat, key: Y, cube: [100, 100, 198], slices: 2}
+      - {name: news, file: video/news.mat, slices: 3}
+    damage:
+      - {name: 10% observed, observed: 0.1}
+    methods: [auto, smooth]
+
+  - name: sparse-video
+    data:
+      - {name: suzie, file: video/suzie.mat, slices: 2}
+    damage:
+      - {name: 5% observed, observed: 0.05}
+    methods: [auto, smooth]
