@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test docs lint
 
 demo: $(VENV)/.installed
 	$(BIN)/torchtc demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n 2 tests/documents.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -37,10 +37,11 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--only", nargs="+", choices=groups, default=list(groups), help="default: all")
     parser.add_argument("--repeats", type=int, default=3, help="timings of each side, taking turns")
+    parser.add_argument("--patience", type=float, default=30, help="seconds after which no new turn begins")
     parser.add_argument("--store", type=Path, default=Path("results/benchmarks"), help="where each group's rows go")
     arguments = parser.parse_args()
     bench, store = (
-        Bench(arguments.data, torch.device(arguments.device), arguments.repeats),
+        Bench(arguments.data, torch.device(arguments.device), arguments.repeats, arguments.patience),
         arguments.store / arguments.device,
     )
     store.mkdir(parents=True, exist_ok=True)

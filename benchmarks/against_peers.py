@@ -47,7 +47,7 @@ def tensorly(bench: Bench) -> Iterator[Race]:
         return decomposition.robust_pca(values, known.astype(values.dtype), reg_E=100.0, n_iter_max=count, verbose=0)[0]
 
     names = "`halrtc`, barbara at 50%", "TensorLy `robust_pca`"
-    yield _race(bench, names, x, partial(tc.complete, x, mask, method="halrtc"), robust_pca, range(70, 200, 15))
+    yield _race(bench, names, x, partial(tc.complete, x, mask, method="halrtc"), robust_pca, range(90, 200, 5))
 
     volume = bench.load("mri/brainweb.mat")
     sampled = bench.mask(volume, 0.1)
@@ -65,7 +65,7 @@ def tensorly(bench: Bench) -> Iterator[Race]:
         return np.where(seen, voxels, library.cp_to_tensor(decomposition.parafac(filled, 100, **options)))
 
     names = '`effort="fast"`, brainweb at 10%', "TensorLy masked `parafac`, rank 100"
-    yield _race(bench, names, volume, partial(tc.complete, volume, sampled, effort="fast"), parafac, [100, 200])
+    yield _race(bench, names, volume, partial(tc.complete, volume, sampled, effort="fast"), parafac, [150])
 
 
 def deepinv(bench: Bench) -> Iterator[Race]:
@@ -87,7 +87,7 @@ def deepinv(bench: Bench) -> Iterator[Race]:
             return torch.where(mask, x, model(physics(x[None]), physics)[0])
 
     names = "`tv`, barbara at 50%", "deepinv PGD with `TVPrior`"
-    yield _race(bench, names, x, partial(tc.complete, x, mask, method="tv"), descent, [50, 75, 110, 160, 240, 360])
+    yield _race(bench, names, x, partial(tc.complete, x, mask, method="tv"), descent, [150, 300])
 
 
 def pyproximal(bench: Bench) -> Iterator[Race]:

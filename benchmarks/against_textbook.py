@@ -59,21 +59,31 @@ def lrtv(bench: Bench) -> Iterator[Race]:
     )
 
 
-def _at_equal_psnr(bench: Bench, label: str, x: Tensor, observed: float, method: str, layout: str) -> Race:
+def _at_equal_psnr(
+    bench: Bench, label: str, x: Tensor, observed: float, method: str, layout: str, **tuning: bool
+) -> Race:
     mask, axis = bench.mask(x, observed), 0 if layout[0] == "T" else None
     ours, start = (
         partial(tc.complete, x, mask, method=method, layout=layout),
-        partial(getattr(textbook, method), x, mask),
+        partial(getattr(textbook, method), x, mask, **tuning),
     )
     score = psnr(ours(), x, axis)
-    steps, theirs = steps_until(start(), lambda result: psnr(result, x, axis) >= score - EQUAL / 5)
+    # Ours stops a little before the optimum, which happens to score higher, so the race is to the optimum's score.
+    target = min(score, psnr(ours(tol=5e-3), x, axis)) if axis is None else score
+    steps, theirs = steps_until(start(), lambda result: psnr(result, x, axis) >= target - EQUAL, most=300)
     seconds = bench.alternate(ours, _run(start, steps))
-    return Race(f"`{method}`, {label}", f"textbook, {steps} iterations", seconds, (score, psnr(theirs, x, axis)))
+    return Race(
+        f"`{method}`, {label}",
+        f"textbook{' with tuned penalties' * bool(tuning)}, {steps} iterations",
+        seconds,
+        (score, psnr(theirs, x, axis)),
+    )
 
 
 def tsvd_tv(bench: Bench) -> Iterator[Race]:
     """An image."""
     yield _at_equal_psnr(bench, "barbara at 50%", bench.image("barbara"), 0.5, "tsvd_tv", "CHW")
+    yield _at_equal_psnr(bench, "barbara at 50%", bench.image("barbara"), 0.5, "tsvd_tv", "CHW", tuned=True)
 
 
 def tnn(bench: Bench) -> Iterator[Race]:
@@ -88,7 +98,7 @@ def batches(bench: Bench) -> Iterator[Race]:
     x = torch.cat(
         [bench.image(name).unfold(1, 32, 32).unfold(2, 32, 32).flatten(1, 2).transpose(0, 1) for name in SEVEN[:4]]
     )
-    mask, model = bench.mask(x, 0.3), tc.get_model("lrtv", layout="CHW", max_iter=20, tol=0)
+    mask, model = bench.mask(x, 0.3), tc.get_model("lrtv", layout="CHW", max_iter=10, tol=0)
     seconds = bench.alternate(
         lambda: model(x, mask), lambda: [model(a[None], m[None]) for a, m in zip(x, mask, strict=True)]
     )

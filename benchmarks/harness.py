@@ -35,6 +35,7 @@ class Bench(NamedTuple):
     folder: Path
     device: torch.device
     repeats: int
+    patience: float
 
     def load(self, file: str) -> Tensor:
         """A data file in [0, 1]."""
@@ -63,8 +64,10 @@ class Bench(NamedTuple):
         return time.perf_counter() - start
 
     def alternate(self, ours: Callable[[], Any], theirs: Callable[[], Any], more: int = 1) -> tuple[float, float]:
-        """The median seconds of two calls that take turns."""
-        pairs = [(self.clock(ours), self.clock(theirs)) for _ in range(self.repeats * more)]
+        """The median seconds of two calls that take turns, for ``repeats`` turns or until ``patience`` has run out."""
+        pairs: list[tuple[float, float]] = []
+        while len(pairs) < self.repeats * more and sum(map(sum, pairs)) < self.patience:
+            pairs.append((self.clock(ours), self.clock(theirs)))
         return median(a for a, _ in pairs), median(b for _, b in pairs)
 
 

@@ -90,18 +90,20 @@ def tnn(t: Tensor, mask: Tensor) -> Iterator[Tensor]:
         yield x
 
 
-def tsvd_tv(t: Tensor, mask: Tensor, penalty: float = 0.3) -> Iterator[Tensor]:
-    """Algorithm 1 of Song et al. on a square CHW picture, with one penalty in place of their five slower ones."""
+def tsvd_tv(t: Tensor, mask: Tensor, tuned: bool = False) -> Iterator[Tensor]:
+    """Algorithm 1 of Song et al. on a square CHW picture, with their five penalties or with 0.3 for all."""
     eye = torch.eye(t.shape[1], device=t.device)
     a = torch.gradient(eye, dim=0)[0]
-    inverse = torch.linalg.inv(eye + a.T @ a)
+    low_rank, tied = (0.3, 0.3) if tuned else (0.001, 0.1)
+    smooth = torch.tensor([0.3, 0.3] if tuned else [0.001, 0.1], device=t.device).reshape(2, 1, 1, 1)
+    inverse = torch.linalg.inv(tied * eye + smooth * a.T @ a)
     x = torch.where(mask, t, t[mask].mean())
     u, z = 0 * x, torch.stack([x, x.mT])
     v, w = 0 * z, 0 * z
     while True:
-        s, y = t_svt(x - u, 1 / penalty), a @ z - v
-        y = y * (1 - 0.01 / penalty / y.square().sum(1, keepdim=True).sqrt().clamp_min(0.01 / penalty))
-        z = inverse @ (a.T @ (y + v) + torch.stack([x, x.mT]) - w)
-        x = torch.where(mask, t, (s + u + (z + w)[0] + (z + w)[1].mT) / 3)
+        s, y = t_svt(x - u, 1 / low_rank), a @ z - v
+        y = y * (1 - 0.01 / smooth / y.square().sum(1, keepdim=True).sqrt().clamp_min(0.01 / smooth))
+        z = inverse @ (smooth * a.T @ (y + v) + tied * (torch.stack([x, x.mT]) - w))
+        x = torch.where(mask, t, (low_rank * (s + u) + tied * ((z + w)[0] + (z + w)[1].mT)) / (low_rank + 2 * tied))
         u, v, w = u + s - x, v + y - a @ z, w + z - torch.stack([x, x.mT])
         yield x

@@ -2,6 +2,7 @@
 version: 1
 studies:
   - name: half
+    metrics: [psnr, rse]
     data:
       - {name: airplane, file: images/airplane.bmp, layout: HWC}
       - {name: baboon, file: images/baboon.bmp, layout: HWC}

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchtc import checks
 from torchtc.functional import differences
-from torchtc.functional.batch import Scalar, add, root, untracked
+from torchtc.functional.batch import Scalar, add, root
 from torchtc.functional.unfolding import dimension
 
 __all__ = ["Blur", "Gradient", "Identity", "LinearOperator"]
@@ -57,11 +58,8 @@ class Gradient(LinearOperator):
         self.central = central
 
     def __call__(self, x: Tensor) -> Tensor:
-        if self._in_place(x):
-            stack = x.new_empty(len(x), len(self.modes), *x.shape[1:])
-            for part, mode, scale in zip(stack.unbind(1), self.modes, self.scales, strict=True):
-                differences.write_forward_difference(part, x, dimension(mode, x.ndim), float(scale))
-            return stack
+        if self._constant():
+            return cast(Tensor, _Differences.apply(x, self, False))
         difference = differences.central_difference if self.central else differences.forward_difference
         parts = [
             _times(difference(x, dimension(mode, x.ndim)), scale)
@@ -70,23 +68,45 @@ class Gradient(LinearOperator):
         return torch.stack(parts, 1) if len(parts) > 1 else parts[0][:, None]
 
     def adjoint(self, y: Tensor) -> Tensor:
-        if self._in_place(y):
-            total = torch.zeros_like(y[:, 0])
-            for part, mode, scale in zip(y.unbind(1), self.modes, self.scales, strict=True):
-                differences.add_forward_difference_adjoint(total, part, dimension(mode, part.ndim), float(scale))
-            return total
+        if self._constant():
+            return cast(Tensor, _Differences.apply(y, self, True))
         adjoint = differences.central_difference_adjoint if self.central else differences.forward_difference_adjoint
         return add(
             _times(adjoint(part, dimension(mode, part.ndim)), scale)
             for part, mode, scale in zip(y.unbind(1), self.modes, self.scales, strict=True)
         )
 
-    def _in_place(self, x: Tensor) -> bool:
-        return not self.central and untracked(x) and not any(isinstance(scale, Tensor) for scale in self.scales)
+    def _constant(self) -> bool:
+        """Whether the in-place kernels apply. A compiler does better with the plain expressions."""
+        return not (self.central or torch.compiler.is_compiling() or any(isinstance(s, Tensor) for s in self.scales))
 
     def norm_bound(self) -> Scalar:
         squares = sum(scale * scale for scale in self.scales)
         return 2 * (root(squares) if isinstance(squares, Tensor) else squares**0.5)
+
+
+class _Differences(torch.autograd.Function):
+    """Forward differences, or their adjoint, written in place. Each is the other's backward."""
+
+    @staticmethod
+    def forward(x: Tensor, gradient: Gradient, adjoint: bool) -> Tensor:
+        result = torch.zeros_like(x[:, 0]) if adjoint else x.new_empty(len(x), len(gradient.modes), *x.shape[1:])
+        for part, mode, scale in zip(
+            (x if adjoint else result).unbind(1), gradient.modes, gradient.scales, strict=True
+        ):
+            if adjoint:
+                differences.add_forward_difference_adjoint(result, part, dimension(mode, part.ndim), float(scale))
+            else:
+                differences.write_forward_difference(part, x, dimension(mode, x.ndim), float(scale))
+        return result
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.gradient, ctx.adjoint = inputs
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return _Differences.apply(grad, ctx.gradient, not ctx.adjoint), None, None
 
 
 class Blur(LinearOperator):

@@ -25,11 +25,13 @@ class Split(NamedTuple):
         prox: ``(y, step)`` to the prox of ``step * g`` at ``y``.
         slope: The typical size of an entry of g's subgradient, from which ADMM takes its first penalty;
             ``None`` for a constraint.
+        homogeneous: Whether g(t y) = t g(y) for t > 0, as for a norm, which shortens the dual step.
     """
 
     operator: LinearOperator
     prox: Callable[[Tensor, Scalar], Tensor]
     slope: Scalar | None = None
+    homogeneous: bool = False
 
 
 class Term(nn.Module):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torchtc.functional import t_identity, t_inverse, t_product, t_svd, t_transpose, tubal_rank
 from torchtc.regularizers import TubalNuclearNorm
 
-tube_shapes = st.lists(st.integers(1, 4), min_size=1, max_size=3)
+tube_shapes = st.lists(st.integers(1, 4), min_size=1, max_size=3) | st.sampled_from([[17], [18]])
 transforms = st.sampled_from(["fft", "dct"])
 
 

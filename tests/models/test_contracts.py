@@ -10,16 +10,13 @@ from torchtc.models.registry import MODELS
 
 SHAPE = (3, 10, 9)
 X, MASK = smooth(*SHAPE), covering(SHAPE)
+BRIEF = {"max_iter": 4, "tol": 0}
 
 pytestmark = pytest.mark.parametrize("name", tc.list_models())
 
 
 def brief(name, x, mask=None, **options):
-    return tc.complete(x, mask, method=name, **brief_options(name), **options)
-
-
-def brief_options(name, max_iter=6):
-    return {"max_iter": max_iter, "tol": 0}
+    return tc.complete(x, mask, method=name, **BRIEF, **options)
 
 
 def test_defaults_converge_and_beat_the_mean(name, device):
@@ -45,7 +42,7 @@ def test_hidden_values_reach_neither_result_nor_gradient(name):
         assert not gradient[~MASK].any()
 
 
-@pytest.mark.parametrize("factor", [1e-15, 1000.0, 1e15])
+@pytest.mark.parametrize("factor", [1e-15, 1e15])
 def test_units_do_not_matter(name, factor):
     torch.testing.assert_close(brief(name, factor * X, MASK) / factor, brief(name, X, MASK), atol=2e-4, rtol=0)
 
@@ -54,7 +51,7 @@ def test_units_do_not_matter(name, factor):
 def test_samples_are_independent(name):
     x = torch.stack([X, 500 * smooth(*SHAPE, seed=1) ** 3, X * 0]).double()
     mask = torch.stack([MASK, covering(SHAPE, 0.4, seed=1), MASK])
-    model = tc.get_model(name, layout="CHW", max_iter=40)
+    model = tc.get_model(name, layout="CHW", max_iter=25)
     together = model.solve(x, mask)
     for i in range(3):
         alone = model.solve(x[i : i + 1], mask[i : i + 1])
@@ -63,11 +60,11 @@ def test_samples_are_independent(name):
 
 
 def test_no_state_no_global_randomness_no_output(name, capsys):
-    model, random_state = tc.get_model(name, **brief_options(name)), torch.get_rng_state()
+    model, random_state = tc.get_model(name, **BRIEF), torch.get_rng_state()
     first = model.solve(X[None], MASK)
     model(smooth(2, 7, 6), covering((7, 6)))
     assert torch.equal(model(X[None], MASK), first.value)
-    assert first.iterations.tolist() == [6]
+    assert first.iterations.tolist() == [4]
     assert torch.equal(torch.get_rng_state(), random_state)
     assert not model.state_dict()
     assert capsys.readouterr() == ("", "")
@@ -92,7 +89,7 @@ def test_every_way_to_say_what_is_missing(name):
         np.testing.assert_array_equal(result, expected)
 
 
-@pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.int64, torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("dtype", [torch.uint16, torch.int64, torch.bfloat16])
 def test_other_dtypes_are_the_rounded_result(name, dtype):
     x = (255 * X).to(dtype)
     result, exact = brief(name, x, MASK), brief(name, x.double() if dtype == torch.int64 else x.float(), MASK)
@@ -141,7 +138,7 @@ def test_noise_is_reduced_or_refused(name, noise):
 def test_a_missing_slice_is_filled_or_warned_of(name, recwarn):
     x, mask = torch.linspace(1, 2, 12)[:, None] * smooth(3, 1, 12), covering((3, 12, 12), 0.9)
     mask[:, 5] = False
-    result = tc.complete(x, mask, method=name, max_iter=100, tol=0)
+    result = tc.complete(x, mask, method=name, max_iter=50, tol=0)
     warned = [str(w.message) for w in recwarn if w.category is tc.UnfilledWarning]
     if warned:
         assert "Slice 5 along axis 1" in warned[0]

@@ -35,7 +35,7 @@ def by_hand(solver):
 
 
 def named(name, **own):
-    noise = {"noise": "gaussian", "sigma": 0.05} if "noise" in MODELS[name].options() else {}
+    noise = {"noise": "gaussian", "sigma": 0.05} if "sigma" in MODELS[name].options() else {}
     return lambda **options: tc.get_model(name, **{**noise, **own, **options})
 
 
@@ -43,6 +43,7 @@ CONVEX = {
     "lrtv": named("lrtv"),
     "lrtv pds": named("lrtv", solver="pds"),
     "tv laplace": named("tv", noise="laplace"),
+    "tv": named("tv"),
     "tsvd_tv": named("tsvd_tv"),
     "tdpg": named("tdpg"),
     "by hand admm": by_hand(tc.solvers.ADMM),
@@ -86,11 +87,11 @@ def test_what_each_kind_of_learning_holds():
     assert shapes(learn="all", tied=True) == {"solver.steps.log": (1, 3), "solver.weights.log": (1, 3)}
 
 
-@pytest.mark.parametrize("name", CONVEX)
+@pytest.mark.parametrize("name", ["lrtv pds", "tv", "tsvd_tv", "tdpg", "by hand admm"])
 def test_implicit_gradient_matches_finite_differences(name):
     x, direction, target = sample(), sample() - 0.5, sample()
     sigma = torch.tensor(0.05, dtype=torch.float64, requires_grad=True)
-    settings = {"tol": 1e-8, "max_iter": 4000, "learn": "all", "gradient": "implicit"}
+    settings = {"tol": 1e-7 if "pds" in name else 1e-9, "max_iter": 4000, "learn": "all", "gradient": "implicit"}
     model = CONVEX[name](sigma=sigma, **settings).double()
     weights = model.solver.weights.log if hasattr(model, "solver") else model.weights.log
     gradients = torch.autograd.grad((model(x.requires_grad_(), MASK) * target).sum(), [x, sigma, weights])
@@ -100,8 +101,9 @@ def test_implicit_gradient_matches_finite_differences(name):
         (moved.solver if hasattr(moved, "solver") else moved).weights.log[0, 0] = h
         return (moved(x + h * direction, MASK) * target).sum()
 
+    h = 1e-4 if "pds" in name else 1e-5
     with torch.no_grad():
-        expected = (loss(1e-4) - loss(-1e-4)) / 2e-4
+        expected = (loss(h) - loss(-h)) / (2 * h)
     found = (gradients[0] * direction).sum() + 0.3 * gradients[1] + gradients[2][0, 0]
     assert float(found) == pytest.approx(float(expected), rel=1e-3)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.auto.axes import discovered
-from torchtc.auto.candidates import Candidate
+from torchtc.auto.candidates import Candidate, is_picture
 from torchtc.auto.search import Search, Trial
 from torchtc.functional.batch import readable
 from torchtc.functional.unfolding import reordered
@@ -89,7 +89,7 @@ class Auto(Model):
         search = Search(self.effort, self.noise, self.given, request)
         with torch.no_grad():
             data = data._replace(layout=discovered(data))
-        if data.sigma is not None and self.sigma is None and not data.layout.smooth:
+        if data.sigma is not None and self.sigma is None and not is_picture(data.layout) and len(data.layout.long) > 1:
             data = data._replace(sigma=torch.minimum(data.sigma, self._misfit(search, data)))
         solution = search.complete(data)
         assert solution.rmse is not None

@@ -29,7 +29,7 @@ from torchtc.solvers.solution import Solution
 
 # With fewer observed entries than this, holding some out tells nothing.
 _LEAST_OBSERVED = 30
-_HELD_OUT = 2000
+_HELD_OUT = {"fast": 800, "balanced": 2000, "best": 4000}
 _ROUNDS = {"balanced": 8, "best": 16}
 # Of nonlocal's rounds, these last ones see the held-out entries.
 _FINAL_ROUNDS = 2
@@ -76,11 +76,14 @@ class Search:
             solution = self._run(Candidate("smooth", data.layout), data, self.request)
             return replace(solution, chosen=("smooth",), rmse=torch.full_like(data.observed, math.nan))
         holes = any(1 < int(n) < size for n, size in zip(gap_lengths(data), data.layout.shape, strict=True))
+        if self.effort == "fast" and not holes and is_picture(data.layout):
+            # Scattered gaps settle early. In a hole, small steps go on adding up.
+            self.options = {"tol": 1e-2, **self.options}
         with torch.no_grad():
             chosen = self._screened(data, candidates(data.layout, self.effort, holes=holes))
         # Errors within one hole are alike, so holes need more held-out entries to tell as much.
         most = 0.1 if holes or not is_picture(data.layout) else 0.04
-        trial = Trial(data, min(most, max(0.005, _HELD_OUT * (1 + 3 * holes) / count)))
+        trial = Trial(data, min(most, max(0.005, _HELD_OUT[self.effort] * (1 + 3 * holes) / count)))
         for candidate in chosen:
             base = next(iter(trial.solutions.values()), None)
             trial.solutions[candidate] = self._run(candidate, trial.train, self.request, base)
@@ -172,6 +175,6 @@ class Search:
                 trial.solutions[candidate] = replace(
                     new, iterations=old.iterations + new.iterations, converged=done, history=history
                 )
-            elif weight * trial.share > 0.005:
+            elif weight * trial.share > (0.01 if self.effort == "fast" else 0.005):
                 start = old.value if candidate.method == "smooth" else None
                 trial.solutions[candidate] = self._run(candidate, trial.data, self.request._replace(start=start), base)

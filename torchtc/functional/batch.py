@@ -91,12 +91,6 @@ def readable(x: Tensor) -> bool:
     return not (torch.compiler.is_compiling() or x.is_meta or isinstance(x, torch._subclasses.FakeTensor))
 
 
-def untracked(*values: Scalar) -> bool:
-    """Whether neither autograd nor the compiler follows these, so that results may be written in place."""
-    tracked = torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
-    return not (tracked or torch.compiler.is_compiling())
-
-
 def draw(shape: Iterable[int], like: Tensor, seed: int, *, normal: bool = False) -> Tensor:
     """Seeded uniform or normal numbers, on the device and in the dtype of ``like``."""
     generator = torch.Generator(like.device).manual_seed(_PRIVATE_SEEDS + seed) if readable(like) else None

@@ -17,9 +17,11 @@ from torchtc import checks
 from torchtc.functional.batch import Scalar
 from torchtc.functional.cosine import dct, idct
 from torchtc.functional.thresholding import shrink
-from torchtc.functional.unfolding import dimension
+from torchtc.functional.unfolding import dimension, mode_product
 
 TRANSFORMS = ("fft", "dct")
+# On tubes up to this length, such as colours, a matrix product is several times as fast as the FFT.
+_LONGEST_DENSE = 16
 
 
 class Slicing(NamedTuple):
@@ -72,13 +74,29 @@ class Slicing(NamedTuple):
 
     def shrink(self, x: Tensor, threshold: Scalar) -> Tensor:
         """t-SVT: threshold the singular values of every unnormalised slice."""
-        slices, threshold = self.forward(x), threshold / self.gain
+        threshold = threshold / self.gain
         if not self.fourier or len(self.tubes) > 1:
-            return self.inverse(shrink(slices, threshold))
+            return self.inverse(shrink(self.forward(x), threshold))
         # The first slice, and the middle one of an even length, are real, and much cheaper as such.
-        end = (self.tubes[0] + 1) // 2
-        parts = [slices[:, :1].real.contiguous(), slices[:, 1:end], slices[:, end:].real.contiguous()]
-        return self.inverse(torch.cat([shrink(part, threshold) for part in parts if part.shape[1]], 1))
+        (length,), pairs = self.tubes, (self.tubes[0] - 1) // 2
+        if length > _LONGEST_DENSE:
+            slices = self.forward(x)
+            parts = [
+                slices[:, :1].real.contiguous(),
+                slices[:, 1 : pairs + 1],
+                slices[:, pairs + 1 :].real.contiguous(),
+            ]
+            return self.inverse(torch.cat([shrink(part, threshold) for part in parts if part.shape[1]], 1))
+        basis = _real_fourier_basis(length, x)
+        real, cosines, sines = mode_product(x.movedim(self.plane, (-2, -1)), basis, 0).split(
+            [length - 2 * pairs, pairs, pairs], 1
+        )
+        parts = [shrink(real, threshold)]
+        if pairs:
+            # A cosine and a sine together are √2 times a Fourier slice.
+            paired = shrink(torch.complex(cosines, sines), threshold * math.sqrt(2))
+            parts += [paired.real, paired.imag]
+        return mode_product(torch.cat(parts, 1), basis.mT, 0).movedim((-2, -1), self.plane).contiguous()
 
     @property
     def _dims(self) -> tuple[int, ...]:
@@ -87,3 +105,11 @@ class Slicing(NamedTuple):
     @property
     def _stored(self) -> tuple[int, ...]:
         return (*self.tubes[:-1], self.tubes[-1] // 2 + 1) if self.fourier else self.tubes
+
+
+def _real_fourier_basis(length: int, like: Tensor) -> Tensor:
+    """Orthonormal rows: the constant, the alternating one for an even length, then the cosines and the sines."""
+    place = torch.arange(length, dtype=like.dtype, device=like.device)
+    angles = place[1 : (length + 1) // 2, None] * place * (2 * math.pi / length)
+    real = (place[: 2 - length % 2, None] * place * math.pi).cos()
+    return torch.cat([real, math.sqrt(2) * angles.cos(), math.sqrt(2) * angles.sin()]) / math.sqrt(length)

@@ -49,7 +49,7 @@ def shrink(matrices: Tensor, threshold: Scalar, *, gram: bool = True, like: Tens
     tau = _per_matrix(threshold, a)
     with full_precision(a):
         u, s = decompose(a, tau, gram)
-        return _restore(_Threshold.apply(a, tau[..., None].expand_as(s), u, s), matrices if like is None else like)
+        return _restore(_Threshold.apply(a, tau[..., None], u, s), matrices if like is None else like)
 
 
 def weighted_svt(matrices: Tensor, thresholds: Callable[[Tensor], Tensor]) -> Tensor:
@@ -120,6 +120,18 @@ def _kept(s: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
 
 def _divided_differences(s: Tensor, tau: Tensor, active: Tensor, g: Tensor) -> Tensor:
     """Γ, written so that equal singular values need no limit."""
+    if tau.shape[-1] == 1:
+        # With t = max(s, τ), g_i − g_j is τ (t_i − t_j) / (t_i t_j), which takes far fewer operations.
+        t = s.maximum(tau)
+        slope = ((t[..., :, None] - t[..., None, :]) / (s[..., :, None] - s[..., None, :])).nan_to_num(1.0)
+        inverse, floored = 1 / t.clamp_min(1e-12), s.clamp_min(1e-12)
+        slope = slope * (active[..., :, None] | active[..., None, :])
+        return (
+            (tau * inverse)[..., :, None]
+            * inverse[..., None, :]
+            * slope
+            / (floored[..., :, None] + floored[..., None, :])
+        )
     si, sj, ti, tj = s[..., :, None], s[..., None, :], tau[..., :, None], tau[..., None, :]
     both = ratio(ratio(ti + tj, si + sj) + ratio(tj - ti, si - sj), 2 * si * sj)
     mixed = ratio(g[..., :, None] - g[..., None, :], (si - sj) * (si + sj))
@@ -144,12 +156,12 @@ class _Threshold(torch.autograd.Function):
             # In units of the largest singular value, so that no power of s overflows.
             largest = s[..., :1].clamp_min(tiny(s))
             active, g = _kept(s, tau)
-            values, thresholds = s / largest, torch.where(active, tau, 0) / largest
-            rows, rotated = u.mH @ (a / largest[..., None]), u.mH @ grad
+            values, thresholds = s / largest, tau.minimum(largest) / largest
+            rows, rotated = (u.mH @ a).div_(largest[..., None]), u.mH @ grad
             m = rotated @ rows.mH
             gamma = _divided_differences(values, thresholds, active, g)
-            grad_a = u @ (g[..., None] * rotated + (gamma * (m + m.mH)) @ rows)
-            grad_tau = torch.where(active, -ratio(m.diagonal(dim1=-2, dim2=-1).real, values), 0)
+            grad_a = u @ ((gamma * (m + m.mH)) @ rows).addcmul_(g[..., None], rotated)
+            grad_tau = torch.where(active, -ratio(m.diagonal(dim1=-2, dim2=-1).real, values), 0).sum_to_size(tau.shape)
         return first_order_only(grad_a, grad, a, tau), first_order_only(grad_tau, grad, a, tau), None, None
 
 

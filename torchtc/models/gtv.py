@@ -83,7 +83,7 @@ class _Variation(Composite):
         return sum(lengths, x.new_zeros(len(x)))
 
     def splits(self, data: Observation) -> list[Split]:
-        return [Split(operator, partial(_shrink, w), w) for operator, w in self._parts(data.layout)]
+        return [Split(operator, partial(_shrink, w), w, True) for operator, w in self._parts(data.layout)]
 
 
 def _shrink(weight: Scalar, y: Tensor, step: Scalar) -> Tensor:

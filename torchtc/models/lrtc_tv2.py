@@ -159,6 +159,3 @@ class LRTCTV2(Model):
     ):
         super().__init__(**options)
         self.solver = _Solver(tv_weight, core_weight, rank_weights, penalty, growth, **self.loop)
-
-    def bridged(self, data: Observation) -> Sequence[int]:
-        return data.layout.smooth

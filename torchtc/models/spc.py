@@ -25,6 +25,7 @@ from torchtc.functional.subspace import ridge_inverse
 from torchtc.layout import Layout
 from torchtc.models.base import LEARNING, Model
 from torchtc.models.registry import register
+from torchtc.noise import deviation_of
 from torchtc.observation import Observation
 from torchtc.solvers import Solver
 from torchtc.solvers.factorisation import with_momentum
@@ -43,7 +44,6 @@ class _State(NamedTuple):
     units: Point
     gains: Tensor
     alive: Tensor
-    excess: Tensor
     done: Tensor
 
 
@@ -51,9 +51,9 @@ class _Solver(Solver):
     fixed_point = False
     check_every = _STAGE
 
-    def __init__(self, power: int, smoothness: Any, sdr: float, max_rank: int, **options: Any):
+    def __init__(self, power: int, noise: str | None, smoothness: Any, sdr: float, max_rank: int, **options: Any):
         super().__init__(**options)
-        self.power = power
+        self.power, self.noise = power, noise
         many = isinstance(smoothness, Sequence)
         self.smoothness = (
             [checks.number("smoothness", s) for s in smoothness] if many else checks.number("smoothness", smoothness)
@@ -63,8 +63,8 @@ class _Solver(Solver):
 
     def init(self, data: Observation, start: Tensor) -> _State:
         units = tuple(start.new_zeros(len(start), size, 0) for size in data.layout.shape)
-        none, excess = start.new_zeros(len(start), 1, 0), torch.full_like(data.observed, math.inf)
-        return _State((start, start), start, units, none, none, excess, excess < 0)
+        none = start.new_zeros(len(start), 1, 0)
+        return _State((start, start), start, units, none, none, data.observed < 0)
 
     def step(self, state: _State, data: Observation, k: int) -> _State:
         if k % _STAGE == 0:
@@ -79,10 +79,13 @@ class _Solver(Solver):
         fit = assemble([units[0] * gains, *units[1:]])
         with torch.no_grad():
             misfit = data.misfit(fit)
-            excess = inner(misfit, misfit) / (inner(data.values, data.values) * 10 ** (-self.sdr / 10) + 1e-30)
+            target = inner(data.values, data.values) * 10 ** (-self.sdr / 10)
+            target = target.maximum(0.9 * data.observed * deviation_of(data, self.noise) ** 2)
             last = k % _STAGE == _STAGE - 1
-            done = state.done | (last & ((excess <= 1) | (gains.shape[2] == self._top(data.layout))))
-        return _State((data.impose(fit), state.point[0]), fit, tuple(units), gains, state.alive, excess, done)
+            done = state.done | (
+                last & ((inner(misfit, misfit) <= target) | (gains.shape[2] == self._top(data.layout)))
+            )
+        return _State((data.impose(fit), state.point[0]), fit, tuple(units), gains, state.alive, done)
 
     def residual(self, old: _State, new: _State, data: Observation) -> Tensor:
         """The change in X; at least 1 while components are still being added."""
@@ -138,8 +141,8 @@ class _Solver(Solver):
 
 
 class _SPC(Model):
-    stopping = (1000, 2e-3)
-    unusable = ("sigma", *LEARNING)
+    stopping = (1000, 5e-3)
+    unusable = LEARNING
     power: ClassVar[int]
     default_smoothness: ClassVar[float]
 
@@ -153,7 +156,7 @@ class _SPC(Model):
     ):
         super().__init__(**options)
         smoothness = self.default_smoothness if smoothness is None else smoothness
-        self.solver = _Solver(self.power, smoothness, sdr, max_rank, **self.loop)
+        self.solver = _Solver(self.power, self.noise, smoothness, sdr, max_rank, **self.loop)
 
 
 @register("spc_tv")
@@ -171,7 +174,8 @@ class SPCQV(_SPC):
         smoothness: ρ, one a mode, or one number for the ordered modes.
         sdr: The fit to the observed entries, in dB, at which no more components are added.
         max_rank: The most components.
-        **options: Those of :class:`Model`, except ``sigma`` and learning: with ``noise`` the result is the fit.
+        **options: Those of :class:`Model`, except learning. With ``noise`` the result is the fit itself, and
+            components also stop being added once the misfit is down to the noise.
     """
 
     power, default_smoothness = 2, 0.5

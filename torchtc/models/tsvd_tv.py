@@ -28,6 +28,8 @@ class TSVDTV(Variational):
         **options: Those of :class:`Variational`.
     """
 
+    stopping = (1000, 2e-2)
+
     def __init__(self, *, tv_weight: Scalar = 0.01, transform: str = "fft", **options: Any):
         super().__init__(**options)
         self.minimise(TubalNuclearNorm(transform=transform), TubeVariation(tv_weight))

@@ -8,7 +8,7 @@ from torchtc.regularizers.nuclear import NuclearNorm, SumNuclearNorm
 from torchtc.regularizers.sparsity import L1, L21
 from torchtc.regularizers.total_variation import TotalVariation
 from torchtc.regularizers.tubal import TubalNuclearNorm, TubeVariation
-from torchtc.terms import Denoiser
+from torchtc.terms import Denoiser, Split
 
 __all__ = [
     "L1",
@@ -19,6 +19,7 @@ __all__ = [
     "LGamma",
     "NuclearNorm",
     "Regularizer",
+    "Split",
     "SquaredError",
     "SumNuclearNorm",
     "TotalVariation",

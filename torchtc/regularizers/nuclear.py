@@ -55,7 +55,7 @@ class SumNuclearNorm(Composite):
     def splits(self, data: Observation) -> list[Split]:
         weight = each(self.weight, data.values)
         return [
-            Split(Identity(), partial(shrink_mode, mode, weight * w), weight * w * _slope(data.layout, mode))
+            Split(Identity(), partial(shrink_mode, mode, weight * w), weight * w * _slope(data.layout, mode), True)
             for mode, w in self._modes(data.layout)
         ]
 

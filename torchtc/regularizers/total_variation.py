@@ -54,7 +54,7 @@ class TotalVariation(Composite):
 
     def splits(self, data: Observation) -> list[Split]:
         gradient = self._gradient(data.layout)
-        return [] if gradient is None else [Split(gradient, self._shrink, each(self.weight, data.values))]
+        return [] if gradient is None else [Split(gradient, self._shrink, each(self.weight, data.values), True)]
 
     def _shrink(self, y: Tensor, step: Scalar) -> Tensor:
         threshold = self.threshold(step, y)

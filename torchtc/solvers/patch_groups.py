@@ -32,7 +32,7 @@ _FIRST_EPSILON, _LAST_EPSILON = 0.45, 0.12
 _MOMENTUM = 0.5
 _CG_STEPS = 4
 # A covariance of denoised patches is too small, which this extra weight on noisy data makes up for.
-_TRUST = 2.0
+_TRUST = 3.0
 
 
 class Geometry(NamedTuple):

@@ -47,6 +47,9 @@ def weighted(split: Split, weight: Scalar) -> Split:
 def ascend(split: Split, dual: Tensor, x: Tensor, step: Scalar) -> Tensor:
     """``prox_{step g*}(dual + step K x)``, by Moreau's identity."""
     length = per_sample(step, dual)
+    if split.homogeneous:
+        shifted = dual + split.operator(x) * length
+        return shifted - split.prox(shifted, 1.0)
     shifted = split.operator(x) + dual / length
     return (shifted - split.prox(shifted, 1 / step)) * length
 

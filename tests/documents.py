@@ -1,0 +1,52 @@
+"""Run the notebooks and every example in the docs. ``make docs`` runs this file; ``make test`` does not."""
+
+import importlib
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+import torchtc as tc
+from torchtc.cli import main
+from torchtc.models.registry import MODELS
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_and_shows_pictures(path):
+    notebook = nbclient.NotebookClient(nbformat.read(path, 4), timeout=300).execute()
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    """Python blocks run in order. A ``yaml title=NAME`` block is saved; a ``console`` block's commands are run."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "configs", "configs")
+    text, names = page.read_text("utf-8"), {"__name__": "example"}
+    for kind, title, code in re.findall(r"(?ms)^```(\w+)(?: title=(\S+))?\n(.*?)^```", text):
+        if kind == "python":
+            exec(code, names)
+        elif title:
+            Path(title).write_text(code)
+        elif kind == "console":
+            for command in re.findall(r"(?m)^\$ torchtc (.*)", code):
+                assert main(shlex.split(command, comments=True)) == 0
+    links = re.findall(r"\]\((?!http)([^)#]+)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = (ROOT / "docs/api.md").read_text("utf-8")
+    modules = [tc, importlib.import_module("torchtc.interop.deepinv")]
+    modules += [part for name in tc.__all__ if hasattr(part := getattr(tc, name), "__all__")]
+    names = [name for module in modules for name in module.__all__] + [
+        n for n, m in MODELS.items() if m.__module__ != "example"
+    ]
+    assert [name for name in names if not re.search(rf"`(tc\.)?{name}[`(]", reference)] == []
