@@ -10,7 +10,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,7 +23,16 @@ from torchtc.cli import main
 Row = tuple[str, str]
 
 _PRODUCTS = ("aten::mm", "aten::bmm", "aten::addmm", "aten::baddbmm")
-_DECOMPOSITIONS = ("eigh", "_linalg_svd", "cholesky", "solve_triangular", "_fft_")
+_DECOMPOSITIONS = ("torchtc::decompose", "eigh", "_linalg_svd", "cholesky", "solve_triangular", "_fft_")
+
+
+class Peak(NamedTuple):
+    """Bytes: the growth in peak memory, the peak itself and the input. Then the mean PSNR over the last axis."""
+
+    grown: int
+    whole: int
+    size: int
+    psnr: float
 
 
 def _peak_now() -> int:
@@ -31,7 +40,7 @@ def _peak_now() -> int:
     return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
-def _measure(bench: Bench, file: str, observed: float, backward: bool, options: dict[str, Any]) -> tuple[int, int, int]:
+def _measure(bench: Bench, file: str, observed: float, backward: bool, options: dict[str, Any]) -> Peak:
     warnings.simplefilter("ignore")
     x = bench.load(file)
     mask = bench.mask(x, observed)
@@ -42,13 +51,12 @@ def _measure(bench: Bench, file: str, observed: float, backward: bool, options: 
         result = tc.complete(values.detach().requires_grad_(backward), known, **options)
         if backward:
             result.sum().backward()
-    if x.is_cuda:
-        return torch.cuda.max_memory_allocated(), torch.cuda.max_memory_allocated(), x.nbytes
-    return _peak_now() - before, _peak_now(), x.nbytes
+    whole = torch.cuda.max_memory_allocated() if x.is_cuda else _peak_now()
+    return Peak(whole - (0 if x.is_cuda else before), whole, x.nbytes, psnr(result.detach(), x, axis=-1))
 
 
-def _peak(bench: Bench, file: str, observed: float, backward: bool = False, **options: Any) -> tuple[int, int, int]:
-    """In a fresh process: the growth in peak memory, the peak itself, and the input's size."""
+def _peak(bench: Bench, file: str, observed: float, backward: bool = False, **options: Any) -> Peak:
+    """Measure in a fresh process."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(_measure, (bench, file, observed, backward, options))
 
@@ -57,13 +65,13 @@ def memory(bench: Bench) -> Iterator[Row]:
     """Growth of the peak, with freed blocks handed back to the system so that it counts live tensors."""
     os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"
     for count in (20, 200):
-        grown, _, size = _peak(bench, "images/peppers.bmp", 0.7, **REFERENCE, max_iter=count, tol=0)
+        grown, _, size, _ = _peak(bench, "images/peppers.bmp", 0.7, **REFERENCE, max_iter=count, tol=0)
         yield f"`lrtv`, {count} iterations, no gradient", f"{grown / size:.0f} × the input"
-    grown, _, size = _peak(bench, "video/suzie.mat", 0.1, method="lratm")
+    grown, _, size, _ = _peak(bench, "video/suzie.mat", 0.1, method="lratm")
     yield "`lratm`, suzie at 10%", f"{grown / size:.0f} × the input"
     modes = ("unrolled", "checkpoint", "implicit")
     peaks = [
-        _peak(bench, "images/peppers.bmp", 0.7, True, **REFERENCE, max_iter=100, tol=0, gradient=g)[0] for g in modes
+        _peak(bench, "images/peppers.bmp", 0.7, True, **REFERENCE, max_iter=100, tol=0, gradient=g).grown for g in modes
     ]
     for mode, grown in zip(modes, peaks, strict=True):
         yield (
@@ -75,11 +83,15 @@ def memory(bench: Bench) -> Iterator[Row]:
 
 def process_memory(bench: Bench) -> Iterator[Row]:
     """The peak of the whole process, libraries included."""
-    yield "the default, suzie at 10%, whole process", f"{_peak(bench, 'video/suzie.mat', 0.1)[1] / 1e9:.2f} GB"
-    names = ("fbcp", "spc_qv", "lrtc_tv2", "rtc", "gtv", "mf_tv")
-    peaks = {name: _peak(bench, "images/barbara.bmp", 0.5, method=name)[1] for name in names}
+    peak = _peak(bench, "video/suzie.mat", 0.1)
+    yield f"the default, suzie at 10% ({peak.psnr:.2f} dB), whole process", f"{peak.whole / 1e9:.2f} GB"
+    names = ("fbcp", "spc_qv", "lrtc_tv2")
+    peaks = {name: _peak(bench, "images/barbara.bmp", 0.5, method=name).whole for name in names}
     worst = max(peaks, key=peaks.__getitem__)
-    yield "the hungriest comparison method, an image, whole process", f"{peaks[worst] / 1e9:.2f} GB (`{worst}`)"
+    yield (
+        "the most of `fbcp`, `spc_qv` and `lrtc_tv2`, an image, whole process",
+        f"{peaks[worst] / 1e9:.2f} GB (`{worst}`)",
+    )
 
 
 def _mosaic(bench: Bench, rows: int, columns: int) -> Any:
@@ -160,7 +172,7 @@ def limit(bench: Bench) -> Iterator[Row]:
         rate = sum(e.flops for e in events if e.key in _PRODUCTS) / products / best
         yield (
             label,
-            f"products {products / seconds:.0%} of the time, at {rate:.0%} of that rate; decompositions {decompositions / seconds:.0%}",
+            f"products {products / seconds:.0%} of the time, at {rate:.0%} of that rate; decompositions and FFTs {decompositions / seconds:.0%}",
         )
 
 

@@ -26,16 +26,14 @@ studies:
 
   - name: volumes
     data:
-      - {name: suzie, file: video/suzie.mat, slices: 2}
       - {name: brainweb, file: mri/brainweb.mat, slices: 2}
       - {name: cave_cloth, file: spectral/cave_cloth.mat, slices: 2}
       - {name: jasper_ridge, file: spectral/jasper_ridge.mat, key: Y, cube: [100, 100, 198], slices: 2}
-      - {name: news, file: video/news.mat, slices: 3}
     damage:
       - {name: 10% observed, observed: 0.1}
     methods: [auto, smooth]
 
-  - name: sparse-video
+  - name: video
     data:
       - {name: suzie, file: video/suzie.mat, slices: 2}
     damage:

@@ -9,7 +9,7 @@ from tests.samples import smooth
 from torchtc.cli import main
 from torchtc.config import load_config
 from torchtc.experiments import runner
-from torchtc.experiments.schema import Experiment
+from torchtc.experiments.schema import Data, Experiment
 
 CONFIG = """
 version: 1
@@ -34,6 +34,11 @@ def run(tmp_path):
         return main(["run", str(tmp_path / "c.yaml"), "--data", str(tmp_path), "-o", str(tmp_path / "out")])
 
     return run
+
+
+def test_8_bit_data_stored_as_doubles_is_scaled_by_255(tmp_path):
+    np.save(tmp_path / "x.npy", np.array([0.0, 51.0, 204.0]))
+    assert Data(name="x", file="x.npy").load(tmp_path).tolist() == pytest.approx([0, 0.2, 0.8])
 
 
 def test_an_interrupted_run_resumes_and_reports_the_right_score(run, tmp_path, monkeypatch):

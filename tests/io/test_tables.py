@@ -31,6 +31,7 @@ def filled(tmp_path, document):
         lambda text: ("sep=;\n" + text.replace(",", ";")).encode(),
         lambda text: text.replace(",", "\t").encode(),
         lambda text: ("Rainfall, by town\n\n" + text.replace("-6\n", "-6\n\n,,,\n") + "\nSource: a gauge\n").encode(),
+        lambda text: (text.replace("Basel\n", "Basel\n,mm,mm,mm\n") + "Total,12.5,13.25,-3\n").encode(),
         lambda text: ("Rainfall,,,\n" + text).encode(),
         lambda text: text.replace("2024-01-0", "199").encode(),
         lambda text: text.replace("Zürich,Bern,Basel", "2019,2020,2021").encode(),
@@ -56,6 +57,11 @@ def test_a_long_table_keeps_its_row_order_and_gains_the_absent_rows(tmp_path):
     document = read(tmp_path, "site,hour,load\nb,10,1\na,9,\nb,9,3\n")
     np.testing.assert_array_equal(document.values, [[3, 1], [np.nan, np.nan]])
     assert filled(tmp_path, document) == b"site,hour,load\nb,10,1\na,9,0.5\nb,9,3\na,10,0.5\n"
+
+
+def test_the_value_of_a_long_table_may_come_first(tmp_path):
+    document = read(tmp_path, "load,site,day\n1,a,mon\n2,a,tue\n3,b,mon\n")
+    assert filled(tmp_path, document).endswith(b"3,b,mon\n0.5,b,tue\n")
 
 
 def test_a_formula_label_stays_text(tmp_path):

@@ -85,6 +85,14 @@ def test_laplace_ball_spends_exactly_its_radius(sigma, size):
     assert float(result.abs().sum()) == pytest.approx(min(sigma * size, float(x.abs().sum())), abs=1e-9)
 
 
+def test_low_rank_terms_ignore_autocast():
+    x = torch.randn(2, 5, 6, 3)
+    for term in (r.NuclearNorm(), r.TubalNuclearNorm(), r.TubalNuclearNorm(transform="dct")):
+        with torch.autocast("cpu", torch.bfloat16):
+            inside = term.prox(x)
+        torch.testing.assert_close(inside, term.prox(x))
+
+
 def test_errors_name_the_remedy():
     with pytest.raises(ValueError, match="pass data="):
         c.Exact().prox(torch.zeros(1, 3))

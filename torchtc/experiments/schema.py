@@ -19,7 +19,7 @@ from torchtc.data.damage import mask_for
 
 
 class Data(Section):
-    """A file under the data folder, scaled to [0, 1]; without a file, the bundled picture."""
+    """A file under the data folder, scaled to [0, 1] by 255 if it is 8-bit, else by its maximum; without a file, the bundled picture."""
 
     name: str
     file: str | None = None
@@ -41,7 +41,8 @@ class Data(Section):
         else:
             values = io.read(folder / self.file, key=self.key).values
         peak = float(np.abs(values).max())
-        peak = 255 if values.dtype == np.uint8 else max(peak, 1)
+        # MATLAB files often hold 8-bit video as doubles.
+        peak = 255 if 1 < peak <= 255 and (values == values.round()).all() else max(peak, 1)
         values = values if self.cube is None else values.T.reshape(self.cube, order="F")
         values = values[tuple(slice(*ends) for ends in self.crop)] / peak
         return as_tensor(values if self.grey is None else values.mean(self.grey)).float()

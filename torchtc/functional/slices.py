@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.functional.batch import Scalar
+from torchtc.functional.batch import Scalar, full_precision, working_dtype
 from torchtc.functional.cosine import dct, idct
 from torchtc.functional.thresholding import shrink
 from torchtc.functional.unfolding import dimension, mode_product
@@ -74,7 +74,10 @@ class Slicing(NamedTuple):
 
     def shrink(self, x: Tensor, threshold: Scalar) -> Tensor:
         """t-SVT: threshold the singular values of every unnormalised slice."""
-        threshold = threshold / self.gain
+        with full_precision(x):
+            return self._shrink(x.to(working_dtype(x.dtype)), threshold / self.gain).to(x.dtype)
+
+    def _shrink(self, x: Tensor, threshold: Scalar) -> Tensor:
         if not self.fourier or len(self.tubes) > 1:
             return self.inverse(shrink(self.forward(x), threshold))
         # The first slice, and the middle one of an even length, are real, and much cheaper as such.

@@ -20,6 +20,8 @@ from torchtc.io.document import Document, Format, Reading, require
 
 _LABEL_NAMES = re.compile(r"|id|.*[ _]id|index|row|t|time|timestamp|date|year|month|week|day|hour|step|unnamed.*", re.I)
 
+_SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.I)
+
 
 class Sheet(NamedTuple):
     """A table's cells, and where each entry of its array stands: row and column, or row -1 if it has no row."""
@@ -28,7 +30,7 @@ class Sheet(NamedTuple):
     dialect: Dialect
     places: Any
     values: Any
-    levels: list[list[str]] | None = None
+    levels: dict[int, list[str]] | None = None
 
 
 def _read(path: Path, reading: Reading) -> Document:
@@ -46,9 +48,15 @@ def _read(path: Path, reading: Reading) -> Document:
         if not is_number(cell, decimal):
             raise ValueError(f"{cell!r} on line {line} is not a number with the decimal mark {decimal!r}")
     dialect = dialect._replace(decimal=decimal)
-    levels = [_levels(column, decimal) for column in columns[: numeric[-1]]]
-    if reading.table == "long" or (reading.table is None and _is_long(columns[: numeric[-1]], levels, numeric)):
-        sheet = _long(rows, dialect, body, levels, reading)
+    # The value is the last numeric column; the indices stand before it or, if it is the only one, anywhere.
+    index = (
+        list(range(numeric[-1]))
+        if numeric[-1] > 1 or len(numeric) > 1
+        else [j for j in range(width) if j not in numeric]
+    )
+    levels = {j: _levels(columns[j], decimal) for j in index}
+    if reading.table == "long" or (reading.table is None and _is_long({j: columns[j] for j in index}, levels, numeric)):
+        sheet = _long(rows, dialect, body, levels, numeric[-1], reading)
     else:
         if header is not None and len(numeric) > 1 and numeric[0] == 0 and _is_label(columns[0], names[0], decimal):
             numeric = numeric[1:]
@@ -79,6 +87,10 @@ def _body(rows: Rows) -> tuple[int | None, list[int], int]:
         raise ValueError("it has no rows of numbers")
     header = table[0] if len(table) > 1 and _is_header(rows[table[0]], [rows[i] for i in table[1:]]) else None
     first = table[0] if header is None else header + 1
+    while (
+        header is not None and first < table[-1] and _is_subheading(rows[first], labelled=_is_text(rows[table[-1]][0]))
+    ):
+        first += 1
     # A label whose cells are all empty is a row of data, unless a blank row sets it apart below the table.
     last = table[-1]
     while last + 1 in remarks and len(rows[last + 1]) == full:
@@ -86,6 +98,7 @@ def _body(rows: Rows) -> tuple[int | None, list[int], int]:
     body = [
         i for i in used if first <= i <= last and (i not in remarks or len(rows[i]) == full) and rows[i][0][:1] != "#"
     ]
+    body = [i for i in body if not any(_SUMMARY.fullmatch(cell.strip()) for cell in rows[i])]
     width = max(used[i] for i in table)
     for i in body:
         if used[i] > full or (
@@ -103,6 +116,16 @@ def _all_full(rows: Rows, body: list[int], full: int) -> bool:
 
 def _is_text(cell: str) -> bool:
     return not is_gap(cell) and not is_number(cell)
+
+
+def _is_subheading(row: list[str], labelled: bool) -> bool:
+    """Whether a row below the header holds units or more names: no number, and no label that is followed by gaps."""
+    filled = [cell for cell in row if not is_gap(cell)]
+    return not any(map(is_number, row)) and (
+        len(filled) == len(row)
+        or (is_gap(row[0]) and (labelled or bool(filled)))
+        or any(cell.strip()[0] in "([" for cell in filled)
+    )
 
 
 def _is_header(row: list[str], below: Rows) -> bool:
@@ -147,31 +170,29 @@ def _levels(column: list[str], decimal: str) -> list[str]:
     return sorted(labels) if all(re.match(r"\d{4}-\d\d|\d\d:\d\d", label) for label in labels) else labels
 
 
-def _is_long(index: list[list[str]], levels: list[list[str]], numeric: list[int]) -> bool:
-    if len(index) < 2 or any(
-        not cell.strip() or (j in numeric and is_gap(cell)) for j, c in enumerate(index) for cell in c
-    ):
+def _is_long(index: dict[int, list[str]], levels: dict[int, list[str]], numeric: list[int]) -> bool:
+    holes = any(not cell.strip() or (j in numeric and is_gap(cell)) for j, column in index.items() for cell in column)
+    if len(index) < 2 or holes or any(len(levels[j]) == len(column) for j, column in index.items()):
         return False
-    count = len(index[0])
-    if any(len(labels) == count for labels in levels):
-        return False
-    if len(numeric) == 1 or 2 * count >= math.prod(map(len, levels)):
+    if len(numeric) == 1 or 2 * len(index[0]) >= math.prod(map(len, levels.values())):
         return True
     if len(index) > 3 or not all(cell.strip().isdigit() for j in numeric[:-1] for cell in index[j]):
         return False
     raise ValueError("its first columns could be indices or values. Say which with --table long or --table wide")
 
 
-def _long(rows: Rows, dialect: Dialect, body: list[int], levels: list[list[str]], reading: Reading) -> Sheet:
-    shape, column = [len(labels) for labels in levels], len(levels)
+def _long(
+    rows: Rows, dialect: Dialect, body: list[int], levels: dict[int, list[str]], column: int, reading: Reading
+) -> Sheet:
+    shape = [len(labels) for labels in levels.values()]
     if not shape:
-        raise ValueError("a long table needs index columns before its value")
+        raise ValueError("a long table needs index columns beside its value")
     reading.admit(shape, 24)
     values, places = np.full(shape, np.nan), np.full((*shape, 2), (-1, column))
-    positions = [{label: i for i, label in enumerate(labels)} for labels in levels]
+    positions = {j: {label: i for i, label in enumerate(labels)} for j, labels in levels.items()}
     for i in body:
-        row = rows[i] + [""] * (column + 1)
-        index = tuple(position[cell.strip()] for position, cell in zip(positions, row, strict=False))
+        row = rows[i] + [""] * (len(levels) + 1)
+        index = tuple(position[row[j].strip()] for j, position in positions.items())
         if places[index][0] >= 0:
             raise ValueError(f"lines {places[index][0] + 1} and {i + 1} have the same indices. Keep one of them")
         values[index], places[index] = cells.to_number(row[column], dialect.decimal), (i, column)
@@ -193,7 +214,8 @@ def _write(path: Path, document: Document) -> None:
     for index in map(tuple, np.argwhere(changed)):
         (i, j), cell = sheet.places[index], cells.to_cell(values[index], dialect.decimal)
         if i < 0:
-            added.append([*(labels[n] for labels, n in zip(sheet.levels or [], index, strict=True)), cell])
+            labels = {c: names[n] for (c, names), n in zip((sheet.levels or {}).items(), index, strict=True)}
+            added.append([text for _, text in sorted((labels | {j: cell}).items())])
         else:
             rows[i] += [""] * (j + 1 - len(rows[i]))
             rows[i][j] = cell
