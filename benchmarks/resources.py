@@ -101,7 +101,8 @@ def _mosaic(bench: Bench, rows: int, columns: int) -> Any:
 
 def _command(bench: Bench, *arguments: Any) -> tuple[float, float]:
     """Seconds and peak gigabytes of ``torchtc complete`` with ``--effort fast --memory 2GB``."""
-    script = "import sys; from torchtc.cli import main; assert not main(sys.argv[1:]); print(open('/proc/self/status').read())"
+    script = "import sys, torchtc.cli; assert not torchtc.cli.main(sys.argv[1:]); "
+    script += "print(open('/proc/self/status').read())"
     command = [sys.executable, "-c", script, "complete", *map(str, arguments), "--effort", "fast", "--memory", "2GB"]
     printed = []
     seconds = bench.clock(
@@ -172,7 +173,8 @@ def limit(bench: Bench) -> Iterator[Row]:
         rate = sum(e.flops for e in events if e.key in _PRODUCTS) / products / best
         yield (
             label,
-            f"products {products / seconds:.0%} of the time, at {rate:.0%} of that rate; decompositions and FFTs {decompositions / seconds:.0%}",
+            f"products {products / seconds:.0%} of the time, at {rate:.0%} of that rate; "
+            f"decompositions and FFTs {decompositions / seconds:.0%}",
         )
 
 

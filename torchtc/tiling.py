@@ -146,7 +146,7 @@ class _Source:
         missing = (~observed).sum(others).reshape(-1).cpu()
         if empty.any():
             warnings.warn(
-                "A tile has no observed entries, so it is filled with the mean of the data. Raise memory for larger tiles.",
+                "A tile has no observed entries, so it is filled with the mean. Raise memory for larger tiles.",
                 UnfilledWarning,
                 stacklevel=2,
             )
@@ -212,7 +212,7 @@ class _Tally:
 
         chosen = rmse = None
         if self.parts[0][0]["chosen"] is not None:
-            chosen = tuple(Counter(part["chosen"] for part in parts).most_common(1)[0][0] for parts in self.parts)
+            chosen = tuple(_commonest(parts) for parts in self.parts)
             squares = torch.tensor([sum(part["rmse"] ** 2 * part["missing"] for part in parts) for parts in self.parts])
             rmse = (squares / over(sum, "missing")).sqrt()
         details = {"tiles": torch.tensor([len(parts) for parts in self.parts])}
@@ -220,3 +220,11 @@ class _Tally:
             details["sigma"] = over(median, "sigma")
         status = over(all, "converged"), over(max, "iterations"), over(max, "residual")
         return Solution(value, *status, self.method, None, details, chosen, rmse)
+
+
+def _commonest(parts: list[dict[str, Any]]) -> str:
+    """The choice that filled the most entries."""
+    filled: Counter[str] = Counter()
+    for part in parts:
+        filled[part["chosen"]] += part["missing"]
+    return filled.most_common(1)[0][0]

@@ -31,7 +31,7 @@ def _is_smooth(data: Observation, mode: int) -> bool:
     if near is None or far is None:
         return True
     # Noise adds as much to near pairs as to far ones. A mode along which nothing changes is smooth too.
-    noise = 0.0 if data.sigma is None else min(2 * float(data.sigma) ** 2, near)
+    noise = 0.0 if data.sigma is None else min(2 * float(data.sigma.detach()) ** 2, near)
     margin = 3 * near * (2 / float(data.observed)) ** 0.5
     return near - noise < _SMOOTH * (far - noise) - margin or far - noise < 0.01 * float(data.deviation()) ** 2
 

@@ -65,15 +65,15 @@ class Auto(Model):
             for i, settled in enumerate(request.settled.tolist())
         ]
         joined: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in _PER_SAMPLE}
+        details = {}
+        if self.noise is not None:
+            details["sigma"] = (torch.cat([part.details["sigma"] for part in parts]) * data.scale).detach()
         return replace(
-            Solution(method=self.name, **joined),
+            Solution(method=self.name, details=details, **joined),
             value=reordered(joined["value"], order, back=True),
             rmse=(joined["rmse"] * data.scale).detach(),
             chosen=tuple(name for part in parts for name in part.chosen or ()),
             history=_padded([part.history for part in parts]) if request.history else None,
-            details={"sigma": (torch.cat([p.details["sigma"] for p in parts]) * data.scale).detach()}
-            if self.noise
-            else {},
         )
 
     def _sample(self, data: Observation, request: Request, settled: bool) -> Solution:

@@ -42,6 +42,5 @@ def run(arguments: Namespace) -> None:
     io.write(output, replace(document, values=damaged), overwrite=arguments.overwrite)
     io.write(mask_path, masks, overwrite=arguments.overwrite)
     print(f"Wrote {output}, with {1 - mask.mean():.1%} missing, and its mask, {mask_path}. To restore it:")
-    print(
-        f"  torchtc complete {output} --mask {mask_path}{f' --noise {arguments.noise}' if arguments.noise else ''} -o OUT"
-    )
+    denoise = f" --noise {arguments.noise}" if arguments.noise else ""
+    print(f"  torchtc complete {output} --mask {mask_path}{denoise} -o OUT")

@@ -19,7 +19,7 @@ from torchtc.data.damage import mask_for
 
 
 class Data(Section):
-    """A file under the data folder, scaled to [0, 1] by 255 if it is 8-bit, else by its maximum; without a file, the bundled picture."""
+    """A file under the data folder, divided by 255 if it is 8-bit, else by its maximum; or the bundled picture."""
 
     name: str
     file: str | None = None

@@ -87,31 +87,21 @@ def _body(rows: Rows) -> tuple[int | None, list[int], int]:
         raise ValueError("it has no rows of numbers")
     header = table[0] if len(table) > 1 and _is_header(rows[table[0]], [rows[i] for i in table[1:]]) else None
     first = table[0] if header is None else header + 1
-    while (
-        header is not None and first < table[-1] and _is_subheading(rows[first], labelled=_is_text(rows[table[-1]][0]))
-    ):
+    labelled = _is_text(rows[table[-1]][0])
+    while header is not None and first < table[-1] and _is_subheading(rows[first], labelled):
         first += 1
     # A label whose cells are all empty is a row of data, unless a blank row sets it apart below the table.
     last = table[-1]
     while last + 1 in remarks and len(rows[last + 1]) == full:
         last += 1
-    body = [
-        i for i in used if first <= i <= last and (i not in remarks or len(rows[i]) == full) and rows[i][0][:1] != "#"
-    ]
-    body = [i for i in body if not any(_SUMMARY.fullmatch(cell.strip()) for cell in rows[i])]
+    body = [i for i in used if first <= i <= last and (i not in remarks or len(rows[i]) == full)]
+    body = [i for i in body if rows[i][0][:1] != "#" and not any(_SUMMARY.fullmatch(c.strip()) for c in rows[i])]
     width = max(used[i] for i in table)
-    for i in body:
-        if used[i] > full or (
-            len(rows[i]) < min(width, full) and i == len(rows) - 1 and len(body) > 1 and _all_full(rows, body, full)
-        ):
-            raise ValueError(
-                f"line {i + 1} has {len(rows[i])} cells where the others have {full}; is it cut off or misquoted?"
-            )
+    short = [i for i in body if len(rows[i]) < min(width, full)]
+    # Some programs leave out empty cells at the end of a row. If only the last line does, it was cut off.
+    for i in [i for i in body if used[i] > full] + (short if short == [len(rows) - 1] else []):
+        raise ValueError(f"line {i + 1} has {len(rows[i])} cells, and the others {full}; is it cut off or misquoted?")
     return header, body, width
-
-
-def _all_full(rows: Rows, body: list[int], full: int) -> bool:
-    return all(len(rows[i]) == full for i in body[:-1])
 
 
 def _is_text(cell: str) -> bool:

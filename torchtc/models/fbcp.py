@@ -91,7 +91,10 @@ class _Solver(Solver):
         return _State((fit * unit,), tuple(means), tuple(moments), relevance, precision, kept, k + 1)
 
     def residual(self, old: _State, new: _State, data: Observation) -> Tensor:
-        """The change in the fit, or a tenth of the fastest relative growth of τ or a λ; at least 1 in the first passes, and in any pass that drops a component."""
+        """The change in the fit, or a tenth of the fastest relative growth of τ or a λ.
+
+        It is at least 1 in the first passes, and in any pass that drops a component.
+        """
         residual = super().residual(old, new, data)
         fading = ((new.relevance / old.relevance - 1) * new.alive).amax(1)
         residual = residual.maximum(fading / 10).maximum((new.precision / old.precision - 1) / 10)
