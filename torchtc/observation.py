@@ -112,6 +112,11 @@ class Observation(NamedTuple):
         """A scattered ``share`` of the observed entries, drawn alike for every sample."""
         return self.mask & (draw(self.layout.shape, self.values, seed) < share)
 
+    def to(self, dtype: torch.dtype) -> Observation:
+        """The same data in another floating-point type."""
+        floats = {name: t for name, t in self._asdict().items() if isinstance(t, Tensor) and t.is_floating_point()}
+        return self._replace(**{name: t.to(dtype) for name, t in floats.items()})
+
     def permuted(self, modes: Sequence[int]) -> Observation:
         """The same data with its modes in another order."""
         values, mask, weight = (reordered(t, modes) for t in (self.values, self.mask, self.weight))

@@ -85,7 +85,7 @@ class Auto(Model):
         dtype = data.values.dtype
         if not any(t is not None and t.requires_grad for t in (data.values, data.sigma)) and "tol" not in self.given:
             # The scaled data loses nothing that matters in float32, which is twice as fast.
-            data = data._replace(**{name: t.float() for name, t in data._asdict().items() if _is_float(t)})
+            data = data.to(torch.float32)
         search = Search(self.effort, self.noise, self.given, request)
         with torch.no_grad():
             data = data._replace(layout=discovered(data))
@@ -106,10 +106,6 @@ class Auto(Model):
 
 
 _PER_SAMPLE = ("value", "converged", "iterations", "residual", "rmse")
-
-
-def _is_float(value: Any) -> bool:
-    return isinstance(value, Tensor) and value.is_floating_point()
 
 
 def _padded(histories: list[Any]) -> Tensor:

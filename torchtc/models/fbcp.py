@@ -43,23 +43,25 @@ class _State(NamedTuple):
 class _Solver(Solver):
     fixed_point = False
 
-    def __init__(self, rank: int | None, mixture: float | None, precision: float, **options: Any):
+    def __init__(self, rank: int | None, mixture: float | None, precision: float | None, **options: Any):
         super().__init__(**options)
         self.rank = None if rank is None else checks.integer("rank", rank)
         self.mixture = None if mixture is None else checks.number("mixture", mixture)
-        self.precision = checks.number("precision", precision, strict=True)
+        self.precision = None if precision is None else checks.number("precision", precision, strict=True)
 
     def init(self, data: Observation, start: Tensor) -> _State:
         sizes, count = data.layout.shape, len(start)
         rank = self.rank or min(100, max(sizes))
         normal = not self._mixture(data.layout)
+        # A picture has many weak components, which a low first τ would take for noise and drop for good.
+        precision = self.precision or (1.0 if normal else 100.0)
         means = tuple(
             self._mixed(draw((n, rank), start, seed=mode, normal=normal).expand(count, n, rank), mode, data)
             for mode, n in enumerate(sizes)
         )
         eye = torch.eye(rank, dtype=start.dtype, device=start.device).flatten()
         moments, ones = tuple(eye.expand(count, n, -1) for n in sizes), start.new_ones(count, rank)
-        return _State((start,), means, moments, ones, torch.full_like(data.observed, self.precision), ones > 0, 0)
+        return _State((start,), means, moments, ones, torch.full_like(data.observed, precision), ones > 0, 0)
 
     def step(self, state: _State, data: Observation, k: int) -> _State:
         means, moments, rank = list(state.means), list(state.moments), state.relevance.shape[1]
@@ -127,7 +129,7 @@ class FBCP(Model):
         rank: The rank to start from; by default the longest mode, up to 100.
         mixture: The weight of a row's neighbours against the row itself, in the factors of a picture's two modes;
             by default 0.2 for data with colour, and otherwise 0.
-        precision: The first τ, for data scaled to a deviation equal to its order.
+        precision: The first τ, for data scaled to a deviation equal to its order; 1, or 100 with the mixture prior.
         **options: Those of :class:`Model`, except ``sigma`` and learning: with ``noise`` the result is the fit.
     """
 
@@ -135,7 +137,7 @@ class FBCP(Model):
     unusable = ("sigma", *LEARNING)
 
     def __init__(
-        self, *, rank: int | None = None, mixture: float | None = None, precision: float = 1.0, **options: Any
+        self, *, rank: int | None = None, mixture: float | None = None, precision: float | None = None, **options: Any
     ):
         super().__init__(**options)
         self.solver = _Solver(rank, mixture, precision, **self.loop)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -26,7 +27,9 @@ from torchtc.models.base import LEARNING, NOISE, Model
 from torchtc.models.registry import register
 from torchtc.observation import Observation
 from torchtc.solvers import Solver
+from torchtc.solvers.loop import Request
 from torchtc.solvers.normal_equations import Basis, filtered
+from torchtc.solvers.solution import Solution
 from torchtc.solvers.state import Point
 
 _LARGEST_PENALTY = 1e8
@@ -144,7 +147,7 @@ class LRTCTV2(Model):
         **options: Those of :class:`Model`, except noise and learning.
     """
 
-    stopping = (300, 2e-3)
+    stopping = (300, 1e-2)
     unusable = NOISE + LEARNING
 
     def __init__(
@@ -154,8 +157,16 @@ class LRTCTV2(Model):
         core_weight: float = 1000.0,
         rank_weights: Sequence[float] | None = None,
         penalty: float = 0.01,
-        growth: float = 1.2,
+        growth: float = 1.3,
         **options: Any,
     ):
         super().__init__(**options)
         self.solver = _Solver(tv_weight, core_weight, rank_weights, penalty, growth, **self.loop)
+
+    def _run(self, data: Observation, request: Request) -> Solution:
+        # The square factors become nearly singular, and in float32 the late iterations drift.
+        dtype = data.values.dtype
+        wide = dtype if data.values.is_mps else torch.float64
+        start = None if request.start is None else request.start.to(wide)
+        solution = super()._run(data.to(wide), request._replace(start=start))
+        return replace(solution, value=solution.value.to(dtype), residual=solution.residual.to(dtype))
