@@ -73,7 +73,9 @@ def _cells(row: Any) -> list[str]:
 
 
 def _write(title: str, rows: list[Any]) -> None:
-    header = ["Ours", "Against", "Seconds", "Speed", "PSNR, dB"] if title == "speed" else ["Case", "Measured"]
+    header = (
+        ["Ours", "Against", "Threads", "Seconds", "Speed", "PSNR, dB"] if title == "speed" else ["Case", "Measured"]
+    )
     table = "\n".join(f"| {' | '.join(line)} |" for line in [header, ["---"] * len(header), *map(_cells, rows)])
     page = DOCS / "performance.md"
     text = re.sub(

@@ -27,6 +27,7 @@ class Race(NamedTuple):
     against: str
     seconds: tuple[float, float]
     psnr: tuple[float, float] | None = None
+    threads: int = torch.get_num_threads()
 
 
 class Bench(NamedTuple):

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchtc.functional import dct, fold, idct, unfold
+from torchtc.functional.subspace import ridge_inverse
 from torchtc.operators import Blur, Gradient
 
 shapes = st.lists(st.integers(1, 5), min_size=1, max_size=4)
@@ -37,6 +38,13 @@ def test_adjoints_and_norm_bounds(shape, kind):
     y = torch.randn_like(images[:1])
     torch.testing.assert_close(operator.adjoint(y).flatten(), images.flatten(1) @ y.flatten())
     assert torch.linalg.matrix_norm(images.flatten(1), 2) <= operator.norm_bound() + 1e-9
+
+
+@pytest.mark.parametrize("size", [5, 200])
+def test_ridge_inverse_of_a_batch(size):
+    a = torch.randn(3, size, size, dtype=torch.float64)
+    gram, eye = a @ a.mT, torch.eye(size, dtype=torch.float64)
+    torch.testing.assert_close(ridge_inverse(gram, 0.5) @ (gram + 0.5 * eye), eye.expand_as(gram))
 
 
 def test_central_differences_and_blur_match_numpy_and_scipy():

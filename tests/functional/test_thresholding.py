@@ -1,5 +1,3 @@
-from concurrent.futures import ThreadPoolExecutor
-
 import pytest
 import torch
 from hypothesis import given
@@ -80,17 +78,6 @@ def test_falls_back_to_the_svd_when_eigh_fails(monkeypatch):
     monkeypatch.setattr(torch.linalg, "eigh", fail)
     a = torch.randn(4, 6).double()
     torch.testing.assert_close(svt(a, 1.0), slow(a, 1.0))
-
-
-def test_a_batch_shared_among_threads_leaves_their_number_alone():
-    a = torch.randn(21, 40, 50).double()
-    torch.set_num_threads(2)
-    try:
-        with torch.inference_mode():
-            torch.testing.assert_close(svt(a, 3.0), slow(a, 3.0))
-        assert torch.get_num_threads() == ThreadPoolExecutor().submit(torch.get_num_threads).result() == 2
-    finally:
-        torch.set_num_threads(1)
 
 
 def test_second_derivative_is_an_error_even_for_a_linear_loss():

@@ -9,8 +9,6 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchtc.functional.threads import share_out
-
 # In float32, the Gram matrix resolves singular values down to about this share of the largest.
 _SINGLE_PRECISION_REACH = 0.01
 # Batched CUDA eigh has failed above about 32,000 matrices.
@@ -69,10 +67,7 @@ def _by_svd(a: Tensor) -> tuple[Tensor, Tensor]:
 def _by_gram(a: Tensor, single: bool) -> tuple[Tensor, Tensor]:
     a = a if single else a.to(torch.complex128 if a.is_complex() else torch.float64)
     gram = (a @ a.mH).reshape(-1, a.shape[-2], a.shape[-2])
-    if gram.is_cpu:
-        parts = share_out(torch.linalg.eigh, gram, cost=gram.numel() * gram.shape[-1])
-    else:
-        parts = [torch.linalg.eigh(part) for part in gram.split(_LARGEST_BATCH)]
+    parts = [torch.linalg.eigh(part) for part in gram.split(_LARGEST_BATCH)]
     values, vectors = (torch.cat(column) if len(column) > 1 else column[0] for column in zip(*parts, strict=True))
     if values.is_cpu and not values.isfinite().all():
         raise torch.linalg.LinAlgError("eigh gave non-finite eigenvalues")

@@ -8,12 +8,17 @@ from torch import Tensor
 from torchtc.functional.batch import Scalar, draw
 
 _POWER_STEPS = 16
+# Once torch.set_num_threads has been called, MKL's LU of a batch of larger matrices fails or hangs.
+_LONGEST_BATCHED_LU = 128
 
 
 def ridge_inverse(gram: Tensor, ridge: Scalar) -> Tensor:
     """``(gram + ridge·I)⁻¹``, with a little more ridge where rounding needs it."""
     diagonal = ridge + 4 * torch.finfo(gram.dtype).eps * gram.diagonal(dim1=-2, dim2=-1)
-    inverse: Tensor = torch.linalg.inv_ex(gram + diagonal.diag_embed()).inverse
+    system = gram + diagonal.diag_embed()
+    if system.is_cpu and system.shape[-1] > _LONGEST_BATCHED_LU:
+        return torch.stack([torch.linalg.inv_ex(one).inverse for one in system.flatten(0, -3)]).reshape(system.shape)
+    inverse: Tensor = torch.linalg.inv_ex(system).inverse
     return inverse
 
 
