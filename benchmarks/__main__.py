@@ -20,7 +20,7 @@ DOCS = Path(__file__).parent.parent / "docs"
 TABLES: dict[str, list[Any]] = {
     "speed": [
         *(textbook.svt, textbook.lrtv, textbook.tsvd_tv, textbook.tnn, textbook.batches),
-        *(peers.tensorly, peers.deepinv, peers.pyproximal, peers.inpainting),
+        *(peers.tensorly, peers.parafac, peers.deepinv, peers.pyproximal, peers.inpainting),
     ],
     "limit": [resources.limit],
     "memory": [resources.memory, resources.process_memory],
@@ -66,6 +66,7 @@ def _cells(row: Any) -> list[str]:
     return [
         row.ours,
         row.against,
+        str(row.threads),
         f"{ours:.3g} / {theirs:.3g}",
         f"**{theirs / ours:.{1 + (theirs < ours)}f}×**",
         quality,

@@ -36,8 +36,8 @@ def _arrays(x: Tensor, mask: Tensor) -> tuple[Any, Any]:
 
 
 def tensorly(bench: Bench) -> Iterator[Race]:
-    """Robust PCA with a mask on an image, and masked PARAFAC on a volume."""
-    library, decomposition = optional("tensorly", "benchmarks"), optional("tensorly.decomposition", "benchmarks")
+    """Robust PCA with a mask, on an image."""
+    decomposition = optional("tensorly.decomposition", "benchmarks")
     x = bench.image("barbara")
     mask = bench.mask(x, 0.5)
     values, known = _arrays(x, mask)
@@ -49,11 +49,15 @@ def tensorly(bench: Bench) -> Iterator[Race]:
     names = "`halrtc`, barbara at 50%", "TensorLy `robust_pca`"
     yield _race(bench, names, x, partial(tc.complete, x, mask, method="halrtc"), robust_pca, range(90, 200, 5))
 
-    volume = bench.load("mri/brainweb.mat")
+
+def parafac(bench: Bench) -> Iterator[Race]:
+    """TensorLy's masked PARAFAC, on half of a volume."""
+    library, decomposition = optional("tensorly", "benchmarks"), optional("tensorly.decomposition", "benchmarks")
+    volume = bench.load("mri/brainweb.mat")[..., :20].contiguous()
     sampled = bench.mask(volume, 0.1)
     voxels, seen = _arrays(volume, sampled)
 
-    def parafac(count: int) -> Any:
+    def fit(count: int) -> Any:
         filled = np.where(seen, voxels, voxels[seen].mean())
         options = {
             "mask": seen.astype(voxels.dtype),
@@ -62,10 +66,10 @@ def tensorly(bench: Bench) -> Iterator[Race]:
             "random_state": 0,
             "tol": 0,
         }
-        return np.where(seen, voxels, library.cp_to_tensor(decomposition.parafac(filled, 100, **options)))
+        return np.where(seen, voxels, library.cp_to_tensor(decomposition.parafac(filled, 30, **options)))
 
-    names = '`effort="fast"`, brainweb at 10%', "TensorLy masked `parafac`, rank 100"
-    yield _race(bench, names, volume, partial(tc.complete, volume, sampled, effort="fast"), parafac, [150])
+    names = '`effort="fast"`, 20 slices of brainweb at 10%', "TensorLy masked `parafac`, rank 30"
+    yield _race(bench, names, volume, partial(tc.complete, volume, sampled, effort="fast"), fit, [50])
 
 
 def deepinv(bench: Bench) -> Iterator[Race]:
@@ -87,7 +91,7 @@ def deepinv(bench: Bench) -> Iterator[Race]:
             return torch.where(mask, x, model(physics(x[None]), physics)[0])
 
     names = "`tv`, barbara at 50%", "deepinv PGD with `TVPrior`"
-    yield _race(bench, names, x, partial(tc.complete, x, mask, method="tv"), descent, [150, 300])
+    yield _race(bench, names, x, partial(tc.complete, x, mask, method="tv"), descent, [50, 75, 110, 160, 240, 360])
 
 
 def pyproximal(bench: Bench) -> Iterator[Race]:

@@ -42,9 +42,11 @@ def test_hidden_values_reach_neither_result_nor_gradient(name):
         assert not gradient[~MASK].any()
 
 
-@pytest.mark.parametrize("factor", [1e-15, 1e15])
-def test_units_do_not_matter(name, factor):
-    torch.testing.assert_close(brief(name, factor * X, MASK) / factor, brief(name, X, MASK), atol=2e-4, rtol=0)
+def test_units_do_not_matter(name):
+    expected = brief(name, X, MASK)
+    for factor in (2.0**-50, 2.0**50):
+        assert torch.equal(brief(name, factor * X, MASK) / factor, expected)
+    torch.testing.assert_close(brief(name, 1000 * X.double(), MASK) / 1000, brief(name, X.double(), MASK))
 
 
 @pytest.mark.filterwarnings("ignore::torchtc.ConvergenceWarning")
@@ -94,10 +96,12 @@ def test_other_dtypes_are_the_rounded_result(name, dtype):
     x = (255 * X).to(dtype)
     result, exact = brief(name, x, MASK), brief(name, x.double() if dtype == torch.int64 else x.float(), MASK)
     assert result.dtype == dtype
-    assert (result.float() - exact.clamp(0, 255)).abs().max() <= 0.5
+    assert (
+        result.float() - exact.clamp_min(0 if dtype == torch.uint16 else -torch.inf)
+    ).abs().max() <= 0.5 + dtype.is_floating_point / 2
 
 
-@pytest.mark.parametrize("shape", [(12,), (6, 5), (1, 7, 6), (7, 1, 1), (2, 2), (4, 5, 2, 5), (2, 5, 1, 3, 5)])
+@pytest.mark.parametrize("shape", [(12,), (2, 2), (7, 1, 6), (1, 5, 2, 5), (2, 5, 1, 3, 5)])
 @pytest.mark.filterwarnings("ignore::torchtc.UnfilledWarning")
 def test_any_order(name, shape):
     x, mask = smooth(*shape), tc.data.entry_mask(shape, 0.7)

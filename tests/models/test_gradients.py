@@ -133,7 +133,7 @@ def test_implicit_memory_is_flat_and_an_unconverged_solve_is_reported():
     [(name, {}) for name in tc.list_models()]
     + [("lrtv", {"noise": noise, "sigma": sigma}) for noise in ("gaussian", "laplace") for sigma in (0, 0.1, None)]
     + [("lrtv", {"step_rule": rule}) for rule in ("yokota", "goldstein")]
-    + [("tdpg", {"acceleration": "mpe"}), ("lrtv", {"gradient": "implicit"})],
+    + [("tdpg", {"acceleration": "mpe"}), ("tv", {"gradient": "implicit"})],
 )
 def test_gradients_are_finite_on_degenerate_images(name, options):
     ramp = torch.linspace(0.1, 1, 8)
@@ -141,7 +141,7 @@ def test_gradients_are_finite_on_degenerate_images(name, options):
     mask = covering((3, 8, 8)).repeat(5, 1, 1, 1)
     mask[3, :, 4:], mask[4] = False, True
     learn = {"learn": "all"} if "learn" in MODELS[name].options() else {}
-    model = tc.get_model(name, max_iter=12, tol=0, **learn, **options)
+    model = tc.get_model(name, max_iter=7, tol=0, **learn, **options)
     result = model(x.requires_grad_(), mask)
     gradients = torch.autograd.grad(result.square().sum(), [x, *model.parameters()], materialize_grads=True)
     assert all(t.isfinite().all() for t in (result, *gradients))

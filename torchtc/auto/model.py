@@ -88,7 +88,8 @@ class Auto(Model):
             data = data.to(torch.float32)
         search = Search(self.effort, self.noise, self.given, request)
         with torch.no_grad():
-            data = data._replace(layout=discovered(data))
+            # An estimated noise level assumes smoothness, so it cannot help to test for it.
+            data = data._replace(layout=discovered(data if self.sigma is not None else data._replace(sigma=None)))
         if data.sigma is not None and self.sigma is None and not is_picture(data.layout) and len(data.layout.long) > 1:
             data = data._replace(sigma=torch.minimum(data.sigma, self._misfit(search, data)))
         solution = search.complete(data)

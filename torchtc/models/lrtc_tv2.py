@@ -157,7 +157,7 @@ class LRTCTV2(Model):
         core_weight: float = 1000.0,
         rank_weights: Sequence[float] | None = None,
         penalty: float = 0.01,
-        growth: float = 1.3,
+        growth: float = 1.2,
         **options: Any,
     ):
         super().__init__(**options)
