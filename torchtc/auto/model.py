@@ -100,9 +100,9 @@ class Auto(Model):
 
     def _misfit(self, search: Search, data: Observation) -> Tensor:
         """Differences overestimate the noise of data that is not smooth; a low-rank fit's error bounds it better."""
-        trial = Trial(data, 0.1)
-        fit = search._run(Candidate("lratm", data.layout), trial.train, Request())
-        squared: Tensor = (fit.value - data.values)[trial.held].square().mean()
+        trial = Trial(data._replace(sigma=None), 0.1)
+        fits = [search._run(Candidate(name, data.layout), trial.train, Request()) for name in ("smooth", "lratm")]
+        squared = torch.stack([(fit.value - data.values)[trial.held].square().mean() for fit in fits]).amin()
         return (squared.nan_to_num(math.inf) / (2 if self.noise == "laplace" else 1) + 1e-12).sqrt()
 
 

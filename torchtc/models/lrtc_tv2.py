@@ -54,6 +54,11 @@ class _State(NamedTuple):
     gap: Tensor
 
 
+def _size(x: Tensor) -> float:
+    """A sample's size against 256 × 256 × 3, up to 1. Unscaled, the authors' μ and λ₂ shrink a small one to zero."""
+    return min(1.0, x[0].numel() / (256 * 256 * 3))
+
+
 def _product(x: Tensor, matrices: Sequence[Tensor], skip: int | None = None) -> Tensor:
     for mode, matrix in enumerate(matrices):
         x = x if mode == skip else mode_product(x, matrix, mode)
@@ -83,7 +88,7 @@ class _Solver(Solver):
 
     def step(self, state: _State, data: Observation, k: int) -> _State:
         (x,), factors = state.point, list(state.factors)
-        mu, following = self._penalty(k), self._penalty(k + 1)
+        mu, following = self._penalty(k, x), self._penalty(k + 1, x)
         weights = data.layout.one_a_mode("rank_weights", self.rank_weights or 1 / len(factors))
         differences, copies = [], []
         for (copy, of_difference, of_copy), basis in zip(state.smoothing, state.bases, strict=True):
@@ -121,8 +126,9 @@ class _Solver(Solver):
         gap = new.gap.flatten(1).square().mean(1).sqrt() / data.deviation()
         return torch.maximum(super().residual(old, new, data), gap)
 
-    def _penalty(self, k: int) -> float:
-        return math.exp(min(math.log(self.penalty) + k * math.log(self.growth), math.log(_LARGEST_PENALTY)))
+    def _penalty(self, k: int, x: Tensor) -> float:
+        first = self.penalty / _size(x)
+        return math.exp(min(math.log(first) + k * math.log(self.growth), math.log(_LARGEST_PENALTY)))
 
     def _core(self, target: Tensor, factors: list[Tensor], mu: float) -> Tensor:
         """The ridge regression for G, which is diagonal in the eigenvectors of each VᵀV."""
@@ -132,7 +138,7 @@ class _Solver(Solver):
             spectrum = spectrum * values.reshape(len(target), *[-1 if m == mode else 1 for m in range(len(factors))])
             rotations.append(vectors)
         rotated = _product(target, [(factor @ vectors).mT for factor, vectors in zip(factors, rotations, strict=True)])
-        return _product(rotated / (2 * self.core_weight / mu + spectrum), rotations)
+        return _product(rotated / (2 * self.core_weight * _size(target) / mu + spectrum), rotations)
 
 
 @register("lrtc_tv2")
@@ -141,7 +147,7 @@ class LRTCTV2(Model):
 
     Args:
         tv_weight: λ₁, on the ordered modes.
-        core_weight: λ₂.
+        core_weight: λ₂. Below 256 × 256 × 3 entries it is lowered in proportion, and the first μ is raised.
         rank_weights: α, one a mode; by default equal, summing to 1.
         penalty, growth: The first μ, and its factor for each iteration; the authors have 1.1.
         **options: Those of :class:`Model`, except noise and learning.
