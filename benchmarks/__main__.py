@@ -30,7 +30,7 @@ TABLES: dict[str, list[Any]] = {
 
 
 def main() -> None:
-    """Run the chosen groups. A table is rewritten once every group in it has a result in the store."""
+    """Run the chosen groups. A table shows the last result of each of its groups that is in the store."""
     groups = {group.__name__: group for table in TABLES.values() for group in table}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the data folder that docs/results.md describes")
@@ -52,8 +52,8 @@ def main() -> None:
             rows.append(row)
         (store / f"{name}.json").write_text(json.dumps(rows))
     for title, table in TABLES.items():
-        files = [store / f"{group.__name__}.json" for group in table]
-        if all(file.exists() for file in files):
+        files = [file for group in table if (file := store / f"{group.__name__}.json").exists()]
+        if files:
             rows = [row for file in files for row in json.loads(file.read_text())]
             _write(title, [Race(*row) for row in rows] if title == "speed" else rows)
 
