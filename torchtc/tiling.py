@@ -26,6 +26,8 @@ from torchtc.solvers.solution import Solution
 
 _OVERLAP = 32
 _SHORTEST = 16
+# Larger tiles fall out of the cache and into the slower DCT, and cost several times as much for each entry.
+_LARGEST = 2**19
 _ALONE = Team()
 
 
@@ -56,6 +58,8 @@ def plan(x: Any, letters: str | None, memory: int, footprint: int) -> Tiles:
     """Tiles whose work takes half of ``memory``; the other half is left for the program and its libraries."""
     shape, letters = tuple(x.shape), letters or Layout.of(None, x.shape).letters
     entries = memory // (2 * footprint * max(4, x.dtype.itemsize))
+    if math.prod(shape) > entries:
+        entries = min(entries, _LARGEST)
     counts = [1] * len(shape)
 
     def overlap(axis: int, count: int) -> int:
