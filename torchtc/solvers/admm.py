@@ -141,8 +141,9 @@ class ADMM(SplittingSolver):
         else:
             x = solve_roughly(operators, penalties, b, state.point[-1], linear=k == STATIONARY)
 
+        del b  # memory peaks in the lines below
         for i, operator in enumerate(operators):
-            v[i] = torch.add(v[i], operator(x) - z[i], alpha=self.relaxation)
+            v[i] = (operator(x) - z[i]).mul_(self.relaxation).add_(v[i])
         point = tuple(v) if state.bases is not None else (*v, x)
         return state._replace(point=point, x=x, splits=tuple(z), octaves=octaves, penalties=penalties)
 
