@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -115,7 +115,8 @@ class Observation(NamedTuple):
     def to(self, dtype: torch.dtype) -> Observation:
         """The same data in another floating-point type."""
         floats = {name: t for name, t in self._asdict().items() if isinstance(t, Tensor) and t.is_floating_point()}
-        return self._replace(**{name: t.to(dtype) for name, t in floats.items()})
+        converted: dict[str, Any] = {name: t.to(dtype) for name, t in floats.items()}
+        return self._replace(**converted)
 
     def permuted(self, modes: Sequence[int]) -> Observation:
         """The same data with its modes in another order."""
