@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import pytest
 import torch
 from hypothesis import given
@@ -100,3 +104,30 @@ def test_second_derivative_is_an_error_even_for_a_linear_loss():
 def test_bad_input(matrix, threshold, message):
     with pytest.raises(ValueError, match=message):
         svt(matrix, threshold)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+def test_a_batch_of_mixed_precisions_spread_over_threads(dtype, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    a = torch.randn(20, 64, 80, dtype=dtype) + 3
+    largest = torch.linalg.matrix_norm(a, 2)
+    threshold = largest * torch.tensor([0.003, 0.03]).repeat(10)
+    errors = torch.linalg.matrix_norm(svt(a, threshold) - slow(a, threshold[:, None]))
+    assert (errors <= 1e-4 * largest).all()
+
+
+def test_worker_threads_leave_the_callers_settings_alone():
+    script = """if True:
+        import torch, torchtc
+        before = torch.__config__.parallel_info()
+        torchtc.functional.svt(torch.randn(20, 64, 64), 1.0)
+        assert torch.__config__.parallel_info() == before
+        torch.linalg.inv(torch.randn(2, 200, 200))
+    """
+    subprocess.run([sys.executable, "-c", script], env=os.environ | {"OMP_NUM_THREADS": "2"}, check=True, timeout=120)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_double_precision_beyond_the_range_of_its_squares(scale):
+    a = torch.randn(2, 4, 6).double()
+    torch.testing.assert_close(svt(a * scale, scale) / scale, slow(a, 1.0))

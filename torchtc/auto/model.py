@@ -14,7 +14,7 @@ from torchtc import checks
 from torchtc.auto.axes import discovered
 from torchtc.auto.candidates import Candidate, is_picture
 from torchtc.auto.search import Search, Trial
-from torchtc.functional.batch import readable
+from torchtc.functional.batch import readable, tracked
 from torchtc.functional.unfolding import reordered
 from torchtc.layout import Spacing, parse_spacing
 from torchtc.models.base import LEARNING, Model
@@ -83,7 +83,7 @@ class Auto(Model):
             nothing = ("nothing to fill",)
             return Solution(data.values, zero == 0, zero.long(), zero, self.name, zero[:, None], details, nothing, zero)
         dtype = data.values.dtype
-        if not any(t is not None and t.requires_grad for t in (data.values, data.sigma)) and "tol" not in self.given:
+        if not tracked(data.values, data.sigma) and "tol" not in self.given:
             # The scaled data loses nothing that matters in float32, which is twice as fast.
             data = data.to(torch.float32)
         search = Search(self.effort, self.noise, self.given, request)

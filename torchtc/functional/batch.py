@@ -83,7 +83,13 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def full_precision(x: Tensor) -> AbstractContextManager[Any]:
     """Turn autocast off: decompositions and FFTs reject half precision."""
-    return nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
+    on = not x.is_meta and torch.is_autocast_enabled(x.device.type)
+    return torch.autocast(x.device.type, enabled=False) if on else nullcontext()
+
+
+def tracked(*values: Scalar | None) -> bool:
+    """Whether autograd is recording what is done with any of ``values``."""
+    return torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
 
 
 def readable(x: Tensor) -> bool:

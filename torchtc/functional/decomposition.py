@@ -6,21 +6,28 @@ the kernel is free to choose its precision and to fall back when ``eigh`` fails.
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
-# In float32, the Gram matrix resolves singular values down to about this share of the largest.
-_SINGLE_PRECISION_REACH = 0.01
+from torchtc.functional.threads import in_parts
+
+# Down to these shares of the largest singular value, float32 is enough for eigh, and for the Gram matrix itself.
+_EIGH_REACH, _GRAM_REACH = 0.01, 0.002
+# With fewer rows and entries than these, choosing the precision costs more than float64 does.
+_FEW_ROWS, _FEW_ENTRIES = 48, 2**17
 # Batched CUDA eigh has failed above about 32,000 matrices.
 _LARGEST_BATCH = 16384
+_DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
 torch.library.define("torchtc::decompose", "(Tensor a, Tensor smallest, bool gram) -> (Tensor, Tensor)")
 
 
 def decompose(a: Tensor, smallest: Tensor, gram: bool = True) -> tuple[Tensor, Tensor]:
-    """``U (..., m, m)`` and descending ``s (..., m)`` of wide matrices ``(..., m, n)``.
+    """``U (K, m, m)`` and ascending ``s (K, m)`` of wide matrices ``(K, m, n)``.
 
-    ``smallest (...)`` is the least singular value that the caller needs to have resolved.
+    ``smallest (K, 1)`` is the least singular value that the caller needs to have resolved.
     """
     u, s = torch.ops.torchtc.decompose(a.detach(), smallest.detach(), gram)
     return u, s
@@ -28,30 +35,20 @@ def decompose(a: Tensor, smallest: Tensor, gram: bool = True) -> tuple[Tensor, T
 
 @torch.library.register_fake("torchtc::decompose")
 def _shapes(a: Tensor, smallest: Tensor, gram: bool) -> tuple[Tensor, Tensor]:
-    return a.new_empty((*a.shape[:-1], a.shape[-2])), smallest.new_empty(a.shape[:-1])
+    return a.new_empty((*a.shape[:2], a.shape[1])), smallest.new_empty(a.shape[:2])
 
 
 def _kernel(a: Tensor, smallest: Tensor, gram: bool) -> tuple[Tensor, Tensor]:
     if a.numel() == 0:
-        return a.new_zeros((*a.shape[:-1], a.shape[-2])), smallest.new_zeros(a.shape[:-1])
-    # MPS has neither float64 nor these decompositions.
-    source = a.cpu() if a.is_mps else a
-    sizes = torch.linalg.vector_norm(
-        torch.view_as_real(source.resolve_conj()).flatten(-2) if a.is_complex() else source, dim=(-2, -1)
-    )
-    # Only on a CPU is it free to look whether the squares in A Aᴴ are safe as they are.
-    scale = None
-    if not (source.is_cpu and ((sizes > 1e-6) & (sizes < 1e6)).all()):
-        scale = source.abs().amax((-2, -1)).clamp_min(torch.finfo(sizes.dtype).tiny)
-        source = source / scale[..., None, None]
+        return _shapes(a, smallest, gram)
+    if a.is_mps:  # which has neither float64 nor these decompositions
+        u, s = _kernel(a.cpu(), smallest.cpu(), gram)
+        return u.to(a.device), s.to(a.device)
     try:
-        # The Frobenius norm is at least the largest singular value. Off the CPU, TF32 could spoil float32 products.
-        single = scale is None and bool((smallest.cpu() >= _SINGLE_PRECISION_REACH * sizes).all())
-        u, s = _by_gram(source, single) if gram else _by_svd(source)
+        u, s = _by_gram(a, smallest) if gram else _by_svd(a)
     except torch.linalg.LinAlgError:
-        u, s = _by_svd(source)
-    s = s.to(sizes.dtype) if scale is None else s.to(sizes.dtype) * scale[..., None]
-    return u.to(a.dtype).to(a.device).contiguous(), s.to(a.device).contiguous()
+        u, s = _by_svd(a)
+    return u.to(a.dtype, copy=True, memory_format=torch.contiguous_format), s.to(smallest.dtype)
 
 
 torch.library.impl("torchtc::decompose", "default", _kernel)
@@ -61,14 +58,44 @@ def _by_svd(a: Tensor) -> tuple[Tensor, Tensor]:
     if not a.isfinite().all():
         raise ValueError("Cannot decompose a matrix that holds NaN or inf. Check the input, or lower the steps.")
     _, s, vh = torch.linalg.svd(a.mH, full_matrices=False)  # the tall orientation is up to twice as fast
-    return vh.mH.resolve_conj(), s
+    return vh.mH.resolve_conj().flip(2), s.flip(1)
 
 
-def _by_gram(a: Tensor, single: bool) -> tuple[Tensor, Tensor]:
-    a = a if single else a.to(torch.complex128 if a.is_complex() else torch.float64)
-    gram = (a @ a.mH).reshape(-1, a.shape[-2], a.shape[-2])
-    parts = [torch.linalg.eigh(part) for part in gram.split(_LARGEST_BATCH)]
-    values, vectors = (torch.cat(column) if len(column) > 1 else column[0] for column in zip(*parts, strict=True))
-    if values.is_cpu and not values.isfinite().all():
+def _by_gram(a: Tensor, smallest: Tensor) -> tuple[Tensor, Tensor]:
+    single = a.dtype in _DOUBLE
+    small = a.shape[1] < _FEW_ROWS and a.numel() < _FEW_ENTRIES
+    # Only on a CPU is it free to look at the values. Elsewhere, TF32 could also spoil float32 products.
+    if a.is_cpu and not (single and (small or smallest.min() == 0)):
+        gram = torch.bmm(a, a.mH)
+        # ‖A Aᴴ‖ is a close bound on the square of the largest singular value. It is inf if the squares overflow.
+        largest = (torch.view_as_real(gram) if a.is_complex() else gram).flatten(1).square().sum(1) ** 0.25
+        enough = smallest[:, 0] >= _GRAM_REACH * largest if single else largest < math.inf
+        if (enough & (largest > 1e-6)).all():
+            return _in_two_precisions(gram, smallest[:, 0] >= _EIGH_REACH * largest) if single else _diagonalised(gram)
+    if single:
+        a = a.to(_DOUBLE[a.dtype])  # where the squares always fit
+        return _diagonalised(torch.bmm(a, a.mH))
+    scale = a.abs().amax((1, 2), keepdim=True).clamp_min(torch.finfo(a.dtype).tiny)
+    a = a / scale
+    u, s = _diagonalised(torch.bmm(a, a.mH))
+    return u, s * scale[:, 0]
+
+
+def _in_two_precisions(gram: Tensor, single: Tensor) -> tuple[Tensor, Tensor]:
+    """Diagonalise the matrices that ``single`` marks as they are, and the others in double precision."""
+    count = int(single.sum())
+    if count in (0, len(gram)) or gram.shape[1] < _FEW_ROWS:
+        return _diagonalised(gram if count == len(gram) else gram.to(_DOUBLE[gram.dtype]))
+    u, s = torch.empty_like(gram), gram.real.new_empty(gram.shape[:2])
+    for chosen, dtype in ((single, gram.dtype), (~single, _DOUBLE[gram.dtype])):
+        vectors, values = _diagonalised(gram[chosen].to(dtype))
+        u[chosen], s[chosen] = vectors.to(u.dtype), values.to(s.dtype)
+    return u, s
+
+
+def _diagonalised(gram: Tensor) -> tuple[Tensor, Tensor]:
+    parts = in_parts(torch.linalg.eigh, gram, _LARGEST_BATCH)
+    values, vectors = map(torch.cat, zip(*parts, strict=True)) if len(parts) > 1 else parts[0]
+    if values.is_cpu and not math.isfinite(values.sum()):
         raise torch.linalg.LinAlgError("eigh gave non-finite eigenvalues")
-    return vectors.flip(-1).reshape(*a.shape[:-1], -1), values.flip(-1).clamp_min(0).sqrt().reshape(a.shape[:-1])
+    return vectors, values.relu_().sqrt_()

@@ -9,6 +9,7 @@ g = max(1 − τ/s, 0). With incoming gradient G and M = Uᴴ G Aᴴ U,
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.functional.batch import Scalar, full_precision, ratio, readable, root, tiny, working_dtype
+from torchtc.functional.batch import Scalar, full_precision, ratio, readable, root, tiny, tracked, working_dtype
 from torchtc.functional.decomposition import decompose
 
 
@@ -34,22 +35,20 @@ def svt(matrices: Tensor, threshold: Scalar, *, method: str = "gram") -> Tensor:
         tensor([2., 0.])
     """
     checks.choice("method", method, ("gram", "svd"))
-    a = _wide(matrices)
     if isinstance(threshold, Tensor):
         if readable(threshold) and not (threshold >= 0).all():
             raise checks.OptionError("threshold must not be negative or NaN.")
     else:
         checks.number("threshold", threshold)
-    return shrink(a, threshold, gram=method == "gram", like=matrices)
+    return shrink(matrices, threshold, gram=method == "gram")
 
 
-def shrink(matrices: Tensor, threshold: Scalar, *, gram: bool = True, like: Tensor | None = None) -> Tensor:
+def shrink(matrices: Tensor, threshold: Scalar, *, gram: bool = True) -> Tensor:
     """:func:`svt` without its checks, which read the threshold back from the device."""
     a = _wide(matrices)
-    tau = _per_matrix(threshold, a)
+    tau = _per_matrix(threshold, a, matrices.shape[:-2])
     with full_precision(a):
-        u, s = decompose(a, tau, gram)
-        return _restore(_Threshold.apply(a, tau[..., None], u, s), matrices if like is None else like)
+        return _restore(_Threshold.apply(a, tau, *decompose(a, tau, gram)), matrices)
 
 
 def weighted_svt(matrices: Tensor, thresholds: Callable[[Tensor], Tensor]) -> Tensor:
@@ -65,8 +64,9 @@ def weighted_svt(matrices: Tensor, thresholds: Callable[[Tensor], Tensor]) -> Te
     """
     a = _wide(matrices)
     with full_precision(a):
-        u, s = decompose(a, _per_matrix(0.0, a))
-        tau = thresholds(_attached(a, u, s)).to(s.dtype).expand_as(s)
+        u, s = decompose(a, a.real.new_zeros(len(a), 1))
+        values = _descending(_attached(a, u, s), matrices)
+        tau = thresholds(values).to(s.dtype).expand_as(values).reshape(s.shape).flip(1)
         return _restore(_Threshold.apply(a, tau, u, s), matrices)
 
 
@@ -74,95 +74,103 @@ def singular_values(matrices: Tensor) -> Tensor:
     """Descending singular values, with a gradient that is finite everywhere."""
     a = _wide(matrices)
     with full_precision(a):
-        return _attached(a, *decompose(a, _per_matrix(0.0, a)))
+        return _descending(_attached(a, *decompose(a, a.real.new_zeros(len(a), 1))), matrices)
 
 
 def _wide(matrices: Tensor) -> Tensor:
+    """The matrices as one stack ``(K, m, n)`` with m ≤ n, in the precision to work in."""
     if matrices.ndim < 2:
         raise ValueError(f"Expected matrices (..., m, n), but the shape is {tuple(matrices.shape)}.")
     a = matrices.to(working_dtype(matrices.dtype))
-    return a.mT if a.shape[-2] > a.shape[-1] else a
+    a = a if a.ndim == 3 else a.reshape(math.prod(a.shape[:-2]), *a.shape[-2:])
+    return a.mT if a.shape[1] > a.shape[2] else a
 
 
 def _restore(result: Tensor, like: Tensor) -> Tensor:
     result = result.mT if like.shape[-2] > like.shape[-1] else result
+    result = result if like.ndim == 3 else result.reshape(like.shape)
     return result.to(like.dtype) if like.is_floating_point() else result
 
 
-def _per_matrix(threshold: Scalar, a: Tensor) -> Tensor:
-    batch = a.shape[:-2]
+def _descending(s: Tensor, like: Tensor) -> Tensor:
+    return s.flip(1).reshape(*like.shape[:-2], s.shape[1])
+
+
+def _per_matrix(threshold: Scalar, a: Tensor, batch: tuple[int, ...]) -> Tensor:
+    """The threshold as ``(K, 1)``, for the stack ``a`` of matrices that came in the shape ``batch``."""
     if not isinstance(threshold, Tensor):
-        return a.real.new_full(batch, threshold)
-    sizes = [*threshold.shape, *[1] * (len(batch) - threshold.ndim)]
-    if any(size not in (1, wanted) for size, wanted in zip(sizes, [*batch, *[1] * len(sizes)], strict=False)):
-        raise ValueError(
-            f"threshold has shape {tuple(threshold.shape)}, but the matrices have batch shape {tuple(batch)}. "
-            "Give a number, one value a sample or one value a matrix."
-        )
-    return threshold.to(a.device, a.real.dtype).reshape(sizes[: len(batch)]).expand(batch)
+        return a.real.new_full((len(a), 1), threshold)
+    threshold = threshold.to(a.device, a.real.dtype)
+    if threshold.shape != batch:
+        sizes = [*threshold.shape, *[1] * (len(batch) - threshold.ndim)]
+        if any(size not in (1, wanted) for size, wanted in zip(sizes, [*batch, *[1] * len(sizes)], strict=False)):
+            raise ValueError(
+                f"threshold has shape {tuple(threshold.shape)}, but the matrices have batch shape {tuple(batch)}. "
+                "Give a number, one value a sample or one value a matrix."
+            )
+        threshold = threshold.reshape(sizes[: len(batch)]).expand(batch)
+    return threshold.reshape(len(a), 1)
 
 
 def _attached(a: Tensor, u: Tensor, s: Tensor) -> Tensor:
     """``s`` as a function of ``a``: to first order, the row norms of Uᴴ A with U held fixed."""
-    if not (torch.is_grad_enabled() and a.requires_grad):
+    if not tracked(a):
         return s
-    largest = s[..., :1].clamp_min(tiny(s))
+    largest = s[:, -1:].clamp_min(tiny(s))
     rows = u.mH @ (FirstOrder.apply(a) / largest[..., None])
     lengths = largest * root((rows * rows.conj()).real.sum(-1))
     return s + (lengths - lengths.detach())
 
 
-def _kept(s: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
-    """Which singular values survive, and the share g of each that does."""
-    active = (s > tau) | (tau == 0)
-    return active, torch.where(active, 1 - tau / s.clamp_min(tiny(s)), 0)
+def _kept(s: Tensor, tau: Tensor) -> Tensor:
+    """g, the share of each singular value that survives."""
+    return 1 - (tau / s.maximum(tau)).nan_to_num(0.0)
 
 
-def _divided_differences(s: Tensor, tau: Tensor, active: Tensor, g: Tensor) -> Tensor:
-    """Γ, written so that equal singular values need no limit."""
-    if tau.shape[-1] == 1:
+def _divided_differences(s: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+    """Γ, written so that equal singular values need no limit; and 1/s where s exceeds τ. The largest s is 1."""
+    active, t = s > tau, s.maximum(tau)
+    inverse = t.clamp_min(1e-12).reciprocal()
+    si, sj, rates = s.unsqueeze(2), s.unsqueeze(1), inverse * active
+    if tau.shape[1] == 1:
         # With t = max(s, τ), g_i − g_j is τ (t_i − t_j) / (t_i t_j), which takes far fewer operations.
-        t = s.maximum(tau)
-        slope = ((t[..., :, None] - t[..., None, :]) / (s[..., :, None] - s[..., None, :])).nan_to_num(1.0)
-        inverse, floored = 1 / t.clamp_min(1e-12), s.clamp_min(1e-12)
-        slope = slope * (active[..., :, None] | active[..., None, :])
-        return (
-            (tau * inverse)[..., :, None]
-            * inverse[..., None, :]
-            * slope
-            / (floored[..., :, None] + floored[..., None, :])
-        )
-    si, sj, ti, tj = s[..., :, None], s[..., None, :], tau[..., :, None], tau[..., None, :]
+        slope = (t.unsqueeze(2) - t.unsqueeze(1)).div_(si - sj)
+        slope = torch.where(slope.isnan(), active.unsqueeze(1), slope)
+        return slope.mul_((tau * inverse).unsqueeze(2)).mul_(inverse.unsqueeze(1)).div_(si + (sj + 1e-12)), rates
+    g, ti, tj = _kept(s, tau), tau.unsqueeze(2), tau.unsqueeze(1)
+    active = active | (tau == 0)
     both = ratio(ratio(ti + tj, si + sj) + ratio(tj - ti, si - sj), 2 * si * sj)
-    mixed = ratio(g[..., :, None] - g[..., None, :], (si - sj) * (si + sj))
-    return torch.where(active[..., :, None] & active[..., None, :], both, mixed)
+    mixed = ratio(g.unsqueeze(2) - g.unsqueeze(1), (si - sj) * (si + sj))
+    return torch.where(active.unsqueeze(2) & active.unsqueeze(1), both, mixed), rates
 
 
 class _Threshold(torch.autograd.Function):
     @staticmethod
     def forward(a: Tensor, tau: Tensor, u: Tensor, s: Tensor) -> Tensor:
-        w = (u * _kept(s, tau)[1][..., None, :]) @ u.mH
+        w = torch.bmm(u * _kept(s, tau).unsqueeze(1), u.mH)
         # Keep the memory order of the input, so that folding the result needs no copy.
-        return (a.mT @ w.mT).mT if a.stride(-2) < a.stride(-1) else w @ a
+        return torch.bmm(a.mT, w.mT).mT if a.stride(1) < a.stride(2) else torch.bmm(w, a)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
         ctx.save_for_backward(*inputs)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None, None]:
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         a, tau, u, s = ctx.saved_tensors
         with torch.no_grad(), full_precision(a):
             # In units of the largest singular value, so that no power of s overflows.
-            largest = s[..., :1].clamp_min(tiny(s))
-            active, g = _kept(s, tau)
-            values, thresholds = s / largest, tau.minimum(largest) / largest
-            rows, rotated = (u.mH @ a).div_(largest[..., None]), u.mH @ grad
-            m = rotated @ rows.mH
-            gamma = _divided_differences(values, thresholds, active, g)
-            grad_a = u @ ((gamma * (m + m.mH)) @ rows).addcmul_(g[..., None], rotated)
-            grad_tau = torch.where(active, -ratio(m.diagonal(dim1=-2, dim2=-1).real, values), 0).sum_to_size(tau.shape)
-        return first_order_only(grad_a, grad, a, tau), first_order_only(grad_tau, grad, a, tau), None, None
+            largest = s[:, -1:].clamp_min(tiny(s))
+            gamma, rates = _divided_differences(s / largest, tau.minimum(largest) / largest)
+            adjoint = u.mH
+            rows, rotated = torch.bmm(adjoint, a).div_(largest.unsqueeze(2)), torch.bmm(adjoint, grad)
+            m = torch.bmm(rotated, rows.mH)
+            grad_a = torch.bmm(u, torch.bmm((m + m.mH).mul_(gamma), rows).addcmul_(_kept(s, tau).unsqueeze(2), rotated))
+            grad_tau = None
+            if ctx.needs_input_grad[1]:
+                grad_tau = -(m.diagonal(dim1=1, dim2=2).real * rates).sum_to_size(tau.shape)
+        gradients = [None if g is None else first_order_only(g, grad, a, tau) for g in (grad_a, grad_tau)]
+        return *gradients, None, None
 
 
 def first_order_only(gradient: Tensor, *sources: Tensor) -> Tensor:

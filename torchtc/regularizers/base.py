@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.functional.batch import Scalar, full_precision, per_sample, working_dtype
+from torchtc.functional.batch import Scalar, full_precision, per_sample, tracked, working_dtype
 from torchtc.functional.unfolding import dimension
 from torchtc.layout import Layout
 from torchtc.observation import Observation
@@ -68,12 +68,9 @@ class Composite(Regularizer):
             return x.clone()
         tol = 1e-9 if values.dtype == torch.float64 else 1e-5
         solver = ADMM([_Scaled(summands, each(step, x))], _Distance(), max_iter=3000, tol=tol, gradient="checkpoint")
-        with full_precision(x), torch.set_grad_enabled(torch.is_grad_enabled() and self._tracked(x, step)):
+        with full_precision(x), torch.set_grad_enabled(tracked(x, step, *self.parameters(), *self.buffers())):
             result: Tensor = solver._solve(target, Request()).value
         return result.to(x.dtype)
-
-    def _tracked(self, *inputs: Scalar) -> bool:
-        return any(isinstance(t, Tensor) and t.requires_grad for t in (*inputs, *self.parameters(), *self.buffers()))
 
     def _weighted_modes(self, layout: Layout, default: Sequence[int], share: bool = False) -> list[tuple[int, Scalar]]:
         """The modes that count, each with its weight; ``share`` makes the default weights sum to 1."""
