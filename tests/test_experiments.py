@@ -3,13 +3,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import torchtc as tc
 from tests.samples import smooth
 from torchtc.cli import main
 from torchtc.config import load_config
 from torchtc.experiments import runner
-from torchtc.experiments.schema import Data, Experiment
+from torchtc.experiments.schema import Damage, Data, Experiment
 
 CONFIG = """
 version: 1
@@ -41,6 +42,21 @@ def test_8_bit_data_stored_as_doubles_is_scaled_by_255(tmp_path):
     assert Data(name="x", file="x.npy").load(tmp_path).tolist() == pytest.approx([0, 0.2, 0.8])
 
 
+def test_unknown_entries_whole_fibres_and_a_painted_mask(tmp_path):
+    np.save(tmp_path / "x.npy", np.arange(60).reshape(5, 4, 3) - 1)
+    clean = Data(name="x", file="x.npy", missing_value=-1).load(tmp_path)
+    assert clean.flatten()[[0, 52]].tolist() == pytest.approx([np.nan, 0.2], nan_ok=True)
+    damaged, mask = Damage(name="fibres", along=[2]).apply(clean, None, tmp_path, 0)
+    assert damaged.isfinite().all()
+    assert not mask[0, 0, 0]
+    assert set(mask[1:].sum(2).flatten().tolist()) == {0, 3}
+    painted = np.full((5, 4, 3), 9, np.uint8)
+    painted[1, 2], painted[3, 3, 0] = 0, 0
+    Image.fromarray(painted).save(tmp_path / "m.png")
+    _, mask = Damage(name="painted", file="m.png", missing_value=0).apply(clean, "HWC", tmp_path, 0)
+    assert (~mask).nonzero().tolist() == [[0, 0, 0], [1, 2, 0], [1, 2, 1], [1, 2, 2]]
+
+
 def test_an_interrupted_run_resumes_and_reports_the_right_score(run, tmp_path, monkeypatch):
     calls, solve = [], runner._solve
 
@@ -66,6 +82,7 @@ def test_an_interrupted_run_resumes_and_reports_the_right_score(run, tmp_path, m
     [
         ("observed:", "observd:", "studies[0].damage[0].observd"),
         ("0.5", "50", "studies[0].damage[0].observed"),
+        ("observed:", "along: [3], observed:", "studies[0].damage[0]: along"),
         ("[tv,", "[tw,", "studies[0].methods[0].method"),
         ("tol:", "toll:", "studies[0].methods[1].options: lrtv has no option 'toll'"),
         ("cube.npy", "none.npy", "studies[0].data[0]"),

@@ -108,6 +108,19 @@ def test_implicit_gradient_matches_finite_differences(name):
     assert float(found) == pytest.approx(float(expected), rel=1e-3)
 
 
+def test_implicit_gradient_of_a_photograph_at_the_default_tolerance():
+    clean = tc.data.astronaut()[:, 40:72, 100:132]
+    noisy, mask = tc.data.add_noise(clean, 0.08), tc.data.entry_mask(clean.shape, 0.7, seed=1)
+
+    def gradient(**options):
+        x = noisy.clone().requires_grad_()
+        result = tc.complete(x, mask, method="lrtv", noise="gaussian", sigma=0.08, **options)
+        return torch.autograd.grad((result - clean).square().sum(), x)[0]
+
+    # A ConvergenceWarning would be an error here.
+    assert tc.metrics.rse(gradient(gradient="implicit"), gradient(tol=0, max_iter=100)) < 0.15
+
+
 def saved_bytes(gradient, max_iter):
     storages = {}
 

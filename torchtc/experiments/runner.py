@@ -52,7 +52,7 @@ def _check(key: str, study: Study, folder: Path, seed: int) -> None:
         with blame(f"{key}.data[{i}]"):
             clean = data.load(folder)
             get_model("tv", layout=data.layout)._layout(clean[None])
-            _scores(clean, clean, data, ["psnr"])
+            _scores(clean.nan_to_num(), clean.nan_to_num(), data, ["psnr"])
         for j, damage in enumerate(study.damage):
             with blame(f"{key}.damage[{j}]"):
                 damage.apply(clean, data.layout, folder, seed)
@@ -94,9 +94,12 @@ def _solve(model: Model, clean: Tensor, damaged: Tensor, mask: Tensor, data: Dat
     with warnings.catch_warnings(), torch.no_grad():
         warnings.simplefilter("ignore")  # the table says what converged
         solution = model.solve(damaged[None], mask[None], history=study.convergence)
-    result = solution.value[0].cpu().clamp(min(0.0, float(clean.min())), 1)
+    result = solution.value[0].cpu().clamp(min(0.0, float(clean.nan_to_num().min())), 1)
     seconds = time.perf_counter() - start
+    gaps, clean = ~mask.cpu() & ~clean.isnan(), torch.where(clean.isnan(), result, clean)
     status = {"iterations": int(solution.iterations), "converged": bool(solution.converged), "seconds": seconds}
+    if solution.rmse is not None:
+        status |= {"estimated_rmse": float(solution.rmse), "rmse": float((result - clean)[gaps].square().mean().sqrt())}
     return {
         "scores": json.dumps(_scores(result, clean, data, study.metrics) | status),
         "history": np.zeros(0) if solution.history is None else solution.history[0].cpu().numpy(),

@@ -33,16 +33,21 @@ class Data(Section):
     grey: int | None = None
     #: Average PSNR over the slices of this axis, instead of taking it over the whole array.
     slices: int | None = None
+    #: Entries with this value are unknown, as NaN is: never observed, and scored as if they were right.
+    missing_value: float | None = None
 
     def load(self, folder: Path) -> Tensor:
-        """The clean tensor."""
+        """The clean tensor, with NaN where it is unknown."""
         if self.file is None:
             values = astronaut().permute(1, 2, 0).numpy()
         else:
             values = io.read(folder / self.file, key=self.key).values
-        peak = float(np.abs(values).max())
+        if self.missing_value is not None:
+            values = np.where(values == self.missing_value, np.nan, values)
+        known = values[values == values]
+        peak = float(np.abs(known).max())
         # MATLAB files often hold 8-bit video as doubles.
-        peak = 255 if 1 < peak <= 255 and (values == values.round()).all() else max(peak, 1)
+        peak = 255 if 1 < peak <= 255 and (known == known.round()).all() else max(peak, 1)
         values = values if self.cube is None else values.T.reshape(self.cube, order="F")
         values = values[tuple(slice(*ends) for ends in self.crop)] / peak
         return as_tensor(values if self.grey is None else values.mean(self.grey)).float()
@@ -56,20 +61,33 @@ class Damage(Section):
     observed: float = Field(default=0.5, gt=0, le=1)
     #: White is observed. A larger picture is cut to its top-left corner.
     file: str | None = None
+    #: Instead, the pixels of ``file`` that have this value in every channel are missing.
+    missing_value: float | None = None
+    #: Axes along which a generated mask repeats, so that whole fibres are missing.
+    along: list[int] = Field(default_factory=list)
     noise: Literal["gaussian", "laplace"] | None = None
     sigma: float = Field(default=0.0, ge=0)
 
     def apply(self, clean: Tensor, layout: str | None, folder: Path, seed: int) -> tuple[Tensor, Tensor]:
         """The damaged tensor, zero where missing, and its mask."""
         if self.file is None:
-            mask = mask_for(self.mask, clean.shape, layout, self.observed, seed)
+            if not all(0 <= axis < clean.ndim for axis in self.along):
+                raise ValueError(f"along: the axes of shape {tuple(clean.shape)} are 0 to {clean.ndim - 1}.")
+            shape = [1 if axis in self.along else size for axis, size in enumerate(clean.shape)]
+            mask = mask_for(self.mask, shape, layout, self.observed, seed)
         else:
-            drawn = io.read_mask(folder / self.file)[: clean.shape[0], : clean.shape[1]]
+            drawn = self._drawn(folder / self.file)[: clean.shape[0], : clean.shape[1]]
             aligned = observed_entries(clean, clean, drawn, layout)
             assert aligned is not None
-            mask = aligned.expand_as(clean)
+            mask = aligned
+        mask = mask & ~clean.isnan()
         noisy = clean if self.noise is None else add_noise(clean, self.sigma, self.noise, seed=seed + 1)
         return torch.where(mask, noisy, 0), mask
+
+    def _drawn(self, path: Path) -> Any:
+        if self.missing_value is None:
+            return io.read_mask(path)
+        return (np.atleast_3d(io.read(path).values) != self.missing_value).any(2)
 
 
 class Method(Section):

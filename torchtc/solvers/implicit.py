@@ -3,6 +3,10 @@
 An incoming gradient g becomes the solution v of v = Jᵀv + g, where J = ∂T/∂z, and then flows through one
 step of T to θ. The equation for v is itself a fixed point, so the shared loop solves it, with RRE, which
 on a linear map is restarted GMRES.
+
+At a fixed point that is only approximate, some entries lie on the wrong side of a kink. The equation then has no
+exact solution: its residual levels off near the root of the forward one, and further iterations make the gradient
+worse. So after twice the forward iterations, a residual at that level counts as converged.
 """
 
 from __future__ import annotations
@@ -24,6 +28,8 @@ from torchtc.solvers.state import STATIONARY, Iteration, Point, difference, rela
 # With tol=0 nothing says what converged means, so this does.
 _DEFAULT_TOLERANCE = 1e-3
 _LEAST_ITERATIONS = 500
+# The most by which that level may exceed the tolerance.
+_MOST_SLACK = 100
 
 
 def differentiate(iteration: Iteration, run: Run, data: Observation, max_iter: int, tol: float) -> Tensor:
@@ -38,7 +44,7 @@ def differentiate(iteration: Iteration, run: Run, data: Observation, max_iter: i
         _warn("The forward solve", run, limit)
     probe = tuple([x.detach().requires_grad_() for x in state.point])
     moved = iteration.step(state._replace(point=probe), data, STATIONARY).point
-    equation = _Equation(probe, moved, data, max(max_iter, _LEAST_ITERATIONS), limit)
+    equation = _Equation(probe, moved, data, max(2 * max_iter, _LEAST_ITERATIONS), limit, 2 * run.iterations)
     point = _Adjoint.apply(equation, *moved)
     attached: Tensor = iteration.estimate(iteration.step(state._replace(point=point), data, STATIONARY), data)
     return value + (attached - attached.detach())
@@ -59,10 +65,13 @@ class _Equation(NamedTuple):
     data: Observation
     max_iter: int
     tol: float
+    #: For each sample, after how many iterations the slack applies.
+    patience: Tensor
 
 
 class _Cotangent(NamedTuple):
     point: Point
+    iterations: Tensor
 
 
 class _Transposed:
@@ -73,15 +82,18 @@ class _Transposed:
         self.incoming = incoming
 
     def init(self, data: Observation, start: Tensor) -> _Cotangent:
-        return _Cotangent(self.incoming)
+        return _Cotangent(self.incoming, torch.zeros_like(self.equation.patience))
 
     def step(self, state: _Cotangent, data: Observation, k: int) -> _Cotangent:
         probe, moved = self.equation.probe, self.equation.moved
         pulled = torch.autograd.grad(moved, probe, state.point, retain_graph=True, materialize_grads=True)
-        return _Cotangent(tuple([v + g for v, g in zip(pulled, self.incoming, strict=True)]))
+        point = tuple([v + g for v, g in zip(pulled, self.incoming, strict=True)])
+        return _Cotangent(point, torch.full_like(state.iterations, k + 1))
 
     def residual(self, old: _Cotangent, new: _Cotangent, data: Observation) -> Tensor:
-        return relative(energy(difference(new.point, old.point)), energy(self.incoming))
+        residual = relative(energy(difference(new.point, old.point)), energy(self.incoming))
+        slack = min(_MOST_SLACK, self.equation.tol**-0.5)
+        return torch.where(new.iterations >= self.equation.patience, residual / slack, residual)
 
     def estimate(self, state: _Cotangent, data: Observation) -> Point:
         return state.point
