@@ -47,7 +47,7 @@ def tensorly(bench: Bench) -> Iterator[Race]:
         return decomposition.robust_pca(values, known.astype(values.dtype), reg_E=100.0, n_iter_max=count, verbose=0)[0]
 
     names = "`halrtc`, barbara at 50%", "TensorLy `robust_pca`"
-    yield _race(bench, names, x, partial(tc.complete, x, mask, method="halrtc"), robust_pca, range(90, 200, 5))
+    yield _race(bench, names, x, partial(tc.complete, x, mask, method="halrtc"), robust_pca, range(85, 200))
 
 
 def parafac(bench: Bench) -> Iterator[Race]:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 import torchtc as tc
 from benchmarks import textbook
-from benchmarks.harness import EQUAL, REFERENCE, SEVEN, Bench, Race, psnr, steps_until
+from benchmarks.harness import EQUAL, REFERENCE, SEVEN, Bench, Race, cut_short, psnr, steps_until
 
 
 def _run(start: Callable[[], Iterator[Tensor]], steps: int) -> Callable[[], object]:
@@ -59,38 +59,34 @@ def lrtv(bench: Bench) -> Iterator[Race]:
     )
 
 
-def _at_equal_psnr(
-    bench: Bench, label: str, x: Tensor, observed: float, method: str, layout: str, **tuning: bool
-) -> Race:
-    mask, axis = bench.mask(x, observed), 0 if layout[0] == "T" else None
-    ours, start = (
-        partial(tc.complete, x, mask, method=method, layout=layout),
-        partial(getattr(textbook, method), x, mask, **tuning),
-    )
-    score = psnr(ours(), x, axis)
-    # Ours stops a little before the optimum, which happens to score higher, so the race is to the optimum's score.
-    target = min(score, psnr(ours(tol=5e-3), x, axis)) if axis is None else score
-    steps, theirs = steps_until(start(), lambda result: psnr(result, x, axis) >= target - EQUAL, most=300)
-    seconds = bench.alternate(ours, _run(start, steps))
-    return Race(
-        f"`{method}`, {label}",
-        f"textbook{' with tuned penalties' * bool(tuning)}, {steps} iterations",
-        seconds,
-        (score, psnr(theirs, x, axis)),
-    )
+def _at_equal_psnr(bench: Bench, label: str, x: Tensor, observed: float, method: str, layout: str) -> Iterator[Race]:
+    """Against the published penalties and against tuned ones; then with ours, too, stopped at the same PSNR."""
+    mask, score = bench.mask(x, observed), partial(psnr, clean=x, axis=0 if layout[0] == "T" else None)
+    ours = partial(tc.solve, x, mask, method=method, layout=layout)
+    reached = score(ours().value)
+    for tuned in (False, True):
+        start = partial(getattr(textbook, method), x, mask, tuned)
+        steps, theirs = steps_until(start(), lambda result: score(result) >= reached - EQUAL, most=300)
+        name = f"textbook{' with tuned penalties' * tuned}, {steps} iterations"
+        yield Race(f"`{method}`, {label}", name, bench.alternate(ours, _run(start, steps)), (reached, score(theirs)))
+    count = cut_short(ours, score, score(theirs))
+    if count < 0.8 * int(ours().iterations):
+        short = partial(ours, max_iter=count, tol=0)
+        seconds = bench.alternate(short, _run(start, steps))
+        yield Race(
+            f"`{method}`, {label}, stopped at {count} iterations", name, seconds, (score(short().value), score(theirs))
+        )
 
 
 def tsvd_tv(bench: Bench) -> Iterator[Race]:
     """An image."""
-    yield _at_equal_psnr(bench, "barbara at 50%", bench.image("barbara"), 0.5, "tsvd_tv", "CHW")
-    yield _at_equal_psnr(bench, "barbara at 50%", bench.image("barbara"), 0.5, "tsvd_tv", "CHW", tuned=True)
+    yield from _at_equal_psnr(bench, "barbara at 50%", bench.image("barbara"), 0.5, "tsvd_tv", "CHW")
 
 
 def tnn(bench: Bench) -> Iterator[Race]:
     """A video."""
-    yield _at_equal_psnr(
-        bench, "suzie at 10%", bench.load("video/suzie.mat").permute(2, 0, 1).contiguous(), 0.1, "tnn", "THW"
-    )
+    video = bench.load("video/suzie.mat").permute(2, 0, 1).contiguous()
+    yield from _at_equal_psnr(bench, "suzie at 10%", video, 0.1, "tnn", "THW")
 
 
 def batches(bench: Bench) -> Iterator[Race]:
@@ -108,6 +104,7 @@ def batches(bench: Bench) -> Iterator[Race]:
     log_steps = torch.zeros(10, 2, device=bench.device, requires_grad=True)
     for label, batch in (
         ("16 of 3×32×32", x[::16]),
+        ("64 of 3×32×32", x[::4]),
         ("4 of 3×256×256", torch.stack([bench.image(n) for n in SEVEN[:4]])),
     ):
         known = bench.mask(batch, 0.3)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from statistics import median
@@ -83,6 +84,12 @@ def steps_until(iterates: Iterator[Tensor], reached: Callable[[Tensor], bool], m
         if reached(x) or count == most:
             return count, x
     raise ValueError("The iteration ended early.")
+
+
+def cut_short(solve: Callable[..., tc.Solution], score: Callable[[Tensor], float], target: float) -> int:
+    """The fewest iterations at which one of our models reaches ``target``; at most those that it takes by default."""
+    counts = range(1, int(solve().iterations))
+    return 1 + bisect_left(counts, True, key=lambda count: score(solve(max_iter=count, tol=0).value) >= target)
 
 
 def least_effort(ladder: Iterable[int], score: Callable[[int], float], target: float) -> tuple[int, float]:

@@ -80,9 +80,9 @@ def unrolled_lrtv(t: Tensor, mask: Tensor, log_steps: Tensor) -> Tensor:
     return x
 
 
-def tnn(t: Tensor, mask: Tensor) -> Iterator[Tensor]:
-    """ADMM with a growing penalty, for tubes along the first axis."""
-    x, multiplier, penalty = torch.where(mask, t, t[mask].mean()), torch.zeros_like(t), 1e-2
+def tnn(t: Tensor, mask: Tensor, tuned: bool = False) -> Iterator[Tensor]:
+    """ADMM along the first axis. The penalty grows by 1.2, from 0.001 as in Jiang et al.'s program, or from 0.01."""
+    x, multiplier, penalty = torch.where(mask, t, t[mask].mean()), torch.zeros_like(t), 1e-2 if tuned else 1e-3
     while True:
         low_rank = t_svt(x + multiplier / penalty, 1 / penalty)
         x = torch.where(mask, t, low_rank - multiplier / penalty)

@@ -1,55 +1,76 @@
-"""Observed entries to hold out, in a pattern like that of the real gaps."""
+"""Observed entries to hold out, in patterns like those of the real gaps, and the error on them."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtc.functional.batch import Scalar, draw, flat, spread, total
+from torchtc.functional.batch import Scalar, add, draw, flat, inner, root, spread, total
+from torchtc.gaps import Gaps
+from torchtc.noise import deviation_of
 from torchtc.observation import Observation
 
-# Below this correlation between neighbours, gaps count as scattered; above the second, as spanning the mode.
-_SCATTERED, _SPANNING = 0.15, 0.995
+# So many slices or fibres are held out, however small the share, unless that is over a tenth of them.
+_LEAST_UNITS = 4
 
 
-def gap_lengths(data: Observation) -> list[Tensor]:
-    """For each mode and sample, about how far a gap reaches: 1 if scattered, up to the length of the mode."""
-    rate = data.observed / data.values[0].numel()
-    lengths = []
-    for mode, size in enumerate(data.layout.shape):
-        changes = flat(data.weight.diff(dim=mode + 1).abs()).sum(1) / max(
-            1, data.values[0].numel() // size * (size - 1)
+class Holdout(NamedTuple):
+    """A batch, its kinds of gap, the entries that are ``held`` out for each, and the data without them."""
+
+    data: Observation
+    kinds: list[Gaps]
+    held: list[Tensor]
+    train: Observation
+
+    @staticmethod
+    def of(data: Observation, kinds: list[Gaps], share: Scalar) -> Holdout:
+        """Hold out about ``share`` of the observed entries; somewhat more if there are several kinds of gap."""
+        kept, held = data.mask, []
+        for gaps in kinds:
+            least = (_LEAST_UNITS / total(gaps.seen)).clamp_max(0.1)
+            units = _imitation(gaps, (share * gaps.portion.sqrt()).maximum(least), data.values)
+            held.append(kept & units & spread(gaps.portion > 0, units))
+            kept = kept & ~held[-1]
+        return Holdout(data, kinds, held, data.restricted(kept))
+
+    def squared_error(self, estimate: Tensor) -> Tensor:
+        """The mean on the held-out entries, each kind counting as much as it does among the real gaps."""
+        missed = estimate - self.data.values
+        return add(
+            gaps.portion * inner(missed * held, missed) / total(held).clamp_min(1)
+            for gaps, held in zip(self.kinds, self.held, strict=True)
         )
-        unlike = changes / (2 * rate * (1 - rate)).clamp_min(1e-9)  # one minus the correlation
-        # On little data, chance alone gives some correlation.
-        scattered = unlike > 1 - _SCATTERED - 2 * data.values[0].numel() ** -0.5
-        length = torch.where(scattered, 1, (1 / unlike.clamp_min(1e-9)).ceil().clamp_max(size))
-        lengths.append(torch.where(unlike < 1 - _SPANNING, size, length).long())
-    return lengths
+
+    def error(self, estimate: Tensor, noise: str | None) -> Tensor:
+        """Its root, without the noise of those entries, and above zero."""
+        squared, data = self.squared_error(estimate), self.data
+        return root((squared - deviation_of(data, noise) ** 2).maximum(0.1 * squared) + (1e-3 * data.deviation()) ** 2)
 
 
-def like_the_gaps(data: Observation, share: Scalar, seed: int = 0) -> Tensor:
-    """About ``share`` of the observed entries: the gaps themselves, moved elsewhere, in randomly chosen cells.
+def _imitation(gaps: Gaps, share: Tensor, like: Tensor) -> Tensor:
+    """About ``share`` of the seen units: the gaps themselves, moved elsewhere, in randomly chosen cells.
 
-    A cell is one entry wide along a mode where gaps are scattered, and some gaps wide where they are not. So
-    scattered gaps give scattered entries, holes give holes, and missing fibres give whole fibres.
+    A cell is one unit wide along a mode where gaps are scattered, and some gaps wide where they are not.
     """
-    shape, lengths = data.layout.shape, gap_lengths(data)
-    lots = draw(shape, data.values, seed).expand_as(data.values)
-    for mode, (size, length) in enumerate(zip(shape, lengths, strict=True)):
-        cell = torch.where(length > 1, 2 * length, 1)[:, None]
-        first = torch.arange(size, device=cell.device) // cell * cell
-        lots = lots.gather(
-            mode + 1, first.reshape(-1, *[size if m == mode else 1 for m in range(len(shape))]).expand_as(lots)
-        )
-    # Odd shifts, so that every other row missing does not land on itself.
-    moved = (~data.mask).roll([int(0.38 * size) | 1 for size in shape], list(range(1, len(shape) + 1)))
-    holes = torch.stack([(length > 1) & (length < size) for length, size in zip(lengths, shape, strict=True)]).any(0)
-    pool = data.mask & moved
-    pool = torch.where(spread(holes & (total(pool) > 0), pool), pool, data.mask)
-    chance = share * data.observed / total(pool).clamp_min(1)
-    held = pool & (lots < spread(chance, lots))
-    # With few cells, the draw may take nothing or nearly everything.
-    count = total(held)
-    usable = (count >= 0.2 * share * data.observed) & (count <= 0.5 * data.observed)
-    return torch.where(spread(usable, held), held, data.held_out(spread(share + 0 * chance, held), seed + 1))
+    seen, shape = gaps.seen, gaps.seen.shape[1:]
+    lots, pool, count = draw(shape, like, 0).expand_as(seen), seen, total(seen)
+    for mode, (size, length) in enumerate(zip(shape, gaps.lengths, strict=True)):
+        if (length > 1).any():
+            cell = torch.where(length > 1, 2 * length, 1)[:, None]
+            first = torch.arange(size, device=cell.device) // cell * cell
+            along = [size if m == mode else 1 for m in range(len(shape))]
+            lots = lots.gather(mode + 1, first.reshape(-1, *along).expand_as(lots))
+    if gaps.holes().any():
+        # Odd shifts, so that every other row missing does not land on itself.
+        moved = seen & gaps.missing.roll([int(0.38 * size) | 1 for size in shape], list(range(1, len(shape) + 1)))
+        pool = torch.where(spread(gaps.holes() & (total(moved) > 0), moved), moved, seen)
+    held = pool & (lots < spread(share * count / total(pool).clamp_min(1), lots))
+    # With few cells, the draw may take nothing or nearly everything. Then single units are drawn, at least one.
+    usable = (total(held) >= 0.2 * share * count) & (total(held) <= 0.5 * count)
+    if usable.all():
+        return held
+    lots = draw(shape, like, 1).masked_fill(~seen, 2)
+    limit = torch.where(count > 1, share.maximum(flat(lots).amin(1)), -1)
+    return torch.where(spread(usable, held), held, lots <= spread(limit, lots))

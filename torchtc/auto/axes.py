@@ -6,7 +6,7 @@ import math
 
 import torch
 
-from torchtc.holdout import gap_lengths
+from torchtc.gaps import Gaps
 from torchtc.layout import UNLABELLED, Layout
 from torchtc.noise import roughness
 from torchtc.observation import Observation
@@ -46,13 +46,14 @@ def _variogram(data: Observation, mode: int, lags: list[int], *, stop_early: boo
     return squares / pairs if pairs >= _ENOUGH_PAIRS else None
 
 
-def cropped(data: Observation, entries: int) -> Observation:
+def cropped(data: Observation, kinds: list[Gaps], entries: int) -> Observation:
     """A block of about ``entries`` from one sample, cut along the smooth modes but not along a spectrum.
 
     It stays several gaps wide, and lies in the middle unless that part is mostly missing.
     """
     shape = list(data.layout.shape)
-    least = [max(24, 8 * int(length)) for length in gap_lengths(data)]
+    # A crop of a missing slice or fibre is one too, so those count by their thickness alone.
+    least = [max(24, *(8 * int(gaps.lengths[mode]) for gaps in kinds)) for mode in range(len(shape))]
     modes = [mode for mode in data.layout.smooth if data.layout.letters[mode] != "S"]
     while math.prod(shape) > entries and (long := [mode for mode in modes if shape[mode] > least[mode]]):
         mode = max(long, key=shape.__getitem__)

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import random
+
 import torch
 from torch import Tensor
+
+from torchtc.functional.batch import add
 
 _PICKS = 20
 # A member must lower the squared error by this share, or it is more likely to fit the held-out entries by chance.
 _WORTH = 0.003
+# Bagging cuts the entries into stretches, and blends on a few of them in each of its draws.
+_STRETCHES, _DRAWN, _DRAWS = 16, 4, 24
 
 
 def blend_weights(errors: list[Tensor]) -> list[float]:
@@ -15,8 +21,7 @@ def blend_weights(errors: list[Tensor]) -> list[float]:
 
     They are multiples of 1/20, so they are piecewise constant in the data, and gradients through the blend are exact.
     """
-    stacked = torch.stack(errors).detach().cpu().double().nan_to_num(1e6, 1e6, -1e6)
-    gram = stacked @ stacked.mT
+    gram = _gram(torch.stack(errors))
     members = list(range(len(errors)))
     weights, best = _greedy(gram, members)
     for member in sorted(members, key=lambda m: float(weights[m])):
@@ -25,6 +30,24 @@ def blend_weights(errors: list[Tensor]) -> list[float]:
             members, weights = rest, without[0]
     result: list[float] = weights.tolist()
     return result
+
+
+def bagged_weights(errors: list[Tensor]) -> list[float]:
+    """The mean of such weights over random parts of the entries, for errors that come in runs, such as in holes.
+
+    A few bad runs would otherwise decide the whole blend.
+    """
+    grams = [_gram(part) for part in torch.stack(errors).tensor_split(min(_STRETCHES, len(errors[0])), 1)]
+    lots, members = random.Random(0), list(range(len(errors)))
+    weights = add(_greedy(add(lots.choices(grams, k=_DRAWN)), members)[0] for _ in range(_DRAWS)) / _DRAWS
+    weights = weights * (weights >= min(1 / _PICKS, float(weights.max())))
+    result: list[float] = (weights / weights.sum()).tolist()
+    return result
+
+
+def _gram(errors: Tensor) -> Tensor:
+    errors = errors.detach().cpu().double().nan_to_num(1e6, 1e6, -1e6)
+    return errors @ errors.mT
 
 
 def _greedy(gram: Tensor, members: list[int]) -> tuple[Tensor, float]:

@@ -13,7 +13,8 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.auto.axes import discovered
 from torchtc.auto.candidates import Candidate, is_picture
-from torchtc.auto.search import Search, Trial
+from torchtc.auto.search import Search
+from torchtc.auto.trial import Trial
 from torchtc.functional.batch import readable, tracked
 from torchtc.functional.unfolding import reordered
 from torchtc.layout import Spacing, parse_spacing
@@ -102,8 +103,8 @@ class Auto(Model):
         """Differences overestimate the noise of data that is not smooth; a low-rank fit's error bounds it better."""
         trial = Trial(data._replace(sigma=None), 0.1)
         fits = [search._run(Candidate(name, data.layout), trial.train, Request()) for name in ("smooth", "lratm")]
-        squared = torch.stack([(fit.value - data.values)[trial.held].square().mean() for fit in fits]).amin()
-        return (squared.nan_to_num(math.inf) / (2 if self.noise == "laplace" else 1) + 1e-12).sqrt()
+        squared = torch.cat([trial.holdout.squared_error(fit.value) for fit in fits]).nan_to_num(math.inf).amin()
+        return (squared / (2 if self.noise == "laplace" else 1) + 1e-12).sqrt()
 
 
 _PER_SAMPLE = ("value", "converged", "iterations", "residual", "rmse")

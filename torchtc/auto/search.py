@@ -1,7 +1,8 @@
 """Choosing, running and blending the models for one sample.
 
 1. On a large sample, the candidates are screened on a crop.
-2. Those that are left run on the whole sample without some held-out entries, which set the weights of a blend.
+2. Those that are left run on the whole sample without some held-out entries, which set the weights of a blend,
+   one for each kind of gap.
 3. ``nonlocal`` starts from that blend, and joins it.
 4. The members that carry weight take in the held-out entries.
 """
@@ -10,17 +11,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtc.auto.axes import cropped, in_missing_slices
-from torchtc.auto.blending import blend_weights
 from torchtc.auto.candidates import Candidate, candidates, is_picture
-from torchtc.functional.batch import add
-from torchtc.holdout import gap_lengths, like_the_gaps
-from torchtc.models.nonlocal_ import held_out_error
+from torchtc.auto.trial import Blend, Trial
+from torchtc.gaps import Gaps, kinds_of_gap
 from torchtc.models.registry import get_model
 from torchtc.observation import Observation
 from torchtc.solvers.loop import Request
@@ -31,36 +30,15 @@ from torchtc.solvers.solution import Solution
 _LEAST_OBSERVED = 30
 _HELD_OUT = {"fast": 800, "balanced": 2000, "best": 4000}
 _ROUNDS = {"balanced": 8, "best": 16}
-# Of nonlocal's rounds, these last ones see the held-out entries.
+# Of nonlocal's rounds, these last ones take in scattered held-out entries. For wider ones it starts again.
 _FINAL_ROUNDS = 2
 
 
-class Trial:
-    """A sample with some entries held out, and the estimates that have been made without them."""
+class _Start(NamedTuple):
+    """The blend from which nonlocal started, and its held-out error."""
 
-    def __init__(self, data: Observation, share: float):
-        self.data, self.share = data, share
-        self.held = like_the_gaps(data, share)
-        self.train = data.restricted(~self.held)
-        self.solutions: dict[Candidate, Solution] = {}
-
-    def misses(self, solution: Solution) -> Tensor:
-        """Its errors on the held-out entries."""
-        missed: Tensor = (solution.value - self.data.values).detach()[self.held]
-        return missed
-
-    def error(self, solution: Solution) -> float:
-        """Its root mean squared error on them."""
-        return float(self.misses(solution).square().mean().sqrt())
-
-    def weights(self) -> dict[Candidate, float]:
-        """The best blend so far."""
-        weights = blend_weights([self.misses(solution) for solution in self.solutions.values()])
-        return {candidate: weight for candidate, weight in zip(self.solutions, weights, strict=True) if weight}
-
-    def blend(self, weights: dict[Candidate, float]) -> Tensor:
-        """The blended estimate."""
-        return add(weight * self.solutions[candidate].value for candidate, weight in weights.items())
+    blend: Blend
+    error: Tensor
 
 
 class Search:
@@ -75,29 +53,30 @@ class Search:
         if count < _LEAST_OBSERVED:
             solution = self._run(Candidate("smooth", data.layout), data, self.request)
             return replace(solution, chosen=("smooth",), rmse=torch.full_like(data.observed, math.nan))
-        holes = any(1 < int(n) < size for n, size in zip(gap_lengths(data), data.layout.shape, strict=True))
-        if self.effort == "fast" and not holes and is_picture(data.layout):
+        kinds = kinds_of_gap(data)
+        holes, wide = any(gaps.holes() for gaps in kinds), any(gaps.wide(data) for gaps in kinds)
+        if self.effort == "fast" and not wide and is_picture(data.layout):
             # Scattered gaps settle early. In a hole, small steps go on adding up.
             self.options = {"tol": 1e-2, **self.options}
         with torch.no_grad():
-            chosen = self._screened(data, candidates(data.layout, self.effort, holes=holes))
+            chosen = self._screened(data, kinds, candidates(data.layout, self.effort, holes=holes))
         # Errors within one hole are alike, so holes need more held-out entries to tell as much.
-        most = 0.1 if holes or not is_picture(data.layout) else 0.04
-        trial = Trial(data, min(most, max(0.005, _HELD_OUT[self.effort] * (1 + 3 * holes) / count)))
+        most = 0.15 if wide else 0.04 if is_picture(data.layout) else 0.1
+        trial = Trial(data, min(most, max(0.005, _HELD_OUT[self.effort] * (1 + 7 * wide) / count)), kinds)
         for candidate in chosen:
             base = next(iter(trial.solutions.values()), None)
             trial.solutions[candidate] = self._run(candidate, trial.train, self.request, base)
-        first_error = self._add_nonlocal(trial)
-        weights = trial.weights()
-        rmse = held_out_error(trial.blend(weights), data, trial.held, self.noise).detach()
-        self._take_in_held_out(trial, weights, first_error)
+        first = self._add_nonlocal(trial)
+        blend = trial.best_blend()
+        weights, rmse = trial.shares(blend), trial.holdout.error(trial.value(blend, held=True), self.noise).detach()
+        self._take_in_held_out(trial, weights, first, wide=wide)
 
         ranked = sorted(weights, key=weights.__getitem__, reverse=True)
         members = [trial.solutions[candidate] for candidate in ranked]
         labels = [f"{weights[c]:.2f} " * (len(ranked) > 1) + c.label(data.layout) for c in ranked]
         return replace(
             members[0],
-            value=trial.blend(weights),
+            value=trial.value(blend, held=False),
             converged=torch.stack([member.converged for member in members]).all(0),
             chosen=(" + ".join(labels),),
             rmse=rmse,
@@ -113,7 +92,7 @@ class Search:
         lost = in_missing_slices(data, [mode for mode in data.layout.long if mode not in model.bridged(data)])
         return replace(solution, value=torch.where(lost, base.value, solution.value))
 
-    def _screened(self, data: Observation, options: list[Candidate]) -> list[Candidate]:
+    def _screened(self, data: Observation, kinds: list[Gaps], options: list[Candidate]) -> list[Candidate]:
         """The candidates that are worth running on the whole sample."""
         entries = data.values.numel()
         budget = min(max(entries // 7, 25_000), 200_000) * (3 if self.effort == "best" else 1)
@@ -123,7 +102,7 @@ class Search:
         gains: dict[Candidate, float] = {}
         for layout in dict.fromkeys(candidate.layout for candidate in options):
             spectral = layout if layout.smooth else data.layout
-            crop = cropped(data._replace(layout=spectral), budget)
+            crop = cropped(data._replace(layout=spectral), kinds, budget)
             if crop.values.numel() > entries // 2:
                 gains |= {candidate: math.inf for candidate in options[1:] if candidate.layout == layout}
                 continue
@@ -145,36 +124,44 @@ class Search:
     def _patch_groups(self, data: Observation, first: int, last: int) -> PatchGroups:
         return PatchGroups(self.noise, self._rounds(data), first_round=first, max_iter=last - first, tol=0)
 
-    def _add_nonlocal(self, trial: Trial) -> Tensor | None:
+    def _add_nonlocal(self, trial: Trial) -> _Start | None:
         """Run all but the last rounds of nonlocal, unless the data is better explained otherwise."""
         smooth = {c: trial.error(s) for c, s in trial.solutions.items() if c.method == "smooth" and c.layout.smooth}
         if self.effort == "fast" or not smooth or self._rounds(trial.data) <= _FINAL_ROUNDS:
             return None
-        start = trial.blend(trial.weights())
-        error = held_out_error(start, trial.data, trial.held, self.noise)
+        blend = trial.best_blend()
+        start = trial.value(blend, held=True)
+        error = trial.holdout.error(start, self.noise)
         best = min(smooth, key=smooth.__getitem__)
         if min(map(trial.error, trial.solutions.values())) < 0.4 * smooth[best]:
             return None
         solver = self._patch_groups(trial.data, 0, self._rounds(trial.data) - _FINAL_ROUNDS)
         data = trial.train._replace(layout=best.layout, error=error)
         trial.solutions[Candidate("nonlocal", best.layout)] = solver._solve(data, self.request._replace(start=start))
-        return error
+        return _Start(blend, error)
 
-    def _take_in_held_out(self, trial: Trial, weights: dict[Candidate, float], first_error: Tensor | None) -> None:
+    def _take_in_held_out(
+        self, trial: Trial, weights: dict[Candidate, float], first: _Start | None, *, wide: bool
+    ) -> None:
         base = next(iter(trial.solutions.values()))
-        for candidate, weight in weights.items():
-            old = trial.solutions[candidate]
-            if candidate.method == "nonlocal":
-                rounds = self._rounds(trial.data)
-                solver = self._patch_groups(trial.data, rounds - _FINAL_ROUNDS, rounds)
-                data = trial.data._replace(layout=candidate.layout, error=first_error)
-                new = solver._solve(data, self.request._replace(start=old.value))
-                history = None if old.history is None else torch.cat([old.history, new.history], 1)  # type: ignore[list-item]
-                # Its rounds are a schedule, which has been completed.
-                done = torch.ones_like(new.converged)
-                trial.solutions[candidate] = replace(
-                    new, iterations=old.iterations + new.iterations, converged=done, history=history
-                )
-            elif weight * trial.share > (0.01 if self.effort == "fast" else 0.005):
-                start = old.value if candidate.method == "smooth" else None
-                trial.solutions[candidate] = self._run(candidate, trial.data, self.request._replace(start=start), base)
+        patches = next((member for member in weights if member.method == "nonlocal"), None)
+        if wide and patches is not None and first is not None:
+            inherited = {member: weights[patches] * w for member, w in trial.shares(first.blend).items()}
+            weights = {m: weights.get(m, 0) + inherited.get(m, 0) for m in trial.solutions}
+        for member, weight in weights.items():
+            if member != patches and weight * trial.share > (0.01 if self.effort == "fast" else 0.005):
+                start = trial.solutions[member].value if member.method == "smooth" else None
+                trial.solutions[member] = self._run(member, trial.data, self.request._replace(start=start), base)
+        if patches is None or first is None:
+            return
+        old, rounds = trial.solutions[patches], self._rounds(trial.data)
+        new = self._patch_groups(trial.data, 0 if wide else rounds - _FINAL_ROUNDS, rounds)._solve(
+            trial.data._replace(layout=patches.layout, error=first.error),
+            self.request._replace(start=trial.value(first.blend, held=False) if wide else old.value),
+        )
+        history = None if old.history is None else torch.cat([old.history, new.history], 1)  # type: ignore[list-item]
+        # Its rounds are a schedule, which has been completed.
+        done = torch.ones_like(new.converged)
+        trial.solutions[patches] = replace(
+            new, iterations=old.iterations + new.iterations, converged=done, history=history
+        )

@@ -5,16 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from torch import Tensor
-
 from torchtc import checks
-from torchtc.functional.batch import inner, root, total
-from torchtc.holdout import like_the_gaps
+from torchtc.gaps import kinds_of_gap
+from torchtc.holdout import Holdout
 from torchtc.layout import Spacing, parse_spacing
 from torchtc.models.base import LEARNING, Model
 from torchtc.models.registry import register
 from torchtc.models.smooth import Smooth
-from torchtc.noise import deviation_of
 from torchtc.observation import Observation
 from torchtc.solvers.loop import Request
 from torchtc.solvers.patch_groups import PatchGroups
@@ -61,15 +58,8 @@ class Nonlocal(Model):
         return data.layout.smooth
 
     def _run(self, data: Observation, request: Request) -> Solution:
-        held = like_the_gaps(data, (1000 / data.observed).clamp(0.005, 0.1))
-        first = self.first._run(data.restricted(~held), Request(settled=request.settled)).value
+        holdout = Holdout.of(data, kinds_of_gap(data), (1000 / data.observed).clamp(0.005, 0.1))
+        first = self.first._run(holdout.train, Request(settled=request.settled)).value
         start = first if request.start is None else request.start
-        data = data._replace(error=held_out_error(first, data, held, self.noise))
+        data = data._replace(error=holdout.error(first, self.noise))
         return self.solver._solve(data, request._replace(start=start))
-
-
-def held_out_error(estimate: Tensor, data: Observation, held: Tensor, noise: str | None) -> Tensor:
-    """The root mean squared error on the ``held`` entries, without their noise, and above zero."""
-    missed = (estimate - data.values) * held
-    squared = inner(missed, missed) / total(held).clamp_min(1)
-    return root((squared - deviation_of(data, noise) ** 2).maximum(0.1 * squared) + (1e-3 * data.deviation()) ** 2)
