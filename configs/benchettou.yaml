@@ -22,7 +22,11 @@ studies:
       - {name: 20% observed, observed: 0.2}
     methods:
       - {name: section 6.2, method: tdpg, options: {acceleration: rre, step_size: 0.2, threshold: 0.6, tv_weight: 0.02}}
+      - {name: a tenth of its weights, method: tdpg, options: {step_size: 0.2, threshold: 0.06, tv_weight: 0.002}}
       - {name: defaults, method: tdpg}
+      - tv
+      - tnn
+      - tctv
 
   # The first row of Table 2; the other images and masks are not at hand.
   - name: comparison

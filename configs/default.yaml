@@ -37,7 +37,6 @@ studies:
       - {name: suzie, file: video/suzie.mat, slices: 2}
     damage:
       - {name: 5% observed, observed: 0.05}
-      - {name: 10% observed, observed: 0.1}
     methods: [auto, smooth]
 
   # The rest sets it beside the other models: all of them on small data, the likely winners on large.

@@ -2,14 +2,17 @@
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 import torchtc as tc
 from tests import oracle
 from tests.samples import covering, crop, smooth, tucker
 from torchtc.auto.axes import discovered
-from torchtc.auto.blending import blend_weights
+from torchtc.auto.blending import bagged_weights, blend_weights
 from torchtc.functional.patches import Patches
-from torchtc.holdout import like_the_gaps
+from torchtc.gaps import kinds_of_gap
+from torchtc.holdout import Holdout
 from torchtc.metrics import psnr, rse
 from torchtc.noise import estimate_noise
 
@@ -67,10 +70,15 @@ def test_the_noise_estimate(noise, observed):
     assert float(estimate_noise(data, noise)) == pytest.approx(0.08, rel=0.12)
 
 
+def holdout(mask, share):
+    data = tc.Observation.of(torch.ones(mask.shape), mask)
+    return Holdout.of(data, kinds_of_gap(data), share)
+
+
 @pytest.mark.parametrize("kind", ["entries", "pixels", "blocks", "slices"])
 def test_held_out_entries_resemble_the_gaps(kind):
     mask = tc.data.damage.MASKS[kind]((3, 120, 120), 0.7)[None]
-    held = like_the_gaps(tc.Observation.of(torch.ones(mask.shape), mask), 0.1)
+    held = mask & ~holdout(mask, 0.1).train.mask
     assert not (held & ~mask).any()
     assert float(held.sum() / mask.sum()) == pytest.approx(0.1, abs=0.06)
     for dim in (1, 3):
@@ -80,6 +88,43 @@ def test_held_out_entries_resemble_the_gaps(kind):
             for g in (~mask, held)
         )
         assert mock == pytest.approx(real, abs=0.2)
+
+
+def test_slices_fibres_and_entries_are_each_imitated_by_their_like():
+    slices, fibres, entries = (torch.rand(shape) < 0.85 for shape in ((30, 1, 1), (30, 20, 1), (30, 20, 25)))
+    mask = (slices & fibres & entries)[None]
+    found = holdout(mask, 0.01)
+    lost = [int((~m).expand_as(entries).sum()) for m in (slices, slices & fibres, mask[0])]
+    portions = [lost[0], lost[1] - lost[0], lost[2] - lost[1]]
+    assert [float(gaps.portion) * lost[2] for gaps in found.kinds] == pytest.approx(portions)
+    for held, dims in zip(found.held, ((2, 3), (3,)), strict=False):
+        assert held.any()
+        assert not (held.any(dims, keepdim=True) & found.train.mask).any()
+    # An error of 1 on the slices alone counts as much as the slices do among the real gaps.
+    assert float(found.squared_error(1 + found.held[0].float())) == pytest.approx(lost[0] / lost[2])
+
+
+@given(st.lists(st.integers(2, 12), min_size=1, max_size=4), st.floats(0.1, 1), st.data())
+def test_holding_out_leaves_something_and_ignores_batch_mates(shape, rate, choose):
+    masks = []
+    for _ in range(2):
+        grid = [choose.draw(st.sampled_from([1, size])) for size in shape]
+        masks.append((torch.rand(grid) < rate) & (torch.rand(shape) < 0.9))
+        masks[-1].view(-1)[0] = True
+    together, alone = holdout(torch.stack(masks), 0.1), holdout(masks[0][None], 0.1)
+    assert alone.train.mask.any()
+    assert torch.equal(together.train.mask[:1], alone.train.mask)
+
+
+def test_the_default_fills_crossed_rows_and_columns_as_well_as_nonlocal():
+    mask = (torch.arange(48)[:, None] * 7 % 11 > 1) & (torch.arange(48) * 5 % 13 > 2)
+    assert psnr(tc.complete(X, mask), X) > psnr(tc.complete(X, mask, method="nonlocal"), X) - 0.3
+
+
+def test_bagging_keeps_one_bad_run_from_deciding_the_blend():
+    steady, better = torch.randn(1600), 0.3 * torch.randn(1600)
+    better[:50] = 30
+    assert blend_weights([steady, better])[1] < 0.1 < 0.6 < bagged_weights([steady, better])[1]
 
 
 def test_smooth_axes_are_found():

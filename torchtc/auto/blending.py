@@ -12,8 +12,8 @@ from torchtc.functional.batch import add
 _PICKS = 20
 # A member must lower the squared error by this share, or it is more likely to fit the held-out entries by chance.
 _WORTH = 0.003
-# Bagging cuts the entries into stretches, and blends on a few of them in each of its draws.
-_STRETCHES, _DRAWN, _DRAWS = 16, 4, 24
+# Bagging cuts the entries into stretches, and deals them out into hands, several times over.
+_STRETCHES, _HANDS, _DEALS = 16, 4, 12
 
 
 def blend_weights(errors: list[Tensor]) -> list[float]:
@@ -37,9 +37,13 @@ def bagged_weights(errors: list[Tensor]) -> list[float]:
 
     A few bad runs would otherwise decide the whole blend.
     """
-    grams = [_gram(part) for part in torch.stack(errors).tensor_split(min(_STRETCHES, len(errors[0])), 1)]
+    if len(errors[0]) < _STRETCHES:
+        return blend_weights(errors)
+    grams = [_gram(part) for part in torch.stack(errors).tensor_split(_STRETCHES, 1)]
     lots, members = random.Random(0), list(range(len(errors)))
-    weights = add(_greedy(add(lots.choices(grams, k=_DRAWN)), members)[0] for _ in range(_DRAWS)) / _DRAWS
+    deals = [lots.sample(grams, _STRETCHES) for _ in range(_DEALS)]
+    hands = [add(deal[first::_HANDS]) for deal in deals for first in range(_HANDS)]
+    weights = add(_greedy(hand, members)[0] for hand in hands) / len(hands)
     weights = weights * (weights >= min(1 / _PICKS, float(weights.max())))
     result: list[float] = (weights / weights.sum()).tolist()
     return result

@@ -60,8 +60,8 @@ class Search:
             self.options = {"tol": 1e-2, **self.options}
         with torch.no_grad():
             chosen = self._screened(data, kinds, candidates(data.layout, self.effort, holes=holes))
-        # Errors within one hole are alike, so holes need more held-out entries to tell as much.
-        most = 0.15 if wide else 0.04 if is_picture(data.layout) else 0.1
+        # Errors within one wide gap are alike, so such gaps need more held-out entries to tell as much.
+        most = 0.1 if wide or not is_picture(data.layout) else 0.04
         trial = Trial(data, min(most, max(0.005, _HELD_OUT[self.effort] * (1 + 7 * wide) / count)), kinds)
         for candidate in chosen:
             base = next(iter(trial.solutions.values()), None)
