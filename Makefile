@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/torchtc demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 docs: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 tests/documents.py

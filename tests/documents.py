@@ -42,6 +42,13 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+def test_the_demo_restores_its_picture(tmp_path, capsys):
+    assert main(["demo", "-o", str(tmp_path / "demo.png")]) == 0
+    before, after = map(float, re.findall(r"([\d.]+) dB", capsys.readouterr().out))
+    assert after > before + 20
+    assert tc.io.read(tmp_path / "demo.png").values.shape == (256, 768, 3)
+
+
 def test_every_public_name_is_in_the_reference():
     reference = (ROOT / "docs/api.md").read_text("utf-8")
     modules = [tc, importlib.import_module("torchtc.interop.deepinv")]

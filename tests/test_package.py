@@ -34,7 +34,12 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     python("-m", "build", "--wheel", "--no-isolation", source)
     shutil.unpack_archive(next((source / "dist").glob("*.whl")), tmp_path / "site", "zip")
     assert (tmp_path / "site/torchtc/py.typed").exists()
-    script = "import torchtc, torchtc.cli; print(torchtc.__file__); torchtc.cli.main(['demo'])"
+    script = """
+import functools, torchtc, torchtc.cli.demo
+print(torchtc.__file__)
+torchtc.cli.demo.complete = functools.partial(torchtc.complete, effort="fast")  # tests/documents.py runs it in full
+torchtc.cli.main(["demo"])
+"""
     location, before, after, _ = python(
         "-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     ).splitlines()

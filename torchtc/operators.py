@@ -12,6 +12,7 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.functional import differences
 from torchtc.functional.batch import Scalar, add, root
+from torchtc.functional.derivatives import with_signature
 from torchtc.functional.unfolding import dimension
 
 __all__ = ["Blur", "Gradient", "Identity", "LinearOperator"]
@@ -85,6 +86,7 @@ class Gradient(LinearOperator):
         return 2 * (root(squares) if isinstance(squares, Tensor) else squares**0.5)
 
 
+@with_signature
 class _Differences(torch.autograd.Function):
     """Forward differences, or their adjoint, written in place. Each is the other's backward."""
 

@@ -97,11 +97,12 @@ def test_implicit_gradient_matches_finite_differences(name):
     gradients = torch.autograd.grad((model(x.requires_grad_(), MASK) * target).sum(), [x, sigma, weights])
 
     def loss(h):
-        moved = CONVEX[name](sigma=0.05 + 0.3 * h, **settings).double()
+        # Both solvers have the same minimiser, and ADMM reaches it sooner.
+        moved = CONVEX[name.removesuffix(" pds")](sigma=0.05 + 0.3 * h, **settings | {"tol": 1e-9}).double()
         (moved.solver if hasattr(moved, "solver") else moved).weights.log[0, 0] = h
         return (moved(x + h * direction, MASK) * target).sum()
 
-    h = 1e-4 if "pds" in name else 1e-5
+    h = 1e-5
     with torch.no_grad():
         expected = (loss(h) - loss(-h)) / (2 * h)
     found = (gradients[0] * direction).sum() + 0.3 * gradients[1] + gradients[2][0, 0]

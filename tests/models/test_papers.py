@@ -53,7 +53,7 @@ def test_each_acceleration_halves_the_steps_to_the_plain_limit():
     def run(acceleration, steps):
         return tc.complete(x, mask, method="tdpg", acceleration=acceleration, max_iter=steps, tol=0)
 
-    limit = run(None, 600)
+    limit = run(None, 400)
     plain = tc.metrics.rse(run(None, 120), limit)
     for acceleration in ("nesterov", "mpe", "rre"):
         assert tc.metrics.rse(run(acceleration, 60), limit) < plain

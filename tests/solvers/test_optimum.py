@@ -28,7 +28,7 @@ def lrtv_problem(shape, noise):
 
 def assert_optimal(shape, noise, **solver):
     values, mask, options, x, objective, constraints, best = lrtv_problem(shape, noise)
-    result = tc.complete(values, mask, method="lrtv", tol=2e-5, max_iter=5000, **options, **solver)
+    result = tc.complete(values, mask, method="lrtv", tol=5e-5, max_iter=5000, **options, **solver)
     assert oracle.value_at(objective, x, result) == pytest.approx(best, rel=1e-4)
     assert all(constraint.violation().max() < 1e-4 for constraint in constraints)
 
@@ -77,5 +77,5 @@ def test_lagrange_form_with_another_operator(solver, options):
     objective = 0.1 * cp.norm1(matrix @ x) + 0.05 * oracle.tv(x, shape, [1, 1]) + cp.sum_squares(misfit)
     best = oracle.minimum(objective)
     terms, fidelity = [BlurredL1(), tc.regularizers.TotalVariation(0.05)], tc.regularizers.SquaredError(2.0)
-    result = solver(terms, fidelity, tol=1e-5, max_iter=5000, **options)(values, mask)
+    result = solver(terms, fidelity, tol=5e-5, max_iter=5000, **options)(values, mask)
     assert oracle.value_at(objective, x, result) == pytest.approx(best, rel=1e-4)

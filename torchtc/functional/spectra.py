@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchtc.functional.batch import tracked
 from torchtc.functional.decomposition import decompose
-from torchtc.functional.thresholding import FirstOrder
+from torchtc.functional.derivatives import FirstOrder
 
 
 def eigen(covariance: Tensor) -> tuple[Tensor, Tensor]:

@@ -19,6 +19,7 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.functional.batch import Scalar, full_precision, ratio, readable, root, tiny, tracked, working_dtype
 from torchtc.functional.decomposition import decompose
+from torchtc.functional.derivatives import FirstOrder, first_order_only, with_signature
 
 
 def svt(matrices: Tensor, threshold: Scalar, *, method: str = "gram") -> Tensor:
@@ -144,6 +145,7 @@ def _divided_differences(s: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(active.unsqueeze(2) & active.unsqueeze(1), both, mixed), rates
 
 
+@with_signature
 class _Threshold(torch.autograd.Function):
     @staticmethod
     def forward(a: Tensor, tau: Tensor, u: Tensor, s: Tensor) -> Tensor:
@@ -171,41 +173,3 @@ class _Threshold(torch.autograd.Function):
                 grad_tau = -(m.diagonal(dim1=1, dim2=2).real * rates).sum_to_size(tau.shape)
         gradients = [None if g is None else first_order_only(g, grad, a, tau) for g in (grad_a, grad_tau)]
         return *gradients, None, None
-
-
-def first_order_only(gradient: Tensor, *sources: Tensor) -> Tensor:
-    """Make differentiating a hand-written gradient an error, where it would silently be wrong."""
-    return _Refuse.apply(gradient, *sources) if torch.is_grad_enabled() else gradient
-
-
-class FirstOrder(torch.autograd.Function):
-    """The identity, for expressions that are right in value and first derivative only."""
-
-    @staticmethod
-    def forward(x: Tensor) -> Tensor:
-        return x.view_as(x)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        return first_order_only(grad, *ctx.saved_tensors)
-
-
-class _Refuse(torch.autograd.Function):
-    @staticmethod
-    def forward(gradient: Tensor, *sources: Tensor) -> Tensor:
-        return gradient.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        pass
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> None:
-        raise RuntimeError(
-            "Second derivatives through singular value thresholding or an implicit gradient are not supported. "
-            'Use a model without a low-rank term, such as "tv", with gradient="unrolled".'
-        )

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torchtc.functional.batch import energy, full_precision, readable
-from torchtc.functional.thresholding import first_order_only
+from torchtc.functional.derivatives import first_order_only
 from torchtc.observation import Observation
 from torchtc.solvers.extrapolation import Polynomial
 from torchtc.solvers.loop import Loop, Run

@@ -1,0 +1,55 @@
+"""Support for hand-written derivatives."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Function = TypeVar("Function", bound=type[torch.autograd.Function])
+
+
+def with_signature(function: Function) -> Function:
+    """Store the signature of ``forward``. ``apply`` would work it out on every call, a tenth of a small iteration."""
+    vars(function.forward)["__signature__"] = inspect.signature(function.forward)
+    return function
+
+
+def first_order_only(gradient: Tensor, *sources: Tensor) -> Tensor:
+    """Make differentiating a hand-written gradient an error, where it would silently be wrong."""
+    return _Refuse.apply(gradient, *sources) if torch.is_grad_enabled() else gradient
+
+
+class FirstOrder(torch.autograd.Function):
+    """The identity, for expressions that are right in value and first derivative only."""
+
+    @staticmethod
+    def forward(x: Tensor) -> Tensor:
+        return x.view_as(x)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return first_order_only(grad, *ctx.saved_tensors)
+
+
+class _Refuse(torch.autograd.Function):
+    @staticmethod
+    def forward(gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> None:
+        raise RuntimeError(
+            "Second derivatives through singular value thresholding or an implicit gradient are not supported. "
+            'Use a model without a low-rank term, such as "tv", with gradient="unrolled".'
+        )
