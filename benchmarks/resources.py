@@ -18,7 +18,9 @@ from PIL import Image
 
 import torchtc as tc
 from benchmarks.harness import REFERENCE, SEVEN, Bench, psnr
+from torchtc.checks import byte_count
 from torchtc.cli import main
+from torchtc.tiling import plan
 
 Row = tuple[str, str]
 
@@ -137,9 +139,16 @@ def tiling(bench: Bench) -> Iterator[Row]:
     x = bench.image("barbara")
     mask = bench.mask(x, 0.5)
     for method, budget in (("smooth", "20MB"), ("nonlocal", "80MB")):
-        tiled, whole = tc.solve(x, mask, method=method, memory=budget), tc.complete(x, mask, method=method)
-        loss = psnr(whole, x) - psnr(tiled.value, x)
-        yield f"`{method}`, barbara at 50%, in {int(tiled.details['tiles'])} tiles", f"{loss:.2f} dB below the whole"
+        tiled, whole = (tc.complete(x, mask, method=method, memory=memory) for memory in (budget, None))
+        # A seam would show as a loss where tiles overlap.
+        tiles, cover = plan(x, None, byte_count("memory", budget), tc.get_model(method).footprint), torch.zeros_like(x)
+        for tile in tiles:
+            cover[tuple(slice(span.start, span.stop) for span in tile)] += 1
+        gains = [psnr(tiled[part], x[part]) - psnr(whole[part], x[part]) for part in (cover > 0, cover > 1)]
+        yield (
+            f"`{method}`, barbara at 50%, in {len(tiles)} tiles",
+            "{:+.2f} dB against the whole; {:+.2f} dB where tiles overlap".format(*gains),
+        )
     small, big = (torch.from_numpy(_mosaic(bench, *shape)).to(bench.device) for shape in ((2, 3), (6, 10)))
     masks = [bench.mask(t, 0.5) for t in (small, big)]
     seconds = bench.alternate(

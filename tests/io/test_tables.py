@@ -85,3 +85,22 @@ def test_an_ambiguous_table_names_the_cause(tmp_path, content, message):
 
 def test_the_decimal_option_settles_it(tmp_path):
     assert [read(tmp_path, "a;b\nx;1.234\ny;\n", decimal=mark).values[0, 0] for mark in ".,"] == [1.234, 1234]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "site,day,load\nA,mon,about 1\nA,tue,2\nB,mon,3\nB,tue,4\n",
+        "date,load\n2024-01-01,broken\n2024-01-02,2\n2024-01-03,3\n",
+        "site,load\nA,#DIV/0!\nB,2\nC,3\n",
+    ],
+)
+def test_a_bad_value_in_the_first_row_is_not_taken_for_a_unit(tmp_path, text):
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.raises(ValueError, match="on line 2 is not a number"):
+        io.read(tmp_path / "t.csv")
+
+
+def test_a_row_of_units_is_not_data(tmp_path):
+    (tmp_path / "t.csv").write_text("site,day,load\nname,date,1/s\nA,mon,1\nA,tue,2\nB,mon,3\nB,tue,4\n")
+    assert io.read(tmp_path / "t.csv").values.tolist() == [[1, 2], [3, 4]]

@@ -88,7 +88,7 @@ def _body(rows: Rows) -> tuple[int | None, list[int], int]:
     header = table[0] if len(table) > 1 and _is_header(rows[table[0]], [rows[i] for i in table[1:]]) else None
     first = table[0] if header is None else header + 1
     labelled = _is_text(rows[table[-1]][0])
-    while header is not None and first < table[-1] and _is_subheading(rows[first], labelled):
+    while header is not None and first < table[-1] and _is_subheading(rows[first], rows[first + 1 :], labelled):
         first += 1
     # A label whose cells are all empty is a row of data, unless a blank row sets it apart below the table.
     last = table[-1]
@@ -108,9 +108,13 @@ def _is_text(cell: str) -> bool:
     return not is_gap(cell) and not is_number(cell)
 
 
-def _is_subheading(row: list[str], labelled: bool) -> bool:
+def _is_subheading(row: list[str], below: Rows, labelled: bool) -> bool:
     """Whether a row below the header holds units or more names: no number, and no label that is followed by gaps."""
     filled = [cell for cell in row if not is_gap(cell)]
+    # A date, a label that comes again, or a spreadsheet's error marks a row of data, whose value is merely bad.
+    recurs = any(cell == other and _is_text(cell) for later in below for cell, other in zip(row, later, strict=False))
+    if filled and (recurs or row[0].strip()[:1].isdigit() or any(re.fullmatch(r"#.+[!?]", cell) for cell in filled)):
+        return False
     return not any(map(is_number, row)) and (
         len(filled) == len(row)
         or (is_gap(row[0]) and (labelled or bool(filled)))
