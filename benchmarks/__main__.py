@@ -92,9 +92,10 @@ def _plot(races: list[Race]) -> Figure:
     panel = figure.subplots()
     for index, race in enumerate(races):
         assert race.psnr is not None
-        label = f"{', '.join(race.ours.split(', ')[:2])}\nagainst {race.against.split(',')[0]}".replace("`", "")
-        panel.plot(race.seconds, race.psnr, f"C{index}o-", markerfacecolor="white", linewidth=1)
-        panel.plot(race.seconds[0], race.psnr[0], f"C{index}o", label=label)
+        label = f"{race.ours}\nagainst {race.against.split(',')[0]}".replace("`", "")
+        style = f"C{index}{'os^'[index // 10]}"  # there are ten colours
+        panel.plot(race.seconds, race.psnr, f"{style}-", markerfacecolor="white", linewidth=1)
+        panel.plot(race.seconds[0], race.psnr[0], style, label=label)
     panel.set(xscale="log", xlabel="seconds", ylabel="PSNR (dB)", title="torchtc (filled) and its baseline (hollow)")
     figure.legend(loc="outside right center", fontsize=8)
     return figure

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -69,9 +70,10 @@ def _at_equal_psnr(bench: Bench, label: str, x: Tensor, observed: float, method:
         steps, theirs = steps_until(start(), lambda result: score(result) >= reached - EQUAL, most=300)
         name = f"textbook{' with tuned penalties' * tuned}, {steps} iterations"
         yield Race(f"`{method}`, {label}", name, bench.alternate(ours, _run(start, steps)), (reached, score(theirs)))
+    warnings.simplefilter("ignore", tc.ConvergenceWarning)
     count = cut_short(ours, score, score(theirs))
     if count < 0.8 * int(ours().iterations):
-        short = partial(ours, max_iter=count, tol=0)
+        short = partial(ours, max_iter=count)
         seconds = bench.alternate(short, _run(start, steps))
         yield Race(
             f"`{method}`, {label}, stopped at {count} iterations", name, seconds, (score(short().value), score(theirs))

@@ -89,7 +89,7 @@ def steps_until(iterates: Iterator[Tensor], reached: Callable[[Tensor], bool], m
 def cut_short(solve: Callable[..., tc.Solution], score: Callable[[Tensor], float], target: float) -> int:
     """The fewest iterations at which one of our models reaches ``target``; at most those that it takes by default."""
     counts = range(1, int(solve().iterations))
-    return 1 + bisect_left(counts, True, key=lambda count: score(solve(max_iter=count, tol=0).value) >= target)
+    return 1 + bisect_left(counts, True, key=lambda count: score(solve(max_iter=count).value) >= target)
 
 
 def least_effort(ladder: Iterable[int], score: Callable[[int], float], target: float) -> tuple[int, float]:

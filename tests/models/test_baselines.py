@@ -127,3 +127,15 @@ def test_rtc_takes_any_shape():
     x = crop(50)[:, :37]
     mask = tc.data.entry_mask(x.shape, 0.6)
     assert tc.metrics.rse(tc.complete(x, mask, method="rtc"), x) < 0.5 * tc.metrics.rse(x.where(mask, x.mean()), x)
+
+
+def test_tnn_opens_faster_on_sparse_samples_and_ends_at_the_same_minimum():
+    x = smooth(20, 20, 12)
+
+    def solve(**options):
+        return tc.complete(x, tc.data.entry_mask(x.shape, 0.15), method="tnn", **options)
+
+    opened, plain = tc.regularizers.TubalNuclearNorm()(torch.stack([solve(tol=1e-3), solve(tol=0, max_iter=150)]))
+    assert float(opened) == pytest.approx(float(plain), rel=1e-3)
+    with pytest.warns(tc.ConvergenceWarning):
+        assert tc.metrics.rse(solve(max_iter=8), x) < tc.metrics.rse(solve(max_iter=8, tol=0), x)

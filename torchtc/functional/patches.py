@@ -79,7 +79,8 @@ class Patches(NamedTuple):
         own = (samples + _flat(references, self.shape)).flatten(0, 1)
         corners = (samples + _flat([c[:, :1] for c in candidates], self.shape)).flatten(0, 1)
         window = _flat([c[0] - c[0, 0] for c in candidates], self.shape)
-        groups = []
+        # Made in advance: small results kept between the large temporaries would fragment the heap.
+        groups = own.new_empty(*own.shape, min(count, len(window)))
         for rows in self.chunks(window.expand(len(own), -1)):
             origins = corners[rows] + window
             reference, others = self.gather(x, own[rows]), self.gather(x, origins)
@@ -88,9 +89,9 @@ class Patches(NamedTuple):
             reference, others = reference - centre, others - centre
             lengths = torch.linalg.vector_norm(others, dim=2).square()
             distances = torch.baddbmm(lengths[:, None], reference, others.mT, alpha=-2)
-            nearest = distances.topk(min(count, len(window)), largest=False).indices
-            groups.append(origins[:, None].expand(-1, own.shape[1], -1).gather(2, nearest).flatten(0, 1))
-        return torch.cat(groups)
+            nearest = distances.topk(groups.shape[2], largest=False).indices
+            groups[rows] = origins[:, None].expand(-1, own.shape[1], -1).gather(2, nearest)
+        return groups.flatten(0, 1)
 
 
 def _flat(coordinates: Sequence[Tensor], shape: Sequence[int]) -> Tensor:

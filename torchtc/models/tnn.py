@@ -16,6 +16,7 @@ from torchtc.models.registry import register
 from torchtc.models.variational import CHOICE_OF_SOLVER, Variational
 from torchtc.observation import Observation
 from torchtc.regularizers import TubalNuclearNorm
+from torchtc.solvers import ADMM
 from torchtc.solvers.loop import Request
 from torchtc.solvers.solution import Solution
 from torchtc.terms import each, slicing_of
@@ -35,6 +36,9 @@ class TNN(Variational):
     def __init__(self, *, transform: str = "fft", **options: Any):
         super().__init__(**options)
         self.minimise(TubalNuclearNorm(transform=transform))
+        # A layer keeps the plain schedule, to which its learned steps refer.
+        if isinstance(self.solver, ADMM) and self.tol > 0 and not self.solver.learn:
+            self.solver._opens = True
 
 
 class _PartialSum(TubalNuclearNorm):

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 
 from torchtc import checks
 from torchtc.constraints import Constraint
-from torchtc.functional.batch import add, inner, spread, tiny
+from torchtc.functional.batch import Scalar, add, inner, spread, tiny
 from torchtc.observation import Observation
 from torchtc.operators import Identity
 from torchtc.solvers.normal_equations import Basis, diagonalise, solve_exactly, solve_roughly
@@ -30,6 +30,8 @@ from torchtc.terms import Split, whole
 
 # A first penalty makes the threshold of its prox this share of the data's deviation.
 _FIRST_THRESHOLD = 0.4
+# An opening starts with thresholds up to this many times as high, and lowers them over so many iterations.
+_OPENING_FACTOR, _OPENING_ITERATIONS = 12, 12
 _BALANCE_EVERY = 5
 # Convergence is guaranteed once the penalties stop changing.
 _BALANCE_UNTIL = 300
@@ -70,6 +72,8 @@ class ADMM(SplittingSolver):
     """
 
     check_every = _BALANCE_EVERY
+    #: Whether sparse samples, which fill slowly under a low threshold, open with a high one. A model may set it.
+    _opens = False
 
     def __init__(
         self,
@@ -109,7 +113,8 @@ class ADMM(SplittingSolver):
         images = tuple([split.operator(start) for split in splits])
         point = images if bases is not None else (*images, start)
         octaves = tuple([torch.zeros_like(unit) for _ in splits])
-        return State(point, start, images, penalties, octaves, penalties, deviation.detach(), bases)
+        first = tuple([rho * _opening(data, 0) for rho in penalties]) if self._opens else penalties
+        return State(point, start, images, penalties, octaves, first, deviation.detach(), bases)
 
     def step(self, state: State, data: Observation, k: int) -> State:
         fidelity, splits, owners = self._splits(data, k)
@@ -122,8 +127,10 @@ class ADMM(SplittingSolver):
         balancing = self.balance and 0 < k <= _BALANCE_UNTIL and k % _BALANCE_EVERY == 0
         if balancing:
             octaves = tuple([self._balanced(state, i, split, z[i]) for i, split in enumerate(splits)])
-        if balancing or ((self.learn or self.growth > 1) and k != STATIONARY):
-            grown = 2 ** min(k * math.log2(self.growth), 2 * _WIDEST_RANGE)
+        opening = self._opens and 0 <= k <= _OPENING_ITERATIONS
+        if balancing or opening or ((self.learn or self.growth > 1) and k != STATIONARY):
+            grown: Scalar = 2 ** min(k * math.log2(self.growth), 2 * _WIDEST_RANGE)
+            grown = grown * _opening(data, k) if opening else grown
             factors = [factor / grown for factor in self.steps.at(k, state.x)]
             penalties = tuple(
                 [rho * 2**o / factors[j] for rho, o, j in zip(state.first_penalties, octaves, owners, strict=True)]
@@ -178,3 +185,10 @@ class ADMM(SplittingSolver):
 
     def estimate(self, state: State, data: Observation) -> Tensor:
         return whole(self.fidelity, data).prox(state.x, 1.0) if isinstance(self.fidelity, Constraint) else state.x
+
+
+def _opening(data: Observation, k: int) -> Tensor:
+    """The factor on each sample's penalties at iteration ``k``. It rises from observed/missing to 1."""
+    observed = data.observed
+    odds = observed / (data.values[0].numel() - observed).clamp_min(1)
+    return odds.clamp(1 / _OPENING_FACTOR, 1) ** (1 - k / _OPENING_ITERATIONS)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.functional.batch import inner, root, spread
+from torchtc.functional.batch import inner, root, spread, tracked
 from torchtc.functional.linear import conjugate_gradient
 from torchtc.functional.patches import Patches
 from torchtc.functional.unfolding import reordered
@@ -144,7 +144,8 @@ class PatchGroups(Solver):
         errors = error.repeat_interleave(len(groups) // len(x))[:, None]
         eye = torch.eye(len(patches.offsets), dtype=x.dtype, device=x.device)
         gradient, diagonal, cover = (x.new_zeros(x.numel()) for _ in range(3))
-        weights = []
+        # In one block: allocated between the temporaries, the weights would fragment the heap to twice their size.
+        weights, block = [], None if tracked(x, error) else x.new_empty(len(groups), *eye.shape)
         for rows in chunks:
             members = patches.gather(x, groups[rows])
             members = members - members.mean(1, keepdim=True)
@@ -155,7 +156,7 @@ class PatchGroups(Solver):
             factor = torch.linalg.cholesky_ex(torch.addcmul(covariance, ridge[..., None], eye)).L
             # In units of the squared error, so that the weights are near 1 whatever the data.
             half = torch.linalg.solve_triangular(factor, eye * errors[rows, None], upper=False)
-            weights.append(half.mT @ half)
+            weights.append(torch.bmm(half.mT, half, out=None if block is None else block[rows]))
             pulled = members[:, :updated] @ weights[-1]
             patches.scatter(gradient, nearest[rows], pulled)
             patches.scatter(diagonal, nearest[rows], weights[-1].diagonal(dim1=1, dim2=2)[:, None].expand_as(pulled))
