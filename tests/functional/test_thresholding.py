@@ -68,6 +68,13 @@ def test_zero_threshold_is_the_identity_with_its_gradient():
     torch.testing.assert_close(a.grad, torch.ones(3, 4))
 
 
+def test_an_infinite_threshold_leaves_nothing():
+    a = torch.randn(3, 4, requires_grad=True)
+    result = svt(a, torch.tensor(torch.inf))
+    assert not result.any()
+    assert not torch.autograd.grad(result.sum(), a)[0].any()
+
+
 def test_weighted_thresholds_and_their_gradient():
     a = torch.randn(2, 4, 5, dtype=torch.float64, requires_grad=True)
     expected = slow(a, (-torch.linalg.svdvals(a)).exp())

@@ -125,7 +125,7 @@ def _attached(a: Tensor, u: Tensor, s: Tensor) -> Tensor:
 
 def _kept(s: Tensor, tau: Tensor) -> Tensor:
     """g, the share of each singular value that survives."""
-    return 1 - (tau / s.maximum(tau)).nan_to_num(0.0)
+    return (1 - tau / s).nan_to_num(1.0).relu()  # 0/0 is a threshold of zero, which keeps everything
 
 
 def _divided_differences(s: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
