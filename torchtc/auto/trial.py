@@ -28,7 +28,7 @@ class Trial:
 
     def error(self, solution: Solution) -> float:
         """Its root mean squared error on the held-out entries."""
-        return float(self.holdout.squared_error(solution.value.detach()).sqrt())
+        return float(self.holdout.squared_error(solution.value).detach().sqrt())
 
     def best_blend(self) -> Blend:
         """Each kind of gap has its own, since a model that is good at scattered entries may be poor at whole rows."""
