@@ -110,12 +110,14 @@ def _is_text(cell: str) -> bool:
 
 def _is_subheading(row: list[str], below: Rows, labelled: bool) -> bool:
     """Whether a row below the header holds units or more names: no number, and no label that is followed by gaps."""
+    if any(map(is_number, row)):
+        return False
     filled = [cell for cell in row if not is_gap(cell)]
     # A date, a label that comes again, or a spreadsheet's error marks a row of data, whose value is merely bad.
     recurs = any(cell == other and _is_text(cell) for later in below for cell, other in zip(row, later, strict=False))
     if filled and (recurs or row[0].strip()[:1].isdigit() or any(re.fullmatch(r"#.+[!?]", cell) for cell in filled)):
         return False
-    return not any(map(is_number, row)) and (
+    return (
         len(filled) == len(row)
         or (is_gap(row[0]) and (labelled or bool(filled)))
         or any(cell.strip()[0] in "([" for cell in filled)
