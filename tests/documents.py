@@ -1,4 +1,7 @@
-"""Run the notebooks and every example in the docs. ``make docs`` runs this file; ``make test`` does not."""
+"""Run the notebooks and every example in today's docs and the released ones.
+
+``make docs`` runs this file; ``make test`` does not.
+"""
 
 import importlib
 import re
@@ -15,7 +18,7 @@ from torchtc.cli import main
 from torchtc.models.registry import MODELS
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("tests/stored/programs-*/*.md"))]
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
@@ -24,12 +27,14 @@ def test_a_notebook_runs_and_shows_pictures(path):
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     """Python blocks run in order. A ``yaml title=NAME`` block is saved; a ``console`` block's commands are run."""
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "configs", "configs")
     text, names = page.read_text("utf-8"), {"__name__": "example"}
+    for name in [name for name, model in MODELS.items() if model.__module__ == "example"]:
+        del MODELS[name]
     for kind, title, code in re.findall(r"(?ms)^```(\w+)(?: title=(\S+))?\n(.*?)^```", text):
         if kind == "python":
             exec(code, names)
