@@ -20,7 +20,7 @@ import torchtc as tc
 from benchmarks.harness import REFERENCE, SEVEN, Bench, psnr
 from torchtc.checks import byte_count
 from torchtc.cli import main
-from torchtc.tiling import plan
+from torchtc.completion.tiling import plan
 
 Row = tuple[str, str]
 

@@ -7,47 +7,24 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchtc import constraints, data, functional, io, metrics, models, operators, regularizers, solvers
-    from torchtc.checkpoint import load
-    from torchtc.completion import complete, get_model, list_models, solve
-    from torchtc.models.base import UnfilledWarning
-    from torchtc.observation import Observation
-    from torchtc.solvers.solution import ConvergenceWarning, Solution
+    from torchtc.completion.front import complete, get_model, list_models, solve
+    from torchtc.core.observation import Observation
+    from torchtc.core.solution import ConvergenceWarning, Solution, UnfilledWarning
+    from torchtc.training.checkpoint import load
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "ConvergenceWarning",
-    "Observation",
-    "Solution",
-    "UnfilledWarning",
-    "complete",
-    "constraints",
-    "data",
-    "functional",
-    "get_model",
-    "io",
-    "list_models",
-    "load",
-    "metrics",
-    "models",
-    "operators",
-    "regularizers",
-    "solve",
-    "solvers",
-]
-
 # Names load on first use, so that the command line can answer --help without importing torch.
 _HOMES = {
-    "ConvergenceWarning": "solvers.solution",
-    "Observation": "observation",
-    "Solution": "solvers.solution",
-    "UnfilledWarning": "models.base",
-    "complete": "completion",
-    "get_model": "completion",
-    "list_models": "completion",
-    "load": "checkpoint",
-    "solve": "completion",
+    "Observation": "core.observation",
+    "load": "training.checkpoint",
+    **dict.fromkeys(["ConvergenceWarning", "Solution", "UnfilledWarning"], "core.solution"),
+    **dict.fromkeys(["complete", "get_model", "list_models", "solve"], "completion.front"),
 }
+
+__all__ = ["constraints", "data", "functional", "io", "metrics", "models", "operators", "regularizers", "solvers"]
+__all__ += ["ConvergenceWarning", "Observation", "Solution", "UnfilledWarning"]
+__all__ += ["complete", "get_model", "list_models", "load", "solve"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,7 +1,5 @@
 """Checks on options, shared by every term, solver and model."""
 
-from __future__ import annotations
-
 import difflib
 import importlib
 import math

@@ -4,8 +4,6 @@ With ``axis``, the result has one value for each slice along that axis: use it f
 or take its mean for the usual score of a video or a cube.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.arrays import as_tensor
+from torchtc.core.arrays import as_tensor
+from torchtc.core.layout import Layout
 from torchtc.functional.batch import working_dtype
-from torchtc.layout import Layout
 
 __all__ = ["ergas", "fsim", "psnr", "rse", "sam", "sdr", "ssim"]
 
@@ -84,6 +82,29 @@ def sam(estimate: Any, reference: Any, *, bands: int = -1, axis: int | None = No
     angles = 2 * torch.atan2(torch.linalg.vector_norm(x - y, dim=1), torch.linalg.vector_norm(x + y, dim=1))
     scores = angles.rad2deg().nanmean(1)
     return scores[0] if axis is None else scores
+
+
+def suitable_scores(
+    estimate: Any, reference: Any, letters: str | None, peak: float | None, slices: int | None, table: bool
+) -> tuple[dict[str, float], float]:
+    """The metrics that suit the data, and the peak they used. Entries that the reference lacks do not count."""
+    x, y = (t.double() for t in _pair(estimate, reference))
+    known = ~y.isnan()
+    if x[known].isnan().any() or not known.any():
+        raise ValueError("The result has gaps where the reference has values. Complete it first.")
+    if slices is not None and not (known.all() and -y.ndim <= slices < y.ndim):
+        raise ValueError(f"--slices must name an axis of shape {tuple(y.shape)}, in a reference with no gaps.")
+    peak = peak or (255 if as_tensor(reference).dtype == torch.uint8 else max(float(y[known].abs().max()), 1))
+    x, y, letters = (x, y, letters) if known.all() else (x[known], y[known], None)
+    scores = {"psnr": psnr(x, y, peak=peak, axis=slices).mean(), "rmse": (x - y).square().mean().sqrt()}
+    scores |= {"rse": rse(x, y), "sdr": sdr(x, y)}
+    layout = Layout.of(letters, y.shape)
+    if len(layout.plane) == 2 and min(sides := [y.shape[mode] for mode in layout.plane]) >= 11 and not table:
+        a, b = (t.movedim(layout.plane, (-2, -1)).reshape(-1, *sides) for t in (x, y))
+        scores |= {measure.__name__: measure(a, b, peak=peak, axis=0).mean() for measure in (ssim, fsim)}
+        for bands in (layout.modes("SC") or [mode for mode in layout.long if mode not in layout.plane])[-1:]:
+            scores |= {"ergas": ergas(x, y, bands=bands), "sam": sam(x, y, bands=bands)}
+    return {name: float(score) for name, score in scores.items()}, peak
 
 
 def _spectra(x: Tensor, bands: int, axis: int | None) -> Tensor:

@@ -8,9 +8,9 @@ import torch
 import torchtc as tc
 from tests import oracle
 from tests.samples import covering, crop, smooth, tucker
+from torchtc.core.layout import Layout
 from torchtc.functional import t_product
-from torchtc.layout import Layout
-from torchtc.models.rtc import _Ket
+from torchtc.models.low_rank.rtc import _Ket
 
 SHAPE = (5, 4, 3)
 VALUES, MASK = tc.data.add_noise(smooth(*SHAPE, dtype=torch.float64), 0.1), covering(SHAPE)

@@ -50,8 +50,7 @@ def test_copies_dtypes_modes_and_changing_shapes(name, device):
 
 
 @pytest.mark.parametrize(
-    ("name", "options", "backend"),
-    [("lrtv", NOISY, "aot_eager"), ("tv", {"solver": "pds"}, "aot_eager")],
+    ("name", "options", "backend"), [("lrtv", NOISY, "aot_eager"), ("tv", {"solver": "pds"}, "aot_eager")]
 )
 def test_full_graph_compilation_gives_the_eager_result_and_gradient(name, options, backend):
     model, outcomes = build(name, **{"max_iter": 1 + (name == "tv"), **options}), []

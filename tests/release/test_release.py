@@ -10,8 +10,8 @@ import torch
 import torchtc as tc
 from tests.release.surface import surface
 from torchtc.cli import main
-from torchtc.config import load_config
 from torchtc.experiments.schema import Experiment
+from torchtc.io.config import load_config
 from torchtc.training.schema import Training
 
 STORED = Path(__file__).parent.parent / "stored"

@@ -8,8 +8,8 @@ import torch
 import torchtc as tc
 from tests import oracle
 from tests.samples import covering, crop, smooth
+from torchtc.core.terms import Split
 from torchtc.operators import Blur
-from torchtc.terms import Split
 
 SHAPES = [(6, 7), (5, 4, 3), (3, 3, 2, 2)]
 

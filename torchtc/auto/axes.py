@@ -1,15 +1,13 @@
 """What the data says about its axes, and crops of it."""
 
-from __future__ import annotations
-
 import math
 
 import torch
 
-from torchtc.gaps import Gaps
-from torchtc.layout import UNLABELLED, Layout
-from torchtc.noise import roughness
-from torchtc.observation import Observation
+from torchtc.core.gaps import Gaps
+from torchtc.core.layout import UNLABELLED, Layout
+from torchtc.core.noise import roughness
+from torchtc.core.observation import Observation
 
 # An axis is smooth if neighbours differ by less than this share of what distant entries do.
 _SMOOTH = 0.7

@@ -1,7 +1,5 @@
 """Weights for a blend of estimates, from their errors on held-out entries."""
 
-from __future__ import annotations
-
 import random
 
 import torch

@@ -1,8 +1,5 @@
 """``auto`` as a registered model."""
 
-from __future__ import annotations
-
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,17 +9,15 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.auto.axes import discovered
-from torchtc.auto.candidates import Candidate, is_picture
 from torchtc.auto.search import Search
-from torchtc.auto.trial import Trial
+from torchtc.core.layout import Spacing, parse_spacing
+from torchtc.core.observation import Observation
+from torchtc.core.solution import Solution
 from torchtc.functional.batch import readable, tracked
 from torchtc.functional.unfolding import reordered
-from torchtc.layout import Spacing, parse_spacing
 from torchtc.models.base import LEARNING, Model
 from torchtc.models.registry import register
-from torchtc.observation import Observation
 from torchtc.solvers.loop import Request
-from torchtc.solvers.solution import Solution
 
 
 @register("auto")
@@ -51,7 +46,7 @@ class Auto(Model):
     def bridged(self, data: Observation) -> Sequence[int]:
         return data.layout.smooth
 
-    def _run(self, data: Observation, request: Request) -> Solution:
+    def solve_observation(self, data: Observation, request: Request) -> Solution:
         if request.start is not None:
             raise checks.OptionError("auto takes no init, which would reveal the held-out entries. Name a method.")
         if not readable(data.values):
@@ -62,7 +57,9 @@ class Auto(Model):
         order = data.layout.channels_last
         tidy = data.permuted(order)
         parts = [
-            self._sample(tidy.part((slice(i, i + 1),)), request._replace(settled=None), settled)
+            self._sample(
+                tidy.part((slice(i, i + 1),)), request.part(1 / len(data.values))._replace(settled=None), settled
+            )
             for i, settled in enumerate(request.settled.tolist())
         ]
         joined: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in _PER_SAMPLE}
@@ -72,7 +69,6 @@ class Auto(Model):
         return replace(
             Solution(method=self.name, details=details, **joined),
             value=reordered(joined["value"], order, back=True),
-            rmse=(joined["rmse"] * data.scale).detach(),
             chosen=tuple(name for part in parts for name in part.chosen or ()),
             history=_padded([part.history for part in parts]) if request.history else None,
         )
@@ -91,20 +87,13 @@ class Auto(Model):
         with torch.no_grad():
             # An estimated noise level assumes smoothness, so it cannot help to test for it.
             data = data._replace(layout=discovered(data if self.sigma is not None else data._replace(sigma=None)))
-        if data.sigma is not None and self.sigma is None and not is_picture(data.layout) and len(data.layout.long) > 1:
-            data = data._replace(sigma=torch.minimum(data.sigma, self._misfit(search, data)))
+        if data.sigma is not None and self.sigma is None and not data.layout.is_picture and len(data.layout.long) > 1:
+            data = data._replace(sigma=torch.minimum(data.sigma, search.noise_bound(data)))
         solution = search.complete(data)
         assert solution.rmse is not None
         details = {} if data.sigma is None else {"sigma": data.sigma.to(dtype)}
         floats = {name: getattr(solution, name).to(dtype) for name in ("value", "residual", "rmse")}
         return replace(solution, details=details, **floats)
-
-    def _misfit(self, search: Search, data: Observation) -> Tensor:
-        """Differences overestimate the noise of data that is not smooth; a low-rank fit's error bounds it better."""
-        trial = Trial(data._replace(sigma=None), 0.1)
-        fits = [search._run(Candidate(name, data.layout), trial.train, Request()) for name in ("smooth", "lratm")]
-        squared = torch.cat([trial.holdout.squared_error(fit.value) for fit in fits]).nan_to_num(math.inf).amin()
-        return (squared / (2 if self.noise == "laplace" else 1) + 1e-12).sqrt()
 
 
 _PER_SAMPLE = ("value", "converged", "iterations", "residual", "rmse")

@@ -1,17 +1,15 @@
 """Estimates of one sample that were made without its held-out entries, and their blend."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
 from torchtc.auto.blending import bagged_weights, blend_weights
 from torchtc.auto.candidates import Candidate
+from torchtc.core.gaps import Gaps, kinds_of_gap
+from torchtc.core.holdout import Holdout
+from torchtc.core.observation import Observation
+from torchtc.core.solution import Solution
 from torchtc.functional.batch import add
-from torchtc.gaps import Gaps, kinds_of_gap
-from torchtc.holdout import Holdout
-from torchtc.observation import Observation
-from torchtc.solvers.solution import Solution
 
 #: The weights of the members, for each kind of gap.
 Blend = list[dict[Candidate, float]]

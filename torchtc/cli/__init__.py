@@ -1,7 +1,5 @@
 """The ``torchtc`` command. Each subcommand imports its own module, so that ``--help`` needs no torch."""
 
-from __future__ import annotations
-
 import importlib
 import signal
 import sys
@@ -36,6 +34,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 def say(message: str) -> None:
     """Tell the user something, on standard error."""
     print(message, file=sys.stderr)
+
+
+def on_terminal() -> bool:
+    """Whether a progress bar would be seen by a person, and not end up in a log."""
+    return sys.stderr.isatty()
 
 
 def one_line(error: BaseException) -> str:

@@ -1,7 +1,5 @@
 """The arguments of every subcommand."""
 
-from __future__ import annotations
-
 import argparse
 from pathlib import Path
 
@@ -126,7 +124,8 @@ def _reading(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("reading")
     group.add_argument("--key", metavar="NAME", help="the variable, in a file that holds several")
     group.add_argument(
-        "--layout", help="one letter an axis: B batch, C colour, H W D space, T time, S spectrum, X unordered"
+        "--layout",
+        help="one letter an axis: B batch, C colour, H W D space, T time, S spectrum, X unordered, V variables",
     )
     group.add_argument("--frames", action="store_true", help="read a folder as the frames of one video")
     group.add_argument("--table", choices=["wide", "long"], help="where a table could be either")

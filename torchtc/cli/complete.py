@@ -1,19 +1,17 @@
 """``torchtc complete``."""
 
-from __future__ import annotations
-
 import glob
 from argparse import Namespace
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from torchtc.cli import say
+from torchtc.cli import on_terminal, say
 from torchtc.cli.job import Job
 from torchtc.cli.many import complete_all
 from torchtc.cli.method import Method
 from torchtc.cli.options import print_json
-from torchtc.distributed import joined
+from torchtc.completion.distributed import joined
 from torchtc.io import gif, video
 from torchtc.io.files import known_format, natural_order
 
@@ -31,7 +29,7 @@ def run(arguments: Namespace) -> int:
                 print(
                     f"{job.source}: {shape} {job.document.values.dtype}, {100 * job.missing:.3g}% missing", flush=True
                 )
-            summaries = [job.run(team, progress=not arguments.quiet and team.rank == 0)]
+            summaries = [job.run(team, progress=on_terminal() and not arguments.quiet and team.rank == 0)]
             if team.rank == 0 and job.document.meta.get("sound"):
                 say("warning: the sound track is not copied.")
         else:

@@ -1,18 +1,15 @@
 """``torchtc damage``."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from dataclasses import replace
 
 import numpy as np
 
 from torchtc import io
-from torchtc.arrays import as_tensor, like
 from torchtc.cli.options import read_input
+from torchtc.core.arrays import as_tensor, cast, like
 from torchtc.data.damage import add_noise, mask_for
 from torchtc.io.files import check_output
-from torchtc.solvers.completer import cast
 
 
 def run(arguments: Namespace) -> None:

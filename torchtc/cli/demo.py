@@ -1,15 +1,14 @@
 """``torchtc demo``."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 
 import torch
 from PIL import Image
 
-from torchtc.atomic import check_writable, replacing
-from torchtc.completion import complete
+from torchtc.cli import on_terminal
+from torchtc.completion.front import complete
 from torchtc.data import astronaut, entry_mask, text_mask
+from torchtc.io.atomic import check_writable, replacing
 from torchtc.metrics import psnr
 
 
@@ -24,7 +23,7 @@ def run(arguments: Namespace) -> None:
     mask = entry_mask(original.shape, 0.5) & text_mask(original.shape, 0.92)
     damaged = original * mask
     print(f"Damaged:  {psnr(damaged, original):5.2f} dB PSNR, with {1 - mask.float().mean():.0%} missing")
-    restored = complete(damaged, mask, layout="CHW", bounds=(0, 1), progress=True)
+    restored = complete(damaged, mask, layout="CHW", bounds=(0, 1), progress=on_terminal())
     print(f"Restored: {psnr(restored, original):5.2f} dB PSNR")
     strip = torch.cat([damaged, restored, original], 2).permute(1, 2, 0)
     with replacing(arguments.output, overwrite=overwrite) as draft:

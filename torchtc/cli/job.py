@@ -1,7 +1,5 @@
 """One file on its way through ``torchtc complete``."""
 
-from __future__ import annotations
-
 import tempfile
 from argparse import Namespace
 from contextlib import ExitStack
@@ -12,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from torchtc import io
-from torchtc.arrays import as_tensor
-from torchtc.atomic import check_writable, replacing
-from torchtc.cli.gaps import Observed
+from torchtc import checks, io
 from torchtc.cli.method import Method
 from torchtc.cli.options import read_input
-from torchtc.distributed import Team
+from torchtc.completion.distributed import Team
+from torchtc.completion.tiling import plan, solve_tiles
+from torchtc.core.arrays import as_tensor
+from torchtc.core.solution import Solution
+from torchtc.io.atomic import check_writable, replacing
 from torchtc.io.blocks import OnDisk, RawArray
-from torchtc.io.files import check_output, known_format
+from torchtc.io.files import check_output, known_format, natural_order
+from torchtc.io.masks import Observed, parse_marker
 from torchtc.io.preview import before_and_after
-from torchtc.solvers.solution import Solution
-from torchtc.tiling import plan, solve_tiles
 
 
 class Job:
@@ -37,7 +35,7 @@ class Job:
             check_writable(preview, overwrite=arguments.overwrite)
             if preview.suffix.lower() != ".png" or preview.resolve() in (source.resolve(), output.resolve()):
                 raise ValueError(f"--preview needs a .png name of its own, not {preview}.")
-        self.observed = Observed(self.document, source, arguments)
+        self.observed = self._observed()
         self.missing = self.observed.share_missing()
         if self.missing == 0 and method.model.noise is None:
             raise ValueError(
@@ -48,9 +46,17 @@ class Job:
             raise ValueError(
                 f"Every entry of {source} is marked as missing. With --mask white is observed; with --holes, missing."
             )
-        self.tiles = plan(self.document.values, self.document.layout, method.memory, method.model.footprint)
+        self.letters = method.letters(self.document, self.observed)
+        self.tiles = plan(self.document.values, self.letters, method.memory, method.model.footprint)
 
-    def whole(self) -> tuple[Any, Any]:
+    def _observed(self) -> Observed:
+        arguments, path = self.arguments, self.arguments.holes or self.arguments.mask
+        marker = None if arguments.missing_value is None else parse_marker(arguments.missing_value)
+        limit = checks.byte_count("--max-size", arguments.max_size)
+        drawn = path and _mask_for(self.source, path)
+        return Observed(self.document, drawn, marker, invert=arguments.holes is not None, max_bytes=limit)
+
+    def tensors(self) -> tuple[Any, Any]:
         """The values and the mask, as tensors."""
         return as_tensor(self.document.values), as_tensor(self.observed)
 
@@ -68,7 +74,9 @@ class Job:
                         stack.enter_context(tempfile.TemporaryFile(dir=self.output.parent)), values.shape, values.dtype
                     )
                 )
-            solve = partial(self.method, self.document, progress=progress and len(self.tiles) == 1)
+            solve = partial(
+                self.method, self.letters, self.document.spacing, progress=progress and len(self.tiles) == 1
+            )
             solution = solve_tiles(
                 self.tiles, values, self.observed, out, solve, progress=progress and len(self.tiles) > 1, team=team
             )
@@ -111,3 +119,13 @@ def _opaque(meta: dict[str, Any]) -> dict[str, Any]:
         return meta
     alpha = meta["alpha"]
     return meta | {"alpha": np.where(alpha == 0, 1 if alpha.dtype.kind == "f" else np.iinfo(alpha.dtype).max, alpha)}
+
+
+def _mask_for(source: Path, path: Path) -> Path:
+    """The mask itself, or in a folder of masks the one named like ``source``. For frames, the whole folder."""
+    if not path.is_dir() or source.is_dir():
+        return path
+    named = [mask for mask in natural_order(path.iterdir()) if mask.stem == source.stem]
+    if not named:
+        raise ValueError(f"{path} has no mask named {source.stem}.")
+    return named[0]

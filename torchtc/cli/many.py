@@ -1,7 +1,5 @@
 """Completing many files, in batches of equal shape."""
 
-from __future__ import annotations
-
 import math
 import os
 from argparse import Namespace
@@ -15,7 +13,7 @@ from tqdm.auto import tqdm
 from torchtc.cli import USER_ERRORS, one_line, say
 from torchtc.cli.job import Job
 from torchtc.cli.method import Method
-from torchtc.distributed import Team
+from torchtc.completion.distributed import Team
 
 # Work is written out at least this often, so that a rerun has little to repeat.
 _BATCH_FILES = 16
@@ -33,7 +31,7 @@ def complete_all(sources: list[Path], method: Method, arguments: Namespace, team
     if folder.resolve() == root.resolve() and not arguments.overwrite:
         raise ValueError(f"The results would replace the inputs in {root}. Choose another folder, or add --overwrite.")
     queue = _Queue(method)
-    for source in tqdm(sources[team.rank :: team.size], unit="file", disable=arguments.quiet or team.rank > 0):
+    for source in tqdm(sources[team.rank :: team.size], unit="file", disable=arguments.quiet or team.rank > 0 or None):
         name = source.absolute().relative_to(root)
         output, preview = folder / name, arguments.preview and arguments.preview / f"{name}.png"
         if output.exists() and not arguments.overwrite:
@@ -48,7 +46,7 @@ def complete_all(sources: list[Path], method: Method, arguments: Namespace, team
         else:
             queue.add(job)
     queue.flush()
-    summaries = {summary["input"]: summary for part in team.each(lambda: queue.summaries) for summary in part}
+    summaries = {summary["input"]: summary for part in team.gather(lambda: queue.summaries) for summary in part}
     return [summaries[str(source)] for source in sources]
 
 
@@ -73,9 +71,7 @@ class _Queue:
         for job in self.waiting:
             d = job.document
             alone = id(job) if "B" in (d.layout or "") or len(job.tiles) > 1 else None
-            batches.setdefault(
-                (d.values.shape, d.values.dtype, d.layout, d.spacing, d.format == "CSV", alone), []
-            ).append(job)
+            batches.setdefault((d.values.shape, d.values.dtype, job.letters, d.spacing, alone), []).append(job)
         self.waiting = []
         for batch in batches.values():
             self._run(batch)
@@ -90,8 +86,8 @@ class _Queue:
         if len(batch) > 1:
             # If the batch fails, its files run one by one, so that only the bad one is lost.
             with suppress(*_FAILURES):
-                values, masks = (torch.stack(part) for part in zip(*(job.whole() for job in batch), strict=True))
-                solution = self.method(batch[0].document, values, masks, batch=True)
+                values, masks = (torch.stack(part) for part in zip(*(job.tensors() for job in batch), strict=True))
+                solution = self.method("B" + batch[0].letters, batch[0].document.spacing, values, masks)
         for i, job in enumerate(batch):
             try:
                 if solution is None:

@@ -1,13 +1,11 @@
 """``torchtc models``."""
 
-from __future__ import annotations
-
 import inspect
 from argparse import Namespace
 
 from torchtc import checks
 from torchtc.cli.options import print_json
-from torchtc.completion import list_models
+from torchtc.completion.front import list_models
 from torchtc.models.registry import MODELS
 
 

@@ -1,7 +1,5 @@
 """Turning command-line arguments into the library's."""
 
-from __future__ import annotations
-
 import json
 import os
 from argparse import Namespace
@@ -12,7 +10,7 @@ from typing import Any
 import torch
 
 from torchtc import checks, io
-from torchtc.layout import Layout, parse
+from torchtc.core.layout import Layout, parse
 
 
 def device_of(name: str | None) -> torch.device:

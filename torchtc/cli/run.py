@@ -1,14 +1,12 @@
 """``torchtc run``."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from pathlib import Path
 
 from torchtc import checks
 from torchtc.cli.options import device_of
-from torchtc.config import blame, load_config
 from torchtc.experiments.schema import Experiment
+from torchtc.io.config import blame, load_config
 
 
 def run(arguments: Namespace) -> None:

@@ -1,13 +1,11 @@
 """``torchtc train``."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from pathlib import Path
 
 from torchtc.cli.options import device_of
-from torchtc.config import blame, load_config
-from torchtc.distributed import joined
+from torchtc.completion.distributed import joined
+from torchtc.io.config import blame, load_config
 from torchtc.training.schema import Training
 from torchtc.training.trainer import train
 

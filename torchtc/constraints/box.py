@@ -1,15 +1,13 @@
 """low ≤ x ≤ high."""
 
-from __future__ import annotations
-
 import math
 
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.constraints.base import Constraint
-from torchtc.functional.batch import Scalar, spread
-from torchtc.observation import Observation
+from torchtc.core.observation import Observation
+from torchtc.core.terms import Constraint
+from torchtc.functional.batch import Scalar, broadcastable
 
 
 class Box(Constraint):
@@ -28,7 +26,7 @@ class Box(Constraint):
         if data is None:
             return x.clamp(self.low, self.high)
         low, high = (
-            None if abs(end) == math.inf else spread(data.from_user(x.new_full((len(x),), end)), x)
+            None if abs(end) == math.inf else data.from_user(broadcastable(x.new_full((len(x),), end), x))
             for end in (self.low, self.high)
         )
         return x if low is None and high is None else x.clamp(low, high)

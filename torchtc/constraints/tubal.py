@@ -1,19 +1,16 @@
 """‖x‖_TNN ≤ radius."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.constraints.base import Constraint
+from torchtc.core.observation import Observation
+from torchtc.core.terms import Constraint, sample_values, slicing_of, store_option
 from torchtc.functional.batch import Scalar
 from torchtc.functional.projections import l1_ball_threshold
 from torchtc.functional.slices import TRANSFORMS
 from torchtc.functional.thresholding import weighted_svt
-from torchtc.observation import Observation
-from torchtc.terms import each, hold, slicing_of
 
 
 class TubalNuclearBall(Constraint):
@@ -27,13 +24,13 @@ class TubalNuclearBall(Constraint):
 
     def __init__(self, radius: Scalar, plane: Sequence[int] | None = None, transform: str = "fft"):
         super().__init__()
-        hold(self, "radius", radius)
+        store_option(self, "radius", radius)
         self.plane = None if plane is None else tuple(plane)
         self.transform = checks.choice("transform", transform, TRANSFORMS)
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         slicing = slicing_of(x, data, self.plane, self.transform)
-        budget = each(self.radius, x) * slicing.gain / (1.0 if data is None else data.scale)
+        budget = sample_values(self.radius, x) * slicing.gain / (1.0 if data is None else data.scale)
 
         def threshold(s: Tensor) -> Tensor:
             return l1_ball_threshold(s, budget, slicing.counts(s))[:, None, None]

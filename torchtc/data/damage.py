@@ -4,8 +4,6 @@
 picture; by default they are the last two that are longer than 4, which suits both CHW and HWC.
 """
 
-from __future__ import annotations
-
 import string
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,7 +14,7 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.arrays import as_tensor, like
+from torchtc.core.arrays import as_tensor, like
 from torchtc.functional.batch import working_dtype
 
 Seed = int | torch.Generator

@@ -1,7 +1,5 @@
 """The bundled picture."""
 
-from __future__ import annotations
-
 from importlib import resources
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Damage as a torchvision v2 transform."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

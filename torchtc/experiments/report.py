@@ -1,7 +1,5 @@
 """The tables and figures of an experiment."""
 
-from __future__ import annotations
-
 import re
 from itertools import groupby
 from pathlib import Path
@@ -10,8 +8,8 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from torchtc.atomic import replacing
 from torchtc.experiments.schema import Study
+from torchtc.io.atomic import replacing
 from torchtc.io.cells import Dialect, join
 
 

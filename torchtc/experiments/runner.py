@@ -1,7 +1,5 @@
 """Running an experiment. Each finished case is stored under a digest of its inputs, so a rerun resumes."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import time
@@ -17,11 +15,12 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchtc import metrics
-from torchtc.atomic import replacing
-from torchtc.completion import get_model, list_models
-from torchtc.config import blame
+from torchtc.completion.front import get_model, list_models
+from torchtc.core.layout import Layout, parse
 from torchtc.experiments.report import Case, write_report
 from torchtc.experiments.schema import Damage, Data, Experiment, Method, Study
+from torchtc.io.atomic import replacing
+from torchtc.io.config import blame
 from torchtc.io.preview import thumbnail
 from torchtc.models import Model
 from torchtc.models.registry import MODELS
@@ -37,7 +36,8 @@ def run(experiment: Experiment, folder: Path, output: Path, device: torch.device
     for key, study in studies.items():
         _check(key, study, folder, experiment.seed)
     (output / "cases").mkdir(parents=True, exist_ok=True)
-    with tqdm(total=sum(len(s.data) * len(s.damage) * len(s.methods) for s in studies.values()), unit="case") as bar:
+    count = sum(len(s.data) * len(s.damage) * len(s.methods) for s in studies.values())
+    with tqdm(total=count, unit="case", disable=None) as bar:
         cases = []
         for study in studies.values():
             for case in _cases(study, folder, output / "cases", experiment.seed, device):
@@ -51,7 +51,7 @@ def _check(key: str, study: Study, folder: Path, seed: int) -> None:
     for i, data in enumerate(study.data):
         with blame(f"{key}.data[{i}]"):
             clean = data.load(folder)
-            get_model("tv", layout=data.layout)._layout(clean[None])
+            Layout.of(parse(data.layout), clean.shape)
             _scores(clean.nan_to_num(), clean.nan_to_num(), data, ["psnr"])
         for j, damage in enumerate(study.damage):
             with blame(f"{key}.damage[{j}]"):

@@ -1,7 +1,5 @@
 """The keys of an experiment's config, and the data and damage that they describe."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,11 +9,12 @@ from pydantic import Field, field_validator
 from torch import Tensor
 
 from torchtc import io
-from torchtc.arrays import as_tensor
-from torchtc.completion import observed_entries
-from torchtc.config import Config, Section
+from torchtc.completion.front import observed_entries
+from torchtc.core.arrays import as_tensor
 from torchtc.data import add_noise, astronaut
 from torchtc.data.damage import mask_for
+from torchtc.io.config import Config, Section
+from torchtc.io.masks import Observed
 
 
 class Data(Section):
@@ -87,7 +86,7 @@ class Damage(Section):
     def _drawn(self, path: Path) -> Any:
         if self.missing_value is None:
             return io.read_mask(path)
-        return (np.atleast_3d(io.read(path).values) != self.missing_value).any(2)
+        return np.atleast_3d(Observed(io.read(path), marker=[self.missing_value])).any(2)
 
 
 class Method(Section):

@@ -1,7 +1,5 @@
 """Per-sample arithmetic on batch-first tensors, with gradients that stay finite at zero."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -17,10 +15,10 @@ _PRIVATE_SEEDS = 0x5EED7C31
 
 def per_sample(value: Scalar, like: Tensor) -> Scalar:
     """Shape a number, or one value a sample, so that it broadcasts against ``like``."""
-    return spread(value.to(like.device, like.real.dtype), like) if isinstance(value, Tensor) else value
+    return broadcastable(value.to(like.device, like.real.dtype), like) if isinstance(value, Tensor) else value
 
 
-def spread(values: Tensor, like: Tensor) -> Tensor:
+def broadcastable(values: Tensor, like: Tensor) -> Tensor:
     """View one value a sample as ``(B, 1, ..., 1)``."""
     return values.reshape(values.numel(), *[1] * (like.ndim - 1))
 

@@ -1,7 +1,5 @@
 """The orthonormal DCT-II, which diagonalises the Gram matrix of the forward difference."""
 
-from __future__ import annotations
-
 import math
 
 import torch

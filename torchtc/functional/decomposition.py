@@ -1,16 +1,16 @@
-"""Left singular vectors and singular values, without gradients: the costly half of SVT.
+"""Singular vectors and values, the costly half of SVT, and the eigendecomposition built on them.
 
-This is a registered operator, so ``torch.compile`` and fake tensors see one node with known shapes, while
+``decompose`` is a registered operator, so ``torch.compile`` and fake tensors see one node with known shapes, while
 the kernel is free to choose its precision and to fall back when ``eigh`` fails.
 """
-
-from __future__ import annotations
 
 import math
 
 import torch
 from torch import Tensor
 
+from torchtc.functional.batch import tracked
+from torchtc.functional.derivatives import FirstOrder
 from torchtc.functional.threads import in_parts
 
 # Down to these shares of the largest singular value, float32 is enough for eigh, and for the Gram matrix itself.
@@ -99,3 +99,19 @@ def _diagonalised(gram: Tensor) -> tuple[Tensor, Tensor]:
     if values.is_cpu and not math.isfinite(values.sum()):
         raise torch.linalg.LinAlgError("eigh gave non-finite eigenvalues")
     return vectors, values.relu_().sqrt_()
+
+
+def eigen(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """Ascending eigenvalues, and eigenvectors (columns) of positive semi-definite matrices ``(B, n, n)``.
+
+    The gradient is that of first-order perturbation theory, without the rotations among equal eigenvalues, on
+    which no function of the matrix depends.
+    """
+    vectors, values = decompose(covariance, covariance.new_zeros(len(covariance), 1), gram=False)
+    if not tracked(covariance):
+        return values, vectors
+    change = vectors.mT @ (FirstOrder.apply(covariance) - covariance.detach()) @ vectors
+    gaps = values[:, None, :] - values[:, :, None]
+    distinct = gaps.abs() > 100 * torch.finfo(values.dtype).eps * values[:, -1:, None]
+    turn = torch.where(distinct, change / torch.where(distinct, gaps, 1), 0)
+    return values + change.diagonal(dim1=1, dim2=2), vectors + vectors @ turn

@@ -1,7 +1,5 @@
 """Support for hand-written derivatives."""
 
-from __future__ import annotations
-
 import inspect
 from typing import Any, TypeVar
 

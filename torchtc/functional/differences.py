@@ -1,7 +1,5 @@
 """Finite differences along one dimension, by slicing: convolutions would run in TF32 on a GPU."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import torch

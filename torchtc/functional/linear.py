@@ -1,14 +1,12 @@
 """Preconditioned conjugate gradients, per sample and with no read from the device."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtc.functional.batch import inner, ratio, spread
+from torchtc.functional.batch import broadcastable, inner, ratio
 
 Map = Callable[[Tensor], Tensor]
 
@@ -36,11 +34,11 @@ def descend(state: Descent, apply: Map, precondition: Map | None = None) -> Desc
     image = apply(direction)
     # Past convergence the quotients are noise, and their gradients overflow: stand still instead.
     live = size > floor
-    length = spread(ratio(size, inner(direction, image) * live), x)
+    length = broadcastable(ratio(size, inner(direction, image) * live), x)
     residual = torch.addcmul(residual, -length, image)
     smoothed = residual if precondition is None else precondition(residual)
     new_size = inner(residual, smoothed)
-    turned = torch.addcmul(smoothed, spread(ratio(new_size, size * live), x), direction)
+    turned = torch.addcmul(smoothed, broadcastable(ratio(new_size, size * live), x), direction)
     return Descent(torch.addcmul(x, length, direction), residual, turned, new_size, floor)
 
 

@@ -1,7 +1,5 @@
 """Sums of rank-one tensors (CP), given as one factor ``(B, I_n, R)`` a mode."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import torch

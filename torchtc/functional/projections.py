@@ -1,13 +1,11 @@
 """Shrinkage of entries and groups, and projections on norm balls."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchtc.functional.batch import Scalar, flat, per_sample, spread, tiny
+from torchtc.functional.batch import Scalar, broadcastable, flat, per_sample, tiny
 
 
 def soft_threshold(x: Tensor, threshold: Scalar) -> Tensor:
@@ -47,4 +45,4 @@ def l1_ball_threshold(magnitudes: Tensor, radius: Scalar, weights: Tensor | None
 
 def project_l1_ball(x: Tensor, radius: Scalar) -> Tensor:
     """The nearest point to each sample whose absolute values sum to at most ``radius``."""
-    return soft_threshold(x, spread(l1_ball_threshold(x.abs(), radius), x))
+    return soft_threshold(x, broadcastable(l1_ball_threshold(x.abs(), radius), x))

@@ -1,7 +1,5 @@
 """Small linear algebra for factorisations, with finite gradients and no read from the device."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

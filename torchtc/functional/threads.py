@@ -1,7 +1,5 @@
 """Spreading a batch over the CPU's threads, for LAPACK routines that PyTorch runs one matrix after another."""
 
-from __future__ import annotations
-
 import ctypes
 import os
 from collections.abc import Callable

@@ -7,8 +7,6 @@ g = max(1 − τ/s, 0). With incoming gradient G and M = Uᴴ G Aᴴ U,
     grad τ_i = −Re(M_ii) / s_i where s_i > τ_i.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

@@ -4,8 +4,6 @@ With ``transform="fft"`` the product is that of block-circulant matrices. With `
 transformed by √n times the orthonormal DCT-II instead.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

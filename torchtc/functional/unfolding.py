@@ -1,7 +1,5 @@
 """Unfoldings and mode products. Mode 0 is tensor dimension 1."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torchtc import checks
+from torchtc.core.observation import Observation
+from torchtc.core.terms import Denoiser, as_term, sample_values
 from torchtc.functional.batch import per_sample
-from torchtc.observation import Observation
-from torchtc.terms import Denoiser, as_term, each
 
 if TYPE_CHECKING:
     import deepinv
@@ -37,7 +37,7 @@ class Prior(deepinv.optim.Prior):
         return value
 
     def prox(self, x: Tensor, *args: Any, gamma: Any = 1.0, **kwargs: Any) -> Tensor:
-        result: Tensor = self.term.prox(x, per_sample(each(gamma, x), x), self.data)
+        result: Tensor = self.term.prox(x, per_sample(sample_values(gamma, x), x), self.data)
         return result
 
 

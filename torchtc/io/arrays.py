@@ -1,7 +1,5 @@
 """NumPy's and PyTorch's own files. Neither reader runs a pickle."""
 
-from __future__ import annotations
-
 import math
 import pickle
 import shutil
@@ -13,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from torchtc.arrays import as_tensor
+from torchtc.core.arrays import as_tensor
 from torchtc.io.blocks import RawArray, copy_blocks
 from torchtc.io.document import Document, Format, Reading
 

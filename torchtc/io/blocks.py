@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from torchtc.arrays import blocks
+from torchtc.core.arrays import blocks
 
 
 class OnDisk:

@@ -1,7 +1,5 @@
 """Delimited text as people save it: its encoding, its delimiter, and how it spells numbers and gaps."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import io

@@ -1,7 +1,5 @@
 """What a file holds, and what each file format must provide."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field

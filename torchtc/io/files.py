@@ -1,7 +1,5 @@
 """Reading and writing by file name: the choice of format, its errors, and folders of frames."""
 
-from __future__ import annotations
-
 import re
 import warnings
 from dataclasses import replace
@@ -12,8 +10,8 @@ import numpy as np
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.atomic import PathLike, check_writable, replacing
 from torchtc.io import arrays, gif, hdf5, images, nifti, tables, tiff, video
+from torchtc.io.atomic import PathLike, check_writable, replacing
 from torchtc.io.document import MAX_BYTES, Document, Format, Reading
 
 PICTURES = [*images.FORMATS, *tiff.FORMATS]

@@ -1,7 +1,5 @@
 """Animated GIF, through Pillow."""
 
-from __future__ import annotations
-
 from fractions import Fraction
 from pathlib import Path
 from typing import Any

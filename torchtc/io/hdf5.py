@@ -1,7 +1,5 @@
 """HDF5 through h5py, and MATLAB files: version 7.3 is HDF5 with its axes reversed, and older ones go through SciPy."""
 
-from __future__ import annotations
-
 import io
 import shutil
 from dataclasses import dataclass

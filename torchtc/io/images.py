@@ -1,7 +1,5 @@
 """PNG, JPEG, BMP and WebP, through Pillow; PNG with 16-bit colour, which Pillow truncates, through imagecodecs."""
 
-from __future__ import annotations
-
 import struct
 import zlib
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """NIfTI volumes, through nibabel."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

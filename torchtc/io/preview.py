@@ -1,13 +1,11 @@
 """Pictures of any kind of data."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw
 
-from torchtc.layout import Layout
+from torchtc.core.layout import Layout
 
 _SIDE = 384
 # Dark blue to yellow, for tables, where grey would hide small differences.

@@ -3,8 +3,6 @@
 Writing changes only the cells whose value changed, so titles, labels and observed cells stay as typed.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections import Counter

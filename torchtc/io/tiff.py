@@ -1,7 +1,5 @@
 """TIFF pictures and stacks of any depth, through tifffile."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

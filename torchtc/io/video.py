@@ -1,7 +1,5 @@
 """MP4, AVI and Y4M, through PyAV. AVI is written losslessly, with FFV1; MP4 with H.264."""
 
-from __future__ import annotations
-
 from fractions import Fraction
 from pathlib import Path
 from typing import Any

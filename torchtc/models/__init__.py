@@ -1,25 +1,23 @@
 """Published methods, each a module with its terms, solver and defaults."""
 
 from torchtc.models.base import Model
-from torchtc.models.falrtc import FaLRTC
-from torchtc.models.fbcp import FBCP
-from torchtc.models.gtv import GTV
-from torchtc.models.lratm import LRATM
-from torchtc.models.lrtc_tv2 import LRTCTV2
-from torchtc.models.lrtv import LRTV
-from torchtc.models.mf_tv import MFTV
-from torchtc.models.nonlocal_ import Nonlocal
-from torchtc.models.nuclear import LNRTC, LRMC, LRTCTV1, HaLRTC
+from torchtc.models.factorised.fbcp import FBCP
+from torchtc.models.factorised.lrtc_tv2 import LRTCTV2
+from torchtc.models.factorised.mf_tv import MFTV
+from torchtc.models.factorised.spc import SPCQV, SPCTV
+from torchtc.models.factorised.tmac import TMac
+from torchtc.models.low_rank.falrtc import FaLRTC
+from torchtc.models.low_rank.nuclear import LNRTC, LRMC, LRTCTV1, HaLRTC
+from torchtc.models.low_rank.rtc import RTC
+from torchtc.models.low_rank.tnn import PSTNN, TCTV, TNN
+from torchtc.models.papers.lratm import LRATM
+from torchtc.models.papers.lrtv import LRTV
+from torchtc.models.papers.tdpg import TDPG
+from torchtc.models.papers.tsvd_tv import TSVDTV
 from torchtc.models.registry import register
-from torchtc.models.rtc import RTC
-from torchtc.models.smooth import Smooth
-from torchtc.models.spc import SPCQV, SPCTV
-from torchtc.models.tctv import TCTV
-from torchtc.models.tdpg import TDPG
-from torchtc.models.tmac import TMac
-from torchtc.models.tnn import PSTNN, TNN
-from torchtc.models.tsvd_tv import TSVDTV
-from torchtc.models.tv import TV
+from torchtc.models.smooth.nonlocal_ import Nonlocal
+from torchtc.models.smooth.smooth import Smooth
+from torchtc.models.smooth.tv import GTV, TV
 from torchtc.models.variational import Variational
 
 __all__ = [

@@ -1,7 +1,5 @@
 """The base of every model: the shared options, scaling, and the promises about the result."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Sequence
@@ -12,22 +10,20 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.functional.batch import Scalar, flat, readable, spread
-from torchtc.layout import Layout, parse
-from torchtc.noise import estimate_noise
-from torchtc.observation import Observation, refuse
+from torchtc.core.arrays import cast, keep_observed
+from torchtc.core.layout import Layout, parse
+from torchtc.core.noise import estimate_noise
+from torchtc.core.observation import Observation, refuse
+from torchtc.core.solution import Solution, UnfilledWarning
+from torchtc.core.terms import sample_values, store_option
+from torchtc.core.variables import standardised
+from torchtc.functional.batch import Scalar, broadcastable, flat, readable
 from torchtc.solvers.base import Solver, options_of
-from torchtc.solvers.completer import Completer, cast
+from torchtc.solvers.completer import Completer
 from torchtc.solvers.loop import Request
-from torchtc.solvers.solution import Solution
-from torchtc.terms import each, hold
 
 NOISE = ("noise", "sigma")
 LEARNING = ("learn", "tied")
-
-
-class UnfilledWarning(UserWarning):
-    """A model has no way to fill some of the gaps."""
 
 
 class Model(Completer):
@@ -78,7 +74,9 @@ class Model(Completer):
         self.noise = checks.choice("noise", noise, (None, "gaussian", "laplace"))
         if sigma is not None and noise is None:
             raise checks.OptionError('sigma is unusable without noise. Add noise="gaussian" or noise="laplace".')
-        hold(self, "sigma", sigma)
+        if sigma is not None and "V" in (self.layout or ""):
+            raise checks.OptionError("One sigma cannot serve variables in different units. Leave it to be estimated.")
+        store_option(self, "sigma", sigma)
         self.bounds = None if bounds is None else checks.interval("bounds", bounds)
         self.max_iter = checks.integer("max_iter", self.stopping[0] if max_iter is None else max_iter)
         self.tol = checks.number("tol", self.stopping[1] if tol is None else tol)
@@ -115,29 +113,35 @@ class Model(Completer):
             else layout._replace(spacing=tuple(layout.one_a_mode("spacing", self.spacing)))
         )
 
-    def _run(self, data: Observation, request: Request) -> Solution:
-        """Complete scaled data."""
-        return self.solver._solve(data, request)
+    def solve_observation(self, data: Observation, request: Request) -> Solution:
+        return self.solver.solve_observation(data, request)
 
-    def _solve(self, data: Observation, request: Request) -> Solution:
+    def _in_user_units(self, data: Observation, request: Request) -> Solution:
         low, high = data.extremes()
         if readable(low):
             self._inspect(data, low, high)
-        scaled = data.normalised(shift=self.shift)
+        scaled = standardised(data).normalised(shift=self.shift)
         constant = settled = low == high
         details = {}
         if self.noise is None:
             settled = constant | flat(data.mask).all(1)
         else:
-            sigma = estimate_noise(scaled, self.noise) if self.sigma is None else each(self.sigma, low) / scaled.scale
+            sigma = (
+                estimate_noise(scaled, self.noise)
+                if self.sigma is None
+                else sample_values(self.sigma, low) / scaled.scale
+            )
             assert isinstance(sigma, Tensor)
             scaled = scaled._replace(sigma=sigma)
             details["sigma"] = (sigma * scaled.scale).detach()
         start = None if request.start is None else scaled.from_user(request.start)
-        solution = self._run(scaled, request._replace(start=start, settled=settled))
+        solution = self.solve_observation(scaled, request._replace(start=start, settled=settled))
         # A low-rank penalty would pull a constant towards zero, where no other answer makes sense.
-        value = torch.where(spread(constant, data.values), spread(low, data.values), scaled.to_user(solution.value))
-        return replace(solution, value=value, method=self.name, details={**details, **solution.details})
+        value = torch.where(
+            broadcastable(constant, data.values), broadcastable(low, data.values), scaled.to_user(solution.value)
+        )
+        rmse = None if solution.rmse is None else (solution.rmse * scaled.gap_unit()).detach()
+        return replace(solution, value=value, method=self.name, details={**details, **solution.details}, rmse=rmse)
 
     def _cast(self, value: Tensor, x: Tensor, data: Observation) -> Tensor:
         if self.bounds is not None:
@@ -169,14 +173,6 @@ class Model(Completer):
             UnfilledWarning,
             stacklevel=2,
         )
-
-
-def keep_observed(mask: Tensor, x: Tensor, value: Tensor) -> Tensor:
-    """``x`` where observed, bit for bit, and ``value`` elsewhere."""
-    signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}.get(x.dtype)
-    if signed is None:
-        return torch.where(mask, x, value)
-    return torch.where(mask, x.view(signed), value.view(signed)).view(x.dtype)  # where() lacks these types
 
 
 def _floor(bound: float, dtype: torch.dtype) -> float:

@@ -1,7 +1,5 @@
 """The base of models that minimise a sum of terms under the observations."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -9,9 +7,9 @@ from torch import Tensor, nn
 
 from torchtc import checks
 from torchtc.constraints import Box, Exact, GaussianBall, LaplaceBall
+from torchtc.core.observation import Observation
 from torchtc.functional.batch import Scalar
 from torchtc.models.base import Model
-from torchtc.observation import Observation
 from torchtc.operators import Gradient
 from torchtc.solvers import ADMM, PrimalDual
 from torchtc.solvers.splitting import SplittingSolver
@@ -75,5 +73,5 @@ class Variational(Model):
         return self._solver_class([*terms, *box], fidelity, **own, **self.loop)
 
     def bridged(self, data: Observation) -> Sequence[int]:
-        operators = [split.operator for split in self.solver._problem(data, 0)[1]]
+        operators = [split.operator for split in self.solver.summands(data, 0)[1]]
         return [mode for operator in operators if isinstance(operator, Gradient) for mode in operator.modes]

@@ -1,5 +1,6 @@
 """Terms with a value, ``term(x)``, and a proximal map, ``term.prox(x, step, data)``."""
 
+from torchtc.core.terms import Denoiser, Split
 from torchtc.regularizers.base import Regularizer
 from torchtc.regularizers.correlated import CorrelatedVariation
 from torchtc.regularizers.lgamma import LGamma
@@ -8,7 +9,6 @@ from torchtc.regularizers.nuclear import NuclearNorm, SumNuclearNorm
 from torchtc.regularizers.sparsity import L1, L21
 from torchtc.regularizers.total_variation import TotalVariation
 from torchtc.regularizers.tubal import TubalNuclearNorm, TubeVariation
-from torchtc.terms import Denoiser, Split
 
 __all__ = [
     "L1",

@@ -1,21 +1,19 @@
 """The bases of weighted terms."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from torchtc import checks
+from torchtc.core.layout import Layout
+from torchtc.core.observation import Observation
+from torchtc.core.terms import Split, Term, as_split, is_zero, layout_of, sample_values, store_option
 from torchtc.functional.batch import Scalar, full_precision, per_sample, tracked, working_dtype
 from torchtc.functional.unfolding import dimension
-from torchtc.layout import Layout
-from torchtc.observation import Observation
 from torchtc.solvers.admm import ADMM
 from torchtc.solvers.loop import Request
 from torchtc.solvers.splitting import weighted
-from torchtc.terms import Split, Term, each, hold, is_zero, layout_of, whole
 
 # One weight a mode, or a rule that gives them for a layout.
 ModeWeights = Sequence[float] | Tensor | Callable[[Layout], Sequence[float]] | None
@@ -28,17 +26,17 @@ class Regularizer(Term):
 
     def __init__(self, weight: Scalar = 1.0):
         super().__init__()
-        hold(self, "weight", weight)
+        store_option(self, "weight", weight)
 
     def threshold(self, step: Scalar, x: Tensor) -> Scalar:
         """``step * weight``, as a number or with shape ``(B,)``."""
-        return each(step, x) * each(self.weight, x)
+        return sample_values(step, x) * sample_values(self.weight, x)
 
     def splits(self, data: Observation) -> list[Split]:
-        return [] if is_zero(self.weight) else [whole(self, data, self._slope(data))]
+        return [] if is_zero(self.weight) else [as_split(self, data, self._slope(data))]
 
     def _slope(self, data: Observation) -> Scalar | None:
-        return each(self.weight, data.values)
+        return sample_values(self.weight, data.values)
 
     def extra_repr(self) -> str:
         return f"weight={self.weight}"
@@ -56,7 +54,7 @@ class Composite(Regularizer):
         self.modes = None if modes is None else tuple(modes)
         self.mode_weights: ModeWeights
         if isinstance(mode_weights, Tensor):
-            hold(self, "mode_weights", mode_weights)
+            store_option(self, "mode_weights", mode_weights)
         else:
             self.mode_weights = weights_option("mode_weights", mode_weights)
 
@@ -67,9 +65,11 @@ class Composite(Regularizer):
         if not summands or len(x) == 0:
             return x.clone()
         tol = 1e-9 if values.dtype == torch.float64 else 1e-5
-        solver = ADMM([_Scaled(summands, each(step, x))], _Distance(), max_iter=3000, tol=tol, gradient="checkpoint")
+        solver = ADMM(
+            [_Scaled(summands, sample_values(step, x))], _Distance(), max_iter=3000, tol=tol, gradient="checkpoint"
+        )
         with full_precision(x), torch.set_grad_enabled(tracked(x, step, *self.parameters(), *self.buffers())):
-            result: Tensor = solver._solve(target, Request()).value
+            result: Tensor = solver.solve_observation(target, Request()).value
         return result.to(x.dtype)
 
     def _weighted_modes(self, layout: Layout, default: Sequence[int], share: bool = False) -> list[tuple[int, Scalar]]:

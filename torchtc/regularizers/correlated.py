@@ -1,20 +1,18 @@
 """t-CTV: the mean, over some modes, of the tubal nuclear norm of the differences along that mode."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 
 from torch import Tensor
 
 from torchtc import checks
+from torchtc.core.observation import Observation
+from torchtc.core.terms import Split, layout_of, sample_values, slicing_of
 from torchtc.functional.batch import Scalar
 from torchtc.functional.slices import TRANSFORMS, Slicing
-from torchtc.observation import Observation
 from torchtc.operators import Gradient
 from torchtc.regularizers.base import Composite, ModeWeights
 from torchtc.regularizers.tubal import tubal_norm, tubal_slope
-from torchtc.terms import Split, each, layout_of, slicing_of
 
 
 class CorrelatedVariation(Composite):
@@ -41,11 +39,11 @@ class CorrelatedVariation(Composite):
         layout, slicing = layout_of(x, data), slicing_of(x, data, self.plane, self.transform)
         pairs = self._weighted_modes(layout, layout.smooth, share=True)
         norms = (w * tubal_norm(Gradient([mode])(x)[:, 0], slicing) for mode, w in pairs)
-        return each(self.weight, x) * sum(norms, x.new_zeros(len(x)))
+        return sample_values(self.weight, x) * sum(norms, x.new_zeros(len(x)))
 
     def splits(self, data: Observation) -> list[Split]:
         slicing = slicing_of(data.values, data, self.plane, self.transform)
-        slope = each(self.weight, data.values) * tubal_slope(data.values, slicing)
+        slope = sample_values(self.weight, data.values) * tubal_slope(data.values, slicing)
         return [
             Split(Gradient([mode]), partial(self._shrink, slicing, w), w * slope)
             for mode, w in self._weighted_modes(data.layout, data.layout.smooth, share=True)

@@ -1,17 +1,15 @@
 """The L_γ penalty of Zeng, Chen, Xie and Ning: Σ_i (1 − exp(−s_i/γ)), a smooth stand-in for the rank."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
 from torchtc import checks
+from torchtc.core.observation import Observation
+from torchtc.core.terms import sample_values
 from torchtc.functional.batch import Scalar, per_sample
 from torchtc.functional.thresholding import singular_values, weighted_svt
 from torchtc.functional.unfolding import fold, unfold
-from torchtc.observation import Observation
 from torchtc.regularizers.base import Regularizer
-from torchtc.terms import each
 
 
 class LGamma(Regularizer):
@@ -26,7 +24,7 @@ class LGamma(Regularizer):
         self.gamma = checks.number("gamma", gamma, strict=True)
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
-        return -each(self.weight, x) * torch.expm1(-singular_values(unfold(x, self.mode)) / self.gamma).sum(1)
+        return -sample_values(self.weight, x) * torch.expm1(-singular_values(unfold(x, self.mode)) / self.gamma).sum(1)
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         def thresholds(s: Tensor) -> Tensor:

@@ -1,21 +1,19 @@
 """Penalties on the distance from the observed entries, for the Lagrange form of a problem."""
 
-from __future__ import annotations
-
 from torch import Tensor
 
+from torchtc.core.observation import Observation
+from torchtc.core.terms import needs_data, sample_values
 from torchtc.functional.batch import Scalar, per_sample, total
 from torchtc.functional.projections import soft_threshold
-from torchtc.observation import Observation
 from torchtc.regularizers.base import Regularizer
-from torchtc.terms import each, needs_data
 
 
 class SquaredError(Regularizer):
     """``weight / 2 * sum((x - data)²)`` over the observed entries."""
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
-        return each(self.weight, x) / 2 * total(needs_data(self, data).misfit(x).square())
+        return sample_values(self.weight, x) / 2 * total(needs_data(self, data).misfit(x).square())
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         pull = self.threshold(step, x)
@@ -29,7 +27,7 @@ class AbsoluteError(Regularizer):
     """``weight * sum(abs(x - data))`` over the observed entries."""
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
-        return each(self.weight, x) * total(needs_data(self, data).misfit(x).abs())
+        return sample_values(self.weight, x) * total(needs_data(self, data).misfit(x).abs())
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)

@@ -1,20 +1,18 @@
 """Nuclear norms of unfoldings: Σ_n λ_n ‖X_(n)‖_*."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 
 from torch import Tensor
 
+from torchtc.core.layout import Layout
+from torchtc.core.observation import Observation
+from torchtc.core.terms import Split, layout_of, sample_values
 from torchtc.functional.batch import Scalar
 from torchtc.functional.thresholding import shrink, singular_values
 from torchtc.functional.unfolding import dimension, fold, unfold
-from torchtc.layout import Layout
-from torchtc.observation import Observation
 from torchtc.operators import Identity
 from torchtc.regularizers.base import Composite, Regularizer
-from torchtc.terms import Split, each, layout_of
 
 
 class NuclearNorm(Regularizer):
@@ -30,13 +28,13 @@ class NuclearNorm(Regularizer):
         self.mode = mode
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
-        return each(self.weight, x) * singular_values(unfold(x, self.mode)).sum(1)
+        return sample_values(self.weight, x) * singular_values(unfold(x, self.mode)).sum(1)
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         return shrink_mode(self.mode, self.weight, x, step)
 
     def _slope(self, data: Observation) -> Scalar:
-        return each(self.weight, data.values) * _slope(data.layout, dimension(self.mode, data.values.ndim) - 1)
+        return sample_values(self.weight, data.values) * _slope(data.layout, dimension(self.mode, data.values.ndim) - 1)
 
 
 class SumNuclearNorm(Composite):
@@ -45,24 +43,24 @@ class SumNuclearNorm(Composite):
     By default every mode longer than 1 counts, with equal weights that sum to 1.
     """
 
-    def _modes(self, layout: Layout) -> list[tuple[int, Scalar]]:
+    def unfoldings(self, layout: Layout) -> list[tuple[int, Scalar]]:
         return self._weighted_modes(layout, layout.long, share=True)
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
-        norms = (w * singular_values(unfold(x, mode)).sum(1) for mode, w in self._modes(layout_of(x, data)))
-        return each(self.weight, x) * sum(norms, x.new_zeros(len(x)))
+        norms = (w * singular_values(unfold(x, mode)).sum(1) for mode, w in self.unfoldings(layout_of(x, data)))
+        return sample_values(self.weight, x) * sum(norms, x.new_zeros(len(x)))
 
     def splits(self, data: Observation) -> list[Split]:
-        weight = each(self.weight, data.values)
+        weight = sample_values(self.weight, data.values)
         return [
             Split(Identity(), partial(shrink_mode, mode, weight * w), weight * w * _slope(data.layout, mode), True)
-            for mode, w in self._modes(data.layout)
+            for mode, w in self.unfoldings(data.layout)
         ]
 
 
 def shrink_mode(mode: int, weight: Scalar, x: Tensor, step: Scalar) -> Tensor:
     """SVT of one unfolding, by ``step * weight``."""
-    return fold(shrink(unfold(x, mode), each(step, x) * each(weight, x)), mode, x.shape).contiguous()
+    return fold(shrink(unfold(x, mode), sample_values(step, x) * sample_values(weight, x)), mode, x.shape).contiguous()
 
 
 def _slope(layout: Layout, mode: int) -> float:

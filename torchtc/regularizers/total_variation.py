@@ -1,18 +1,16 @@
 """Total variation: Σ sqrt(Σ_n w_n (∇_n x)²) if isotropic, Σ Σ_n w_n |∇_n x| if not."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from torch import Tensor
 
+from torchtc.core.layout import Layout
+from torchtc.core.observation import Observation
+from torchtc.core.terms import Split, layout_of, sample_values
 from torchtc.functional.batch import Scalar, root, total
 from torchtc.functional.projections import group_threshold, soft_threshold
-from torchtc.layout import Layout
-from torchtc.observation import Observation
 from torchtc.operators import Gradient
 from torchtc.regularizers.base import Composite, ModeWeights
-from torchtc.terms import Split, each, layout_of
 
 
 class TotalVariation(Composite):
@@ -50,11 +48,13 @@ class TotalVariation(Composite):
         if gradient is None:
             return x.new_zeros(len(x))
         y = gradient(x)
-        return each(self.weight, x) * total(root((y * y).sum(1)) if self.isotropic else y.abs())
+        return sample_values(self.weight, x) * total(root((y * y).sum(1)) if self.isotropic else y.abs())
 
     def splits(self, data: Observation) -> list[Split]:
         gradient = self._gradient(data.layout)
-        return [] if gradient is None else [Split(gradient, self._shrink, each(self.weight, data.values), True)]
+        return (
+            [] if gradient is None else [Split(gradient, self._shrink, sample_values(self.weight, data.values), True)]
+        )
 
     def _shrink(self, y: Tensor, step: Scalar) -> Tensor:
         threshold = self.threshold(step, y)

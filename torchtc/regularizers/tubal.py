@@ -1,7 +1,5 @@
 """Terms of the t-SVD: the tubal nuclear norm, and total variation of whole tubes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -9,15 +7,15 @@ from functools import partial
 from torch import Tensor
 
 from torchtc import checks
+from torchtc.core.layout import Layout
+from torchtc.core.observation import Observation
+from torchtc.core.terms import Split, layout_of, sample_values, slicing_of
 from torchtc.functional.batch import Scalar, root, total
 from torchtc.functional.projections import group_threshold
 from torchtc.functional.slices import TRANSFORMS, Slicing
 from torchtc.functional.thresholding import singular_values
-from torchtc.layout import Layout
-from torchtc.observation import Observation
 from torchtc.operators import Gradient
 from torchtc.regularizers.base import Composite, Regularizer
-from torchtc.terms import Split, each, layout_of, slicing_of
 
 
 class TubalNuclearNorm(Regularizer):
@@ -36,14 +34,14 @@ class TubalNuclearNorm(Regularizer):
         self.transform = checks.choice("transform", transform, TRANSFORMS)
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
-        return each(self.weight, x) * tubal_norm(x, slicing_of(x, data, self.plane, self.transform))
+        return sample_values(self.weight, x) * tubal_norm(x, slicing_of(x, data, self.plane, self.transform))
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         return slicing_of(x, data, self.plane, self.transform).shrink(x, self.threshold(step, x))
 
     def _slope(self, data: Observation) -> Scalar:
         slicing = slicing_of(data.values, data, self.plane, self.transform)
-        return each(self.weight, data.values) * tubal_slope(data.values, slicing)
+        return sample_values(self.weight, data.values) * tubal_slope(data.values, slicing)
 
 
 class TubeVariation(Composite):
@@ -62,11 +60,14 @@ class TubeVariation(Composite):
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         pairs, dims = self._parts(layout_of(x, data))
         lengths = (w * total(root(Gradient([mode], central=True)(x).square().sum(dims))) for mode, w in pairs)
-        return each(self.weight, x) * sum(lengths, x.new_zeros(len(x)))
+        return sample_values(self.weight, x) * sum(lengths, x.new_zeros(len(x)))
 
     def splits(self, data: Observation) -> list[Split]:
         pairs, dims = self._parts(data.layout)
-        slope = each(self.weight, data.values) * math.prod([data.layout.shape[dim - 2] for dim in dims[1:]]) ** -0.5
+        slope = (
+            sample_values(self.weight, data.values)
+            * math.prod([data.layout.shape[dim - 2] for dim in dims[1:]]) ** -0.5
+        )
         return [Split(Gradient([mode], central=True), partial(self._shrink, w, dims), w * slope) for mode, w in pairs]
 
     def _shrink(self, weight: Scalar, dims: list[int], y: Tensor, step: Scalar) -> Tensor:

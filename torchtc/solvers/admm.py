@@ -9,29 +9,24 @@ With v_i = z_i + u_i, the sum of a split and its scaled multiplier, one iteratio
 If every K_i is the identity, f goes into the step for x. Otherwise it is one more split.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchtc import checks
-from torchtc.constraints import Constraint
-from torchtc.functional.batch import Scalar, add, inner, spread, tiny
-from torchtc.observation import Observation
+from torchtc.core.observation import Observation
+from torchtc.core.terms import Constraint, Split, as_split
+from torchtc.functional.batch import Scalar, add, broadcastable, inner, tiny
 from torchtc.operators import Identity
 from torchtc.solvers.normal_equations import Basis, diagonalise, solve_exactly, solve_roughly
 from torchtc.solvers.splitting import SplittingSolver, weighted
 from torchtc.solvers.state import STATIONARY, Point, relative
-from torchtc.terms import Split, whole
 
 # A first penalty makes the threshold of its prox this share of the data's deviation.
 _FIRST_THRESHOLD = 0.4
-# An opening starts with thresholds up to this many times as high, and lowers them over so many iterations.
-_OPENING_FACTOR, _OPENING_ITERATIONS = 12, 12
 _BALANCE_EVERY = 5
 # Convergence is guaranteed once the penalties stop changing.
 _BALANCE_UNTIL = 300
@@ -68,12 +63,11 @@ class ADMM(SplittingSolver):
         balance: Move each ρ, by powers of two, towards the ratio of the changes in its multiplier and its split.
         growth: A factor on every ρ for each iteration. Above 1 it makes a nonconvex problem settle, though not
             at an exact minimum.
+        schedule: ``(data, k)`` to a factor on every ρ at iteration k, one a sample, or to ``None`` once it is over.
         **options: Those of :class:`Solver`.
     """
 
     check_every = _BALANCE_EVERY
-    #: Whether sparse samples, which fill slowly under a low threshold, open with a high one. A model may set it.
-    _opens = False
 
     def __init__(
         self,
@@ -84,6 +78,7 @@ class ADMM(SplittingSolver):
         relaxation: float = 1.7,
         balance: bool = True,
         growth: float = 1.0,
+        schedule: Callable[[Observation, int], Scalar | None] | None = None,
         **options: Any,
     ):
         super().__init__(terms, fidelity, **options)
@@ -91,11 +86,12 @@ class ADMM(SplittingSolver):
         self.relaxation = checks.number("relaxation", relaxation, 0, 2, strict=True)
         self.balance = checks.choice("balance", balance, (True, False))
         self.growth = checks.number("growth", growth, 1)
+        self.schedule = schedule
         self.steps = self.factors("steps", len(self.terms) + 1)
 
     def _splits(self, data: Observation, k: int) -> tuple[Split | None, list[Split], list[int]]:
         """The fidelity if the step for x takes it, and otherwise the splits with the fidelity as their last."""
-        fidelity, splits, owners = self._problem(data, k)
+        fidelity, splits, owners = self.summands(data, k)
         if splits and all(type(split.operator) is Identity for split in splits):
             return fidelity, splits, owners
         return None, [*splits, fidelity], [*owners, len(self.terms)]
@@ -113,7 +109,8 @@ class ADMM(SplittingSolver):
         images = tuple([split.operator(start) for split in splits])
         point = images if bases is not None else (*images, start)
         octaves = tuple([torch.zeros_like(unit) for _ in splits])
-        first = tuple([rho * _opening(data, 0) for rho in penalties]) if self._opens else penalties
+        factor = self._scheduled(data, 0)
+        first = penalties if factor is None else tuple([rho * factor for rho in penalties])
         return State(point, start, images, penalties, octaves, first, deviation.detach(), bases)
 
     def step(self, state: State, data: Observation, k: int) -> State:
@@ -127,22 +124,22 @@ class ADMM(SplittingSolver):
         balancing = self.balance and 0 < k <= _BALANCE_UNTIL and k % _BALANCE_EVERY == 0
         if balancing:
             octaves = tuple([self._balanced(state, i, split, z[i]) for i, split in enumerate(splits)])
-        opening = self._opens and 0 <= k <= _OPENING_ITERATIONS
-        if balancing or opening or ((self.learn or self.growth > 1) and k != STATIONARY):
+        scheduled = self._scheduled(data, k)
+        if balancing or scheduled is not None or ((self.learn or self.growth > 1) and k != STATIONARY):
             grown: Scalar = 2 ** min(k * math.log2(self.growth), 2 * _WIDEST_RANGE)
-            grown = grown * _opening(data, k) if opening else grown
+            grown = grown if scheduled is None else grown * scheduled
             factors = [factor / grown for factor in self.steps.at(k, state.x)]
             penalties = tuple(
                 [rho * 2**o / factors[j] for rho, o, j in zip(state.first_penalties, octaves, owners, strict=True)]
             )
             for i, (old, new) in enumerate(zip(state.penalties, penalties, strict=True)):
-                v[i] = torch.lerp(z[i], v[i], spread(old / new, v[i]))  # the multiplier ρu stays as it is
+                v[i] = torch.lerp(z[i], v[i], broadcastable(old / new, v[i]))  # the multiplier ρu stays as it is
 
         b = torch.zeros_like(state.x)
         for operator, vi, zi, rho in zip(operators, v, z, penalties, strict=True):
-            b.addcmul_(spread(rho, b), operator.adjoint(torch.lerp(vi, zi, 2.0)))
+            b.addcmul_(broadcastable(rho, b), operator.adjoint(torch.lerp(vi, zi, 2.0)))
         if fidelity is not None:
-            x = fidelity.prox(b / spread(add(penalties), b), 1 / add(penalties))
+            x = fidelity.prox(b / broadcastable(add(penalties), b), 1 / add(penalties))
         elif state.bases is not None:
             x = solve_exactly(operators, penalties, b, state.bases)
         else:
@@ -153,6 +150,9 @@ class ADMM(SplittingSolver):
             v[i] = (operator(x) - z[i]).mul_(self.relaxation).add_(v[i])
         point = tuple(v) if state.bases is not None else (*v, x)
         return state._replace(point=point, x=x, splits=tuple(z), octaves=octaves, penalties=penalties)
+
+    def _scheduled(self, data: Observation, k: int) -> Scalar | None:
+        return None if self.schedule is None or k == STATIONARY else self.schedule(data, k)
 
     def _balanced(self, state: State, i: int, split: Split, z: Tensor) -> Tensor:
         """The exponent of penalty ``i``. Whole numbers make it piecewise constant, so gradients stay exact."""
@@ -177,18 +177,11 @@ class ADMM(SplittingSolver):
             primal.append(rho * squared)
             dual.append(rho * rho * squared)
             multipliers.append(rho * rho * inner(u, u))
-        spreads = new.deviation**2 * new.x[0].numel()
+        variation = new.deviation**2 * new.x[0].numel()
         # Where the multipliers vanish, as when a constant fits within the noise, only the first measure is left.
-        floor = 1e-4 * spreads * add(new.penalties) ** 2
-        residual = relative(add(primal), spreads * add(new.penalties))
+        floor = 1e-4 * variation * add(new.penalties) ** 2
+        residual = relative(add(primal), variation * add(new.penalties))
         return residual if self.growth > 1 else residual.maximum(relative(add(dual), add(multipliers) + floor))
 
     def estimate(self, state: State, data: Observation) -> Tensor:
-        return whole(self.fidelity, data).prox(state.x, 1.0) if isinstance(self.fidelity, Constraint) else state.x
-
-
-def _opening(data: Observation, k: int) -> Tensor:
-    """The factor on each sample's penalties at iteration ``k``. It rises from observed/missing to 1."""
-    observed = data.observed
-    odds = observed / (data.values[0].numel() - observed).clamp_min(1)
-    return odds.clamp(1 / _OPENING_FACTOR, 1) ** (1 - k / _OPENING_ITERATIONS)
+        return as_split(self.fidelity, data).prox(state.x, 1.0) if isinstance(self.fidelity, Constraint) else state.x

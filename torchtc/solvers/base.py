@@ -1,7 +1,5 @@
 """The base of every solver: its options, its learned factors, and its hand-over to the loop."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Collection
 from typing import Any, ClassVar
@@ -10,13 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from torchtc import checks
+from torchtc.core.observation import Observation
+from torchtc.core.solution import Solution
 from torchtc.functional.batch import Scalar
-from torchtc.observation import Observation
 from torchtc.solvers.completer import Completer
 from torchtc.solvers.extrapolation import EXTRAPOLATORS
 from torchtc.solvers.implicit import differentiate
 from torchtc.solvers.loop import Loop, Request
-from torchtc.solvers.solution import Solution
 from torchtc.solvers.state import Iteration
 
 
@@ -116,7 +114,7 @@ class Solver(Completer):
     def _details(self, state: Any) -> dict[str, Tensor]:
         return {}
 
-    def _solve(self, data: Observation, request: Request) -> Solution:
+    def solve_observation(self, data: Observation, request: Request) -> Solution:
         start = data.filled() if request.start is None else request.start
         iteration: Iteration = (
             self if self.acceleration is None else EXTRAPOLATORS[self.acceleration](self, self.leading)

@@ -1,18 +1,17 @@
 """The calling convention that solvers and models share."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import replace
 
-import torch
 from torch import Tensor, nn
 
+from torchtc.core.arrays import cast
+from torchtc.core.layout import Layout
+from torchtc.core.observation import Observation, check_batch
+from torchtc.core.progress import Progress
+from torchtc.core.solution import ConvergenceWarning, Solution
 from torchtc.functional.batch import full_precision, readable
-from torchtc.layout import Layout
-from torchtc.observation import Observation, check_batch
 from torchtc.solvers.loop import Request
-from torchtc.solvers.solution import ConvergenceWarning, Solution
 
 
 class Completer(nn.Module):
@@ -42,7 +41,11 @@ class Completer(nn.Module):
             if len(x) == 0:
                 nothing = data.values.new_zeros(0)
                 return Solution(x.clone(), nothing.bool(), nothing.long(), nothing, self._name())
-            solution = self._solve(data, Request(_warm_start(init, data), history, progress))
+            request = Request(_warm_start(init, data), history, Progress.start(progress))
+            try:
+                solution = self._in_user_units(data, request)
+            finally:
+                request.progress.close()
             value = self._cast(solution.value, x, data)
         if self.tol > 0 and readable(x) and not solution.converged.all():
             warnings.warn(
@@ -60,24 +63,18 @@ class Completer(nn.Module):
     def _layout(self, x: Tensor) -> Layout:
         return Layout.plain(x.shape[1:])
 
-    def _solve(self, data: Observation, request: Request) -> Solution:
+    def solve_observation(self, data: Observation, request: Request) -> Solution:
+        """Solve an observation that is checked, and scaled if this is a model. The result is in the same units.
+
+        This is how modules call one another: it checks nothing, warns of nothing and casts nothing.
+        """
         raise TypeError(f"{type(self).__name__} is a base class; use one of its subclasses.")
+
+    def _in_user_units(self, data: Observation, request: Request) -> Solution:
+        return self.solve_observation(data, request)
 
     def _cast(self, value: Tensor, x: Tensor, data: Observation) -> Tensor:
         return cast(value, x.dtype)
-
-
-def cast(value: Tensor, dtype: torch.dtype) -> Tensor:
-    """Convert to ``dtype``, rounding to whole numbers and clipping to its range as needed."""
-    if value.dtype == dtype:
-        return value
-    if dtype == torch.bool:
-        return value > 0.5
-    if dtype.is_floating_point:
-        return value.clamp(torch.finfo(dtype).min, torch.finfo(dtype).max).to(dtype)
-    # The largest 64-bit integers round upwards as floats, and would wrap around.
-    high = torch.iinfo(dtype).max
-    return value.round().clamp(float(torch.iinfo(dtype).min), float(high - (high >> 52))).to(dtype)
 
 
 def _warm_start(init: Tensor | None, data: Observation) -> Tensor | None:

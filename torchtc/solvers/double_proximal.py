@@ -9,21 +9,19 @@ For F(x) = ½‖mask ∘ (H x − b)‖², a regularizer Σ g_i(K_i x) and a set
 Where the constraint is active, the limit is in general not the constrained minimiser; ``PrimalDual`` finds that.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchtc import checks
+from torchtc.core.observation import Observation
+from torchtc.core.terms import as_split, as_term, sample_values, splits_of, store_option
 from torchtc.functional.batch import Scalar, per_sample
-from torchtc.observation import Observation
 from torchtc.operators import Identity, LinearOperator
 from torchtc.solvers.base import Solver
 from torchtc.solvers.splitting import ascend, pull_back, squared_norm, weighted
 from torchtc.solvers.state import Point
-from torchtc.terms import as_term, each, hold, splits_of, whole
 
 
 class State(NamedTuple):
@@ -63,7 +61,7 @@ class DoubleProximalGradient(Solver):
         self.operator = Identity() if operator is None else operator
         if not isinstance(step_size, Tensor):
             checks.number("step_size", step_size, 0, 1, strict=True)
-        hold(self, "step_size", step_size)
+        store_option(self, "step_size", step_size)
         self.inner_steps = checks.integer("inner_steps", inner_steps)
         self.steps = self.factors("steps", 1)
         self.weights = self.factors("weights", 2)
@@ -77,7 +75,7 @@ class DoubleProximalGradient(Solver):
         x, *duals = state.point
         weight, threshold = self._weights(data, k)
         splits = [weighted(split, weight) for split in splits_of(self.regularizer, data)]
-        step = each(self.step_size, x) * self.steps.at(k, x)[0] / self.operator.norm_bound() ** 2
+        step = sample_values(self.step_size, x) * self.steps.at(k, x)[0] / self.operator.norm_bound() ** 2
         length = per_sample(step, x)
         gradient = self._gradient(x, data)
         y = x - length * gradient
@@ -89,7 +87,7 @@ class DoubleProximalGradient(Solver):
         z = y - pull_back(splits, duals, x)
         x = z - length * (self._gradient(z, data) - gradient)
         if self.constraint is not None:
-            x = whole(self.constraint, data).prox(x, threshold)
+            x = as_split(self.constraint, data).prox(x, threshold)
         return State((x, *duals))
 
     def _weights(self, data: Observation, k: int) -> list[Scalar]:

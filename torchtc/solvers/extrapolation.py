@@ -4,8 +4,6 @@ One step of an extrapolator is one step of its base, so iteration counts compare
 sample, restarts, and gives up a point from which the base moves much further than it did before.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,8 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtc.functional.batch import add, energy, inner, ratio, root, spread, tiny
-from torchtc.observation import Observation
+from torchtc.core.observation import Observation
+from torchtc.functional.batch import add, broadcastable, energy, inner, ratio, root, tiny
 from torchtc.solvers.state import Iteration, Point, difference, select
 
 # Beyond this, momentum mostly overshoots and has to be restarted.
@@ -62,7 +60,9 @@ class Nesterov(_Extrapolator):
             velocity, last, least, most = state.memory
             t = (1 + (1 + 4 * last * last).sqrt()) / 2
             momentum = ((last - 1) / t).minimum(most)
-            moved = [torch.addcmul(x, spread(momentum, x), v) for x, v in zip(current.point, velocity, strict=False)]
+            moved = [
+                torch.addcmul(x, broadcastable(momentum, x), v) for x, v in zip(current.point, velocity, strict=False)
+            ]
             source = current._replace(point=(*moved, *current.point[len(moved) :]))
         result = self.base.step(source, data, k)
         velocity = difference(result.point[: self.leading], current.point[: self.leading])
@@ -117,12 +117,12 @@ class Polynomial(_Extrapolator):
         last = records[-1]
         # Σ γ_j x_j, as a change to the last iterate, which keeps the rounding small.
         jump = [
-            add(spread(weights[:, j], x) * (record.point[i] - x) for j, record in enumerate(records[:-1]))
+            add(broadcastable(weights[:, j], x) * (record.point[i] - x) for j, record in enumerate(records[:-1]))
             for i, x in enumerate(last.point)
         ]
         reach, length = _REACH * root(energy(last.step)), root(energy(jump[: self.leading]))
         share = 1 - ratio((length - reach).clamp_min(0), length)
-        return tuple([torch.addcmul(x, spread(share, x), d) for x, d in zip(last.point, jump, strict=True)])
+        return tuple([torch.addcmul(x, broadcastable(share, x), d) for x, d in zip(last.point, jump, strict=True)])
 
     def _weights(self, gram: Tensor) -> Tensor:
         """γ of system (37), with a ridge, since successive steps are nearly parallel."""

@@ -9,20 +9,18 @@ exact solution: its residual levels off near the root of the forward one, and fu
 worse. So after twice the forward iterations, a residual at that level counts as converged.
 """
 
-from __future__ import annotations
-
 import warnings
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchtc.core.observation import Observation
+from torchtc.core.solution import ConvergenceWarning
 from torchtc.functional.batch import energy, full_precision, readable
 from torchtc.functional.derivatives import first_order_only
-from torchtc.observation import Observation
 from torchtc.solvers.extrapolation import Polynomial
 from torchtc.solvers.loop import Loop, Run
-from torchtc.solvers.solution import ConvergenceWarning
 from torchtc.solvers.state import STATIONARY, Iteration, Point, difference, relative, transform
 
 # With tol=0 nothing says what converged means, so this does.

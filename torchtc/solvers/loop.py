@@ -11,8 +11,9 @@ import torch
 import torch.utils.checkpoint
 from torch import Tensor
 
+from torchtc.core.observation import Observation
+from torchtc.core.progress import Progress
 from torchtc.functional.batch import readable
-from torchtc.observation import Observation
 from torchtc.solvers.state import Iteration, select
 
 
@@ -22,14 +23,18 @@ class Request(NamedTuple):
     Attributes:
         start: A warm start.
         history: Record the residual of every iteration.
-        progress: Show a progress bar.
+        progress: The part of the job's progress bar that this call fills.
         settled: Samples whose answer the caller knows already; they count as converged from the start.
     """
 
     start: Tensor | None = None
     history: bool = False
-    progress: bool = False
+    progress: Progress = Progress()
     settled: Tensor | None = None
+
+    def part(self, share: float) -> Request:
+        """The request for a step that is ``share`` of the work."""
+        return self._replace(progress=self.progress.part(share))
 
 
 class Run(NamedTuple):
@@ -65,23 +70,18 @@ class Loop(NamedTuple):
         run = self._begin(start)
         # Segments of √n iterations balance the states that are kept against the graph that is rebuilt.
         stride = math.isqrt(self.max_iter - 1) + 1 if checkpoint and torch.is_grad_enabled() else 1
-        bar = _bar(self.max_iter) if self.request.progress else None
-        try:
-            for first in range(0, self.max_iter, stride):
-                if run.finished:
-                    break
-                if stride == 1:
-                    run = self._advance(run, first)
-                else:
-                    segment = partial(self._segment, first=first, stride=stride)
-                    run = torch.utils.checkpoint.checkpoint(segment, run, use_reentrant=False)
-                if bar is not None:
-                    bar.update(stride)
-            if bar is not None:
-                bar.total = bar.n
-        finally:
-            if bar is not None:
-                bar.close()
+        done = 0.0
+        for first in range(0, self.max_iter, stride):
+            if run.finished:
+                break
+            if stride == 1:
+                run = self._advance(run, first)
+            else:
+                segment = partial(self._segment, first=first, stride=stride)
+                run = torch.utils.checkpoint.checkpoint(segment, run, use_reentrant=False)
+            # A run that stops by its tolerance has no known length; it counts as half done after 20 iterations.
+            before, done = done, 1.0 if run.finished else first / (first + 20 if self.tol else self.max_iter)
+            self.request.progress.advance(done - before)
         return run._replace(state=None)
 
     def _begin(self, start: Tensor) -> Run:
@@ -128,9 +128,3 @@ class Loop(NamedTuple):
     def _kept(self, run: Run) -> Any:
         output = self.output(run.state)
         return output if run.output is None else select(run.converged, run.output, output)
-
-
-def _bar(length: int) -> Any:
-    from tqdm.auto import tqdm
-
-    return tqdm(total=length, desc="Completing", leave=None)

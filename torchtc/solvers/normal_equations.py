@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtc.functional.batch import add, spread
+from torchtc.functional.batch import add, broadcastable
 from torchtc.functional.cosine import LONGEST_DENSE, dct, dct_matrix, idct, laplacian_eigenvalues
 from torchtc.functional.differences import central_difference
 from torchtc.functional.linear import conjugate_gradient
@@ -72,9 +72,9 @@ def solve_exactly(
     for operator, penalty in zip(operators, penalties, strict=True):
         if isinstance(operator, Gradient):
             for mode, scale in zip(operator.modes, operator.scales, strict=True):
-                varying.append(spread(penalty * scale * scale, b) * eigenvalues[mode % (b.ndim - 1)])
+                varying.append(broadcastable(penalty * scale * scale, b) * eigenvalues[mode % (b.ndim - 1)])
         else:
-            constant.append(spread(penalty, b))
+            constant.append(broadcastable(penalty, b))
     return filtered(b, bases, add(constant + varying))
 
 
@@ -88,8 +88,8 @@ def solve_roughly(
     pairs = list(zip(operators, penalties, strict=True))
 
     def apply(v: Tensor) -> Tensor:
-        return add(spread(penalty, v) * operator.adjoint(operator(v)) for operator, penalty in pairs)
+        return add(broadcastable(penalty, v) * operator.adjoint(operator(v)) for operator, penalty in pairs)
 
     if linear:
-        return x + (b - apply(x)) / spread(add(penalty * op.norm_bound() ** 2 for op, penalty in pairs), x)
+        return x + (b - apply(x)) / broadcastable(add(penalty * op.norm_bound() ** 2 for op, penalty in pairs), x)
     return conjugate_gradient(apply, x, b - apply(x), _CG_STEPS)

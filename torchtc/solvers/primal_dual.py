@@ -4,8 +4,6 @@ x⁺  = prox_{γ₁ f}(x − γ₁ Σ K_iᵀ y_i)
 y_i ← prox_{γ₂ g_i*}(y_i + γ₂ K_i (x⁺ + θ (x⁺ − x)))
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -13,12 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from torchtc import checks
-from torchtc.functional.batch import Scalar, energy, inner, spread
-from torchtc.observation import Observation
+from torchtc.core.observation import Observation
+from torchtc.core.terms import Split, sample_values, store_option
+from torchtc.functional.batch import Scalar, broadcastable, energy, inner
 from torchtc.solvers.splitting import SplittingSolver, ascend, pull_back, squared_norm
 from torchtc.solvers.state import STATIONARY, Point, difference, relative
 from torchtc.solvers.step_rules import STEP_RULES, Move, Steps
-from torchtc.terms import Split, each, hold
 
 
 class State(NamedTuple):
@@ -62,22 +60,26 @@ class PrimalDual(SplittingSolver):
         for name, value in (("primal_step", primal_step), ("dual_step", dual_step)):
             if value is not None and not isinstance(value, Tensor):
                 checks.number(name, value, strict=True)
-            hold(self, name, value)
+            store_option(self, name, value)
         self.theta = checks.number("theta", theta, 0, 1)
         self.step_rule = checks.choice("step_rule", step_rule, STEP_RULES)
         self.steps = self.factors("steps", len(self.terms) + 1)
 
     def init(self, data: Observation, start: Tensor) -> State:
-        _, splits, _ = self._problem(data, 0)
+        _, splits, _ = self.summands(data, 0)
         ones = start.new_ones(len(start))
-        primal = ones * each(self.primal_step, start)
-        dual = 1 / (primal * squared_norm(splits)) if self.dual_step is None else ones * each(self.dual_step, start)
+        primal = ones * sample_values(self.primal_step, start)
+        dual = (
+            1 / (primal * squared_norm(splits))
+            if self.dual_step is None
+            else ones * sample_values(self.dual_step, start)
+        )
         duals = [torch.zeros_like(split.operator(start)) for split in splits]
         used = (primal, *[dual] * len(splits))
         return State((start, *duals), Steps(primal, dual, ones), used, data.deviation().detach())
 
     def step(self, state: State, data: Observation, k: int) -> State:
-        fidelity, splits, owners = self._problem(data, k)
+        fidelity, splits, owners = self.summands(data, k)
         x, *duals = state.point
         if k == STATIONARY:
             # A rule may have left the steps beyond the limit within which the plain map is stable.
@@ -86,7 +88,7 @@ class PrimalDual(SplittingSolver):
             factors = self.steps.at(k, x)
             used = (state.steps.primal * factors[-1], *[state.steps.dual * factors[j] for j in owners])
 
-        moved = torch.addcmul(x, spread(used[0], x), pull_back(splits, duals, x), value=-1)
+        moved = torch.addcmul(x, broadcastable(used[0], x), pull_back(splits, duals, x), value=-1)
         following = fidelity.prox(moved, used[0])
         ahead = torch.lerp(x, following, 1 + self.theta)
         point = [following, *[ascend(s, y, ahead, step) for s, y, step in zip(splits, duals, used[1:], strict=True)]]
@@ -100,19 +102,19 @@ class PrimalDual(SplittingSolver):
     def _move(self, old: State, new: State, splits: list[Split]) -> Move:
         dx, *dy = difference(old.point, new.point)
         dual = [
-            torch.add(d / spread(step, d), split.operator(dx), alpha=-self.theta)
+            torch.add(d / broadcastable(step, d), split.operator(dx), alpha=-self.theta)
             for split, d, step in zip(splits, dy, new.used[1:], strict=True)
         ]
-        return Move(dx, tuple(dy), dx / spread(new.used[0], dx) - pull_back(splits, dy, dx), tuple(dual))
+        return Move(dx, tuple(dy), dx / broadcastable(new.used[0], dx) - pull_back(splits, dy, dx), tuple(dual))
 
     def residual(self, old: State, new: State, data: Observation) -> Tensor:
         """The larger of p against the dual variables and of d against the data's spread."""
-        _, splits, _ = self._problem(data, 0)
+        _, splits, _ = self.summands(data, 0)
         move = self._move(old, new, splits)
-        spreads = new.deviation**2 * new.point[0][0].numel()
+        variation = new.deviation**2 * new.point[0][0].numel()
         p = inner(move.primal_residual, move.primal_residual)
         if not splits:
-            return relative(p, spreads)
+            return relative(p, variation)
         # The second summand takes over where the dual variables vanish.
-        duals = energy(new.point[1:]) + 1e-4 * spreads * new.used[1] / new.used[0]
-        return torch.maximum(relative(p, duals), relative(energy(move.dual_residual), spreads))
+        duals = energy(new.point[1:]) + 1e-4 * variation * new.used[1] / new.used[0]
+        return torch.maximum(relative(p, duals), relative(energy(move.dual_residual), variation))

@@ -1,18 +1,15 @@
 """The base of solvers for f(x) + Σ g_i(K_i x)."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchtc.constraints import Exact
+from torchtc.core.observation import Observation
+from torchtc.core.terms import Exact, Split, as_split, as_term, splits_of
 from torchtc.functional.batch import Scalar, add, per_sample
-from torchtc.observation import Observation
 from torchtc.solvers.base import Solver
-from torchtc.terms import Split, as_term, splits_of, whole
 
 
 class SplittingSolver(Solver):
@@ -26,7 +23,7 @@ class SplittingSolver(Solver):
         self.fidelity = Exact() if fidelity is None else as_term(fidelity)
         self.weights = self.factors("weights", len(self.terms) + 1)
 
-    def _problem(self, data: Observation, k: int) -> tuple[Split, list[Split], list[int]]:
+    def summands(self, data: Observation, k: int) -> tuple[Split, list[Split], list[int]]:
         """f, the summands g_i(K_i x), and the index of the term that each came from, at iteration ``k``."""
         weights = self.weights.at(k, data.values)
         splits, owners = [], []
@@ -34,7 +31,7 @@ class SplittingSolver(Solver):
             for split in splits_of(term, data):
                 splits.append(weighted(split, weights[index]))
                 owners.append(index)
-        return weighted(whole(self.fidelity, data), weights[-1]), splits, owners
+        return weighted(as_split(self.fidelity, data), weights[-1]), splits, owners
 
 
 def weighted(split: Split, weight: Scalar) -> Split:

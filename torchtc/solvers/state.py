@@ -1,15 +1,13 @@
 """What an iteration is, and operations on its state: any nest of tuples with batch-first tensors in it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from torchtc.functional.batch import spread, tiny
-from torchtc.observation import Observation
+from torchtc.core.observation import Observation
+from torchtc.functional.batch import broadcastable, tiny
 
 # The iteration index that asks for the fixed-point map itself: the last learned steps, and no adaptation.
 STATIONARY = -1
@@ -47,7 +45,7 @@ def transform(function: Callable[..., Tensor], tree: Any, *others: Any) -> Any:
 
 def select(condition: Tensor, chosen: Any, otherwise: Any) -> Any:
     """Per sample, ``chosen`` where ``condition`` holds. Tensors that both share need no batch axis."""
-    return transform(lambda a, b: a if a is b else torch.where(spread(condition, a), a, b), chosen, otherwise)
+    return transform(lambda a, b: a if a is b else torch.where(broadcastable(condition, a), a, b), chosen, otherwise)
 
 
 def difference(a: Point, b: Point) -> Point:

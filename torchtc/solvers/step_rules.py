@@ -1,7 +1,5 @@
 """Rules that adapt the two steps of primal-dual splitting (Yokota and Hontani, section IV-E)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Damaged crops of a folder of images. Crop number i is always the same, so a run can resume or be shared."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 from pathlib import Path
 

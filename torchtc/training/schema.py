@@ -1,12 +1,10 @@
 """The keys of a training config."""
 
-from __future__ import annotations
-
 from typing import Any, Literal
 
 from pydantic import Field
 
-from torchtc.config import Config, Section
+from torchtc.io.config import Config, Section
 
 
 class Damage(Section):

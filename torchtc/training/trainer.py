@@ -1,7 +1,5 @@
 """The training loop, alone or under ``torchrun``."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +7,10 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from torchtc import checkpoint
-from torchtc.completion import get_model
-from torchtc.config import blame
-from torchtc.distributed import Team
+from torchtc.completion.distributed import Team
+from torchtc.completion.front import get_model
+from torchtc.io.config import blame
+from torchtc.training import checkpoint
 from torchtc.training.crops import Crops
 from torchtc.training.schema import Training
 
@@ -40,7 +38,7 @@ def train(config: Training, path: Path, device: torch.device, team: Team) -> lis
         shared = nn.parallel.DistributedDataParallel(model, find_unused_parameters=True)
     path.parent.mkdir(parents=True, exist_ok=True)
 
-    with tqdm(initial=scores[-1][0], total=config.steps, desc="Training", disable=team.rank > 0) as bar:
+    with tqdm(initial=scores[-1][0], total=config.steps, desc="Training", disable=team.rank > 0 or None) as bar:
         for step in range(scores[-1][0], config.steps):
             indices = range(step * config.batch_size + team.rank, (step + 1) * config.batch_size, team.size)
             # Each crop's error counts in dB, so that a few busy crops do not decide everything.

@@ -1,0 +1,1 @@
+"""``complete`` and ``solve``: containers in and out, and tiles."""

@@ -1,0 +1,1 @@
+"""The vocabulary: observations, layouts, masks and their gaps, terms, and solutions."""

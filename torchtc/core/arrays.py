@@ -1,0 +1,63 @@
+"""Conversion between tensors and whatever array a user has."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(array: Any, name: str = "The data") -> Tensor:
+    """A tensor as it is; anything else through NumPy, whatever its byte order, strides or write flag."""
+    if isinstance(array, Tensor):
+        return array
+    values = np.asarray(array)
+    if values.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, but its dtype is {values.dtype}. Use NaN for gaps.")
+    dtype = np.dtype(f"{values.dtype.kind}{min(values.itemsize, 16 if values.dtype.kind == 'c' else 8)}")
+    return torch.from_numpy(np.array(values, dtype=dtype, order="C"))
+
+
+def like(value: Tensor, original: Any) -> Any:
+    """``value`` as the kind of array, and in the dtype, that ``original`` has."""
+    if isinstance(original, Tensor):
+        return value
+    array = value.detach().cpu().numpy()
+    if isinstance(original, np.ndarray):
+        array = array.astype(original.dtype, copy=False)
+    if isinstance(original, np.ma.MaskedArray):
+        return np.ma.MaskedArray(array, mask=np.zeros(array.shape, bool), fill_value=original.fill_value)
+    return array
+
+
+def cast(value: Tensor, dtype: torch.dtype) -> Tensor:
+    """Convert to ``dtype``, rounding to whole numbers and clipping to its range as needed."""
+    if value.dtype == dtype:
+        return value
+    if dtype == torch.bool:
+        return value > 0.5
+    if dtype.is_floating_point:
+        return value.clamp(torch.finfo(dtype).min, torch.finfo(dtype).max).to(dtype)
+    # The largest 64-bit integers round upwards as floats, and would wrap around.
+    high = torch.iinfo(dtype).max
+    return value.round().clamp(float(torch.iinfo(dtype).min), float(high - (high >> 52))).to(dtype)
+
+
+def keep_observed(mask: Tensor, x: Tensor, value: Tensor) -> Tensor:
+    """``x`` where observed, bit for bit, and ``value`` elsewhere."""
+    signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}.get(x.dtype)
+    if signed is None:
+        return torch.where(mask, x, value)
+    return torch.where(mask, x.view(signed), value.view(signed)).view(x.dtype)  # where() lacks these types
+
+
+def blocks(shape: Sequence[int], entries: int = 2**22) -> Iterator[tuple[slice, ...]]:
+    """Cut an array of ``shape`` into blocks of at most ``entries``, as long as possible along the last axes."""
+    steps = []
+    for size in reversed(shape):
+        steps.append(max(1, min(size, entries)))
+        entries //= steps[-1]
+    ranges = [[slice(i, i + step) for i in range(0, n, step)] for n, step in zip(shape, reversed(steps), strict=True)]
+    return itertools.product(*ranges)

@@ -1,0 +1,59 @@
+"""Reading a user's mask: its values, and which axes of the data it spans."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import torch
+from torch import Tensor
+
+from torchtc.functional.batch import readable
+
+
+def as_bool(mask: Tensor) -> Tensor:
+    """True where a bool, 0/1 or 0/255 mask marks an entry as observed."""
+    if mask.dtype == torch.bool:
+        return mask
+    marked = mask != 0
+    if readable(mask) and not any((marked == (mask == top)).all() for top in (1, 255)):
+        odd = mask[marked & (mask != 1) & (mask != 255)]
+        found = f"the value {odd[0].item():g}" if len(odd) else "both 1 and 255"
+        raise ValueError(
+            f"A mask must be bool, 0/1 or 0/255, with no fractional values, but this one holds {found}. "
+            "Threshold it, for example with mask > 0.5."
+        )
+    return marked
+
+
+def aligned(mask: Tensor, shape: Sequence[int], letters: str) -> Tensor:
+    """Give ``mask`` the axes of the data, which has ``shape`` and one of ``letters`` an axis.
+
+    A mask with fewer axes may leave out batch and colour, span the image plane, or line up with either
+    end of the shape. If that leaves more than one reading, the layout must settle it.
+    """
+    everything = range(len(shape))
+    picture = tuple([d for d in everything if letters[d] not in "BC"])
+    plane = tuple([d for d in everything if letters[d] in "HW"])
+    sample = tuple([d for d in everything if letters[d] != "B"])
+    readings: list[list[int]] = []
+    for dims in combinations(everything, mask.ndim):
+        if not all(size == 1 or size == shape[d] for size, d in zip(mask.shape, dims, strict=True)):
+            continue
+        reading = [mask.shape[dims.index(d)] if d in dims else 1 for d in everything]
+        if dims in (picture, plane):
+            return mask.reshape(reading)
+        at_an_end = dims == tuple(everything[len(shape) - mask.ndim :]) or (
+            mask.ndim > 1 and dims == sample[: mask.ndim]
+        )
+        if (at_an_end or all(d in dims for d in picture)) and reading not in readings:
+            readings.append(reading)
+    if len(readings) == 1:
+        return mask.reshape(readings[0])
+    if readings:
+        raise ValueError(
+            f"A mask of shape {tuple(mask.shape)} is ambiguous for data of shape {tuple(shape)}: it could mean "
+            f"{' or '.join(str(tuple(r)) for r in readings)}. Reshape it to one of these."
+        )
+    raise ValueError(
+        f"A mask of shape {tuple(mask.shape)} does not fit data of shape {tuple(shape)}. "
+        "Give it the data's shape, with 1 for any axis along which it repeats."
+    )

@@ -1,0 +1,59 @@
+"""The level of white noise in partly observed data, from its finest differences."""
+
+import math
+from itertools import combinations
+
+import torch
+from torch import Tensor
+
+from torchtc.core.observation import Observation
+from torchtc.functional.batch import flat, total
+
+
+def estimate_noise(data: Observation, noise: str) -> Tensor:
+    """The standard deviation or the Laplace scale of each sample's noise.
+
+    A difference of neighbouring observed entries holds noise and some signal, so its median size bounds the
+    noise from above. Several differences are tried, along up to three modes, and the least bound wins; those
+    that are rarely observed whole must win by a margin. Data that is not smooth in any mode is overestimated.
+    """
+    long = data.layout.long
+    stencils: list[tuple[int, ...]] = [(mode, mode) for mode in long if data.layout.shape[mode] > 2]
+    stencils += [modes for order in (1, 2, 3) for modes in combinations(long, order)]
+    best = bound = data.deviation()
+    for modes in stencils:
+        values, whole = data.values, data.mask
+        for mode in modes:
+            values, whole = differences(values, whole, mode)
+        # The sums of the squared and of the fourth powers of the stencil's weights.
+        squares, fourths = (6, 18) if len(set(modes)) < len(modes) else (2 ** len(modes),) * 2
+        # The median of |noise| over its deviation; a sum of Laplace terms approaches the Gaussian's.
+        median = 0.6745 - (0.21 * fourths / squares**2 if noise == "laplace" else 0)
+        count = total(whole)
+        sizes = torch.where(whole | (count == 0).reshape(-1, *[1] * (whole.ndim - 1)), values.abs(), torch.nan)
+        level = flat(sizes).nanmedian(1).values / (median * math.sqrt(squares))
+        cautious = torch.where(count >= 10, level.detach() * (1 + 6 / count.clamp_min(1).sqrt()), math.inf)
+        best, bound = torch.where(cautious < bound, level, best), torch.minimum(cautious, bound)
+    return best / math.sqrt(2) if noise == "laplace" else best
+
+
+def deviation_of(data: Observation, noise: str | None) -> Tensor:
+    """The standard deviation of each sample's noise, zero if there is none."""
+    if data.sigma is None:
+        return torch.zeros_like(data.observed)
+    return data.sigma * (math.sqrt(2) if noise == "laplace" else 1.0)
+
+
+def differences(values: Tensor, mask: Tensor, mode: int, lag: int = 1) -> tuple[Tensor, Tensor]:
+    """Differences between entries ``lag`` apart along a mode, and where both are observed."""
+    dim, length = mode + 1, values.shape[mode + 1] - lag
+    return (
+        values.narrow(dim, lag, length) - values.narrow(dim, 0, length),
+        mask.narrow(dim, lag, length) & mask.narrow(dim, 0, length),
+    )
+
+
+def roughness(data: Observation, mode: int, lag: int = 1) -> tuple[Tensor, Tensor]:
+    """The sum of the squared differences of observed entries ``lag`` apart along a mode, and their number."""
+    steps, both = differences(data.values, data.mask, mode, lag)
+    return total(steps * steps * both), total(both)

@@ -1,0 +1,188 @@
+"""A batch of partly observed samples: values, mask, validation and per-sample scale."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtc.core.layout import Layout
+from torchtc.core.masks import aligned, as_bool
+from torchtc.functional.batch import Scalar, broadcastable, draw, flat, per_sample, readable, root, total, working_dtype
+from torchtc.functional.unfolding import reordered
+
+
+class Observation(NamedTuple):
+    """What a solver knows about a batch. Build one with :meth:`Observation.of`.
+
+    Attributes:
+        values: ``(B, *sample)``, zero where missing.
+        mask: True where observed, in the same shape.
+        weight: The mask as zeros and ones, in the dtype of ``values``.
+        layout: What the modes mean.
+        scale, offset: The user's data is ``values * scale + offset``, per sample.
+        centre, unit: Where variables have units of their own, that is further times ``unit``, plus ``centre``.
+        sigma: The noise level of each sample in the units of ``values``, if a model has one.
+        error: The error of a first estimate in those units, if a model has measured one.
+    """
+
+    values: Tensor
+    mask: Tensor
+    weight: Tensor
+    layout: Layout
+    scale: Scalar = 1.0
+    offset: Scalar = 0.0
+    sigma: Tensor | None = None
+    error: Tensor | None = None
+    centre: Tensor | None = None
+    unit: Tensor | None = None
+
+    @staticmethod
+    def of(x: Tensor, mask: Tensor | None = None, layout: Layout | None = None) -> Observation:
+        """Check a batch and its mask. NaN counts as missing, with or without a mask."""
+        check_batch(x)
+        layout = Layout.plain(x.shape[1:]) if layout is None else layout
+        # Integers wider than 16 bits do not fit float32.
+        wide = not x.is_floating_point() and x.dtype.itemsize > 2 and not x.is_mps
+        values = x.to(torch.float64 if wide else working_dtype(x.dtype))
+        observed = values == values
+        if mask is not None:
+            if not isinstance(mask, Tensor):
+                raise TypeError(
+                    f"A module takes its mask as a tensor, not {type(mask).__name__}; tc.complete converts."
+                )
+            given = aligned(as_bool(mask).to(x.device), x.shape, "B" + layout.letters)
+            if readable(x):
+                refuse_inverted(given, observed)
+            observed = observed & given
+        observed = observed.contiguous()
+        values = torch.where(observed, values, 0).contiguous()
+        if readable(x):
+            refuse(~flat(observed).any(1), "has no observed entries. Check the mask: True means observed")
+            refuse(flat(values).isinf().any(1), "has inf among its observed values. Mask it, or replace it by NaN")
+        return Observation(values, observed, observed.to(values.dtype), layout)
+
+    @property
+    def observed(self) -> Tensor:
+        """The number of observed entries of each sample."""
+        return total(self.weight)
+
+    def mean(self) -> Tensor:
+        """The mean observed value of each sample."""
+        return total(self.values) / self.observed.clamp_min(1)
+
+    def extremes(self) -> tuple[Tensor, Tensor]:
+        """The least and the greatest observed value of each sample."""
+        return (
+            flat(torch.where(self.mask, self.values, math.inf)).amin(1),
+            flat(torch.where(self.mask, self.values, -math.inf)).amax(1),
+        )
+
+    def deviation(self) -> Tensor:
+        """How much each sample varies: its standard deviation, kept above zero. Steps and tolerances refer to it."""
+        mean = self.mean()
+        centred = (self.values - broadcastable(mean, self.values)) * self.weight
+        deviation = root(total(centred * centred) / self.observed.clamp_min(1)) + 1e-3 * mean.abs()
+        return torch.where(deviation > 0, deviation, 1)
+
+    def filled(self) -> Tensor:
+        """The observed values, with the mean of its colour channel in each gap."""
+        dims = tuple([m + 1 for m in range(self.values.ndim - 1) if m not in self.layout.colour])
+        mean = broadcastable(self.mean(), self.values)
+        if dims and self.layout.colour:
+            # The overall mean counts as one more entry, which covers a channel with none of its own.
+            mean = (self.values.sum(dims, keepdim=True) + mean) / (self.weight.sum(dims, keepdim=True) + 1)
+        return self.impose(mean.expand_as(self.values))
+
+    def impose(self, x: Tensor) -> Tensor:
+        """``x`` with the observed values put back."""
+        return torch.lerp(x, self.values, self.weight)
+
+    def misfit(self, x: Tensor) -> Tensor:
+        """``x - values`` where observed, and zero elsewhere."""
+        return (x - self.values) * self.weight
+
+    def restricted(self, keep: Tensor) -> Observation:
+        """The same data, with only the observed entries that ``keep`` marks."""
+        mask = self.mask & keep
+        weight = mask.to(self.values.dtype)
+        return self._replace(values=self.values * weight, mask=mask, weight=weight)
+
+    def held_out(self, share: Scalar, seed: int = 0) -> Tensor:
+        """A scattered ``share`` of the observed entries, drawn alike for every sample."""
+        return self.mask & (draw(self.layout.shape, self.values, seed) < share)
+
+    def to(self, dtype: torch.dtype) -> Observation:
+        """The same data in another floating-point type."""
+        floats = {name: t for name, t in self._asdict().items() if isinstance(t, Tensor) and t.is_floating_point()}
+        converted: dict[str, Any] = {name: t.to(dtype) for name, t in floats.items()}
+        return self._replace(**converted)
+
+    def permuted(self, modes: Sequence[int]) -> Observation:
+        """The same data with its modes in another order."""
+        arrays = {name: t for name, t in self._asdict().items() if isinstance(t, Tensor) and t.ndim > 1}
+        moved: dict[str, Any] = {name: reordered(t, modes) for name, t in arrays.items()}
+        return self._replace(layout=self.layout.permuted(modes), **moved)
+
+    def part(self, index: tuple[slice, ...]) -> Observation:
+        """Some of the samples, and a block of each: ``index`` slices the batch and then the modes."""
+        tensors = {
+            name: t[index if t.ndim > 1 else index[0]] for name, t in self._asdict().items() if isinstance(t, Tensor)
+        }
+        layout = self.layout._replace(shape=tuple(tensors["values"].shape[1:]))
+        return self._replace(layout=layout, **{name: t.contiguous() for name, t in tensors.items()})
+
+    def normalised(self, *, shift: bool) -> Observation:
+        """Scale each sample to a largest magnitude of 1; with ``shift``, to exactly [0, 1]."""
+        low, high = self.extremes()
+        offset = low if shift else torch.zeros_like(low)
+        scale = torch.maximum(high - offset, offset - low)
+        scale = torch.where(scale > 0, scale, 1)
+        values = (self.values - broadcastable(offset, self.values)) / broadcastable(scale, self.values)
+        return self._replace(values=values * self.weight, scale=scale, offset=offset)
+
+    def from_user(self, x: Tensor) -> Tensor:
+        """Bring a batch from the user's units into those of ``values``."""
+        x = x if self.centre is None or self.unit is None else (x - self.centre) / self.unit
+        return (x - per_sample(self.offset, x)) / per_sample(self.scale, x)
+
+    def to_user(self, x: Tensor) -> Tensor:
+        """The inverse of :meth:`from_user`."""
+        x = x * per_sample(self.scale, x) + per_sample(self.offset, x)
+        return x if self.centre is None or self.unit is None else x * self.unit + self.centre
+
+    def gap_unit(self) -> Scalar:
+        """What one unit of ``values`` is in the user's units, as a root mean square over each sample's gaps."""
+        if self.unit is None:
+            return self.scale
+        return self.scale * root(total(self.unit**2 * ~self.mask) / total(~self.mask).clamp_min(1))
+
+
+def check_batch(x: Tensor) -> None:
+    """Refuse anything but a real tensor with a batch axis."""
+    if not isinstance(x, Tensor):
+        raise TypeError(f"A module takes a tensor, not {type(x).__name__}; tc.complete takes arrays too.")
+    if x.is_complex():
+        raise ValueError("Complex data is not supported. Complete the real and imaginary parts as two channels.")
+    if x.ndim < 2:
+        raise ValueError(f"A module takes a batch, (B, *sample), but the shape is {tuple(x.shape)}. Pass x[None].")
+
+
+def refuse_inverted(mask: Tensor, present: Tensor) -> None:
+    """Refuse a mask that marks exactly the entries that the data lacks."""
+    if present.any() and mask.any() and (mask != present).all():
+        raise ValueError(
+            "The mask marks exactly the NaN or masked entries as observed, so it is inverted. "
+            "True means observed: pass ~mask, or no mask."
+        )
+
+
+def refuse(bad: Tensor, complaint: str) -> None:
+    """Raise an error that names the samples that ``bad`` marks, if there are any."""
+    samples = bad.nonzero()[:, 0].tolist()
+    if samples:
+        others = f" (so do samples {', '.join(map(str, samples[1:9]))})" if len(samples) > 1 else ""
+        raise ValueError(f"The data in sample {samples[0]}{others} {complaint}.")

@@ -1,0 +1,180 @@
+"""What solvers ask of a regularizer, a constraint or a linear map."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchtc import checks
+from torchtc.core.layout import Layout
+from torchtc.core.observation import Observation
+from torchtc.functional.batch import Scalar, norm, per_sample, readable, working_dtype
+from torchtc.functional.slices import Slicing
+
+
+class LinearOperator(ABC):
+    """A linear map K. Subclasses give ``__call__``, ``adjoint`` and ``norm_bound``."""
+
+    @abstractmethod
+    def __call__(self, x: Tensor) -> Tensor:
+        """K x."""
+
+    @abstractmethod
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Kᵀ y."""
+
+    @abstractmethod
+    def norm_bound(self) -> Scalar:
+        """A number no smaller than the largest singular value of K."""
+
+
+class Identity(LinearOperator):
+    """K x = x."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y
+
+    def norm_bound(self) -> float:
+        return 1.0
+
+
+class Split(NamedTuple):
+    """One summand g(K x) of a term.
+
+    Attributes:
+        operator: K.
+        prox: ``(y, step)`` to the prox of ``step * g`` at ``y``.
+        slope: The typical size of an entry of g's subgradient, from which ADMM takes its first penalty;
+            ``None`` for a constraint.
+        homogeneous: Whether g(t y) = t g(y) for t > 0, as for a norm, which shortens the dual step.
+    """
+
+    operator: LinearOperator
+    prox: Callable[[Tensor, Scalar], Tensor]
+    slope: Scalar | None = None
+    homogeneous: bool = False
+
+
+class Term(nn.Module):
+    """A function f with a value, ``term(x)`` of shape ``(B,)``, and a proximal map."""
+
+    def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
+        """``argmin_u step * f(u) + ||u - x||² / 2``; ``step`` is a number or one value a sample."""
+        raise TypeError(f"{type(self).__name__} must define prox(x, step=1.0, data=None).")
+
+    def splits(self, data: Observation) -> list[Split]:
+        """The term as a sum of g(K x), for the solvers. By default it is its own only summand."""
+        return [as_split(self, data)]
+
+
+class Constraint(Term):
+    """The indicator of a closed convex set. Subclasses define ``prox``, the projection, which ignores its step."""
+
+    def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
+        """Zero for a sample that its projection moves by no more than rounding, and inf otherwise."""
+        slack = 100 * torch.finfo(x.dtype).eps
+        return torch.where(norm(self.prox(x, 1.0, data) - x) <= slack * norm(x), x.new_zeros(()), math.inf)
+
+
+class Exact(Constraint):
+    """``x`` equals the data on every observed entry."""
+
+    def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
+        return needs_data(self, data).impose(x)
+
+
+def as_split(term: Any, data: Observation, slope: Scalar | None = None) -> Split:
+    """A term as one summand. Its ``prox`` gets a step that broadcasts against ``x``."""
+    return Split(Identity(), lambda x, step: term.prox(x, per_sample(step, x), data), slope)
+
+
+class Denoiser(Term):
+    """Any module that maps a batch to a cleaner batch, standing in for a prox (plug and play).
+
+    It has no value. With ``takes_sigma`` it is called as ``module(x, sigma)``, where ``sigma``, of shape
+    ``(B,)``, is ``sqrt(weight * step)``.
+    """
+
+    weight: Scalar
+
+    def __init__(self, module: nn.Module, weight: Scalar = 1.0, *, takes_sigma: bool = False):
+        super().__init__()
+        self.module = module
+        self.takes_sigma = takes_sigma
+        store_option(self, "weight", weight)
+
+    def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
+        raise TypeError("A denoiser has a prox but no value. Call its prox, or hand it to a solver.")
+
+    def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
+        dtype = next((p.dtype for p in self.module.parameters()), x.dtype)
+        arguments = [x.to(dtype)]
+        if self.takes_sigma:
+            arguments.append(
+                (x.new_ones(len(x)) * sample_values(step, x) * sample_values(self.weight, x)).sqrt().to(dtype)
+            )
+        result: Tensor = self.module(*arguments)
+        return result.to(x.dtype)
+
+
+def as_term(module: Any) -> nn.Module:
+    """Pass a term through; wrap a module without a ``prox`` as a denoiser."""
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"A term must be an nn.Module with a prox method, or a denoiser, not {module!r}.")
+    return module if hasattr(module, "prox") else Denoiser(module)
+
+
+def splits_of(term: Any, data: Observation) -> list[Split]:
+    """The summands of a term; one that has only ``forward`` and ``prox`` is its own."""
+    return term.splits(data) if hasattr(term, "splits") else [as_split(term, data)]
+
+
+def store_option(module: nn.Module, name: str, value: Scalar | None, high: float = math.inf) -> None:
+    """Keep a non-negative option on a module: a number, a tensor with its graph, or a parameter."""
+    if not isinstance(value, Tensor):
+        setattr(module, name, None if value is None else checks.number(name, value, 0, high))
+        return
+    if readable(value):
+        for entry in value.detach().flatten().tolist():
+            checks.number(name, entry, 0, high)
+    if isinstance(value, nn.Parameter):
+        module.register_parameter(name, value)
+    else:
+        module.register_buffer(name, value, persistent=False)
+
+
+def sample_values(value: Scalar, like: Tensor) -> Scalar:
+    """A number, or a tensor as shape ``(B,)`` or ``(1,)`` beside the batch ``like``."""
+    if not isinstance(value, Tensor):
+        return value
+    if value.numel() not in (1, len(like)):
+        raise checks.OptionError(f"Got {value.numel()} values for a batch of {len(like)}; give one, or one a sample.")
+    return value.to(like.device, working_dtype(like.dtype)).flatten()
+
+
+def is_zero(value: Scalar) -> bool:
+    """Whether an option is the number zero, so that its term can be left out. A tensor never is."""
+    return not isinstance(value, Tensor) and value == 0
+
+
+def layout_of(x: Tensor, data: Observation | None) -> Layout:
+    """The layout that a solver passed along, or else one with all modes alike."""
+    return Layout.plain(x.shape[1:]) if data is None else data.layout
+
+
+def slicing_of(x: Tensor, data: Observation | None, plane: Sequence[int] | None, transform: str) -> Slicing:
+    """The t-SVD's slicing on ``plane``, or else on the plane that the layout suggests."""
+    return Slicing.of(x, layout_of(x, data).plane if plane is None else plane, transform)
+
+
+def needs_data(term: nn.Module, data: Observation | None) -> Observation:
+    """``data``, for a term that cannot do without it."""
+    if data is None:
+        raise ValueError(f"{type(term).__name__} needs the observations: pass data=tc.Observation.of(x, mask).")
+    return data

@@ -1,0 +1,1 @@
+"""The four papers: LRTV, TDPG, t-SVD-TV and LRATM."""

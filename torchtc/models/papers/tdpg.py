@@ -1,0 +1,68 @@
+"""TDPG: anisotropic total variation on a set of low tubal rank.
+
+    minimise ½‖P(X − T)‖² + μ ‖∇X‖₁   over ‖X‖_TNN ≤ ε
+
+O. Benchettou, A. H. Bentbib and A. Bouhamidi, "An accelerated tensorial double proximal gradient method for
+total variation regularization problem", problem (43). As in its equation (47), t-SVT with a fixed threshold
+stands in for the projection, unless a radius is given.
+"""
+
+from typing import Any
+
+from torchtc import checks
+from torchtc.constraints import TubalNuclearBall
+from torchtc.core.observation import Observation
+from torchtc.functional.batch import Scalar
+from torchtc.models.base import Model
+from torchtc.models.registry import register
+from torchtc.regularizers import TotalVariation, TubalNuclearNorm
+from torchtc.solvers import DoubleProximalGradient
+
+# The paper has no rule for noise. Here each multiple of this level adds the noise-free weights once more.
+_NOISE_UNIT = 0.05
+
+
+class _Solver(DoubleProximalGradient):
+    def _weights(self, data: Observation, k: int) -> list[Scalar]:
+        weights = super()._weights(data, k)
+        return weights if data.sigma is None else [weight * (1 + data.sigma / _NOISE_UNIT) for weight in weights]
+
+
+@register("tdpg")
+class TDPG(Model):
+    """The double proximal gradient method with Tseng's step. The defaults are those of the paper's section 6.1.
+
+    Args:
+        tv_weight: μ.
+        threshold: σ of the t-SVT, 0.065 by default.
+        radius: ε, in the data's units: project on that ball instead of thresholding.
+        step_size: λ, below 1.
+        inner_steps: The steps on the dual of TV in each iteration.
+        acceleration: ``None``, ``"nesterov"``, ``"mpe"`` or ``"rre"``.
+        **options: Those of :class:`Model`.
+    """
+
+    stopping = (2000, 1e-4)
+
+    def __init__(
+        self,
+        *,
+        tv_weight: Scalar = 0.012,
+        threshold: Scalar | None = None,
+        radius: Scalar | None = None,
+        step_size: Scalar = 0.25,
+        inner_steps: int = 5,
+        acceleration: str | None = "nesterov",
+        **options: Any,
+    ):
+        super().__init__(**options)
+        if radius is not None and threshold is not None:
+            raise checks.OptionError("Give either threshold, for t-SVT, or radius, for the projection, not both.")
+        self.solver = _Solver(
+            TotalVariation(tv_weight, isotropic=False),
+            TubalNuclearNorm(0.065 if threshold is None else threshold) if radius is None else TubalNuclearBall(radius),
+            step_size=step_size,
+            inner_steps=inner_steps,
+            acceleration=acceleration,
+            **self.loop,
+        )

@@ -1,0 +1,1 @@
+"""Models that fill an entry from its neighbours, or from similar patches."""

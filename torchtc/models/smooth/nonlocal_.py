@@ -1,0 +1,236 @@
+"""``nonlocal``: reweighted least squares for Σ_g log det(C_g + ε²I), with C_g the covariance of similar patches.
+
+One iteration, a round, matches the groups, sets W_g = (C_g + ε²I)⁻¹, and takes a few conjugate gradient steps on
+Σ_g Σ_p (p − mean_g)ᵀ W_g (p − mean_g). ε starts near the error of the first estimate and falls from round to round.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtc import checks
+from torchtc.core.gaps import kinds_of_gap
+from torchtc.core.holdout import Holdout
+from torchtc.core.layout import Layout, Spacing, parse_spacing
+from torchtc.core.noise import deviation_of
+from torchtc.core.observation import Observation
+from torchtc.core.solution import Solution
+from torchtc.functional.batch import broadcastable, inner, root, tracked
+from torchtc.functional.linear import conjugate_gradient
+from torchtc.functional.patches import Patches
+from torchtc.functional.unfolding import reordered
+from torchtc.models.base import LEARNING, Model
+from torchtc.models.registry import register
+from torchtc.models.smooth.smooth import Smooth
+from torchtc.solvers.base import Solver
+from torchtc.solvers.loop import Request
+from torchtc.solvers.state import Point, relative
+
+# ε in the first and the last round, as a share of the first estimate's error.
+_FIRST_EPSILON, _LAST_EPSILON = 0.45, 0.12
+_MOMENTUM = 0.5
+_CG_STEPS = 4
+# A covariance of denoised patches is too small, which this extra weight on noisy data makes up for.
+_TRUST = 3.0
+
+
+class Geometry(NamedTuple):
+    """Per mode: the patch's size, the grid's step and the search's reach. Then the patches of a group that
+    give its covariance, and how many of the nearest of them are updated."""
+
+    size: tuple[int, ...]
+    steps: tuple[int, ...]
+    reach: tuple[int, ...]
+    members: int
+    updated: int
+
+    @staticmethod
+    def of(layout: Layout, size: Sequence[int] | None, members: int | None) -> Geometry:
+        """Patches of 40 to 130 entries, on a grid that covers each entry about 16 times."""
+        size = _default_size(layout) if size is None else layout.one_a_mode("patch_size", size)
+        size = tuple([min(side, n) for side, n in zip(size, layout.shape, strict=True)])
+        searched = [side < n for side, n in zip(size, layout.shape, strict=True)]
+        step, reach = {1: (6, 200), 2: (7, 12), 3: (7, 5)}.get(sum(searched), (4, 2))
+        steps = tuple([max(3 * side // 4, min(step, 2 * side)) if side > 1 else 1 for side in size])
+        cell = math.prod([step if moves else n for step, moves, n in zip(steps, searched, layout.shape, strict=True)])
+        members = members or min(160, max(40, 2 * math.prod(size)))
+        updated = min(members, max(4, round(16 * cell / math.prod(size))))
+        return Geometry(size, steps, tuple([reach * moves for moves in searched]), members, updated)
+
+
+def _default_size(layout: Layout) -> list[int]:
+    colours = math.prod([layout.shape[mode] for mode in layout.colour])
+    size = [n if mode in layout.colour and colours <= 4 else 1 for mode, n in enumerate(layout.shape)]
+    spectrum = [mode for mode in layout.modes("S") if len(layout.smooth) > 1]
+    spatial = [mode for mode in layout.smooth if mode not in spectrum]
+    sides = {1: [12], 2: [5, 5] if colours > 1 else [6, 6], 3: [4, 4, 2] if colours > 1 else [5, 5, 4]}
+    # Time comes last, and gets the short side.
+    spatial = sorted(spatial, key=lambda mode: layout.letters[mode] == "T")
+    for mode, side in zip(spatial, sides.get(len(spatial), [3, 3, 3] + [2] * len(spatial)), strict=False):
+        size[mode] = min(2 if spectrum else side, -(-layout.shape[mode] // 2))
+    for mode in spectrum:
+        size[mode] = 32 // colours
+    return size
+
+
+class State(NamedTuple):
+    """``point`` is x and its last value; ``error`` is the root mean squared error of the first estimate."""
+
+    point: Point
+    error: Tensor
+    finished: bool
+
+
+class PatchGroups(Solver):
+    """The solver of the ``nonlocal`` model. It takes the error of its start from ``data.error``."""
+
+    fixed_point = False
+
+    def __init__(
+        self,
+        noise: str | None = None,
+        rounds: int = 8,
+        patch_size: Sequence[int] | None = None,
+        group_size: int | None = None,
+        *,
+        first_round: int = 0,
+        **options: Any,
+    ):
+        super().__init__(**options)
+        self.noise, self.first_round = noise, first_round
+        self.rounds = checks.integer("rounds", rounds)
+        self.patch_size = patch_size
+        self.group_size = None if group_size is None else checks.integer("group_size", group_size, 2)
+
+    def init(self, data: Observation, start: Tensor) -> State:
+        assert data.error is not None
+        start = data.impose(start) if data.sigma is None else start
+        return State((start, start), data.error, False)
+
+    def solve_observation(self, data: Observation, request: Request) -> Solution:
+        # With colour and spectrum last, patches are copied in long runs, and CHW gives the result of HWC.
+        order = data.layout.channels_last
+        start = None if request.start is None else reordered(request.start, order)
+        solution = super().solve_observation(data.permuted(order), request._replace(start=start))
+        return replace(solution, value=reordered(solution.value, order, back=True))
+
+    def step(self, state: State, data: Observation, k: int) -> State:
+        x, last = state.point
+        moved = torch.lerp(last, x, 1 + _MOMENTUM) if k > 1 else x
+        geometry = Geometry.of(data.layout, self.patch_size, self.group_size)
+        patches, k = Patches.of(x, geometry.size), k + self.first_round
+        with torch.no_grad():
+            # The golden ratio gives each round a grid unlike the earlier ones.
+            groups = patches.match(
+                moved.detach(), geometry.steps, geometry.reach, geometry.members, (0.5 + 0.618 * k) % 1
+            )
+        progress = min(1.0, k / max(1, min(self.rounds, self.first_round + self.max_iter) - 1))
+        share = _FIRST_EPSILON * (_LAST_EPSILON / _FIRST_EPSILON) ** progress
+        step = self._descent(moved, data, patches, groups, geometry.updated, state.error, share)
+        return State((moved + step, x), state.error, k + 1 >= self.rounds)
+
+    def residual(self, old: State, new: State, data: Observation) -> Tensor:
+        """The round's step against the data's spread; at least 1 until ε has fallen all the way."""
+        change = new.point[0] - old.point[0]
+        residual = relative(inner(change, change), change[0].numel() * data.deviation() ** 2)
+        return residual if new.finished else residual.clamp_min(1)
+
+    def _descent(
+        self, x: Tensor, data: Observation, patches: Patches, groups: Tensor, updated: int, error: Tensor, share: float
+    ) -> Tensor:
+        """The step that lowers the reweighted objective."""
+        chunks, nearest = list(patches.chunks(groups)), groups[:, :updated].contiguous()
+        errors = error.repeat_interleave(len(groups) // len(x))[:, None]
+        eye = torch.eye(len(patches.offsets), dtype=x.dtype, device=x.device)
+        gradient, diagonal, cover = (x.new_zeros(x.numel()) for _ in range(3))
+        # In one block: allocated between the temporaries, the weights would fragment the heap to twice their size.
+        weights, block = [], None if tracked(x, error) else x.new_empty(len(groups), *eye.shape)
+        for rows in chunks:
+            members = patches.gather(x, groups[rows])
+            members = members - members.mean(1, keepdim=True)
+            covariance = members.mT @ members / groups.shape[1]
+            variance = covariance.diagonal(dim1=1, dim2=2).mean(1, keepdim=True)
+            # Busy regions are filled less well than flat ones, so their ε is larger.
+            ridge = share**2 * errors[rows] * root(variance + 0.01 * errors[rows] ** 2) + 1e-4 * variance
+            factor = torch.linalg.cholesky_ex(torch.addcmul(covariance, ridge[..., None], eye)).L
+            # In units of the squared error, so that the weights are near 1 whatever the data.
+            half = torch.linalg.solve_triangular(factor, eye * errors[rows, None], upper=False)
+            weights.append(torch.bmm(half.mT, half, out=None if block is None else block[rows]))
+            pulled = members[:, :updated] @ weights[-1]
+            patches.scatter(gradient, nearest[rows], pulled)
+            patches.scatter(diagonal, nearest[rows], weights[-1].diagonal(dim1=1, dim2=2)[:, None].expand_as(pulled))
+            if data.sigma is not None:
+                patches.scatter(cover, nearest[rows], torch.ones_like(pulled))
+
+        def prior(v: Tensor) -> Tensor:
+            result = v.new_zeros(v.numel())
+            for rows, weight in zip(chunks, weights, strict=True):
+                patches.scatter(result, nearest[rows], patches.gather(v, nearest[rows]) @ weight)
+            return result.view_as(v)
+
+        gradient, diagonal = gradient.view_as(x), diagonal.view_as(x) + 1e-3
+        if data.sigma is None:
+            free = 1 - data.weight
+            scaling = free / diagonal
+            return conjugate_gradient(
+                lambda v: free * prior(v), x * 0, -free * gradient, _CG_STEPS, lambda r: r * scaling
+            )
+        # An entry counts as often in the data term as it does in the prior.
+        trust = _TRUST * error**2 / (deviation_of(data, self.noise) ** 2 + 1e-4 * error**2)
+        pull = broadcastable(trust, x) * cover.view_as(x) * data.weight
+        scaling = 1 / (diagonal + pull)
+        residual = pull * (data.values - x) - gradient
+        return conjugate_gradient(lambda v: prior(v) + pull * v, x * 0, residual, _CG_STEPS, lambda r: r * scaling)
+
+
+@register("nonlocal")
+class Nonlocal(Model):
+    """Start from ``smooth``, and make each group of similar patches as close to low rank as the data allows.
+
+    Laplace noise is treated as Gaussian noise of the same variance.
+
+    Args:
+        rounds: Over how many iterations ε falls; the run takes at least as many, if ``max_iter`` allows.
+        patch_size: One length a mode; by default all colours, and 40 to 130 entries in all.
+        group_size: The patches in a group; by default twice the entries of a patch, up to 160.
+        spacing: As for :class:`Smooth`.
+        **options: Those of :class:`Model`, except learning.
+    """
+
+    stopping = (30, 0.1)
+    unusable = LEARNING
+    shift = True
+    footprint = 120
+
+    def __init__(
+        self,
+        *,
+        rounds: int = 8,
+        patch_size: Sequence[int] | None = None,
+        group_size: int | None = None,
+        spacing: Spacing = None,
+        **options: Any,
+    ):
+        super().__init__(**options)
+        self.spacing = parse_spacing(spacing)
+        self.patch_size = None if patch_size is None else [checks.integer("patch_size", side) for side in patch_size]
+        self.first = Smooth(
+            noise=self.noise, **({"tol": 3e-3} if self.tol else {"tol": 0, "max_iter": min(40, 4 * self.max_iter)})
+        )
+        self.solver = PatchGroups(self.noise, rounds, self.patch_size, group_size, **self.loop)
+
+    def bridged(self, data: Observation) -> Sequence[int]:
+        return data.layout.smooth
+
+    def solve_observation(self, data: Observation, request: Request) -> Solution:
+        holdout = Holdout.of(data, kinds_of_gap(data), (1000 / data.observed).clamp(0.005, 0.1))
+        first = self.first.solve_observation(holdout.train, Request(settled=request.settled)).value
+        start = first if request.start is None else request.start
+        data = data._replace(error=holdout.error(first, self.noise))
+        return self.solver.solve_observation(data, request._replace(start=start))

@@ -1,0 +1,81 @@
+"""Finite differences as a linear operator."""
+
+from collections.abc import Sequence
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from torchtc.core.terms import LinearOperator
+from torchtc.functional import differences
+from torchtc.functional.batch import Scalar, add, root
+from torchtc.functional.derivatives import with_signature
+from torchtc.functional.unfolding import dimension
+
+
+class Gradient(LinearOperator):
+    """Differences along ``modes``, each times its ``scales`` entry, stacked as ``(B, len(modes), *sample)``.
+
+    Forward differences are zero at the far border; central ones are one-sided at both borders.
+    """
+
+    def __init__(self, modes: Sequence[int], scales: Sequence[Scalar] | None = None, *, central: bool = False):
+        self.modes = tuple(modes)
+        self.scales = (1.0,) * len(self.modes) if scales is None else tuple(scales)
+        self.central = central
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if self._constant():
+            return cast(Tensor, _Differences.apply(x, self, False))
+        difference = differences.central_difference if self.central else differences.forward_difference
+        parts = [
+            _times(difference(x, dimension(mode, x.ndim)), scale)
+            for mode, scale in zip(self.modes, self.scales, strict=True)
+        ]
+        return torch.stack(parts, 1) if len(parts) > 1 else parts[0][:, None]
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if self._constant():
+            return cast(Tensor, _Differences.apply(y, self, True))
+        adjoint = differences.central_difference_adjoint if self.central else differences.forward_difference_adjoint
+        return add(
+            _times(adjoint(part, dimension(mode, part.ndim)), scale)
+            for part, mode, scale in zip(y.unbind(1), self.modes, self.scales, strict=True)
+        )
+
+    def _constant(self) -> bool:
+        """Whether the in-place kernels apply. A compiler does better with the plain expressions."""
+        return not (self.central or torch.compiler.is_compiling() or any(isinstance(s, Tensor) for s in self.scales))
+
+    def norm_bound(self) -> Scalar:
+        squares = sum(scale * scale for scale in self.scales)
+        return 2 * (root(squares) if isinstance(squares, Tensor) else squares**0.5)
+
+
+@with_signature
+class _Differences(torch.autograd.Function):
+    """Forward differences, or their adjoint, written in place. Each is the other's backward."""
+
+    @staticmethod
+    def forward(x: Tensor, gradient: Gradient, adjoint: bool) -> Tensor:
+        result = torch.zeros_like(x[:, 0]) if adjoint else x.new_empty(len(x), len(gradient.modes), *x.shape[1:])
+        for part, mode, scale in zip(
+            (x if adjoint else result).unbind(1), gradient.modes, gradient.scales, strict=True
+        ):
+            if adjoint:
+                differences.add_forward_difference_adjoint(result, part, dimension(mode, part.ndim), float(scale))
+            else:
+                differences.write_forward_difference(part, x, dimension(mode, x.ndim), float(scale))
+        return result
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.gradient, ctx.adjoint = inputs
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return _Differences.apply(grad, ctx.gradient, not ctx.adjoint), None, None
+
+
+def _times(x: Tensor, scale: Scalar) -> Tensor:
+    return x if isinstance(scale, float) and scale == 1 else x * scale
