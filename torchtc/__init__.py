@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from torchtc import constraints, data, functional, io, metrics, models, operators, regularizers, solvers
     from torchtc.completion.front import complete, get_model, list_models, solve
     from torchtc.core.observation import Observation
-    from torchtc.core.solution import ConvergenceWarning, Solution, UnfilledWarning
+    from torchtc.core.solution import ConvergenceWarning, Solution, UncertaintyWarning, UnfilledWarning
     from torchtc.training.checkpoint import load
 
 __version__ = "0.1.0"
@@ -18,12 +18,12 @@ __version__ = "0.1.0"
 _HOMES = {
     "Observation": "core.observation",
     "load": "training.checkpoint",
-    **dict.fromkeys(["ConvergenceWarning", "Solution", "UnfilledWarning"], "core.solution"),
+    **dict.fromkeys(["ConvergenceWarning", "Solution", "UncertaintyWarning", "UnfilledWarning"], "core.solution"),
     **dict.fromkeys(["complete", "get_model", "list_models", "solve"], "completion.front"),
 }
 
 __all__ = ["constraints", "data", "functional", "io", "metrics", "models", "operators", "regularizers", "solvers"]
-__all__ += ["ConvergenceWarning", "Observation", "Solution", "UnfilledWarning"]
+__all__ += ["ConvergenceWarning", "Observation", "Solution", "UncertaintyWarning", "UnfilledWarning"]
 __all__ += ["complete", "get_model", "list_models", "load", "solve"]
 
 

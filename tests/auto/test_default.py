@@ -24,7 +24,7 @@ def test_smooth_solves_its_linear_system():
     shape = (9, 8)
     x, mask = torch.rand(shape, dtype=torch.float64), covering(shape).flatten()
     laplacian = sum(torch.from_numpy(d.T @ d) for d in (oracle.forward(shape, m) for m in (0, 1)))
-    q = laplacian @ laplacian + laplacian / 2 + (torch.pi / 9) ** 2 / 2 * torch.eye(72)
+    q = laplacian @ laplacian + laplacian / 2 + 1e-4 * (torch.pi / 9) ** 2 / 2 * torch.eye(72)
     mean = x.flatten()[mask].mean()
     expected = mean - torch.linalg.solve(q[~mask][:, ~mask], q[~mask][:, mask] @ (x.flatten()[mask] - mean))
     result = tc.complete(x, mask.reshape(shape), method="smooth", spacing=(1, 1), tol=1e-9)

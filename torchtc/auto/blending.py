@@ -1,6 +1,7 @@
 """Weights for a blend of estimates, from their errors on held-out entries."""
 
 import random
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -10,8 +11,12 @@ from torchtc.functional.batch import add
 _PICKS = 20
 # A member must lower the squared error by this share, or it is more likely to fit the held-out entries by chance.
 _WORTH = 0.003
+# On n entries, chance alone lowers it by up to about this over n.
+_CHANCE = 3
 # Bagging cuts the entries into stretches, and deals them out into hands, several times over.
 _STRETCHES, _HANDS, _DEALS = 16, 4, 12
+# A gain of this many standard errors is taken for luck. It is over 1, since the weights were fitted to those errors.
+_LUCK = 1.5
 
 
 def blend_weights(errors: list[Tensor]) -> list[float]:
@@ -24,16 +29,17 @@ def blend_weights(errors: list[Tensor]) -> list[float]:
     weights, best = _greedy(gram, members)
     for member in sorted(members, key=lambda m: float(weights[m])):
         rest = [m for m in members if m != member]
-        if rest and (without := _greedy(gram, rest))[1] <= best * (1 + _WORTH):
+        if rest and (without := _greedy(gram, rest))[1] <= best * (1 + max(_WORTH, _CHANCE / len(errors[0]))):
             members, weights = rest, without[0]
     result: list[float] = weights.tolist()
     return result
 
 
-def bagged_weights(errors: list[Tensor]) -> list[float]:
+def bagged_weights(errors: list[Tensor], plain: Sequence[int] = ()) -> list[float]:
     """The mean of such weights over random parts of the entries, for errors that come in runs, such as in holes.
 
-    A few bad runs would otherwise decide the whole blend.
+    A few bad runs would otherwise decide the whole blend. As far as its gain over the best of the ``plain`` members
+    could be luck, it gives way to that member.
     """
     if len(errors[0]) < _STRETCHES:
         return blend_weights(errors)
@@ -41,9 +47,21 @@ def bagged_weights(errors: list[Tensor]) -> list[float]:
     lots, members = random.Random(0), list(range(len(errors)))
     deals = [lots.sample(grams, _STRETCHES) for _ in range(_DEALS)]
     hands = [add(deal[first::_HANDS]) for deal in deals for first in range(_HANDS)]
-    weights = add(_greedy(hand, members)[0] for hand in hands) / len(hands)
+    weights = _greedy(torch.stack(hands), members)[0].mean(0)
     weights = weights * (weights >= min(1 / _PICKS, float(weights.max())))
-    result: list[float] = (weights / weights.sum()).tolist()
+    weights = weights / weights.sum()
+    if plain:
+        stack = torch.stack(grams)
+        best = min(plain, key=lambda member: float(stack[:, member, member].sum()))
+        theirs, ours = stack[:, best, best] / (stack[:, best, best].mean() + 1e-300), weights @ stack @ weights
+        ours = ours / (stack[:, best, best].mean() + 1e-300)
+        # The standard error of the ratio of the two sums, against how far that ratio is below 1.
+        variance = float((ours - ours.mean() * theirs).var()) / _STRETCHES
+        luck = _LUCK**2 * variance / max(1 - float(ours.mean()), 1e-9) ** 2
+        if luck > 1 / _PICKS:
+            weights *= max(0.0, 1 - luck)
+            weights[best] += 1 - weights.sum()
+    result: list[float] = weights.tolist()
     return result
 
 
@@ -52,10 +70,13 @@ def _gram(errors: Tensor) -> Tensor:
     return errors @ errors.mT
 
 
-def _greedy(gram: Tensor, members: list[int]) -> tuple[Tensor, float]:
-    counts = gram.new_zeros(len(gram))
+def _greedy(gram: Tensor, members: list[int]) -> tuple[Tensor, Tensor]:
+    """The weights among ``members`` and their squared error, for one Gram matrix or a stack of them."""
+    counts, own = torch.zeros_like(gram[..., 0]), gram.diagonal(dim1=-2, dim2=-1)
+    barred = torch.full_like(own, torch.inf)
+    barred[..., members] = 0
     for _ in range(_PICKS):
-        costs = (2 * gram @ counts + gram.diagonal()).tolist()
-        counts[min(members, key=costs.__getitem__)] += 1
+        costs = 2 * (gram @ counts[..., None])[..., 0] + own + barred
+        counts.scatter_add_(-1, costs.argmin(-1, keepdim=True), torch.ones_like(counts))
     weights = counts / _PICKS
-    return weights, float(weights @ gram @ weights)
+    return weights, (weights * (gram @ weights[..., None])[..., 0]).sum(-1)

@@ -5,11 +5,18 @@ from dataclasses import replace
 import torch
 
 from torchtc.auto.candidates import Candidate, Row
+from torchtc.auto.facts import Facts
 from torchtc.auto.trial import Trial
+from torchtc.core.holdout import without_noise
+from torchtc.core.solution import Solution
+from torchtc.models import Nonlocal, Smooth
 from torchtc.models.smooth.nonlocal_ import PatchGroups
 from torchtc.solvers.loop import Request
 
-_ROW = Row("nonlocal", lambda f: True, 15)
+# Patches reach only a little way into a gap. Several series tell more about one another than their own pasts do.
+_ROW = Row(
+    Nonlocal, lambda f: not f.terrain and (not f.series or (len(f.layout.long) == 1 and f.small and not f.holes)), 15
+)
 _ROUNDS = {"fast": 0, "balanced": 8, "best": 16}
 # Below this share of observed entries, a sample improves for half as long again.
 _SPARSE = 0.25
@@ -20,50 +27,52 @@ _FAR_AHEAD = 0.4
 
 
 class Refinement:
-    """Its part in one trial."""
+    """Its part in one trial. With ``anew``, its final run starts over from the blend instead of going on."""
 
-    def __init__(self, effort: str, noise: str | None, max_iter: int | None, trial: Trial):
-        rounds = _ROUNDS[effort] * (3 if float(trial.data.weight.mean()) < _SPARSE else 2) // 2
-        self.rounds, self.noise, self.trial = min(rounds, max_iter or rounds), noise, trial
-        self.cost = _ROW.cost * (self.rounds > _FINAL_ROUNDS)
+    def __init__(self, facts: Facts, noise: str | None, max_iter: int | None, trial: Trial, *, anew: bool):
+        rounds = _ROUNDS[facts.effort] * (3 if facts.share < _SPARSE else 2) // 2
+        self.rounds, self.noise, self.trial, self.anew = min(rounds, max_iter or rounds), noise, trial, anew
+        self.cost = _ROW.cost * (self.rounds > _FINAL_ROUNDS and _ROW.applies(facts))
         self.candidate: Candidate | None = None
 
     def join(self, request: Request) -> None:
         """Run all but the last rounds, unless the data is better explained otherwise."""
-        trial = self.trial
-        smooth = {c: trial.error(s) for c, s in trial.solutions.items() if c.row.method == "smooth" and c.layout.smooth}
+        trial, plain = self.trial, self.trial.data.layout
+        smooth = [c for c in trial.solutions if c.row.model is Smooth and c.row.resumes and c.layout(plain).smooth]
         if not self.cost or not smooth:
             return
-        best = min(smooth, key=smooth.__getitem__)
-        if min(map(trial.error, trial.solutions.values())) < _FAR_AHEAD * smooth[best]:
+        errors = {candidate: trial.error(solution) for candidate, solution in trial.solutions.items()}
+        best = min(smooth, key=errors.__getitem__)
+        if min(errors.values()) < _FAR_AHEAD * errors[best]:
             return
-        self.blend, self.candidate = trial.best_blend(), Candidate(_ROW, best.layout)
-        start = trial.value(self.blend, held=True)
-        self.error = trial.holdout.error(start, self.noise)
-        trial.solutions[self.candidate] = self._solver(0, self.rounds - _FINAL_ROUNDS).solve_observation(
-            trial.train._replace(layout=best.layout, error=self.error), request._replace(start=start)
-        )
+        self.blend, self.candidate = trial.best_blend(), Candidate(_ROW, best.views)
+        start = trial.value(self.blend)
+        self.error = without_noise(trial.squared_error(start), trial.data, self.noise)
+        data = trial.train._replace(layout=best.layout(plain), error=self.error.expand(len(start)))
+        solver = self._solver(0, self.rounds - _FINAL_ROUNDS)
+        # Its rounds are a schedule, so it has no tolerance to fall short of.
+        solution = solver.solve_observation(data, request._replace(start=start))
+        trial.solutions[self.candidate] = replace(solution, converged=torch.ones_like(solution.converged))
 
-    def sources(self, weights: dict[Candidate, float], *, wide: bool) -> dict[Candidate, float]:
-        """The weights of the other members, counting what they give to a new start."""
-        share = weights.get(self.candidate, 0) if self.candidate and wide else 0
+    def sources(self, weights: dict[Candidate, float]) -> dict[Candidate, float]:
+        """The other members that the result needs, with their weights, counting what they give to a new start."""
+        share = weights.get(self.candidate, 0) if self.candidate and self.anew else 0
         given = self.trial.shares(self.blend) if share else {}
-        return {m: weights.get(m, 0) + share * given.get(m, 0) for m in self.trial.solutions if m != self.candidate}
+        return {m: weights.get(m, 0) + share * given.get(m, 0) for m in weights | given if m != self.candidate}
 
-    def finish(self, weights: dict[Candidate, float], request: Request, *, wide: bool) -> None:
-        """Take in the held-out entries, once the other members have."""
+    def finish(self, weights: dict[Candidate, float], finals: dict[Candidate, Solution], request: Request) -> None:
+        """Take in the held-out entries, once the other members have, and join the ``finals``."""
         if self.candidate is None or self.candidate not in weights:
             return
         trial, old = self.trial, self.trial.solutions[self.candidate]
-        new = self._solver(0 if wide else self.rounds - _FINAL_ROUNDS, self.rounds).solve_observation(
-            trial.data._replace(layout=self.candidate.layout, error=self.error),
-            request._replace(start=trial.value(self.blend, held=False) if wide else old.value),
+        new = self._solver(0 if self.anew else self.rounds - _FINAL_ROUNDS, self.rounds).solve_observation(
+            trial.data._replace(layout=self.candidate.layout(trial.data.layout), error=self.error),
+            request._replace(start=trial.value(self.blend, finals) if self.anew else old.value),
         )
-        history = None if old.history is None or new.history is None else torch.cat([old.history, new.history], 1)
-        # Its rounds are a schedule, which has been completed.
-        trial.solutions[self.candidate] = replace(
-            new, iterations=old.iterations + new.iterations, converged=torch.ones_like(new.converged), history=history
-        )
+        if not self.anew:
+            history = None if old.history is None or new.history is None else torch.cat([old.history, new.history], 1)
+            new = replace(new, iterations=old.iterations + new.iterations, history=history)
+        finals[self.candidate] = replace(new, converged=torch.ones_like(new.converged))
 
     def _solver(self, first: int, last: int) -> PatchGroups:
         return PatchGroups(self.noise, self.rounds, first_round=first, max_iter=last - first, tol=0)

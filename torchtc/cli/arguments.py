@@ -1,6 +1,7 @@
 """The arguments of every subcommand."""
 
 import argparse
+import re
 from pathlib import Path
 
 from torchtc import __version__
@@ -29,6 +30,7 @@ def _complete(command: argparse.ArgumentParser) -> None:
     command.add_argument("input", nargs="+", metavar="IN", help="a file, or a folder, pattern or list of files")
     _output(command, "the file to write, or a folder for many; its suffix gives the format")
     command.add_argument("--preview", type=Path, metavar="PNG", help="also write a before-and-after picture")
+    command.add_argument("--std", type=Path, metavar="FILE", help="also write each entry's expected error")
     _json(command)
 
     gaps = command.add_argument_group("what is missing", "NaN and empty cells always are; without these, transparency.")
@@ -37,13 +39,33 @@ def _complete(command: argparse.ArgumentParser) -> None:
     marks.add_argument("--holes", type=Path, metavar="FILE", help="white is missing, as in OpenCV")
     gaps.add_argument("--missing-value", metavar="V", help="a number such as -9999, or a colour: 255,0,255 or '#f0f'")
 
+    known = command.add_argument_group("what is known about the data")
+    known.add_argument(
+        "--bounds",
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="keep the result inside; one number, or one a column: 0,0,-inf",
+    )
+    known.add_argument(
+        "--coords",
+        action="append",
+        default=[],
+        metavar="[AXIS=]FILE",
+        help="uneven positions along an axis, 0 by default: a file of numbers, or the name of a table's column",
+    )
+    known.add_argument("--region", type=Path, metavar="FILE", help="white belongs to the data; the rest is left alone")
+    known.add_argument("--max-gap", type=int, metavar="N", help="leave longer runs along time missing")
+    known.add_argument("--categorical", action="store_true", help="the values are names, such as codes of land cover")
+    known.add_argument("--period", type=float, metavar="TURN", help="the values are angles: 360 for degrees")
+    # argparse takes only plain negative numbers for values, and would read -inf or -5,0 as a flag.
+    command._negative_number_matcher = re.compile(r"-(\d|\.\d|inf)")
+
     method = command.add_argument_group("method")
     which = method.add_mutually_exclusive_group()
     which.add_argument("--method", metavar="NAME", help="default: auto; see torchtc models")
     which.add_argument("--checkpoint", type=Path, metavar="FILE", help="use a model from torchtc train")
     method.add_argument("--effort", choices=["fast", "balanced", "best"], help="for auto; default: balanced")
     _noise(method, "denoise too", "its level in the data's units; default: estimated")
-    method.add_argument("--bounds", nargs=2, type=float, metavar=("LOW", "HIGH"), help="keep the result inside")
     method.add_argument("--max-iter", type=int, metavar="N")
     method.add_argument("--tol", type=float)
     method.add_argument("--option", action="append", default=[], metavar="NAME=VALUE", help="any other option")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchtc.cli import on_terminal, say
-from torchtc.cli.job import Job
+from torchtc.cli.job import Job, Outputs
 from torchtc.cli.many import complete_all
 from torchtc.cli.method import Method
 from torchtc.cli.options import print_json
@@ -22,7 +22,12 @@ def run(arguments: Namespace) -> int:
     with joined(method.device) as team:
         if many is None:
             job = team.all_or_none(
-                lambda: Job(Path(arguments.input[0]), arguments.output, arguments.preview, method, arguments)
+                lambda: Job(
+                    Path(arguments.input[0]),
+                    Outputs(arguments.output, arguments.preview, arguments.std),
+                    method,
+                    arguments,
+                )
             )
             if team.rank == 0 and not arguments.json:
                 shape = " x ".join(map(str, job.observed.shape))
@@ -80,6 +85,8 @@ def _describe(summary: dict[str, Any]) -> str:
     parts = [f"Method: {summary['method']}" + (f", which chose {summary['chosen']}" if summary["chosen"] else "")]
     if summary["tiles"] > 1:
         parts[0] += f", in {summary['tiles']} tiles"
+    if summary["unfilled"]:
+        parts.append(f"Left missing: {summary['unfilled']} entries")
     if summary["sigma"] is not None:
         parts.append(f"Noise level: {summary['sigma']:.3g}")
     if summary["rmse"] is not None and summary["rmse"] == summary["rmse"]:

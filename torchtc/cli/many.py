@@ -4,6 +4,7 @@ import math
 import os
 from argparse import Namespace
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import torch
 from tqdm.auto import tqdm
 
 from torchtc.cli import USER_ERRORS, one_line, say
-from torchtc.cli.job import Job
+from torchtc.cli.job import Job, Outputs
 from torchtc.cli.method import Method
 from torchtc.completion.distributed import Team
 
@@ -34,13 +35,15 @@ def complete_all(sources: list[Path], method: Method, arguments: Namespace, team
     for source in tqdm(sources[team.rank :: team.size], unit="file", disable=arguments.quiet or team.rank > 0 or None):
         name = source.absolute().relative_to(root)
         output, preview = folder / name, arguments.preview and arguments.preview / f"{name}.png"
+        # Errors are floats, which a picture's format cannot hold.
+        std = arguments.std and arguments.std / (name if name.suffix in (".csv", ".tsv") else f"{name}.npy")
         if output.exists() and not arguments.overwrite:
             queue.summaries.append({"input": str(source), "output": str(output), "status": "skipped"})
             continue
         try:
-            for path in filter(None, (output, preview)):
+            for path in filter(None, (output, preview, std)):
                 path.parent.mkdir(parents=True, exist_ok=True)
-            job = Job(source, output, preview, method, arguments)
+            job = Job(source, Outputs(output, preview, std), method, arguments)
         except _FAILURES as error:
             queue.fail(source, error)
         else:
@@ -70,7 +73,8 @@ class _Queue:
         batches: dict[Any, list[Job]] = {}
         for job in self.waiting:
             d = job.document
-            alone = id(job) if "B" in (d.layout or "") or len(job.tiles) > 1 else None
+            plain = job.std is None and job.known.plain
+            alone = id(job) if "B" in job.letters or len(job.tiles) > 1 or not plain else None
             batches.setdefault((d.values.shape, d.values.dtype, job.letters, d.spacing, alone), []).append(job)
         self.waiting = []
         for batch in batches.values():
@@ -87,13 +91,18 @@ class _Queue:
             # If the batch fails, its files run one by one, so that only the bad one is lost.
             with suppress(*_FAILURES):
                 values, masks = (torch.stack(part) for part in zip(*(job.tensors() for job in batch), strict=True))
-                solution = self.method("B" + batch[0].letters, batch[0].document.spacing, values, masks)
+                solution = self.method(
+                    "B" + batch[0].letters, batch[0].document.spacing, values, masks, bounds=self.method.bounds
+                )
         for i, job in enumerate(batch):
             try:
                 if solution is None:
                     self.summaries.append(job.run(Team(), progress=False))
                 else:
+                    unfilled = None if solution.unfilled is None else solution.unfilled[i]
                     value = solution.value[i].numpy().astype(job.document.values.dtype, copy=False)
-                    self.summaries.append(job.finish(solution, value, slice(i, i + 1)))
+                    self.summaries.append(
+                        job.finish(replace(solution, value=value, unfilled=unfilled), slice(i, i + 1))
+                    )
             except _FAILURES as error:
                 self.fail(job.source, error)

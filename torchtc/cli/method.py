@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torchtc import checks, io
+from torchtc.cli.known import bounds_of
 from torchtc.cli.options import device_of, memory_of
 from torchtc.completion.front import DEFAULT_METHOD, get_model, solve, table_layout
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.layout import Layout, Spacing, parse
 from torchtc.core.solution import Solution
 from torchtc.io.config import parse_yaml
-from torchtc.solvers.completer import Completer
 from torchtc.training import checkpoint
 from torchtc.training.pictures import OnPictures
 
@@ -25,7 +25,7 @@ class Method:
     def __init__(self, arguments: Namespace):
         self.device = device_of(arguments.device)
         self.memory = memory_of(arguments.memory, self.device)
-        names = ("effort", "noise", "sigma", "bounds", "max_iter", "tol")
+        names = ("effort", "noise", "sigma", "max_iter", "tol")
         self.options = {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
         for option in arguments.option:
             name, equals, value = option.partition("=")
@@ -33,36 +33,36 @@ class Method:
                 raise checks.OptionError(f"--option takes NAME=VALUE, not {option!r}.")
             self.options[name.replace("-", "_")] = parse_yaml(value)
         self.layout = self.options.pop("layout", None)
+        self.bounds = self.options.pop("bounds", bounds_of(arguments))
+        self.options |= {"uncertainty": True} if arguments.std else {}
         self.trained = arguments.checkpoint is not None
-        if self.trained and self.options:
-            raise checks.OptionError(f"A checkpoint brings its own options, so drop {', '.join(self.options)}.")
+        if self.trained and (given := [*self.options, *["bounds"] * (self.bounds is not None)]):
+            raise checks.OptionError(f"A checkpoint brings its own options, so drop {', '.join(given)}.")
         if self.trained:
             self.model = checkpoint.load(arguments.checkpoint).to(self.device)
         else:
-            self.model = get_model(arguments.method or DEFAULT_METHOD, **self.options)
+            self.model = get_model(arguments.method or DEFAULT_METHOD, bounds=self.bounds, **self.options)
 
-    def letters(self, document: io.Document, observed: Any) -> str:
+    def letters(self, document: io.Document, observed: Any, *, amounts: bool) -> str:
         """What the axes of a document mean."""
         letters = self.layout or document.layout
-        if letters is None and not self.trained and "sigma" not in self.options:
+        if letters is None and amounts and not self.trained and "sigma" not in self.options:
             letters = table_layout(document.values, observed)
         return Layout.of(parse(letters, batch=True), document.values.shape).letters
 
-    def __call__(
-        self, letters: str, spacing: Spacing, values: Tensor, mask: Tensor, progress: bool = False
-    ) -> Solution:
-        """Complete a document's values, a tile of them, or a stack of the like."""
-        options: dict[str, Any] = {"layout": letters.replace("B", "")}
-        if spacing is not None and "spacing" in self.model.options() and len(spacing) == len(options["layout"]):
-            options["spacing"] = spacing
-        if self.trained:
-            model: Completer = OnPictures(self.model, options["layout"])
-        else:
-            model = get_model(self.model.name, **options | self.options)
+    def __call__(self, letters: str, spacing: Spacing, values: Tensor, mask: Tensor, **arguments: Any) -> Solution:
+        """Complete a document's values, a tile of them, or a stack of the like. ``arguments`` go to ``solve``."""
+        sample = letters.replace("B", "")
+        if spacing is not None and "spacing" in self.model.options() and len(spacing) == len(sample):
+            arguments["spacing"] = spacing
+        method = OnPictures(self.model, sample) if self.trained else self.model.name
         work = values.float() if self.device.type == "mps" and values.dtype == torch.float64 else values
         with torch.no_grad():
-            solution = solve(
-                work.to(self.device), mask, method=model.to(self.device), layout=letters, progress=progress
-            )
-        value = cast(solution.value.cpu(), values.dtype)
-        return replace(solution, value=value if self.model.noise else keep_observed(mask, values, value))
+            solution = solve(work.to(self.device), mask, method=method, layout=letters, **arguments | self.options)
+        std, unfilled = (t if t is None else t.cpu() for t in (solution.std, solution.unfilled))
+        # What is left unfilled stays as the file has it, so that a marker such as -9999 still marks it.
+        kept = torch.zeros_like(mask) if self.model.noise else mask
+        value = keep_observed(
+            kept if unfilled is None else kept | unfilled, values, cast(solution.value.cpu(), values.dtype)
+        )
+        return replace(solution, value=value, std=std, unfilled=unfilled)

@@ -5,7 +5,8 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -14,11 +15,14 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
+from torchtc.completion.description import Description, Source
 from torchtc.completion.distributed import Team
 from torchtc.core.arrays import as_tensor, blocks, cast, keep_observed
+from torchtc.core.bounds import clamped
 from torchtc.core.layout import Layout
-from torchtc.core.masks import aligned, as_bool
-from torchtc.core.solution import Solution, UnfilledWarning
+from torchtc.core.progress import Progress
+from torchtc.core.solution import Calibration, Solution, UnfilledWarning
+from torchtc.solvers.completer import left_missing
 
 _OVERLAP = 32
 _SHORTEST = 16
@@ -90,79 +94,99 @@ def solve_tiles(
     x: Any,
     mask: Any,
     out: Any,
-    solve: Callable[[Any, Any], Solution],
+    solve: Callable[..., Solution],
     *,
     progress: bool,
     team: Team = _ALONE,
+    known: Description | None = None,
+    std: Any = None,
 ) -> Solution:
-    """Complete each tile with ``solve`` and blend it into ``out``. The ranks share the tiles, and rank 0 blends."""
-    from tqdm.auto import tqdm
+    """Complete each tile with ``solve`` and blend it into ``out``. The ranks share the tiles, and rank 0 blends.
 
-    source = Source(x, mask, tiles.letters)
+    ``solve`` also gets what is ``known`` about its tile. Its uncertainty, if it has any, goes into ``std``.
+    """
+    known = known or Description(tiles.letters, tuple(x.shape))
+    worker = _Worker(Source(x, mask, tiles.letters), known, solve)
     if out is None:
         out = torch.empty_like(x) if isinstance(x, Tensor) else np.empty(x.shape, x.dtype)
     elif team.rank == 0 and (out is x or tuple(out.shape) != tuple(x.shape) or out.dtype != x.dtype):
         raise checks.OptionError("out must be another array, with the shape and dtype of x.")
-    tally = _Tally(tiles.letters, x.shape)
-    with tqdm(total=len(tiles), desc="Completing", unit="tile", disable=not progress or team.rank > 0) as bar:
+    tally, bar, unfilled = _Tally(tiles.letters, x.shape), Progress.start(progress and team.rank == 0), None
+    try:
         for first in range(0, len(tiles), team.size):
             group = tiles[first : first + team.size]
-            outcomes = team.gather(partial(source.solve_one_of, group, team.rank, solve))
-            for tile, outcome in zip(group, outcomes, strict=False):
-                if team.rank == 0:
-                    _blend(out, tile, outcome[0].value)
+            for tile, outcome in zip(group, team.gather(partial(worker.solve_one_of, group, team.rank)), strict=False):
+                part: Solution = outcome[0]
                 tally.add(tile, *outcome)
-            bar.update(len(group))
-    return tally.solution(np.ma.MaskedArray(out) if isinstance(x, np.ma.MaskedArray) else out)
+                if team.rank > 0:
+                    continue
+                if part.unfilled is not None and unfilled is None:
+                    unfilled = _like(x, torch.bool)
+                if part.std is not None and std is None:
+                    std = _like(x, part.std.dtype)
+                _blend(tile, [(out, part.value), (std, part.std)], unfilled, part.unfilled, mix=known.amounts)
+            bar.advance(len(group) / len(tiles))
+    finally:
+        bar.close()
+    value = (
+        np.ma.MaskedArray(out, unfilled if unfilled is not None else False) if isinstance(x, np.ma.MaskedArray) else out
+    )
+    return replace(tally.solution(value, known), std=std, unfilled=unfilled)
 
 
-class Source:
-    """The data and its mask, read a block at a time."""
+def _like(x: Any, dtype: torch.dtype) -> Any:
+    zeros = torch.zeros(tuple(x.shape), dtype=dtype, device=x.device if isinstance(x, Tensor) else "cpu")
+    return zeros if isinstance(x, Tensor) else zeros.numpy()
 
-    def __init__(self, x: Any, mask: Any, letters: str):
-        self.x, self.mask, self.letters = x, mask, letters
-        if mask is not None and np.shape(mask) != tuple(x.shape):
-            self.mask = aligned(as_bool(as_tensor(mask, "The mask")), x.shape, letters).expand(tuple(x.shape))
-        self.mean: float | None = None
 
-    def block(self, index: tuple[slice, ...]) -> tuple[Tensor, Tensor]:
-        """A block, and its observed entries."""
-        raw = self.x[index]
-        values = as_tensor(raw)
-        observed = values == values
-        if self.mask is not None:
-            observed &= as_bool(as_tensor(self.mask[index], "The mask")).to(values.device)
-        if isinstance(raw, np.ma.MaskedArray):
-            observed &= ~as_tensor(np.ma.getmaskarray(raw))
-        return values, observed
+class _Worker:
+    """Solves single tiles."""
 
-    def solve_one_of(self, tiles: list[tuple[Span, ...]], rank: int, solve: Callable[[Any, Any], Solution]) -> Any:
-        """The solution of this rank's tile, if it has one, and each sample's number of missing entries."""
+    def __init__(self, source: Source, known: Description, solve: Callable[..., Solution]):
+        self.source, self.known, self.solve = source, known, solve
+
+    def solve_one_of(self, tiles: list[tuple[Span, ...]], rank: int) -> Any:
+        """The solution of this rank's tile, if it has one, and each sample's number of entries filled."""
         if rank >= len(tiles):
             return None
-        values, observed = self.block(_index(tiles[rank]))
-        others = [axis for axis, letter in enumerate(self.letters) if letter != "B"]
-        empty = ~observed.any(others, keepdim=True)
-        missing = (~observed).sum(others).reshape(-1).cpu()
-        if empty.any():
-            warnings.warn(
-                "A tile has no observed entries, so it is filled with the mean. Raise memory for larger tiles.",
-                UnfilledWarning,
-                stacklevel=2,
-            )
-            mean = cast(torch.tensor(self._mean(), dtype=torch.float64), values.dtype).to(values.device)
-            values, observed = keep_observed(~empty, values, mean), observed | empty
+        index, letters = _index(tiles[rank]), self.source.letters
+        (values, observed), told = self.source.block(index), self.known.arguments(index, self.source)
+        inside = told["region"].to(values.device) if "region" in told else torch.ones_like(observed)
+        others = [axis for axis, letter in enumerate(letters) if letter != "B"]
+        empty, gaps = ~(observed & inside).any(others, keepdim=True), inside & ~observed
+        if not empty.any():
+            with torch.no_grad():
+                return self.solve(values, observed, **told), gaps.sum(others).reshape(-1).cpu()
+        # Such a sample is given to the model as a constant, which it hands back at once.
+        averaged = self.known.amounts and "V" not in letters
+        if (gaps & empty).any():
+            fate = "is filled with the mean" if averaged else "stays missing"
+            message = f"A tile has no observed entries, so it {fate}. Raise memory for larger tiles."
+            warnings.warn(message, UnfilledWarning, stacklevel=2)
+        mean = torch.tensor(self.mean, dtype=torch.float64).expand(values.shape)
+        mean = cast(clamped(mean, told["bounds"], values.dtype) if "bounds" in told else mean, values.dtype)
+        told |= {"region": inside | empty} if "region" in told else {}
         with torch.no_grad():
-            return solve(values, observed), missing
+            solution = self.solve(keep_observed(~empty, values, mean.to(values.device)), observed | empty, **told)
+        left = empty & ~observed & ~(inside & averaged)
+        solution = replace(solution, value=keep_observed(empty & observed, values, solution.value))
+        if solution.std is not None:
+            solution = replace(solution, std=solution.std.masked_fill(empty & ~observed, math.nan))
+        if left.any():
+            solution = left_missing(solution, values, left if solution.unfilled is None else left | solution.unfilled)
+        return solution, gaps.sum(others).reshape(-1).cpu()
 
-    def _mean(self) -> float:
-        if self.mean is None:
-            sums = [(float(v.double()[o].sum()), int(o.sum())) for v, o in map(self.block, blocks(self.x.shape))]
-            count = sum(n for _, n in sums)
-            if not count:
-                raise ValueError("The data has no observed entries. Check the mask: True means observed.")
-            self.mean = sum(s for s, _ in sums) / count
-        return self.mean
+    @cached_property
+    def mean(self) -> float:
+        """That of all observed entries in the region."""
+        total = count = 0.0
+        for index in blocks(self.known.shape):
+            values, observed = self.source.block(index)
+            observed = observed & self.known.arguments(index, self.source).get("region", observed).to(values.device)
+            total, count = total + float(values.cpu().double()[observed.cpu()].sum()), count + int(observed.sum())
+        if not count:
+            raise ValueError("The data has no observed entries. Check the mask: True means observed.")
+        return total / count
 
 
 def _index(tile: tuple[Span, ...]) -> tuple[slice, ...]:
@@ -173,19 +197,35 @@ def _ease(t: Tensor) -> Tensor:
     return (t.clamp_max(1) * (math.pi / 2)).sin().square()
 
 
-def _blend(out: Any, tile: tuple[Span, ...], new: Tensor) -> None:
-    """Mix a tile into the weighted mean of the tiles before it, so that no second array is needed."""
-    index = _index(tile)
-    if any(span.before for span in tile):
-        old = as_tensor(out[index]).to(new.device)
-        work = new.double() if new.dtype.itemsize > 2 and new.dtype != torch.float32 else new.float()
-        own, earlier = work.new_ones(()), work.new_zeros(())
-        for axis, span in enumerate(tile):
-            share, before = (w.reshape(-1, *[1] * (len(tile) - 1 - axis)) for w in span.weights(work))
-            own, earlier = own * share, earlier + own * before
-        mixed = cast(torch.lerp(work, old.to(work.dtype), earlier / (earlier + own)), new.dtype)
-        # Entries that no tile has written yet, and those on which the tiles agree, are taken bit for bit.
-        new = keep_observed((earlier == 0) | (old == new), new, mixed)
+def _blend(tile: tuple[Span, ...], pairs: list[tuple[Any, Any]], unfilled: Any, left: Any, *, mix: bool) -> None:
+    """Mix a tile's parts into the weighted mean of the tiles before it, so that no second array is needed.
+
+    Without ``mix``, the one with the larger weight is taken. Where only one of the two has filled a gap, it is taken.
+    """
+    index, first = _index(tile), pairs[0][1]
+    dtype = torch.float64 if first.dtype.itemsize > 2 and first.dtype != torch.float32 else torch.float32
+    own, earlier = first.new_ones((), dtype=dtype), first.new_zeros((), dtype=dtype)
+    for axis, span in enumerate(tile):
+        share, before = (w.reshape(-1, *[1] * (len(tile) - 1 - axis)) for w in span.weights(own))
+        own, earlier = own * share, earlier + own * before
+    past = earlier / (earlier + own)
+    past = past if mix else past.round()
+    if unfilled is not None:
+        left = torch.zeros_like(first, dtype=torch.bool) if left is None else left
+        lacking = as_tensor(unfilled[index]).to(first.device) | (earlier == 0)
+        past = torch.where(lacking, 0, torch.where(left, 1, past))
+        _store(unfilled, index, left & lacking)
+    for out, new in pairs:
+        if new is not None and any(span.before for span in tile):
+            old = as_tensor(out[index]).to(new.device, new.dtype)
+            mixed = cast(torch.lerp(new.to(dtype), old.to(dtype), past), new.dtype)
+            # Entries that no tile has written yet, and those on which the tiles agree, are taken bit for bit.
+            new = keep_observed((past == 0) | (old == new), new, keep_observed(past == 1, old, mixed))
+        if new is not None:
+            _store(out, index, new)
+
+
+def _store(out: Any, index: tuple[slice, ...], new: Tensor) -> None:
     out[index] = new.to(out.device) if isinstance(out, Tensor) else new.cpu().numpy()
 
 
@@ -203,23 +243,32 @@ class _Tally:
             part = {name: getattr(solution, name)[i].item() for name in ("converged", "iterations", "residual")}
             part["chosen"] = None if solution.chosen is None else solution.chosen[i]
             part["rmse"] = None if solution.rmse is None else float(solution.rmse[i])
+            part["widths"] = solution.calibration and solution.calibration.widths[i].cpu()
             part["sigma"] = float(solution.details["sigma"][i]) if "sigma" in solution.details else None
             self.parts[i + (tile[self.axis].start if self.axis >= 0 else 0)].append(part | {"missing": count + 1e-9})
 
-    def solution(self, value: Any) -> Solution:
+    def solution(self, value: Any, known: Description) -> Solution:
         def over(reduce: Callable[..., Any], name: str) -> Tensor:
             return torch.tensor([reduce(part[name] for part in parts) for parts in self.parts])
 
-        chosen = rmse = None
+        chosen = rmse = calibration = None
         if self.parts[0][0]["chosen"] is not None:
             chosen = tuple(_commonest(parts) for parts in self.parts)
-            squares = torch.tensor([sum(part["rmse"] ** 2 * part["missing"] for part in parts) for parts in self.parts])
-            rmse = (squares / over(sum, "missing")).sqrt()
+        if self.parts[0][0]["rmse"] is not None:
+            rmse = torch.tensor([_mean(parts, lambda part: part["rmse"] ** 2) for parts in self.parts]).sqrt()
+        if self.parts[0][0]["widths"] is not None:
+            widths = torch.stack([_mean(parts, lambda part: part["widths"]) for parts in self.parts])
+            calibration = Calibration(widths, max(self.axis, 0), known.bounds or (-math.inf, math.inf))
         details = {"tiles": torch.tensor([len(parts) for parts in self.parts])}
         if self.parts[0][0]["sigma"] is not None:
             details["sigma"] = over(median, "sigma")
         status = over(all, "converged"), over(max, "iterations"), over(max, "residual")
-        return Solution(value, *status, self.method, None, details, chosen, rmse)
+        return Solution(value, *status, self.method, None, details, chosen, rmse, calibration=calibration)
+
+
+def _mean(parts: list[dict[str, Any]], of: Callable[[dict[str, Any]], Any]) -> Any:
+    """The mean over tiles, each counting by the entries that it filled."""
+    return sum(of(part) * part["missing"] for part in parts) / sum(part["missing"] for part in parts)
 
 
 def _commonest(parts: list[dict[str, Any]]) -> str:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torchtc.checks import OptionError, number
@@ -46,6 +47,8 @@ class Layout(NamedTuple):
     spacing: tuple[float | None, ...] | None = None
     #: The user's number for each mode, if they have been permuted.
     origin: tuple[int, ...] | None = None
+    #: The position of each entry along each mode, where they are uneven.
+    positions: tuple[tuple[float, ...] | None, ...] | None = None
 
     @staticmethod
     def of(letters: str | None, shape: Sequence[int]) -> Layout:
@@ -65,6 +68,24 @@ class Layout(NamedTuple):
         """All modes alike, as hand-composed solvers see them."""
         return Layout(UNLABELLED * len(shape), tuple(shape))
 
+    def at(self, coords: Mapping[int, tuple[float, ...]] | None) -> Layout:
+        """The layout with positions along some modes, which are then ordered."""
+        if not coords:
+            return self
+        order, letters = len(self.shape), list(self.letters)
+        for mode, own in coords.items():
+            if not -order <= mode < order or len(own) != self.shape[mode]:
+                raise OptionError(
+                    f"coords gives {len(own)} positions for axis {mode}, but a sample has shape {self.shape}."
+                )
+            if letters[mode] in "XV":
+                raise OptionError(
+                    f"coords gives positions for axis {mode}, which layout {self.letters!r} calls unordered."
+                )
+            letters[mode] = UNLABELLED if letters[mode] == "C" else letters[mode]
+        positions = tuple([coords.get(mode, coords.get(mode - order)) for mode in range(order)])
+        return self._replace(letters="".join(letters), positions=positions)
+
     def one_a_mode(self, name: str, values: Any) -> list[Any]:
         """An option that is one value for all modes, or one a mode in the user's order."""
         if not isinstance(values, list | tuple):
@@ -75,9 +96,9 @@ class Layout(NamedTuple):
 
     def permuted(self, modes: Sequence[int]) -> Layout:
         """The layout with its modes in the order ``modes``."""
-        spacing = None if self.spacing is None else tuple([self.spacing[m] for m in modes])
-        origin = tuple([m if self.origin is None else self.origin[m] for m in modes])
-        return Layout("".join([self.letters[m] for m in modes]), tuple([self.shape[m] for m in modes]), spacing, origin)
+        fields = self._replace(origin=self.origin or tuple(range(len(modes))))
+        moved: list[Any] = [None if field is None else tuple([field[m] for m in modes]) for field in fields]
+        return Layout("".join(moved[0]), *moved[1:])
 
     def relabelled(self, modes: Sequence[int], letter: str) -> Layout:
         """The layout with ``letter`` on ``modes``."""
@@ -111,6 +132,11 @@ class Layout(NamedTuple):
     def is_picture(self) -> bool:
         """Whether there are two or more smooth modes, and besides them only colour."""
         return len(self.smooth) > 1 and not self.modes("XV")
+
+    @property
+    def is_series(self) -> bool:
+        """Whether there is one smooth mode, and it is not much shorter than all the others together."""
+        return len(self.smooth) == 1 and 2 * self.shape[self.smooth[0]] ** 2 >= math.prod(self.shape)
 
     @property
     def plane(self) -> tuple[int, ...]:

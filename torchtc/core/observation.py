@@ -25,6 +25,7 @@ class Observation(NamedTuple):
         layout: What the modes mean.
         scale, offset: The user's data is ``values * scale + offset``, per sample.
         centre, unit: Where variables have units of their own, that is further times ``unit``, plus ``centre``.
+        wanted: True where a gap is to be filled, if some are not.
         sigma: The noise level of each sample in the units of ``values``, if a model has one.
         error: The error of a first estimate in those units, if a model has measured one.
     """
@@ -39,6 +40,7 @@ class Observation(NamedTuple):
     error: Tensor | None = None
     centre: Tensor | None = None
     unit: Tensor | None = None
+    wanted: Tensor | None = None
 
     @staticmethod
     def of(x: Tensor, mask: Tensor | None = None, layout: Layout | None = None) -> Observation:
@@ -48,16 +50,7 @@ class Observation(NamedTuple):
         # Integers wider than 16 bits do not fit float32.
         wide = not x.is_floating_point() and x.dtype.itemsize > 2 and not x.is_mps
         values = x.to(torch.float64 if wide else working_dtype(x.dtype))
-        observed = values == values
-        if mask is not None:
-            if not isinstance(mask, Tensor):
-                raise TypeError(
-                    f"A module takes its mask as a tensor, not {type(mask).__name__}; tc.complete converts."
-                )
-            given = aligned(as_bool(mask).to(x.device), x.shape, "B" + layout.letters)
-            if readable(x):
-                refuse_inverted(given, observed)
-            observed = observed & given
+        observed = present(values, mask, layout)
         observed = observed.contiguous()
         values = torch.where(observed, values, 0).contiguous()
         if readable(x):
@@ -69,6 +62,11 @@ class Observation(NamedTuple):
     def observed(self) -> Tensor:
         """The number of observed entries of each sample."""
         return total(self.weight)
+
+    @property
+    def gaps(self) -> Tensor:
+        """The missing entries that are to be filled."""
+        return ~self.mask if self.wanted is None else self.wanted & ~self.mask
 
     def mean(self) -> Tensor:
         """The mean observed value of each sample."""
@@ -127,12 +125,21 @@ class Observation(NamedTuple):
         moved: dict[str, Any] = {name: reordered(t, modes) for name, t in arrays.items()}
         return self._replace(layout=self.layout.permuted(modes), **moved)
 
+    def repeated(self, count: int) -> Observation:
+        """One sample as a batch of ``count``."""
+        tensors = {name: t for name, t in self._asdict().items() if isinstance(t, Tensor)}
+        expanded: dict[str, Any] = {name: t.expand(count, *t.shape[1:]) for name, t in tensors.items()}
+        return self._replace(**expanded)
+
     def part(self, index: tuple[slice, ...]) -> Observation:
         """Some of the samples, and a block of each: ``index`` slices the batch and then the modes."""
         tensors = {
             name: t[index if t.ndim > 1 else index[0]] for name, t in self._asdict().items() if isinstance(t, Tensor)
         }
         layout = self.layout._replace(shape=tuple(tensors["values"].shape[1:]))
+        if layout.positions is not None:
+            cuts = zip(layout.positions, [*index[1:], *[slice(None)] * len(layout.shape)], strict=False)
+            layout = layout._replace(positions=tuple([own and own[cut] for own, cut in cuts]))
         return self._replace(layout=layout, **{name: t.contiguous() for name, t in tensors.items()})
 
     def normalised(self, *, shift: bool) -> Observation:
@@ -147,18 +154,18 @@ class Observation(NamedTuple):
     def from_user(self, x: Tensor) -> Tensor:
         """Bring a batch from the user's units into those of ``values``."""
         x = x if self.centre is None or self.unit is None else (x - self.centre) / self.unit
-        return (x - per_sample(self.offset, x)) / per_sample(self.scale, x)
+        return (x - per_sample(self.offset, self.values)) / per_sample(self.scale, self.values)
 
     def to_user(self, x: Tensor) -> Tensor:
         """The inverse of :meth:`from_user`."""
         x = x * per_sample(self.scale, x) + per_sample(self.offset, x)
         return x if self.centre is None or self.unit is None else x * self.unit + self.centre
 
-    def gap_unit(self) -> Scalar:
-        """What one unit of ``values`` is in the user's units, as a root mean square over each sample's gaps."""
+    def typical_unit(self) -> Scalar:
+        """What one unit of ``values`` is in the user's units; for variables, the geometric mean."""
         if self.unit is None:
             return self.scale
-        return self.scale * root(total(self.unit**2 * ~self.mask) / total(~self.mask).clamp_min(1))
+        return self.scale * (total(self.unit.log() * self.weight) / self.observed).exp()
 
 
 def check_batch(x: Tensor) -> None:
@@ -169,6 +176,24 @@ def check_batch(x: Tensor) -> None:
         raise ValueError("Complex data is not supported. Complete the real and imaginary parts as two channels.")
     if x.ndim < 2:
         raise ValueError(f"A module takes a batch, (B, *sample), but the shape is {tuple(x.shape)}. Pass x[None].")
+
+
+def present(x: Tensor, mask: Tensor | None, layout: Layout) -> Tensor:
+    """The entries of a batch that are not NaN, and that ``mask`` marks."""
+    observed = x == x
+    if mask is None:
+        return observed
+    given = fitted(mask, x, layout)
+    if readable(x):
+        refuse_inverted(given, observed)
+    return observed & given
+
+
+def fitted(mask: Tensor, x: Tensor, layout: Layout) -> Tensor:
+    """A user's mask, as bools that broadcast to the batch ``x``."""
+    if not isinstance(mask, Tensor):
+        raise TypeError(f"A module takes its mask as a tensor, not {type(mask).__name__}; tc.complete converts.")
+    return aligned(as_bool(mask).to(x.device), x.shape, "B" + layout.letters)
 
 
 def refuse_inverted(mask: Tensor, present: Tensor) -> None:

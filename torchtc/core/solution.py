@@ -1,17 +1,45 @@
 """The result of a solve."""
 
+import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+
+from torchtc import checks
+from torchtc.core.arrays import as_tensor, like
+from torchtc.core.bounds import Bounds, beside
 
 
 class ConvergenceWarning(UserWarning):
     """A run stopped short of its tolerance."""
 
 
+class UncertaintyWarning(UserWarning):
+    """Some gaps could not be imitated with observed entries, so the estimated error does not rest on a test."""
+
+
 class UnfilledWarning(UserWarning):
     """A model has no way to fill some of the gaps."""
+
+
+#: The share of the errors that lies beyond the last calibrated width.
+TAIL = 0.005
+
+
+class Calibration(NamedTuple):
+    """What turns ``std`` into intervals.
+
+    Attributes:
+        widths: ``(B, n)``, the quantiles of error over ``std`` at even levels from 0 to 1 − ``TAIL``.
+        axis: The axis of the value along which the samples lie; any, if there is one sample.
+        limits: Bounds that broadcast against the value.
+    """
+
+    widths: Tensor
+    axis: int = 0
+    limits: Bounds = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +56,8 @@ class Solution:
         details: Per-sample facts of the method, such as ``"sigma"`` or ``"ranks"``.
         chosen: From ``auto``, what it chose for each sample, such as ``"0.85 nonlocal + 0.15 tctv"``.
         rmse: From ``auto``, the estimated root mean squared error on the missing entries, in the data's units.
+        std: With ``uncertainty=True``, the expected error of each entry, like ``value`` but always in floats.
+        unfilled: True at the gaps that were left missing, or ``None`` if there can be none.
     """
 
     value: Any
@@ -39,3 +69,25 @@ class Solution:
     details: dict[str, Tensor] = field(default_factory=dict)
     chosen: tuple[str, ...] | None = None
     rmse: Tensor | None = None
+    std: Any = None
+    unfilled: Any = None
+    #: Internal; :meth:`interval` reads it.
+    calibration: Calibration | None = field(default=None, repr=False)
+
+    def interval(self, level: float = 0.9) -> tuple[Any, Any]:
+        """``(low, high)`` for each entry, which hold the true value with probability ``level``."""
+        checks.number("level", level, 0, 1, strict=True)
+        if self.calibration is None:
+            raise ValueError("This solution has no uncertainty. Ask for it with tc.solve(x, uncertainty=True).")
+        std, (widths, axis, limits) = as_tensor(self.std), self.calibration
+        place = min(level / (1 - TAIL), 1) * (widths.shape[1] - 1)
+        width = torch.lerp(widths[:, math.floor(place)], widths[:, math.ceil(place)], place % 1)
+        # Beyond the levels that held-out entries can tell, the tail is taken to be exponential.
+        width = width * max(1, math.log1p(-level) / math.log(TAIL))
+        half = std * width.to(std).reshape(-1, *[1] * (std.ndim - 1 - axis))
+        value = as_tensor(self.value).detach().to(std)
+        low, high = (
+            torch.where(std > 0, end.clamp(*(beside(e, std) for e in limits)), end)
+            for end in (value - half, value + half)
+        )
+        return like(low, self.std), like(high, self.std)

@@ -42,7 +42,8 @@ def in_mixed_units(data: Observation, mode: int) -> bool:
     if len(mean) < 2:
         return False
     typical = deviation.median()
-    if (deviation.max() < _PLAINLY * typical) and (mean - mean.median()).abs().max() < _PLAINLY * typical:
+    largest = deviation.max().maximum((mean - mean.median()).abs().max())
+    if largest < _PLAINLY * typical and deviation.min() > typical / _PLAINLY**3:
         return False
     order = min(2, len(mean) - 1)
     jumps = mean.diff(order).abs() > _JUMP * deviation.unfold(0, order + 1, 1).amin(1)

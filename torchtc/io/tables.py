@@ -6,6 +6,7 @@ Writing changes only the cells whose value changed, so titles, labels and observ
 import math
 import re
 from collections import Counter
+from datetime import datetime
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -214,6 +215,26 @@ def _write(path: Path, document: Document) -> None:
             rows[i] += [""] * (j + 1 - len(rows[i]))
             rows[i][j] = cell
     path.write_bytes(cells.join([*rows[:end], *added, *rows[end:]], dialect))
+
+
+def label_column(document: Document, name: str) -> Any:
+    """The numbers or ISO dates in the column of a wide table that is headed ``name``; ``None`` if there is none."""
+    sheet = _sheet(document)
+    if sheet is None or sheet.levels is not None:
+        return None
+    lines = sheet.places[:, 0, 0]
+    columns = [j for row in sheet.rows[: lines[0]] for j, cell in enumerate(row) if cell.strip() == name]
+    if not columns:
+        return None
+    labels = [sheet.rows[i][columns[0]].strip() for i in lines]
+    if all(is_number(label, sheet.dialect.decimal) for label in labels):
+        return np.array([cells.to_number(label, sheet.dialect.decimal) for label in labels])
+    try:
+        return np.array([datetime.fromisoformat(label.replace("/", "-").replace("Z", "+00:00")) for label in labels])
+    except ValueError as error:
+        raise ValueError(
+            f"--coords: the column {name!r} must hold numbers, or dates as 2024-03-01 12:00 ({error})."
+        ) from None
 
 
 def _sheet(document: Document) -> Sheet | None:

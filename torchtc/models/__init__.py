@@ -18,6 +18,8 @@ from torchtc.models.registry import register
 from torchtc.models.smooth.nonlocal_ import Nonlocal
 from torchtc.models.smooth.smooth import Smooth
 from torchtc.models.smooth.tv import GTV, TV
+from torchtc.models.statistical.autoregressive import Autoregressive
+from torchtc.models.statistical.kriging import Kriging
 from torchtc.models.variational import Variational
 
 __all__ = [
@@ -39,8 +41,10 @@ __all__ = [
     "TNN",
     "TSVDTV",
     "TV",
+    "Autoregressive",
     "FaLRTC",
     "HaLRTC",
+    "Kriging",
     "Model",
     "Nonlocal",
     "Smooth",

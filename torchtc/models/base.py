@@ -1,6 +1,5 @@
 """The base of every model: the shared options, scaling, and the promises about the result."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,19 +10,25 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.arrays import cast, keep_observed
+from torchtc.core.bounds import beside, clamped, parse_bounds
 from torchtc.core.layout import Layout, parse
 from torchtc.core.noise import estimate_noise
 from torchtc.core.observation import Observation, refuse
 from torchtc.core.solution import Solution, UnfilledWarning
 from torchtc.core.terms import sample_values, store_option
 from torchtc.core.variables import standardised
-from torchtc.functional.batch import Scalar, broadcastable, flat, readable
+from torchtc.functional.batch import Scalar, broadcastable, flat, per_sample, readable
+from torchtc.functional.runs import depth, widened
+from torchtc.functional.unfolding import unfold
 from torchtc.solvers.base import Solver, options_of
 from torchtc.solvers.completer import Completer
 from torchtc.solvers.loop import Request
 
 NOISE = ("noise", "sigma")
 LEARNING = ("learn", "tied")
+
+# Default tolerances suit gaps up to this depth. For deeper ones they are tightened, by up to this factor.
+_SHALLOW, _STRICTEST = 8, 100
 
 
 class Model(Completer):
@@ -34,7 +39,7 @@ class Model(Completer):
         noise: ``None`` keeps the observed entries bit for bit; ``"gaussian"`` or ``"laplace"`` denoises too.
         sigma: The standard deviation or Laplace scale of the noise, in the data's units: a number, or a tensor
             with one value or one a sample. Left out, it is estimated.
-        bounds: ``(low, high)``; the result lies inside. ``None`` leaves an end open.
+        bounds: ``(low, high)``; numbers or arrays that broadcast; the result lies inside. ``None`` leaves an end open.
         max_iter, tol, learn, tied, gradient: As for :class:`torchtc.solvers.Solver`.
     """
 
@@ -45,6 +50,9 @@ class Model(Completer):
     unusable: ClassVar[tuple[str, ...]] = ()
     #: Whether the data is shifted to start at zero, which suits models that treat all constants alike.
     shift: ClassVar[bool] = False
+
+    #: Whether the residual measures the distance to the optimum however long a gap is.
+    sees_across_gaps: ClassVar[bool] = False
 
     #: About how many tensors of the input's size a run holds at once, without gradients. Tiling goes by it.
     footprint: int = 60
@@ -59,7 +67,7 @@ class Model(Completer):
         layout: str | None = None,
         noise: str | None = None,
         sigma: Scalar | None = None,
-        bounds: tuple[float | None, float | None] | None = None,
+        bounds: tuple[Any, Any] | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
         learn: bool | str = False,
@@ -77,9 +85,10 @@ class Model(Completer):
         if sigma is not None and "V" in (self.layout or ""):
             raise checks.OptionError("One sigma cannot serve variables in different units. Leave it to be estimated.")
         store_option(self, "sigma", sigma)
-        self.bounds = None if bounds is None else checks.interval("bounds", bounds)
+        self.bounds = None if bounds is None else parse_bounds(bounds)
         self.max_iter = checks.integer("max_iter", self.stopping[0] if max_iter is None else max_iter)
         self.tol = checks.number("tol", self.stopping[1] if tol is None else tol)
+        self.default_tol = tol is None
         #: The arguments for the solver's loop.
         self.loop: dict[str, Any] = {
             "max_iter": self.max_iter,
@@ -117,48 +126,77 @@ class Model(Completer):
         return self.solver.solve_observation(data, request)
 
     def _in_user_units(self, data: Observation, request: Request) -> Solution:
+        self._refuse_outside_bounds(data)
+        return self._scaled(data, request)
+
+    def _scaled(self, data: Observation, request: Request) -> Solution:
+        """Scale each sample and variable, solve, and scale back."""
         low, high = data.extremes()
+        unknown = None
         if readable(low):
-            self._inspect(data, low, high)
+            unknown = _without_readings(data)
+            data = data if unknown is None else data._replace(wanted=data.gaps & ~unknown)
+            self._inspect_slices(data)
+            request = request._replace(strictness=self._strictness(data))
         scaled = standardised(data).normalised(shift=self.shift)
         constant = settled = low == high
         details = {}
         if self.noise is None:
-            settled = constant | flat(data.mask).all(1)
+            settled = constant | ~flat(data.gaps).any(1)
         else:
-            sigma = (
-                estimate_noise(scaled, self.noise)
-                if self.sigma is None
-                else sample_values(self.sigma, low) / scaled.scale
-            )
+            given = self.sigma if data.sigma is None else data.sigma
+            sigma = estimate_noise(scaled, self.noise) if given is None else sample_values(given, low) / scaled.scale
             assert isinstance(sigma, Tensor)
             scaled = scaled._replace(sigma=sigma)
-            details["sigma"] = (sigma * scaled.scale).detach()
         start = None if request.start is None else scaled.from_user(request.start)
         solution = self.solve_observation(scaled, request._replace(start=start, settled=settled))
+        if scaled.sigma is not None:
+            details["sigma"] = (solution.details.get("sigma", scaled.sigma) * scaled.typical_unit()).detach()
         # A low-rank penalty would pull a constant towards zero, where no other answer makes sense.
         value = torch.where(
             broadcastable(constant, data.values), broadcastable(low, data.values), scaled.to_user(solution.value)
         )
-        rmse = None if solution.rmse is None else (solution.rmse * scaled.gap_unit()).detach()
-        return replace(solution, value=value, method=self.name, details={**details, **solution.details}, rmse=rmse)
+        return replace(
+            solution,
+            value=value,
+            method=self.name,
+            details={**solution.details, **details},
+            rmse=None if solution.rmse is None else (solution.rmse * scaled.scale).detach(),
+            std=None
+            if solution.std is None
+            else (
+                solution.std * per_sample(scaled.scale, value) * (1 if scaled.unit is None else scaled.unit)
+            ).detach(),
+            unfilled=unknown,
+        )
 
     def _cast(self, value: Tensor, x: Tensor, data: Observation) -> Tensor:
-        if self.bounds is not None:
-            value = value.clamp(-_floor(-self.bounds[0], x.dtype), _floor(self.bounds[1], x.dtype))
-        value = cast(value, x.dtype)
+        value = cast(value if self.bounds is None else clamped(value, self.bounds, x.dtype), x.dtype)
         return value if self.noise is not None else keep_observed(data.mask, x, value)
 
-    def _inspect(self, data: Observation, low: Tensor, high: Tensor) -> None:
-        if self.bounds is not None and self.noise is None:
+    def _refuse_outside_bounds(self, data: Observation) -> None:
+        if self.bounds is not None and self.noise is None and readable(data.values):
+            low, high = (beside(end, data.values) for end in self.bounds)
+            shown = f"={self.bounds}" if low.ndim == high.ndim == 0 else ""
             refuse(
-                (low < self.bounds[0]) | (high > self.bounds[1]),
-                f"has observed values outside bounds={self.bounds}. Widen the bounds, or set noise to let them change",
+                flat(data.mask & ((data.values < low) | (data.values > high))).any(1),
+                f"has observed values outside bounds{shown}. Widen the bounds, or set noise to let them change",
             )
+
+    def _strictness(self, data: Observation) -> Scalar:
+        """News from the rim spreads slowly into a deep gap, so steps there are small long before the optimum is near."""
+        dims = [mode + 1 for mode in data.layout.smooth] if self.default_tol and not self.sees_across_gaps else []
+        if not dims or widened(data.mask, dims, _SHALLOW // len(dims)).all():
+            return 1.0
+        deepest = flat(depth(data.mask, dims) * data.mask.any(dims, keepdim=True)).amax(1).to(data.values.dtype)
+        return ((deepest / _SHALLOW) ** 1.5).clamp(1, _STRICTEST)
+
+    def _inspect_slices(self, data: Observation) -> None:
         bridged = self.bridged(data)
         for mode in data.layout.long:
             if mode not in bridged:
-                seen = data.mask.movedim(mode + 1, 1).reshape(len(low), data.layout.shape[mode], -1).any(2)
+                seen = unfold(data.mask, mode).any(2)
+                seen = seen if data.wanted is None else seen | ~unfold(data.wanted, mode).any(2)
                 if not seen.all():
                     self._warn_unfilled(data.layout, mode, *(~seen).nonzero()[0].tolist())
                     return
@@ -166,7 +204,7 @@ class Model(Completer):
     def _warn_unfilled(self, layout: Layout, mode: int, sample: int, index: int) -> None:
         remedy = 'Use a model that is smooth along it, such as method="tv"'
         if mode not in layout.smooth:
-            remedy = 'That axis counts as unordered; if it has an order, say so in layout and use method="tv"'
+            remedy = "That axis counts as unordered, so it gets a rough guess. If it has an order, say so in layout"
         warnings.warn(
             f"Slice {index} along axis {mode} of sample {sample} is wholly missing, and {self.name} "
             f"cannot fill it from its neighbours. {remedy}.",
@@ -175,9 +213,17 @@ class Model(Completer):
         )
 
 
-def _floor(bound: float, dtype: torch.dtype) -> float:
-    """The largest number of ``dtype`` that does not exceed ``bound``, so that casting cannot cross it."""
-    if bound == 0 or abs(bound) == math.inf:
-        return bound
-    spacing = 2.0 ** (math.frexp(bound)[1] - 1) * torch.finfo(dtype).eps if dtype.is_floating_point else 1.0
-    return math.floor(bound / spacing) * spacing
+def _without_readings(data: Observation) -> Tensor | None:
+    """The entries of variables that have no reading, if there are any. Not even their unit is known."""
+    for mode in data.layout.modes("V"):
+        empty = ~unfold(data.mask, mode).any(2) & unfold(data.gaps, mode).any(2)
+        if empty.any():
+            sample, index = empty.nonzero()[0].tolist()
+            more = f", like {int(empty.sum()) - 1} more" * (int(empty.sum()) > 1)
+            warnings.warn(
+                f"Variable {index} along axis {mode} of sample {sample} has no reading, so it stays missing{more}.",
+                UnfilledWarning,
+                stacklevel=2,
+            )
+            return empty.reshape(len(empty), *[1] * mode, -1, *[1] * (data.mask.ndim - mode - 2)).expand_as(data.mask)
+    return None

@@ -51,9 +51,9 @@ class Variational(Model):
         kind = checks.choice("solver", ("pds" if given else "admm") if solver is None else solver, ("admm", "pds"))
         if kind == "admm" and given:
             raise checks.OptionError(f'{" and ".join(given)} cannot be used with solver="admm"; pass solver="pds".')
-        if kind == "pds" and options.get("tol") is None:
-            options["tol"] = self.stopping[1] / 5  # at equal residual it is further from the optimum than ADMM
         super().__init__(**options)
+        if kind == "pds" and self.default_tol:
+            self.tol = self.loop["tol"] = self.tol / 5  # at equal residual it is further from the optimum than ADMM
         self.delta_ratio = checks.number("delta_ratio", delta_ratio)
         self._solver_class: type[SplittingSolver] = ADMM if kind == "admm" else PrimalDual
         self.loop.update(given)

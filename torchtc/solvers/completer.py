@@ -3,11 +3,12 @@
 import warnings
 from dataclasses import replace
 
+import torch
 from torch import Tensor, nn
 
-from torchtc.core.arrays import cast
+from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.layout import Layout
-from torchtc.core.observation import Observation, check_batch
+from torchtc.core.observation import Observation, check_batch, fitted, present
 from torchtc.core.progress import Progress
 from torchtc.core.solution import ConvergenceWarning, Solution
 from torchtc.functional.batch import full_precision, readable
@@ -33,11 +34,17 @@ class Completer(nn.Module):
         init: Tensor | None = None,
         history: bool = False,
         progress: bool = False,
+        region: Tensor | None = None,
     ) -> Solution:
-        """As :meth:`forward`, but return a :class:`Solution`."""
+        """As :meth:`forward`, but return a :class:`Solution`. What is outside ``region`` is left alone."""
         check_batch(x)
         with full_precision(x):
-            data = Observation.of(x, mask, self._layout(x))
+            layout = self._layout(x)
+            if region is None:
+                data = Observation.of(x, mask, layout)
+            else:
+                mask, region = present(x, mask, layout), fitted(region, x, layout).expand_as(x)
+                data = Observation.of(x, mask & region, layout)._replace(wanted=region)
             if len(x) == 0:
                 nothing = data.values.new_zeros(0)
                 return Solution(x.clone(), nothing.bool(), nothing.long(), nothing, self._name())
@@ -55,7 +62,13 @@ class Completer(nn.Module):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        return replace(solution, value=value)
+        unfilled = solution.unfilled
+        if region is not None and mask is not None:
+            value, unfilled = (
+                keep_observed(~region, x, value),
+                ~region & ~mask if unfilled is None else unfilled | (~region & ~mask),
+            )
+        return left_missing(replace(solution, value=value), x, unfilled)
 
     def _name(self) -> str:
         return type(self).__name__
@@ -75,6 +88,19 @@ class Completer(nn.Module):
 
     def _cast(self, value: Tensor, x: Tensor, data: Observation) -> Tensor:
         return cast(value, x.dtype)
+
+
+def left_missing(solution: Solution, x: Tensor, unfilled: Tensor | None) -> Solution:
+    """The solution with NaN at the ``unfilled`` entries. Whole numbers have none, so there they stay as in ``x``."""
+    if unfilled is None:
+        return solution
+    value = (
+        solution.value.masked_fill(unfilled, torch.nan)
+        if x.is_floating_point()
+        else keep_observed(unfilled, x, solution.value)
+    )
+    std = None if solution.std is None else solution.std.masked_fill(unfilled, torch.nan)
+    return replace(solution, value=value, std=std, unfilled=unfilled)
 
 
 def _warm_start(init: Tensor | None, data: Observation) -> Tensor | None:

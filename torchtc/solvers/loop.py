@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchtc.core.observation import Observation
 from torchtc.core.progress import Progress
-from torchtc.functional.batch import readable
+from torchtc.functional.batch import Scalar, readable
 from torchtc.solvers.state import Iteration, select
 
 
@@ -25,12 +25,14 @@ class Request(NamedTuple):
         history: Record the residual of every iteration.
         progress: The part of the job's progress bar that this call fills.
         settled: Samples whose answer the caller knows already; they count as converged from the start.
+        strictness: A factor on each sample's residual.
     """
 
     start: Tensor | None = None
     history: bool = False
     progress: Progress = Progress()
     settled: Tensor | None = None
+    strictness: Scalar = 1.0
 
     def part(self, share: float) -> Request:
         """The request for a step that is ``share`` of the work."""
@@ -109,7 +111,8 @@ class Loop(NamedTuple):
         if not (check or last or self.request.history):
             return run._replace(state=state)
         with torch.no_grad():
-            residual = torch.where(run.converged, run.residual, self.iteration.residual(run.state, state, self.data))
+            residual = self.iteration.residual(run.state, state, self.data) * self.request.strictness
+            residual = torch.where(run.converged, run.residual, residual)
         run = run._replace(
             state=state,
             residual=residual,

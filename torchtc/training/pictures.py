@@ -26,7 +26,12 @@ class OnPictures(Completer):
         scaled = x.to(torch.promote_types(torch.float32, x.dtype if peak == 1 else torch.float32)) / peak
         moved = [t.movedim(dims, last) for t in (scaled, mask)]
         channels = x.shape[dims[0]] if layout.colour else 1
+        if (region := options.get("region")) is not None:
+            options["region"] = (
+                region.to(x.device).expand_as(x).movedim(dims, last).reshape(-1, channels, *moved[0].shape[-2:])
+            )
         solution = self.model.solve(*(t.reshape(-1, channels, *t.shape[-2:]) for t in moved), **options)
         converged, *most = (t.reshape(len(x), -1) for t in (solution.converged, solution.iterations, solution.residual))
         value = solution.value.reshape(moved[0].shape).movedim(last, dims) * peak
-        return Solution(value, converged.all(1), most[0].amax(1), most[1].amax(1), solution.method)
+        unfilled = None if solution.unfilled is None else solution.unfilled.reshape(moved[0].shape).movedim(last, dims)
+        return Solution(value, converged.all(1), most[0].amax(1), most[1].amax(1), solution.method, unfilled=unfilled)

@@ -207,6 +207,7 @@ class Nonlocal(Model):
     unusable = LEARNING
     shift = True
     footprint = 120
+    sees_across_gaps = True  # its start does
 
     def __init__(
         self,

@@ -4,12 +4,13 @@
 
 where L is the weighted Laplacian of the ordered modes and each Σ the covariance of one other mode. The prior
 is diagonal in the DCT along the former and in the eigenvectors of Σ along the latter, which gives the
-preconditioner. The weights come from neighbouring observed entries. The covariances start from a guess, and
-are refitted to the estimate a few times.
+preconditioner; wide gaps add a multilevel term to it. The weights come from neighbouring observed entries. The
+covariances start from a guess, and are refitted to the estimate a few times. δ only makes the problem definite.
 """
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -21,9 +22,11 @@ from torchtc.core.observation import Observation
 from torchtc.functional.batch import add, broadcastable, flat, inner
 from torchtc.functional.decomposition import eigen
 from torchtc.functional.differences import laplacian
-from torchtc.functional.linear import Descent, Map, descend, start_descent
+from torchtc.functional.linear import Descent, Map, descend, effective_ridge, start_descent
+from torchtc.functional.multilevel import Levels
 from torchtc.functional.unfolding import mode_product, unfold
-from torchtc.models.base import LEARNING, Model
+from torchtc.models.base import LEARNING
+from torchtc.models.gridded import Gridded
 from torchtc.models.registry import register
 from torchtc.solvers.base import Solver
 from torchtc.solvers.normal_equations import Basis, filtered
@@ -34,6 +37,12 @@ _LONGEST_CHANNEL = 512
 # The iterations at which covariances are refitted.
 _COLOUR_REFITS = (3, 6)
 _REFITS = (10, 22, 36, 52, 70, 90)
+# δ as a share of the slowest wave's energy. Any more, and a long gap sags towards the mean.
+_DEFINITE = 1e-4
+# Gaps get the multilevel term if they hold a B-spline of this level, which is ten entries wide.
+_WIDE_LEVEL = 2
+# There, the distance to the optimum may be this many times the preconditioned residual.
+_CAUTION = 12
 
 
 class Prior(NamedTuple):
@@ -49,7 +58,13 @@ class Prior(NamedTuple):
             return x
         weights = {mode + 1: broadcastable(weight, x) for mode, weight in self.weights.items()}
         once = laplacian(x, weights)
-        return laplacian(once, weights).add_(once, alpha=0.5).addcmul_(broadcastable(self.floor, x), x)
+        return laplacian(once, weights).add_(once, alpha=0.5).addcmul_(broadcastable(self.floor, x), x, value=_DEFINITE)
+
+    def symbol(self, frequencies: list[Tensor], like: Tensor) -> Tensor:
+        """The eigenvalue of Q at given frequencies along the ordered modes."""
+        pairs = zip(self.weights.values(), frequencies, strict=True)
+        once = add(broadcastable(weight, like) * 4 * (frequency / 2).sin() ** 2 for weight, frequency in pairs)
+        return once * (once + 0.5) + _DEFINITE * broadcastable(self.floor, like)
 
     def across(self, x: Tensor, skip: int | None = None) -> Tensor:
         """The precision matrices applied to x, except that of mode ``skip``."""
@@ -67,9 +82,12 @@ class State(NamedTuple):
     prior: Prior
     trust: Tensor | None
     bases: tuple[Basis, ...]
-    hold: Tensor
+    ridge: Tensor
     divisor: Tensor
     settled: bool
+    #: For gaps in all channels at once, and for those in some.
+    levels: tuple[Levels, Levels]
+    variances: Tensor
 
 
 class Quadratic(Solver):
@@ -89,19 +107,29 @@ class Quadratic(Solver):
         floor = torch.stack(slowest).amin(0) if slowest else torch.ones_like(data.observed)
         guesses = {mode: _guess(data.layout, mode, start).expand(len(start), -1, -1) for mode in channels}
         mean = broadcastable(data.mean(), start)
-        return self._restart(data, start - mean, mean, Prior(weights, floor, {}), guesses, 0)
+        prior, dims = Prior(weights, floor, {}), [mode + 1 for mode in ordered]
+        anywhere = data.weight.amax([mode + 1 for mode in channels], keepdim=True) if channels else data.weight
+        shared = Levels.of(anywhere, dims, least=_WIDE_LEVEL)
+        own = Levels.of(data.weight, dims, least=_WIDE_LEVEL) if channels else shared
+        both, one = (part.scaled(partial(prior.symbol, like=start)) for part in (shared, own.without(shared)))
+        return self._restart(data, start - mean, mean, prior, guesses, (both, one), 0)
 
     def step(self, state: State, data: Observation, k: int) -> State:
         if k in _refits(data.layout):
-            state = self._restart(data, state.descent.x, state.mean, state.prior, self._covariances(state, data), k)
+            covariances = self._covariances(state, data)
+            state = self._restart(data, state.descent.x, state.mean, state.prior, covariances, state.levels, k)
         descent = descend(state.descent, *self._system(state, data))
         return state._replace(point=(descent.x,), descent=descent)
 
     def residual(self, old: State, new: State, data: Observation) -> Tensor:
-        """The step against the data's spread; at least 1 until the last refit."""
+        """The step against the data's spread, or in wide gaps the distance left; at least 1 until the last refit."""
         change = new.point[0] - old.point[0]
         free = (data.values[0].numel() - data.observed).clamp_min(1) if new.trust is None else change[0].numel()
-        residual = relative(inner(change, change), free * data.deviation() ** 2)
+        squared = inner(change, change)
+        for gains in (levels.gains for levels in new.levels if levels.gains):
+            left = _CAUTION**2 * inner(new.descent.correction, new.descent.correction)
+            squared = torch.where(flat(gains[0]).any(1), squared.maximum(left), squared)
+        residual = relative(squared, free * data.deviation() ** 2)
         return residual if new.settled else residual.clamp_min(1)
 
     def estimate(self, state: State, data: Observation) -> Tensor:
@@ -116,7 +144,7 @@ class Quadratic(Solver):
         rough, covariances = prior.spatial(x), {}
         for mode, rows, _ in state.bases[len(prior.weights) :]:
             assert rows is not None
-            determined = unfold(broadcastable(state.hold, x) / state.divisor, mode).mean(2)
+            determined = unfold(broadcastable(state.ridge, x) / state.divisor, mode).mean(2)
             gain = rows.mT @ (rows * (determined + 1e-6).rsqrt()[..., None])
             fitted = gain @ unfold(prior.across(rough, skip=mode), mode) @ unfold(x, mode).mT @ gain
             # The fewer the fibres, the more of the first guess is kept.
@@ -148,19 +176,28 @@ class Quadratic(Solver):
         return {mode: torch.maximum(step - noise, 0.1 * step) + least for mode, step in raw.items()}
 
     def _restart(
-        self, data: Observation, x: Tensor, mean: Tensor, prior: Prior, covariances: dict[int, Tensor], k: int
+        self,
+        data: Observation,
+        x: Tensor,
+        mean: Tensor,
+        prior: Prior,
+        covariances: dict[int, Tensor],
+        levels: tuple[Levels, Levels],
+        k: int,
     ) -> State:
         bases = [Basis.of(x, mode) for mode in prior.weights]
         frequencies = sum(
             (broadcastable(prior.weights[b.mode], x) * b.eigenvalues for b in bases), torch.zeros_like(mean)
         )
         spectrum = spatial = frequencies * (frequencies + 0.5) + broadcastable(prior.floor, x)
-        precisions = {}
+        precisions, variances = {}, torch.ones_like(mean)
         for mode, covariance in covariances.items():
             values, vectors = eigen(_normalised(covariance))
             precisions[mode] = (vectors / values[:, None]) @ vectors.mT
             bases.append(Basis(mode, vectors.mT, values))
-            spectrum = spectrum / values.reshape(len(x), *[-1 if m == mode else 1 for m in range(x.ndim - 1)])
+            along = (len(x), *[-1 if m == mode else 1 for m in range(x.ndim - 1)])
+            spectrum = spectrum / values.reshape(along)
+            variances = variances / precisions[mode].diagonal(dim1=1, dim2=2).reshape(along)
         prior, trust = prior._replace(precisions=precisions), None
         rate = data.observed / x[0].numel()
         if data.sigma is None:
@@ -171,18 +208,11 @@ class Quadratic(Solver):
             size = add(prior.weights[m] * step for m, step in steps.items()) if steps else data.deviation() ** 2
             scale = size / flat(frequencies / spatial).mean(1) if steps else size
             trust = scale / (deviation_of(data, self.noise) ** 2 + 1e-5 * scale)
-        hold = _hold(spectrum, rate, trust)
+        ridge = effective_ridge(spectrum, rate, trust)
         settled = k >= max(_refits(data.layout), default=0)
+        divisor = spectrum + broadcastable(ridge, x)
         state = State(
-            (x,),
-            start_descent(x, x),
-            mean,
-            prior,
-            trust,
-            tuple(bases),
-            hold,
-            spectrum + broadcastable(hold, x),
-            settled,
+            (x,), start_descent(x, x), mean, prior, trust, tuple(bases), ridge, divisor, settled, levels, variances
         )
         apply, precondition = self._system(state, data)
         residual = (
@@ -192,17 +222,24 @@ class Quadratic(Solver):
 
     def _system(self, state: State, data: Observation) -> tuple[Map, Map]:
         """The system's matrix, and its preconditioner."""
-        prior = state.prior
+        prior, (shared, own) = state.prior, state.levels
+
+        def correlated(x: Tensor) -> Tensor:
+            for mode, rows, values in state.bases[len(prior.weights) :]:
+                assert rows is not None
+                x = mode_product(x, rows.mT @ (rows * values[..., None]), mode)
+            return x
+
+        def precondition(r: Tensor) -> Tensor:
+            step = filtered(r, state.bases, state.divisor)
+            step = step + shared.step(r, correlated) if shared.gains else step
+            return step + own.step(r, state.variances.mul) if own.gains else step
+
         if state.trust is None:
             hole = 1 - data.weight
-            return (
-                lambda v: hole * prior.across(prior.spatial(v)),
-                lambda r: hole * filtered(r, state.bases, state.divisor),
-            )
+            return lambda v: hole * prior.across(prior.spatial(v)), lambda r: hole * precondition(r)
         pull = broadcastable(state.trust, data.weight) * data.weight
-        return lambda v: torch.addcmul(prior.across(prior.spatial(v)), pull, v), lambda r: filtered(
-            r, state.bases, state.divisor
-        )
+        return lambda v: torch.addcmul(prior.across(prior.spatial(v)), pull, v), precondition
 
 
 def roles(layout: Layout) -> tuple[list[int], list[int]]:
@@ -233,21 +270,8 @@ def _normalised(covariance: Tensor) -> Tensor:
     return covariance / (covariance.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None] + 1e-12)
 
 
-def _hold(spectrum: Tensor, rate: Tensor, trust: Tensor | None) -> Tensor:
-    """The c for which prior + c·I acts as the prior with randomly observed entries does."""
-    sample = flat(spectrum)
-    sample = sample[:, :: sample.shape[1] // 4096 | 1]
-    c = sample.mean(1) * rate
-    for _ in range(12):
-        # The variance of an entry if it were not itself observed.
-        variance = (1 / (sample + c[:, None])).mean(1)
-        share = rate if trust is None else rate * trust * variance / (1 + (trust - c).clamp_min(0) * variance)
-        c = share / variance
-    return c
-
-
 @register("smooth")
-class Smooth(Model):
+class Smooth(Gridded):
     """Minimise ⟨x, (L² + L/2) ⊗ Σ⁻¹ x⟩ by conjugate gradients.
 
     L is the weighted Laplacian of the ordered modes, and Σ the covariance across colour, spectrum and unordered
@@ -255,7 +279,7 @@ class Smooth(Model):
 
     Args:
         spacing: The voxel size along each mode, or ``None`` for a mode without one. Weights go inversely as it.
-        **options: Those of :class:`Model`, except learning.
+        **options: Those of :class:`Model` and ``coords``, except learning.
     """
 
     stopping = (500, 2e-3)

@@ -1,0 +1,114 @@
+"""Other ways to look at a sample. Each view turns an observation into another, and a result back."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtc.core.layout import Layout
+from torchtc.core.observation import Observation
+from torchtc.functional.batch import root
+from torchtc.functional.differences import padded
+
+
+@dataclass(frozen=True)
+class View:
+    """The sample as it is."""
+
+    def name(self, plain: Layout) -> str:
+        """How it differs from ``plain``, in the user's numbering of the axes."""
+        return ""
+
+    def apply(self, data: Observation) -> Observation:
+        """The observation as this view has it."""
+        return data
+
+    def undo(self, value: Tensor, data: Observation) -> Tensor:
+        """A result for ``self.apply(data)``, as one for ``data``."""
+        return value
+
+
+def _axis(plain: Layout, mode: int) -> int:
+    return mode if plain.origin is None else plain.origin[mode]
+
+
+def _reshaped(data: Observation, values: Tensor, mask: Tensor, letters: str) -> Observation:
+    layout = Layout(letters, tuple(values.shape[1:]))
+    return Observation(values, mask, mask.to(values.dtype), layout, sigma=data.sigma)
+
+
+@dataclass(frozen=True)
+class Relabelled(View):
+    """With other letters for the axes."""
+
+    letters: str
+
+    def name(self, plain: Layout) -> str:
+        changed = {new: _axis(plain, m) for m, new in enumerate(self.letters) if new != plain.letters[m]}
+        if "V" in changed:
+            return f"no axis ordered, axis {changed['V']} as variables"
+        return f"axis {changed['S']} as a spectrum" if "S" in changed else "no axis ordered"
+
+    def apply(self, data: Observation) -> Observation:
+        return data._replace(layout=data.layout._replace(letters=self.letters))
+
+
+@dataclass(frozen=True)
+class Folded(View):
+    """With time cut into periods, which become an axis of their own."""
+
+    mode: int
+    period: int
+
+    def name(self, plain: Layout) -> str:
+        return f"folded by {self.period}"
+
+    def apply(self, data: Observation) -> Observation:
+        dim, extra, letters = self.mode + 1, -data.layout.shape[self.mode] % self.period, data.layout.letters
+        values, mask = (padded(t, dim, 0, extra).unflatten(dim, (-1, self.period)) for t in (data.values, data.mask))
+        return _reshaped(data, values, mask, f"{letters[: self.mode]}?T{letters[dim:]}")
+
+    def undo(self, value: Tensor, data: Observation) -> Tensor:
+        return value.flatten(self.mode + 1, self.mode + 2).narrow(self.mode + 1, 0, data.layout.shape[self.mode])
+
+
+@dataclass(frozen=True)
+class Unfolded(View):
+    """With the axes of days and of slots joined into one time, and all others as variables."""
+
+    days: int
+    slots: int
+
+    def name(self, plain: Layout) -> str:
+        return f"axes {_axis(plain, self.days)} and {_axis(plain, self.slots)} as time"
+
+    def apply(self, data: Observation) -> Observation:
+        length = data.layout.shape[self.days] * data.layout.shape[self.slots]
+        moved = (t.movedim((self.days + 1, self.slots + 1), (-2, -1)) for t in (data.values, data.mask))
+        values, mask = (t.reshape(len(t), -1, length) for t in moved)
+        return _reshaped(data, values, mask, "XT")
+
+    def undo(self, value: Tensor, data: Observation) -> Tensor:
+        dims = (self.days + 1, self.slots + 1)
+        return value.reshape(data.values.movedim(dims, (-2, -1)).shape).movedim((-2, -1), dims)
+
+
+@dataclass(frozen=True)
+class Roots(View):
+    """As square roots above each variable's least value, which evens out data whose peaks vary most."""
+
+    def name(self, plain: Layout) -> str:
+        return "on square roots"
+
+    def apply(self, data: Observation) -> Observation:
+        return data._replace(values=root(data.values - self._floor(data)) * data.weight, sigma=None)
+
+    def undo(self, value: Tensor, data: Observation) -> Tensor:
+        return value.clamp_min(0).square() + self._floor(data)
+
+    @staticmethod
+    def _floor(data: Observation) -> Tensor:
+        dims = [dim for dim in range(1, data.values.ndim) if dim - 1 not in data.layout.modes("V")]
+        least = torch.where(data.mask, data.values, math.inf).amin(dims, keepdim=True).nan_to_num(posinf=0)
+        return least.detach() - 0.05 * data.deviation().detach().reshape(-1, *[1] * (least.ndim - 1))

@@ -1,0 +1,72 @@
+"""Values that are not amounts. Each is turned into some that are, which any model can complete."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchtc.core.arrays import cast, keep_observed
+from torchtc.core.solution import Solution
+from torchtc.functional.batch import working_dtype
+from torchtc.solvers.completer import left_missing
+
+# Data with more distinct values than this is hardly a set of names, and each one costs a completion.
+_MOST_CLASSES = 256
+
+#: Completes a batch in which NaN is missing. The number is its share of the whole job.
+Fill = Callable[[Tensor, float], Solution]
+
+
+def fill_classes(x: Tensor, observed: Tensor, fill: Fill) -> Solution:
+    """Complete the indicator of each class, and give each gap the class with the highest one."""
+    exact = x.double() if x.dtype in (torch.uint16, torch.uint32) else x.detach()
+    codes = exact[observed].unique()
+    if not 0 < len(codes) <= _MOST_CLASSES:
+        raise ValueError(
+            f"categorical=True takes 1 to {_MOST_CLASSES} classes, but the data has {len(codes)} distinct values. "
+            "Check the mask, or drop categorical if the values are amounts."
+        )
+    parts, highest, value = [], None, exact
+    for code in codes:
+        part = fill((exact == code).float().masked_fill(~observed, math.nan), 1 / len(codes))
+        # A sample gets only its own classes.
+        absent = ~((exact == code) & observed).flatten(1).any(1).reshape(-1, *[1] * (x.ndim - 1))
+        score = part.value.masked_fill(absent, -math.inf)
+        value = torch.where(score > highest, code, value) if highest is not None else code.expand_as(x)
+        highest = score if highest is None else highest.maximum(score)
+        parts.append(replace(part, value=None))
+    solution = replace(_together(parts), value=keep_observed(observed, x, value.to(x.dtype)), rmse=None)
+    return left_missing(solution, x, solution.unfilled)
+
+
+def fill_angles(x: Tensor, observed: Tensor, fill: Fill, period: float) -> Solution:
+    """Complete the cosine and the sine. The result lies in the turn that holds the observed values."""
+    values = torch.where(observed, x.to(working_dtype(x.dtype)), 0)
+    radians = values * (2 * math.pi / period)
+    cosine, sine = (fill(part.masked_fill(~observed, math.nan), 0.5) for part in (radians.cos(), radians.sin()))
+    turned = torch.atan2(sine.value, cosine.value)
+    # Angles are written from 0, or around 0.
+    start = torch.where((values < 0).flatten(1).any(1), -period / 2, 0).reshape(-1, *[1] * (x.ndim - 1)).to(turned)
+    angles = cast(((turned * (period / (2 * math.pi)) - start) % period + start).nan_to_num(), x.dtype)
+    angles = keep_observed(angles.to(start.dtype) >= start + period, cast(start, x.dtype).expand_as(x), angles)
+    solution = replace(_together([cosine, sine]), value=keep_observed(observed, x, angles))
+
+    def as_angle(chord: Tensor) -> Tensor:
+        return (chord / 2).clamp_max(1).asin() * (period / math.pi)
+
+    if cosine.rmse is not None and sine.rmse is not None:
+        solution = replace(solution, rmse=as_angle(torch.hypot(cosine.rmse, sine.rmse)))
+    if cosine.calibration is not None:
+        calibration = cosine.calibration._replace(limits=(-math.inf, math.inf))
+        solution = replace(solution, std=as_angle(torch.hypot(cosine.std, sine.std)), calibration=calibration)
+    return left_missing(solution, x, solution.unfilled)
+
+
+def _together(parts: list[Solution]) -> Solution:
+    """The first solution, with the worst status of all."""
+    converged, iterations, residual = (
+        torch.stack([getattr(part, name) for part in parts]) for name in ("converged", "iterations", "residual")
+    )
+    return replace(parts[0], converged=converged.all(0), iterations=iterations.amax(0), residual=residual.amax(0))

@@ -1,0 +1,94 @@
+"""Where the nearest observed entries are, and curves through them, in time linear in the size."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+# Each of Jacobi's steps on a spline's equations at least halves the error.
+_JACOBI_STEPS = 16
+
+
+def positions_along(x: Tensor, dim: int) -> Tensor:
+    """The index along ``dim``, shaped to broadcast against ``x``."""
+    return torch.arange(x.shape[dim], device=x.device, dtype=torch.int32).reshape(
+        -1, *[1] * (x.ndim - 1 - dim % x.ndim)
+    )
+
+
+def bracket(known: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The index of the last known entry up to each entry, or -1, and of the next one, or the length."""
+    index, size = positions_along(known, dim), known.shape[dim]
+    before = torch.where(known, index, -1).cummax(dim).values
+    return before, torch.where(known, index, size).flip(dim).cummin(dim).values.flip(dim)
+
+
+def interpolate(values: Tensor, known: Tensor, dim: int, positions: Tensor | None = None) -> Tensor:
+    """Straight lines between the known entries along ``dim``, and the nearest one beyond the first and the last."""
+    before, after = bracket(known, dim)
+    last = known.shape[dim] - 1
+    left = torch.where(before < 0, after, before).clamp_max(last).long()
+    right = torch.where(after > last, left, after)
+    here = positions_along(known, dim)
+    start, stop, here = (left, right, here) if positions is None else (positions[i] for i in (left, right, here))
+    share = (here - start).to(values.dtype) / torch.where(stop == start, 1, stop - start).to(values.dtype)
+    return torch.lerp(values.gather(dim, left), values.gather(dim, right), share.clamp(0, 1))
+
+
+def spline_bends(values: Tensor, known: Tensor, dim: int, positions: Tensor | None = None) -> Tensor:
+    """What the natural cubic spline through the known entries adds to :func:`interpolate`."""
+    (before, after), last = bracket(known, dim), known.shape[dim] - 1
+    here = positions_along(known, dim)
+
+    def distance(index: Tensor) -> Tensor:
+        steps = index - here if positions is None else positions[index] - positions[here]
+        return steps.abs().to(values.dtype)
+
+    # The known neighbours of each known entry. Those at the ends have curvature 0.
+    previous, following = before.roll(1, dim), after.roll(-1, dim)
+    inner = known & (here > 0) & (previous >= 0) & (here < last) & (following <= last)
+    previous, following, left, right = (t.clamp(0, last).long() for t in (previous, following, before, after))
+    back, ahead = distance(previous), distance(following)
+    inner = inner & (back > 0) & (ahead > 0)
+    back, ahead = back.where(inner, 1), ahead.where(inner, 1)
+    turn = 6 * ((values.gather(dim, following) - values) / ahead - (values - values.gather(dim, previous)) / back)
+    curvature, scale = torch.zeros_like(values), inner / (2 * (back + ahead))
+    for _ in range(_JACOBI_STEPS):
+        curvature = (turn - back * curvature.gather(dim, previous) - ahead * curvature.gather(dim, following)) * scale
+    back, ahead = distance(left), distance(right)
+    span = (back + ahead).clamp_min(1e-12)
+    bends = (span + ahead) * curvature.gather(dim, left) + (span + back) * curvature.gather(dim, right)
+    return bends * (-back * ahead / (6 * span))
+
+
+def depth(known: Tensor, dims: Sequence[int]) -> Tensor:
+    """The number of steps along ``dims`` to the nearest known entry; the sum of their lengths if there is none."""
+    distance = torch.where(known, 0, sum(known.shape[dim] for dim in dims) or 1).int()
+    for dim in dims:
+        index = positions_along(known, dim)
+        ahead = (distance + index).flip(dim).cummin(dim).values.flip(dim) - index
+        distance = torch.minimum((distance - index).cummin(dim).values + index, ahead)
+    return distance
+
+
+def remoteness(known: Tensor, dims: Sequence[int]) -> Tensor:
+    """How hard each entry is to reach, in steps and from 1: its depth, or in a series the geometric mean of the steps
+    back and ahead. A side with nothing known counts as four times as far as the other."""
+    if len(dims) != 1:
+        return depth(known, dims).clamp_min(1).float()
+    (before, after), index = bracket(known, dims[0]), positions_along(known, dims[0])
+    back, ahead = (index - before).float(), (after - index).float()
+    product = torch.where(before < 0, 4 * ahead, back) * torch.where(after == known.shape[dims[0]], 4 * back, ahead)
+    return product.sqrt().clamp_min(1)
+
+
+def widened(marked: Tensor, dims: Sequence[int], reach: int) -> Tensor:
+    """The entries that lie within ``reach`` of a marked one along every one of ``dims``."""
+    for dim in dims:
+        done, size = 0, marked.shape[dim]
+        while (step := min(done + 1, reach - done, size - 1)) > 0 and done < size:
+            grown = marked.clone()
+            grown.narrow(dim, step, size - step).logical_or_(marked.narrow(dim, 0, size - step))
+            grown.narrow(dim, 0, size - step).logical_or_(marked.narrow(dim, step, size - step))
+            marked, done = grown, done + step
+    return marked
