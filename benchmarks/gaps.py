@@ -160,9 +160,7 @@ def main() -> None:
                 figures = " ".join(f"{figure:5.2f}" for figure in last[1:4])
                 print(f"{last.name:40}{figures} {time.perf_counter() - start:4.1f} s  {last.chosen}", flush=True)
     over, estimated, coverage = np.array([row[1:4] for row in outcomes]).T
-    print(
-        f"{len(outcomes)} cases. Over the best simple tool: median {np.median(over):.2f}, {sum(over > 1.15)} above 1.15."
-    )
+    print(f"{len(outcomes)} cases. Over the best tool: median {np.median(over):.2f}, {sum(over > 1.15)} above 1.15.")
     honest = np.mean(abs(np.log(estimated)) <= np.log(1.5))
     print(f"rmse is within a factor of 1.5 in {honest:.0%}. Mean coverage: {coverage.mean():.1%}.")
     for label, scores in (("error", over), ("estimate", abs(np.log(estimated)))):

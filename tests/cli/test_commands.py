@@ -162,3 +162,37 @@ def test_a_job_has_one_bar_and_only_on_a_terminal(run, monkeypatch, job, termina
     np.save("many.npy", RGB.transpose(2, 0, 1))
     run(f"complete {job} --mask mask.png --max-iter 3 --tol 0")
     assert len(shown) == terminal
+
+
+def test_what_is_known_has_flags_that_give_the_librarys_result(run):
+    hours = np.flatnonzero(np.arange(130) % 6 != 4)
+    x = np.stack([np.sin(hours / 7).clip(-0.8), 1e3 * np.cos(hours / 7)], 1).round(4)
+    x[5::9, 0] = x[40:50, 1] = np.nan
+    lines = [f"{np.datetime64('2024-03-01T00:00') + 60 * h},{a},{b}" for h, (a, b) in zip(hours, x, strict=True)]
+    Path("t.csv").write_text("\n".join(["when,a,b", *lines]).replace("nan", ""))
+    flags = "--coords when --bounds -0.8,-inf none --max-gap 4 --effort fast --std std.csv --preview p.png"
+    assert "Left missing: 10 entries" in run(f"complete t.csv -o out.csv {flags}")
+    known = {"coords": {0: hours}, "bounds": ([-0.8, None], None), "max_gap": 4}
+    expected = tc.solve(x, effort="fast", uncertainty=True, **known)
+    np.testing.assert_allclose(tc.io.read("out.csv").values, expected.value, rtol=1e-6)
+    np.testing.assert_allclose(tc.io.read("std.csv").values, expected.std, rtol=1e-6)
+    assert Path("std.csv").read_text().startswith("when,a,b\n2024-03-01T00:00,")
+
+
+def test_a_region_keeps_its_marker_and_classes_and_angles_have_flags(run):
+    x = np.where(np.arange(24) < 12, 350, 10) * np.ones((24, 1), np.int16)
+    x[:4] = x[10:14, 11] = -9999
+    np.save("x.npy", x)
+    np.save("inside.npy", np.arange(24)[:, None] >= np.full(24, 4))
+    command = "complete x.npy -o out.npy --missing-value -9999 --region inside.npy --method smooth --overwrite"
+    run(f"{command} --categorical")
+    assert np.load("out.npy")[:, 11].tolist() == [-9999] * 4 + [350] * 20
+    run(f"{command} --period 360 --option spacing=[1,1]")
+    assert 350 < np.load("out.npy")[12, 11] < 360
+
+
+def test_a_picture_gets_a_map_of_its_errors(run):
+    run("complete black.png --mask mask.png -o out.png --effort fast --std std.npy --preview p.png")
+    np.testing.assert_array_equal(np.load("std.npy").all(2), ~MASK)
+    assert tc.io.read("p.png").values.shape[1] > 3 * 384
+    assert "Write .npy" in run("complete black.png --mask mask.png -o o.png --std std.png", status=1)

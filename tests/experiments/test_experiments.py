@@ -98,7 +98,7 @@ def test_a_mistake_is_reported_with_its_key_before_any_work(run, tmp_path, capsy
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize("name", ["yokota", "song", "benchettou", "zeng", "default", "methods"])
+@pytest.mark.parametrize("name", ["yokota", "song", "benchettou", "zeng", "default", "methods", "gaps"])
 def test_the_shipped_configs_name_real_models_and_options(name):
     for study in load_config(Path(__file__).parent.parent.parent / f"configs/{name}.yaml", Experiment).studies:
         for method in study.methods:

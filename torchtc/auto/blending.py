@@ -58,8 +58,8 @@ def bagged_weights(errors: list[Tensor], plain: Sequence[int] = ()) -> list[floa
         # The standard error of the ratio of the two sums, against how far that ratio is below 1.
         variance = float((ours - ours.mean() * theirs).var()) / _STRETCHES
         luck = _LUCK**2 * variance / max(1 - float(ours.mean()), 1e-9) ** 2
-        if luck > 1 / _PICKS:
-            weights *= max(0.0, 1 - luck)
+        if luck**2 > 1 / _PICKS:
+            weights *= max(0.0, 1 - luck**2)
             weights[best] += 1 - weights.sum()
     result: list[float] = weights.tolist()
     return result

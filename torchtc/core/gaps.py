@@ -91,7 +91,8 @@ def split_by_size(data: Observation, kinds: list[Gaps]) -> list[Gaps]:
                 before, after = bracket(gaps.seen, along[0])
                 long = long & ((before < 0) | (after == rest.shape[along[0]])) & gaps.seen.any(along[0], keepdim=True)
                 cores = cores & long
-            if total(cores) > _BEYOND_CHANCE * chance:
+            # Where chance makes one such gap, it makes a clump of cores.
+            if total(cores) > chance * _BEYOND_CHANCE + min(1, 30 * chance) * (2 * reach + 1) ** len(along):
                 classes.append(
                     Gaps(
                         long,

@@ -51,7 +51,7 @@ def write_report(studies: list[Study], cases: list[Case], output: Path) -> None:
 
 
 def _table(study: Study, cases: list[Case], score: str) -> str:
-    digits = {"rse": 4, "ssim": 3, "fsim": 3, "iterations": 0}.get(score, 2)
+    digits = {"rse": 4, "ssim": 3, "fsim": 3, "gap_mse": 4, "iterations": 0}.get(score, 2)
     lines = [[score, "damage", *(method.label for method in study.methods)], ["---"] * (2 + len(study.methods))]
     for damage in study.damage:
         rows = {d.name: [c for c in cases if (c.data, c.damage) == (d.name, damage.name)] for d in study.data}
@@ -80,7 +80,7 @@ def _gallery(study: Study, cases: list[Case]) -> Figure:
         shown = [(row[0].data, row[0].pictures[0]), (row[0].damage, row[0].pictures[1])]
         shown += [(f"{case.method}: {case.scores[score]:.2f}", case.pictures[2]) for case in row]
         for panel, (title, picture) in zip(panels, shown, strict=True):
-            panel.imshow(picture)
+            panel.imshow(picture, aspect="equal" if max(picture.shape[:2]) < 4 * min(picture.shape[:2]) else "auto")
             panel.set_title(title, fontsize=9, parse_math=False)
             panel.set_axis_off()
     return figure

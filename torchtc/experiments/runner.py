@@ -24,8 +24,9 @@ from torchtc.io.config import blame
 from torchtc.io.preview import thumbnail
 from torchtc.models import Model
 from torchtc.models.registry import MODELS
+from torchtc.models.statistical.simple import SIMPLE_TOOLS
 
-CASE_VERSION = 1
+CASE_VERSION = 2
 
 
 def run(experiment: Experiment, folder: Path, output: Path, device: torch.device, only: list[str]) -> None:
@@ -62,6 +63,8 @@ def _check(key: str, study: Study, folder: Path, seed: int) -> None:
 
 
 def _model(method: Method, data: Data, damage: Damage) -> Model:
+    if method.method in SIMPLE_TOOLS and method.method not in MODELS:
+        return SIMPLE_TOOLS[method.method](**{"layout": data.layout, **method.options})
     takes = MODELS[method.method].options() if method.method in MODELS else []
     noise = {"noise": damage.noise, "sigma": damage.sigma} if damage.noise and "noise" in takes else {}
     return get_model(method.method, **{"layout": data.layout, **noise, **method.options})
@@ -75,7 +78,8 @@ def _cases(study: Study, folder: Path, store: Path, seed: int, device: torch.dev
             inputs = b"".join(hashlib.sha256(t.numpy().tobytes()).digest() for t in (clean, damaged, mask))
             for method in study.methods:
                 recipe: list[Any] = [CASE_VERSION, data.layout, data.slices, damage.noise, damage.sigma, method.method]
-                recipe += [method.options, study.metrics, study.convergence]
+                recipe += [method.options, study.metrics, study.convergence, *data.scored]
+                recipe += [] if data.unscored_value is None else [data.unscored_value]
                 path = store / f"{hashlib.sha256(inputs + json.dumps(recipe).encode()).hexdigest()[:20]}.npz"
                 if not path.exists():
                     model = _model(method, data, damage).to(device)
@@ -94,16 +98,28 @@ def _solve(model: Model, clean: Tensor, damaged: Tensor, mask: Tensor, data: Dat
     with warnings.catch_warnings(), torch.no_grad():
         warnings.simplefilter("ignore")  # the table says what converged
         solution = model.solve(damaged[None], mask[None], history=study.convergence)
-    result = solution.value[0].cpu().clamp(min(0.0, float(clean.nan_to_num().min())), 1)
+    result, known = solution.value[0].cpu(), clean[~clean.isnan()]
+    limits = (min(0.0, float(known.min())), 1.0) if data.scale == "peak" else (float(known.min()), float(known.max()))
+    result = result.clamp(*limits) if data.scale == "peak" else result
     seconds = time.perf_counter() - start
     gaps, clean = ~mask.cpu() & ~clean.isnan(), torch.where(clean.isnan(), result, clean)
     status = {"iterations": int(solution.iterations), "converged": bool(solution.converged), "seconds": seconds}
+    if data.scored:
+        rows = torch.arange(len(gaps)).reshape(-1, *[1] * (gaps.ndim - 1))
+        gaps = gaps & torch.stack([(start <= rows) & (rows < stop) for start, stop in data.scored]).any(0)
+    gaps = gaps if data.unscored_value is None else gaps & (clean != data.unscored_value)
+    errors = (result - clean)[gaps]
+    status |= {"gap_mae": float(errors.abs().mean()), "gap_mse": float(errors.square().mean())}
+    status |= {"gap_rmse": status["gap_mse"] ** 0.5}
+    if solution.std is not None:
+        low, high = (end[0].cpu() for end in solution.interval(0.9))
+        status |= {"coverage": float(((low <= clean) & (clean <= high))[gaps].float().mean())}
     if solution.rmse is not None:
-        status |= {"estimated_rmse": float(solution.rmse), "rmse": float((result - clean)[gaps].square().mean().sqrt())}
+        status |= {"estimated_rmse": float(solution.rmse), "rmse": status["gap_rmse"]}
     return {
         "scores": json.dumps(_scores(result, clean, data, study.metrics) | status),
         "history": np.zeros(0) if solution.history is None else solution.history[0].cpu().numpy(),
-        "pictures": np.stack([thumbnail(t.cpu().numpy(), data.layout, (0, 1)) for t in (clean, damaged, result)]),
+        "pictures": np.stack([thumbnail(t.cpu().numpy(), data.layout, limits) for t in (clean, damaged, result)]),
     }
 
 
@@ -115,4 +131,5 @@ def _scores(result: Tensor, clean: Tensor, data: Data, names: list[Any]) -> dict
             getattr(metrics, name)(result, clean, axis=data.slices if name in ("psnr", "ssim", "fsim") else None).mean()
         )
         for name in names
+        if name in metrics.__all__
     }

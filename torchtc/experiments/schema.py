@@ -34,6 +34,13 @@ class Data(Section):
     slices: int | None = None
     #: Entries with this value are unknown, as NaN is: never observed, and scored as if they were right.
     missing_value: float | None = None
+    #: ``"none"`` keeps the file's units. ``"columns"`` standardises each column, by its first ``scaled_rows``.
+    scale: Literal["peak", "none", "columns"] = "peak"
+    scaled_rows: int | None = Field(default=None, ge=2)
+    #: ``[start, stop]`` of the rows on which the scores of the gaps are taken; by default all.
+    scored: list[tuple[int, int]] = Field(default_factory=list)
+    #: Gaps whose true value is this do not count in those scores.
+    unscored_value: float | None = None
 
     def load(self, folder: Path) -> Tensor:
         """The clean tensor, with NaN where it is unknown."""
@@ -48,7 +55,9 @@ class Data(Section):
         # MATLAB files often hold 8-bit video as doubles.
         peak = 255 if 1 < peak <= 255 and (known == known.round()).all() else max(peak, 1)
         values = values if self.cube is None else values.T.reshape(self.cube, order="F")
-        values = values[tuple(slice(*ends) for ends in self.crop)] / peak
+        values = values[tuple(slice(*ends) for ends in self.crop)] / (peak if self.scale == "peak" else 1)
+        if self.scale == "columns":
+            values = (values - np.nanmean(values[: self.scaled_rows], 0)) / np.nanstd(values[: self.scaled_rows], 0)
         return as_tensor(values if self.grey is None else values.mean(self.grey)).float()
 
 
@@ -62,6 +71,11 @@ class Damage(Section):
     file: str | None = None
     #: Instead, the pixels of ``file`` that have this value in every channel are missing.
     missing_value: float | None = None
+    #: Instead, what is missing in this data file, or in its variable ``key``, is missing.
+    like: str | None = None
+    key: str | None = None
+    #: Draw single entries as ``numpy.random.RandomState(seed).rand() > 1 - observed``, as published protocols do.
+    numpy_seed: int | None = Field(default=None, ge=0)
     #: Axes along which a generated mask repeats, so that whole fibres are missing.
     along: list[int] = Field(default_factory=list)
     noise: Literal["gaussian", "laplace"] | None = None
@@ -69,11 +83,17 @@ class Damage(Section):
 
     def apply(self, clean: Tensor, layout: str | None, folder: Path, seed: int) -> tuple[Tensor, Tensor]:
         """The damaged tensor, zero where missing, and its mask."""
-        if self.file is None:
+        if self.like is not None:
+            mask = as_tensor(Observed(io.read(folder / self.like, key=self.key)))
+            if mask.shape != clean.shape:
+                raise ValueError(f"like: its shape is {tuple(mask.shape)}, but the data's is {tuple(clean.shape)}.")
+        elif self.file is None:
             if not all(0 <= axis < clean.ndim for axis in self.along):
                 raise ValueError(f"along: the axes of shape {tuple(clean.shape)} are 0 to {clean.ndim - 1}.")
             shape = [1 if axis in self.along else size for axis, size in enumerate(clean.shape)]
             mask = mask_for(self.mask, shape, layout, self.observed, seed)
+            if self.numpy_seed is not None:
+                mask = as_tensor(np.random.RandomState(self.numpy_seed).rand(*shape) > 1 - self.observed)
         else:
             drawn = self._drawn(folder / self.file)[: clean.shape[0], : clean.shape[1]]
             aligned = observed_entries(clean, clean, drawn, layout)
@@ -90,7 +110,7 @@ class Damage(Section):
 
 
 class Method(Section):
-    """A registered model and its options. It is told the damage's noise, if it takes noise."""
+    """A registered model or a simple tool, and its options. It is told the damage's noise, if it takes noise."""
 
     method: str
     name: str | None = None
@@ -109,7 +129,9 @@ class Study(Section):
     data: list[Data] = Field(min_length=1)
     damage: list[Damage] = Field(min_length=1)
     methods: list[Method] = Field(min_length=1)
-    metrics: list[Literal["psnr", "rse", "sdr", "ssim", "fsim", "ergas", "sam"]] = Field(default=["psnr"], min_length=1)
+    metrics: list[Literal["psnr", "rse", "sdr", "ssim", "fsim", "ergas", "sam", "gap_mae", "gap_mse", "gap_rmse"]] = (
+        Field(default=["psnr"], min_length=1)
+    )
     #: Plot the residual against the iteration.
     convergence: bool = False
 

@@ -73,8 +73,11 @@ def _periods(correlation: Tensor, pairs: Tensor, longest: int) -> tuple[float, l
     # A longer period is a multiple that stands out from the multiples beside it.
     standing = heights[1:-1] - torch.maximum(heights[:-2], heights[2:])
     luck = _BUMP + 6 * (1 - heights[1:-1]).clamp(0, 1) / pairs[multiples[1:-1]].sqrt()
-    longer = (standing > luck) & (standing >= _NEARLY * standing.max()) if len(standing) else standing > 0
-    return float((bumps / chance)[rough - 2]), [period, *[period * (2 + int(i)) for i in longer.nonzero()[:1]]]
+    longer = (standing > luck) & (standing >= standing.max() / 2) if len(standing) else standing > 0
+    return float((bumps / chance)[rough - 2]), [
+        period,
+        *[period * (2 + int(i)) for i in longer.nonzero()[: period % 1 == 0]],
+    ]
 
 
 def _sharpened(correlation: Tensor, pairs: Tensor, rough: int) -> float:

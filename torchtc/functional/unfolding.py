@@ -42,6 +42,8 @@ def mode_product(x: Tensor, matrix: Tensor, mode: int) -> Tensor:
     before, after = math.prod(x.shape[1:dim]), math.prod(x.shape[dim + 1 :])
     shape = (*x.shape[:dim], matrix.shape[-2], *x.shape[dim + 1 :])
     blocks = x.reshape(len(x), before, x.shape[dim], after)
+    if after == 1:
+        return (blocks[..., 0] @ matrix.mT).reshape(shape)
     if after < 16:
         # Many thin products are slower than one wide product and two copies.
         rows = blocks.mT.reshape(len(x), before * after, x.shape[dim]) @ matrix.mT

@@ -11,7 +11,7 @@ _SIDE = 384
 # Dark blue to yellow, for tables, where grey would hide small differences.
 _HEAT = np.array([[20, 20, 70], [40, 110, 160], [90, 190, 130], [250, 235, 80]])
 _GAP = (255, 0, 200)
-# A table with up to so many columns is plotted, the first few of them, each over the rows that miss the most.
+# A table with up to so many columns is plotted, the first few of them, each over rows of which about a third are missing.
 _MOST_SERIES, _SHOWN_SERIES, _SHOWN_ROWS = 64, 6, 1200
 _OBSERVED, _FILLED, _BAND = (40, 110, 160), (220, 70, 30), (250, 205, 180)
 
@@ -114,7 +114,7 @@ def _series(observed: Any, after: Any, std: Any) -> Image.Image:
     pen = ImageDraw.Draw(sheet)
     for panel, column in enumerate(columns):
         counts = np.append(0, filled[:, column].cumsum())
-        fullest = np.minimum(counts[length:] - counts[:-length], length // 2)
+        fullest = -np.abs(counts[length:] - counts[:-length] - length // 3)
         best = np.flatnonzero(fullest == fullest.max())
         rows = slice(first := int(best[len(best) // 2]), first + length)
         value, half, new = after[rows, column], 2 * np.nan_to_num(std[rows, column]), filled[rows, column]

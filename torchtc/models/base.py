@@ -184,7 +184,7 @@ class Model(Completer):
             )
 
     def _strictness(self, data: Observation) -> Scalar:
-        """News from the rim spreads slowly into a deep gap, so steps there are small long before the optimum is near."""
+        """In a deep gap, steps are small long before the optimum is near."""
         dims = [mode + 1 for mode in data.layout.smooth] if self.default_tol and not self.sees_across_gaps else []
         if not dims or widened(data.mask, dims, _SHALLOW // len(dims)).all():
             return 1.0

@@ -10,6 +10,7 @@ covariances start from a guess, and are refitted to the estimate a few times. δ
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,16 +20,18 @@ from torch import Tensor
 from torchtc.core.layout import Layout, Spacing, parse_spacing
 from torchtc.core.noise import deviation_of, roughness
 from torchtc.core.observation import Observation
+from torchtc.core.solution import Solution
 from torchtc.functional.batch import add, broadcastable, flat, inner
 from torchtc.functional.decomposition import eigen
 from torchtc.functional.differences import laplacian
 from torchtc.functional.linear import Descent, Map, descend, effective_ridge, start_descent
 from torchtc.functional.multilevel import Levels
-from torchtc.functional.unfolding import mode_product, unfold
+from torchtc.functional.unfolding import mode_product, reordered, unfold
 from torchtc.models.base import LEARNING
 from torchtc.models.gridded import Gridded
 from torchtc.models.registry import register
 from torchtc.solvers.base import Solver
+from torchtc.solvers.loop import Request
 from torchtc.solvers.normal_equations import Basis, filtered
 from torchtc.solvers.state import Point, relative
 
@@ -39,7 +42,7 @@ _COLOUR_REFITS = (3, 6)
 _REFITS = (10, 22, 36, 52, 70, 90)
 # δ as a share of the slowest wave's energy. Any more, and a long gap sags towards the mean.
 _DEFINITE = 1e-4
-# Gaps get the multilevel term if they hold a B-spline of this level, which is ten entries wide.
+# Holes get the multilevel term if they hold a B-spline of this level, ten entries wide. A series gets it sooner.
 _WIDE_LEVEL = 2
 # There, the distance to the optimum may be this many times the preconditioned residual.
 _CAUTION = 12
@@ -109,8 +112,9 @@ class Quadratic(Solver):
         mean = broadcastable(data.mean(), start)
         prior, dims = Prior(weights, floor, {}), [mode + 1 for mode in ordered]
         anywhere = data.weight.amax([mode + 1 for mode in channels], keepdim=True) if channels else data.weight
-        shared = Levels.of(anywhere, dims, least=_WIDE_LEVEL)
-        own = Levels.of(data.weight, dims, least=_WIDE_LEVEL) if channels else shared
+        least = _WIDE_LEVEL if len(dims) > 1 else 1
+        shared = Levels.of(anywhere, dims, least=least)
+        own = Levels.of(data.weight, dims, least=least) if channels else shared
         both, one = (part.scaled(partial(prior.symbol, like=start)) for part in (shared, own.without(shared)))
         return self._restart(data, start - mean, mean, prior, guesses, (both, one), 0)
 
@@ -290,6 +294,13 @@ class Smooth(Gridded):
         super().__init__(**options)
         self.spacing = parse_spacing(spacing)
         self.solver = Quadratic(self.noise, **self.loop)
+
+    def solve_on_grid(self, data: Observation, request: Request) -> Solution:
+        # With colour first, every transform is one wide matrix product.
+        order = sorted(range(len(data.layout.shape)), key=lambda mode: mode not in data.layout.colour)
+        start = None if request.start is None else reordered(request.start, order)
+        solution = self.solver.solve_observation(data.permuted(order), request._replace(start=start))
+        return replace(solution, value=reordered(solution.value, order, back=True))
 
     def bridged(self, data: Observation) -> Sequence[int]:
         return data.layout.smooth

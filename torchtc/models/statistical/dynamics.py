@@ -134,13 +134,10 @@ def fit(x: Tensor, weight: Tensor, lags: Lags) -> Dynamics:
             (a if a.shape[-1] == width or not count else eye * a for a in coefficients[1:]), own[0].new_zeros(())
         )
         coefficients[0] = coefficients[0] + (eye if count else 1) - rest
-    return Dynamics(
-        lags,
-        basis,
-        variances,
-        [a[:, None] for a in coefficients],
-        _whitener(basis[:, 0] @ target, rows)[:, None] @ basis,
-    )
+    whitener = _whitener(basis[:, 0] @ target, rows)[:, None] @ basis
+    # With fewer rows than variables, some components seem not to vary at all.
+    variances = variances.maximum(1 / whitener.square().sum(2)[..., None])
+    return Dynamics(lags, basis, variances, [a[:, None] for a in coefficients], whitener)
 
 
 def _floored(variances: Tensor) -> Tensor:
