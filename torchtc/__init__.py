@@ -10,21 +10,21 @@ if TYPE_CHECKING:
     from torchtc.completion.front import complete, get_model, list_models, solve
     from torchtc.core.observation import Observation
     from torchtc.core.solution import ConvergenceWarning, Solution, UncertaintyWarning, UnfilledWarning
-    from torchtc.training.checkpoint import load
+    from torchtc.training.checkpoint import load, save
 
 __version__ = "0.1.0"
 
 # Names load on first use, so that the command line can answer --help without importing torch.
 _HOMES = {
     "Observation": "core.observation",
-    "load": "training.checkpoint",
+    **dict.fromkeys(["load", "save"], "training.checkpoint"),
     **dict.fromkeys(["ConvergenceWarning", "Solution", "UncertaintyWarning", "UnfilledWarning"], "core.solution"),
     **dict.fromkeys(["complete", "get_model", "list_models", "solve"], "completion.front"),
 }
 
 __all__ = ["constraints", "data", "functional", "io", "metrics", "models", "operators", "regularizers", "solvers"]
 __all__ += ["ConvergenceWarning", "Observation", "Solution", "UncertaintyWarning", "UnfilledWarning"]
-__all__ += ["complete", "get_model", "list_models", "load", "solve"]
+__all__ += ["complete", "get_model", "list_models", "load", "save", "solve"]
 
 
 def __getattr__(name: str) -> Any:

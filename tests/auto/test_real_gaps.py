@@ -8,6 +8,7 @@ import torchtc as tc
 from benchmarks.gaps import cases, outcome
 from torchtc.auto.axes import described
 from torchtc.auto.trial import Trial
+from torchtc.core.gaps import Gaps, split_by_size
 from torchtc.core.layout import Layout
 from torchtc.functional.runs import bracket
 
@@ -138,3 +139,11 @@ def test_asking_for_what_is_not_there():
     assert np.isnan(result.std).nonzero()[0].tolist() == [5]
     with pytest.raises(ValueError, match="level must be"):
         result.interval(90)
+
+
+def test_lines_with_nothing_observed_end_the_search_for_long_gaps():
+    mask = torch.rand(1, 9, 40) < 0.3
+    mask[0, 2] = False
+    data = tc.Observation.of(torch.rand(mask.shape), mask, Layout("XT", (9, 40)))
+    kinds = split_by_size(data, [Gaps(~mask, mask, torch.ones(1), [torch.ones(1).long()] * 2)])
+    assert torch.equal(sum(gaps.missing.int() for gaps in kinds), (~mask).int())

@@ -28,4 +28,17 @@ def test_a_model_is_a_reconstructor():
     model = tc.get_model("lrtv")
     assert torch.equal(Reconstructor(model)(PHYSICS(X), PHYSICS), model(X, MASK))
     with pytest.raises(TypeError, match="Inpainting"):
-        Reconstructor(model)(X, deepinv.physics.Denoising())
+        Reconstructor(tc.get_model("smooth"))(X, deepinv.physics.Denoising())
+
+
+@pytest.mark.parametrize(
+    "model",
+    [tc.get_model("tv", layout="CHW"), tc.solvers.ADMM([tc.regularizers.TotalVariation(modes=(1, 2))], tol=1e-2)],
+)
+def test_any_linear_physics(model):
+    x = torch.zeros(1, 3, 16, 16)
+    x[..., 4:12, 6:14] = 1
+    physics = deepinv.physics.Downsampling((3, 16, 16), filter="bilinear", factor=2)
+    result = Reconstructor(model)(physics(x), physics)
+    assert tc.metrics.rse(physics(result), physics(x)) < 0.02
+    assert tc.metrics.rse(result, x) < 0.6 * tc.metrics.rse(4 * physics.A_adjoint(physics(x)), x)

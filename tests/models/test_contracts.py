@@ -68,7 +68,7 @@ def test_no_state_no_global_randomness_no_output(name, capsys):
     assert torch.equal(model(X[None], MASK), first.value)
     assert first.iterations.tolist() == [4]
     assert torch.equal(torch.get_rng_state(), random_state)
-    assert not model.state_dict()
+    assert bool(model.state_dict()) == (name == "unrolled")
     assert capsys.readouterr() == ("", "")
 
 
@@ -116,7 +116,8 @@ def test_trivial_inputs(name):
     assert torch.equal(tc.complete(X, method=name), X)
     assert (tc.complete(torch.full(SHAPE, -7.3), MASK, method=name) == -7.3).all()
     zero = tc.solve(torch.zeros(SHAPE), MASK, method=name)
-    assert (zero.iterations, zero.converged, zero.value.any()) == (0, True, False)
+    steps, tol = MODELS[name].stopping  # with no tolerance, a model runs all its steps
+    assert (zero.iterations, zero.converged, zero.value.any()) == (0 if tol else steps, True, False)
 
 
 def test_bounds_hold(name):
@@ -159,7 +160,7 @@ def test_a_missing_slice_is_filled_or_warned_of(name, recwarn):
         (X.masked_fill(~MASK, torch.nan), ~MASK, {}, "inverted"),
         (X.masked_fill(MASK, torch.inf), MASK, {}, "inf among"),
         (torch.stack([X, X * torch.nan]), None, {"layout": "BCHW"}, "sample 1 has no observed"),
-        (X + 0j, MASK, {}, "Complex"),
+        (X + 0j, MASK, {"bounds": (0, 1)}, "Complex"),
         (X, MASK, {"max_iter": 0}, "max_iter must be"),
         (X, MASK, {"tol": -1}, "tol must be"),
         (X, MASK, {"bounds": (1, 0)}, "low <= high"),

@@ -7,7 +7,7 @@ from torchvision.transforms import v2
 
 import torchtc as tc
 from tests.processes import run_ranks
-from tests.samples import covering, crop
+from tests.samples import covering, crop, smooth
 from torchtc.cli import main
 from torchtc.training import checkpoint, trainer
 from torchtc.training.crops import Crops
@@ -43,6 +43,52 @@ def test_training_on_a_folder_raises_the_validation_psnr(tmp_path, loss):
     assert train(tmp_path, "m.pt", f"{CONFIG}loss: {loss}", "--data", str(tmp_path)) == 0
     scores = checkpoint.read(tmp_path / "m.pt")["training"]["scores"]
     assert scores[-1][1] > scores[0][1] + 0.1
+
+
+@pytest.mark.parametrize("name", ["table.csv", "video.npy", "float.tif"])
+def test_any_file_trains_on_its_own_gaps_and_its_checkpoint_completes_it(tmp_path, name):
+    shape = {"table.csv": (200, 3), "video.npy": (52, 12, 12), "float.tif": (64, 20)}[name]
+    x = (
+        smooth(*shape)
+        + 0.1 * (torch.arange(shape[-1]) + torch.arange(shape[0]).reshape(-1, *[1] * (len(shape) - 1))).sin()
+    ) * 300
+    tc.io.write(tmp_path / name, x.masked_fill(~covering(shape, 0.7), torch.nan))
+    config = "method: unrolled\noptions: {width: 8, max_iter: 2}\ncrop: 12\n"
+    config += "loss: self-supervised\nsteps: 25\nbatch_size: 4\n"
+    assert (
+        train(
+            tmp_path,
+            "m.pt",
+            f"{config}optimiser: muon\nschedule: decay\nlearning_rate: 0.02",
+            "--data",
+            str(tmp_path / name),
+        )
+        == 0
+    )
+    scores = checkpoint.read(tmp_path / "m.pt")["training"]["scores"]
+    assert scores[-1][1] > scores[0][1] + 0.3
+    assert (
+        main(["complete", str(tmp_path / name), "-o", str(tmp_path / "o.npy"), "--checkpoint", str(tmp_path / "m.pt")])
+        == 0
+    )
+    letters = tc.load(tmp_path / "m.pt").layout
+    untrained = tc.complete(x, covering(shape, 0.7), method="unrolled", layout=letters[-x.ndim :])
+    assert tc.metrics.rse(tc.io.read(tmp_path / "o.npy").values, x) < tc.metrics.rse(untrained, x)
+
+
+def test_self_supervision_hides_whole_pixels_where_those_are_missing():
+    config = Training(method="tv", loss="self-supervised", damage={"mask": "pixels", "observed": 0.6})
+    _, mask, _, held = Crops(config, validation=False)[0]
+    assert torch.equal(held.any(0), held.all(0))
+    assert float(held.sum() / mask.sum()) == pytest.approx(0.1, abs=0.04)
+
+
+def test_muon_resumes_to_the_same_result(tmp_path):
+    config = "method: unrolled\noptions: {width: 4, max_iter: 2}\ncrop: 8\nbatch_size: 2\noptimiser: muon\nsteps: "
+    assert [train(tmp_path, name, config + steps) for name, steps in (("a.pt", "4"), ("b.pt", "2"), ("b.pt", "4"))] == [
+        0
+    ] * 3
+    torch.testing.assert_close(*(tc.load(tmp_path / name).state_dict() for name in ("a.pt", "b.pt")), atol=0, rtol=0)
 
 
 def test_the_self_supervised_loss_ignores_the_clean_crop():

@@ -38,8 +38,8 @@ def blend_weights(errors: list[Tensor]) -> list[float]:
 def bagged_weights(errors: list[Tensor], plain: Sequence[int] = ()) -> list[float]:
     """The mean of such weights over random parts of the entries, for errors that come in runs, such as in holes.
 
-    A few bad runs would otherwise decide the whole blend. As far as its gain over the best of the ``plain`` members
-    could be luck, it gives way to that member.
+    A few bad runs would otherwise decide the whole blend. As far as its gain over a blend of the ``plain`` members
+    could be luck, it gives way to that.
     """
     if len(errors[0]) < _STRETCHES:
         return blend_weights(errors)
@@ -47,20 +47,20 @@ def bagged_weights(errors: list[Tensor], plain: Sequence[int] = ()) -> list[floa
     lots, members = random.Random(0), list(range(len(errors)))
     deals = [lots.sample(grams, _STRETCHES) for _ in range(_DEALS)]
     hands = [add(deal[first::_HANDS]) for deal in deals for first in range(_HANDS)]
-    weights = _greedy(torch.stack(hands), members)[0].mean(0)
-    weights = weights * (weights >= min(1 / _PICKS, float(weights.max())))
-    weights = weights / weights.sum()
+
+    def bagged(among: list[int]) -> Tensor:
+        weights = _greedy(torch.stack(hands), among)[0].mean(0)
+        weights = weights * (weights >= min(1 / _PICKS, float(weights.max())))
+        return weights / weights.sum()
+
+    weights = bagged(members)
     if plain:
-        stack = torch.stack(grams)
-        best = min(plain, key=lambda member: float(stack[:, member, member].sum()))
-        theirs, ours = stack[:, best, best] / (stack[:, best, best].mean() + 1e-300), weights @ stack @ weights
-        ours = ours / (stack[:, best, best].mean() + 1e-300)
+        simple, stack = bagged(list(plain)), torch.stack(grams)
+        ours, theirs = (w @ stack @ w / (simple @ stack.mean(0) @ simple + 1e-300) for w in (weights, simple))
         # The standard error of the ratio of the two sums, against how far that ratio is below 1.
         variance = float((ours - ours.mean() * theirs).var()) / _STRETCHES
-        luck = _LUCK**2 * variance / max(1 - float(ours.mean()), 1e-9) ** 2
-        if luck**2 > 1 / _PICKS:
-            weights *= max(0.0, 1 - luck**2)
-            weights[best] += 1 - weights.sum()
+        luck = (_LUCK**2 * variance / max(1 - float(ours.mean()), 1e-9) ** 2) ** 2
+        weights = torch.lerp(weights, simple, min(1.0, luck)) if luck > 1 / _PICKS else weights
     result: list[float] = weights.tolist()
     return result
 

@@ -3,14 +3,21 @@
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import torch
+
+from torchtc.auto.axes import in_missing_slices
 from torchtc.auto.facts import Facts
 from torchtc.auto.views import Folded, Relabelled, Roots, Unfolded, View
 from torchtc.core.layout import UNLABELLED, Layout
+from torchtc.core.observation import Observation
+from torchtc.core.solution import Solution
 from torchtc.models import LRATM, TCTV, TNN, Autoregressive, HaLRTC, Kriging, Model, Smooth, TMac
 from torchtc.models.factorised.sparse import SparseFactors
 from torchtc.models.statistical.simple import ColumnMeans, Linear, Means, Seasonal, Spline
+from torchtc.solvers.loop import Request
 
 # The most variables whose covariance is worth fitting within the default's time.
 _WIDEST = 512
@@ -53,10 +60,33 @@ class Candidate(NamedTuple):
         names = ", ".join([*(view.name(plain) for view in self.views), *(f"fixed {name}" for name in options)])
         return f"{self.row.model.name} ({names})" if names else self.row.model.name
 
+    def built(self, plain: Layout, noise: str | None, options: dict[str, Any]) -> Model:
+        """Its model, with ``noise`` if it takes that."""
+        own: dict[str, Any] = self.row.options(plain) if self.row.options else {}
+        own |= {"noise": noise} if "noise" in self.row.model.options() else {}
+        return self.row.model(**own | options)
+
     def layout(self, plain: Layout) -> Layout:
         """``plain`` with this candidate's letters, if it only relabels the axes."""
         letters = [view.letters for view in self.views if isinstance(view, Relabelled)]
         return plain._replace(letters=letters[0]) if len(letters) == len(self.views) == 1 else plain
+
+
+def run(candidate: Candidate, model: Model, data: Observation, request: Request, base: Solution | None) -> Solution:
+    """Run a candidate's model through its views. Wholly missing slices that it cannot fill are taken from ``base``."""
+    seen = [data]
+    for view in candidate.views:
+        seen.append(view.apply(seen[-1]))
+    solution = model.solve_observation(seen[-1], request)
+    value, bridged = solution.value, model.bridged(seen[-1])
+    unbridged = [mode for mode in seen[-1].layout.long if mode not in bridged]
+    lost = None if base is None or candidate.row.resumes or not unbridged else in_missing_slices(seen[-1], unbridged)
+    flags = None if lost is None or not lost.any() else torch.zeros_like(value).masked_fill(lost, math.nan)
+    for view, before in reversed(list(zip(candidate.views, seen, strict=False))):
+        value, flags = view.undo(value, before), None if flags is None else view.undo(flags, before)
+    if base is not None:
+        value = torch.where(value.isnan() if flags is None else value.isnan() | flags.isnan(), base.value, value)
+    return replace(solution, value=value)
 
 
 def _as(layout: Layout) -> Reading:
@@ -129,8 +159,7 @@ def _field(f: Facts) -> bool:
 
 
 def _tensor(f: Facts) -> bool:
-    """Such as stations by days by times of day."""
-    return len(f.layout.long) > 2 and not f.picture and f.effort != "fast"
+    return f.tensor and f.effort != "fast"
 
 
 def _low_ranks(layout: Layout) -> dict[str, Any]:

@@ -99,6 +99,11 @@ class Facts(NamedTuple):
         return self.layout.is_series
 
     @property
+    def tensor(self) -> bool:
+        """Such as stations by days by times of day."""
+        return len(self.layout.long) > 2 and not self.picture
+
+    @property
     def matrix(self) -> bool:
         """Rows and columns."""
         return len(self.layout.long) == 2

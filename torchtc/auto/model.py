@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.auto.axes import described
+from torchtc.auto.chosen import Chosen
 from torchtc.auto.search import Search, with_std
 from torchtc.core.lattice import Lattice
 from torchtc.core.layout import Spacing, parse_spacing
@@ -77,6 +78,10 @@ class Auto(Gridded):
             parts.append(self._scaled(sample, request.part(1 / len(data.values))))
             floors.append(_floor(sample))
         solution, limits = _joined(parts), self.bounds
+        if solution.model is not None:
+            # A choice that rests on this sample's positions suits no other.
+            kept = {"bounds": limits, "sigma": self.sigma}
+            solution = replace(solution, model=None if self.coords else Chosen(**solution.model.built_with | kept))
         if limits is None:
             limits = (torch.cat(torch.broadcast_tensors(*floors)), math.inf)
             solution = replace(solution, value=solution.value.clamp_min(limits[0]))

@@ -14,8 +14,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtc.auto.axes import cropped, in_missing_slices
-from torchtc.auto.candidates import TABLE, Candidate, candidates
+from torchtc.auto.axes import cropped
+from torchtc.auto.candidates import TABLE, Candidate, candidates, run
+from torchtc.auto.chosen import Chosen
 from torchtc.auto.facts import Facts
 from torchtc.auto.refinement import Refinement
 from torchtc.auto.trial import Trial
@@ -29,7 +30,7 @@ from torchtc.solvers.loop import Request
 
 # With fewer observed entries than this, holding some out tells nothing.
 _LEAST_OBSERVED = 30
-# The entries to hold out. Errors within one wide gap are alike, so such gaps need this many times as many.
+# The entries to hold out; times a factor for wide gaps, whose errors are alike, and for tensors' many candidates.
 _HELD_OUT, _WIDE_FACTOR = {"fast": 800, "balanced": 2000, "best": 4000}, 8
 # The least share held out, and the most: of a picture with scattered gaps, and of anything else.
 _LEAST_SHARE, _MOST_SHARE = 0.005, {True: 0.04, False: 0.1}
@@ -104,6 +105,7 @@ class Search:
             value=value,
             converged=torch.stack([finals[member].converged for member in ranked]).all(0),
             chosen=(" + ".join(labels),),
+            model=Chosen.of(data.layout, weights, self.noise, self.options),
         )
         with torch.no_grad():
             mock = trial.value(blend)
@@ -131,37 +133,24 @@ class Search:
         if uncertainty or always:
             _warn(f"{reason}, so the method could not be tested and its error is unknown.")
         solution = self._run(Candidate(TABLE[0]), data, self.request)
+        model = Chosen.of(data.layout, {Candidate(TABLE[0]): 1.0}, self.noise, self.options)
         unknown = torch.full_like(data.observed, math.nan)
-        solution = replace(solution, chosen=(TABLE[0].model.name,), rmse=unknown)
+        solution = replace(solution, chosen=(TABLE[0].model.name,), rmse=unknown, model=model)
         return with_std(solution, torch.where(data.mask, 0, unknown)) if uncertainty else solution
 
     def _trial(self, data: Observation, kinds: list[Gaps], facts: Facts, cost: float, *, wide: bool) -> Trial:
-        wanted = _HELD_OUT[self.effort] * (_WIDE_FACTOR if wide else 1) / float(data.observed)
+        wanted = _HELD_OUT[self.effort] * (_WIDE_FACTOR if wide or facts.tensor else 1) / float(data.observed)
         share = min(_MOST_SHARE[facts.picture and not wide], max(_LEAST_SHARE, wanted))
         folds = _MOST_FOLDS if facts.voids else min(_MOST_FOLDS, math.ceil(wanted / share))
+        folds = min(folds, 2) if facts.tensor and not wide else folds
         folds = max(1, min(folds, int(_FOLDED_WORK[self.effort] / (facts.entries * max(cost, 1)))))
         folds = max(folds, _FIBRE_FOLDS) if facts.fibres and self.effort != "fast" else folds
         single = facts.picture and (bool(facts.layout.colour) or not facts.voids)
         return Trial(data, share, kinds, 1 if single else folds)
 
     def _run(self, candidate: Candidate, data: Observation, request: Request, base: Solution | None = None) -> Solution:
-        """Run one model. Wholly missing slices that it cannot fill are taken from ``base``."""
-        seen = [data]
-        for view in candidate.views:
-            seen.append(view.apply(seen[-1]))
-        kind = candidate.row.model
-        options: dict[str, Any] = {"noise": self.noise} if "noise" in kind.options() else {}
-        options |= candidate.row.options(seen[-1].layout) if candidate.row.options else {}
-        options |= {"tol": _HASTY} if self.hasty else {}
-        model = kind(**options | self.options)
-        solution = model.solve_observation(seen[-1], request)
-        value, layout = solution.value, seen[-1].layout
-        unbridged = [mode for mode in layout.long if mode not in model.bridged(seen[-1])]
-        if base is not None and not candidate.row.resumes and unbridged:
-            value = value.masked_fill(in_missing_slices(seen[-1], unbridged), math.nan)
-        for view, before in reversed(list(zip(candidate.views, seen, strict=False))):
-            value = view.undo(value, before)
-        return replace(solution, value=value if base is None else torch.where(value.isnan(), base.value, value))
+        options = ({"tol": _HASTY} if self.hasty else {}) | self.options
+        return run(candidate, candidate.built(data.layout, self.noise, options), data, request, base)
 
     def _finals(self, trial: Trial, weights: dict[Candidate, float]) -> dict[Candidate, Solution]:
         """The members' results on all observed entries. Where that would change little, their trial stands."""

@@ -119,7 +119,7 @@ def _run(command: argparse.ArgumentParser) -> None:
 
 def _train(command: argparse.ArgumentParser) -> None:
     command.add_argument("config", type=Path, help="a YAML file")
-    command.add_argument("--data", type=Path, metavar="DIR", help="a folder of images; default: the bundled picture")
+    command.add_argument("--data", type=Path, metavar="PATH", help="a file or a folder; default: the bundled picture")
     command.add_argument("-o", "--output", type=Path, metavar="FILE", help="default: runs/NAME.pt; a rerun resumes")
     _device(command)
 

@@ -15,8 +15,10 @@ from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.layout import Layout, Spacing, parse
 from torchtc.core.solution import Solution
 from torchtc.io.config import parse_yaml
+from torchtc.solvers.completer import Completer
 from torchtc.training import checkpoint
 from torchtc.training.pictures import OnPictures
+from torchtc.training.sources import PICTURE
 
 
 class Method:
@@ -46,6 +48,8 @@ class Method:
     def letters(self, document: io.Document, observed: Any, *, amounts: bool) -> str:
         """What the axes of a document mean."""
         letters = self.layout or document.layout
+        if letters is None and self.trained and self.model.layout != PICTURE:
+            letters = self.model.layout
         if letters is None and amounts and not self.trained and "sigma" not in self.options:
             letters = table_layout(document.values, observed)
         return Layout.of(parse(letters, batch=True), document.values.shape).letters
@@ -53,9 +57,16 @@ class Method:
     def __call__(self, letters: str, spacing: Spacing, values: Tensor, mask: Tensor, **arguments: Any) -> Solution:
         """Complete a document's values, a tile of them, or a stack of the like. ``arguments`` go to ``solve``."""
         sample = letters.replace("B", "")
-        if spacing is not None and "spacing" in self.model.options() and len(spacing) == len(sample):
+        if (
+            spacing is not None
+            and not self.trained
+            and "spacing" in self.model.options()
+            and len(spacing) == len(sample)
+        ):
             arguments["spacing"] = spacing
-        method = OnPictures(self.model, sample) if self.trained else self.model.name
+        method: str | Completer = self.model.name
+        if self.trained:
+            method = OnPictures(self.model, sample) if self.model.layout == PICTURE else self.model
         work = values.float() if self.device.type == "mps" and values.dtype == torch.float64 else values
         with torch.no_grad():
             solution = solve(work.to(self.device), mask, method=method, layout=letters, **arguments | self.options)

@@ -14,10 +14,10 @@ from torchtc.core.layout import Layout, parse
 
 
 def device_of(name: str | None) -> torch.device:
-    """The named device; by default a GPU if there is one."""
+    """The named device; by default a GPU if there is one. Under ``torchrun``, each rank gets its own."""
+    if name in (None, "cuda") and torch.cuda.is_available():
+        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
     if name is None:
-        if torch.cuda.is_available():
-            return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
         return torch.device("mps" if torch.backends.mps.is_available() else "cpu")
     try:
         return torch.zeros(1, device=name).device

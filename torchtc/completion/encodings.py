@@ -69,4 +69,6 @@ def _together(parts: list[Solution]) -> Solution:
     converged, iterations, residual = (
         torch.stack([getattr(part, name) for part in parts]) for name in ("converged", "iterations", "residual")
     )
-    return replace(parts[0], converged=converged.all(0), iterations=iterations.amax(0), residual=residual.amax(0))
+    return replace(
+        parts[0], model=None, converged=converged.all(0), iterations=iterations.amax(0), residual=residual.amax(0)
+    )

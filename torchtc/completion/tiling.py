@@ -156,7 +156,7 @@ class _Worker:
         empty, gaps = ~(observed & inside).any(others, keepdim=True), inside & ~observed
         if not empty.any():
             with torch.no_grad():
-                return self.solve(values, observed, **told), gaps.sum(others).reshape(-1).cpu()
+                return replace(self.solve(values, observed, **told), model=None), gaps.sum(others).reshape(-1).cpu()
         # Such a sample is given to the model as a constant, which it hands back at once.
         averaged = self.known.amounts and "V" not in letters
         if (gaps & empty).any():

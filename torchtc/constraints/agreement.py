@@ -7,7 +7,7 @@ from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.terms import Constraint, needs_data, sample_values, store_option
 from torchtc.functional.batch import Scalar, broadcastable, norm, ratio
-from torchtc.functional.projections import project_l1_ball
+from torchtc.functional.projections import project_ellipsoid, project_l1_ball, project_weighted_l1_ball
 
 
 class _NoiseBall(Constraint):
@@ -37,6 +37,8 @@ class GaussianBall(_NoiseBall):
         data = needs_data(self, data)
         misfit = data.misfit(x)
         radius, distance = self._level(data) * (self.delta_ratio * data.observed).sqrt(), norm(misfit)
+        if data.confidence is not None:
+            return x - misfit + project_ellipsoid(misfit, radius, data.confidence)
         return torch.addcmul(x, broadcastable(ratio((distance - radius).clamp_min(0), distance), x), misfit, value=-1)
 
 
@@ -46,4 +48,6 @@ class LaplaceBall(_NoiseBall):
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
         radius = self._level(data) * self.delta_ratio * data.observed
+        if data.confidence is not None:
+            return data.impose(x) + project_weighted_l1_ball(data.misfit(x), radius, data.confidence)
         return data.impose(x) + project_l1_ball(data.misfit(x), radius)

@@ -27,6 +27,8 @@ class Box(Constraint):
         self.low, self.high = parse_bounds((low, high))
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
+        if x.is_complex():
+            raise ValueError("Complex numbers have no order, so they cannot be kept in a Box.")
         if data is None and not isinstance(self.low, Tensor) and not isinstance(self.high, Tensor):
             return x.clamp(self.low, self.high)
         low, high = (self._limit(end, x, data) for end in (self.low, self.high))

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.terms import Constraint, sample_values, slicing_of, store_option
 from torchtc.functional.batch import Scalar
 from torchtc.functional.projections import l1_ball_threshold
-from torchtc.functional.slices import TRANSFORMS
+from torchtc.functional.slices import Transform, transform_option
 from torchtc.functional.thresholding import weighted_svt
 
 
@@ -22,11 +21,11 @@ class TubalNuclearBall(Constraint):
 
     radius: Scalar
 
-    def __init__(self, radius: Scalar, plane: Sequence[int] | None = None, transform: str = "fft"):
+    def __init__(self, radius: Scalar, plane: Sequence[int] | None = None, transform: Transform = "fft"):
         super().__init__()
         store_option(self, "radius", radius)
         self.plane = None if plane is None else tuple(plane)
-        self.transform = checks.choice("transform", transform, TRANSFORMS)
+        self.transform = transform_option(transform)
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         slicing = slicing_of(x, data, self.plane, self.transform)

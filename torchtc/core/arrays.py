@@ -36,6 +36,8 @@ def cast(value: Tensor, dtype: torch.dtype) -> Tensor:
     """Convert to ``dtype``, rounding to whole numbers and clipping to its range as needed."""
     if value.dtype == dtype:
         return value
+    if dtype.is_complex:
+        return value.to(dtype)
     if dtype == torch.bool:
         return value > 0.5
     if dtype.is_floating_point:

@@ -77,7 +77,12 @@ def split_by_size(data: Observation, kinds: list[Gaps]) -> list[Gaps]:
     for gaps in kinds:
         rest, count, along = gaps.missing, total(gaps.missing).clamp_min(1), _directions(data, gaps)
         classes, reaches = [], [_LONG_REACH[len(along)]] if along else []
-        while reaches and not widened(gaps.seen | ~rest, along, reaches[-1]).all():
+        # A line with nothing seen holds a gap of every reach, so the length ends the search too.
+        while (
+            reaches
+            and 2 * reaches[-1] < min(rest.shape[dim] for dim in along)
+            and not widened(~rest, along, reaches[-1]).all()
+        ):
             reaches.append(4 * reaches[-1] + 3)
         for reach, open_ended in [(r, True) for r in reaches[:-1][:1] if len(along) == 1] + [
             (r, False) for r in reaches[-2::-1]

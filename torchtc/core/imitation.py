@@ -110,7 +110,7 @@ def _thinned(gaps: Gaps, data: Observation, fold: int, most: float) -> Tensor:
     if len(gaps.along) == 1:
         lots = lots.gather(gaps.along[0], bracket(~gaps.missing, gaps.along[0])[0].clamp_min(0).long())
     drawn = lots[gaps.missing]
-    return gaps.missing & (lots <= drawn.kthvalue(max(1, int(most))).values)
+    return gaps.missing & (lots <= drawn.sort().values[max(1, int(most)) - 1])
 
 
 def _lengthened(gaps: Gaps, fold: int) -> Tensor:

@@ -30,8 +30,10 @@ def estimate_noise(data: Observation, noise: str) -> Tensor:
         # The median of |noise| over its deviation; a sum of Laplace terms approaches the Gaussian's.
         median = 0.6745 - (0.21 * fourths / squares**2 if noise == "laplace" else 0)
         count = total(whole)
-        sizes = torch.where(whole | (count == 0).reshape(-1, *[1] * (whole.ndim - 1)), values.abs(), torch.nan)
-        level = flat(sizes).nanmedian(1).values / (median * math.sqrt(squares))
+        # By sorting, since nanmedian is missing on older MPS, and raises on CUDA in deterministic mode.
+        sizes = flat(torch.where(whole, values.abs(), math.inf)).sort().values
+        middle = sizes.gather(1, (count[:, None] - 1).clamp_min(0) // 2)[:, 0]
+        level = torch.where(count > 0, middle, 0) / (median * math.sqrt(squares))
         cautious = torch.where(count >= 10, level.detach() * (1 + 6 / count.clamp_min(1).sqrt()), math.inf)
         best, bound = torch.where(cautious < bound, level, best), torch.minimum(cautious, bound)
     return best / math.sqrt(2) if noise == "laplace" else best

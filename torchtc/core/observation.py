@@ -11,7 +11,18 @@ from torch import Tensor
 
 from torchtc.core.layout import Layout
 from torchtc.core.masks import aligned, as_bool
-from torchtc.functional.batch import Scalar, broadcastable, draw, flat, per_sample, readable, root, total, working_dtype
+from torchtc.functional.batch import (
+    Scalar,
+    broadcastable,
+    draw,
+    flat,
+    per_sample,
+    readable,
+    root,
+    squares,
+    total,
+    working_dtype,
+)
 from torchtc.functional.unfolding import reordered
 
 
@@ -25,6 +36,8 @@ class Observation(NamedTuple):
         layout: What the modes mean.
         scale, offset: The user's data is ``values * scale + offset``, per sample.
         centre, unit: Where variables have units of their own, that is further times ``unit``, plus ``centre``.
+        confidence: The weight of each observed entry in the misfit, if they differ; 0 where missing.
+        domain: An observation in the shape of the unknown, if the data measures it through an operator.
         wanted: True where a gap is to be filled, if some are not.
         sigma: The noise level of each sample in the units of ``values``, if a model has one.
         error: The error of a first estimate in those units, if a model has measured one.
@@ -41,6 +54,8 @@ class Observation(NamedTuple):
     centre: Tensor | None = None
     unit: Tensor | None = None
     wanted: Tensor | None = None
+    confidence: Tensor | None = None
+    domain: Any = None
 
     @staticmethod
     def of(x: Tensor, mask: Tensor | None = None, layout: Layout | None = None) -> Observation:
@@ -48,7 +63,7 @@ class Observation(NamedTuple):
         check_batch(x)
         layout = Layout.plain(x.shape[1:]) if layout is None else layout
         # Integers wider than 16 bits do not fit float32.
-        wide = not x.is_floating_point() and x.dtype.itemsize > 2 and not x.is_mps
+        wide = not (x.is_floating_point() or x.is_complex()) and x.dtype.itemsize > 2 and not x.is_mps
         values = x.to(torch.float64 if wide else working_dtype(x.dtype))
         observed = present(values, mask, layout)
         observed = observed.contiguous()
@@ -56,7 +71,7 @@ class Observation(NamedTuple):
         if readable(x):
             refuse(~flat(observed).any(1), "has no observed entries. Check the mask: True means observed")
             refuse(flat(values).isinf().any(1), "has inf among its observed values. Mask it, or replace it by NaN")
-        return Observation(values, observed, observed.to(values.dtype), layout)
+        return Observation(values, observed, observed.to(values.real.dtype), layout)
 
     @property
     def observed(self) -> Tensor:
@@ -73,7 +88,9 @@ class Observation(NamedTuple):
         return total(self.values) / self.observed.clamp_min(1)
 
     def extremes(self) -> tuple[Tensor, Tensor]:
-        """The least and the greatest observed value of each sample."""
+        """The least and the greatest observed value of each sample; of complex ones, ∓ the greatest magnitude."""
+        if self.values.is_complex():
+            return -(largest := flat(self.values.abs()).amax(1)), largest
         return (
             flat(torch.where(self.mask, self.values, math.inf)).amin(1),
             flat(torch.where(self.mask, self.values, -math.inf)).amax(1),
@@ -83,7 +100,7 @@ class Observation(NamedTuple):
         """How much each sample varies: its standard deviation, kept above zero. Steps and tolerances refer to it."""
         mean = self.mean()
         centred = (self.values - broadcastable(mean, self.values)) * self.weight
-        deviation = root(total(centred * centred) / self.observed.clamp_min(1)) + 1e-3 * mean.abs()
+        deviation = root(total(squares(centred)) / self.observed.clamp_min(1)) + 1e-3 * mean.abs()
         return torch.where(deviation > 0, deviation, 1)
 
     def filled(self) -> Tensor:
@@ -97,7 +114,7 @@ class Observation(NamedTuple):
 
     def impose(self, x: Tensor) -> Tensor:
         """``x`` with the observed values put back."""
-        return torch.lerp(x, self.values, self.weight)
+        return torch.lerp(x, self.values, self.weight.to(self.values.dtype))
 
     def misfit(self, x: Tensor) -> Tensor:
         """``x - values`` where observed, and zero elsewhere."""
@@ -106,12 +123,26 @@ class Observation(NamedTuple):
     def restricted(self, keep: Tensor) -> Observation:
         """The same data, with only the observed entries that ``keep`` marks."""
         mask = self.mask & keep
-        weight = mask.to(self.values.dtype)
+        weight = mask.to(self.weight.dtype)
         return self._replace(values=self.values * weight, mask=mask, weight=weight)
 
     def held_out(self, share: Scalar, seed: int = 0) -> Tensor:
         """A scattered ``share`` of the observed entries, drawn alike for every sample."""
         return self.mask & (draw(self.layout.shape, self.values, seed) < share)
+
+    def trusted(self, confidence: Tensor) -> Observation:
+        """The same data, with a user's weight on each observed entry. It broadcasts as a mask does."""
+        if not isinstance(confidence, Tensor) or confidence.is_complex():
+            raise ValueError(f"confidence must be a real tensor, not {type(confidence).__name__}.")
+        try:
+            confidence = aligned(confidence.to(self.weight), self.values.shape, "B" + self.layout.letters)
+        except ValueError as error:
+            raise ValueError(str(error).replace("A mask", "A confidence")) from None
+        confidence = torch.where(self.mask, confidence, 0)
+        if readable(confidence):
+            bad = ~(confidence.isfinite() & (confidence >= 0))
+            refuse(flat(bad).any(1), "has a negative or non-finite confidence. Use 0 for an entry not to be trusted")
+        return self._replace(confidence=confidence)
 
     def to(self, dtype: torch.dtype) -> Observation:
         """The same data in another floating-point type."""
@@ -145,7 +176,7 @@ class Observation(NamedTuple):
     def normalised(self, *, shift: bool) -> Observation:
         """Scale each sample to a largest magnitude of 1; with ``shift``, to exactly [0, 1]."""
         low, high = self.extremes()
-        offset = low if shift else torch.zeros_like(low)
+        offset = low if shift and not self.values.is_complex() else torch.zeros_like(low)
         scale = torch.maximum(high - offset, offset - low)
         scale = torch.where(scale > 0, scale, 1)
         values = (self.values - broadcastable(offset, self.values)) / broadcastable(scale, self.values)
@@ -169,11 +200,9 @@ class Observation(NamedTuple):
 
 
 def check_batch(x: Tensor) -> None:
-    """Refuse anything but a real tensor with a batch axis."""
+    """Refuse anything but a tensor with a batch axis."""
     if not isinstance(x, Tensor):
         raise TypeError(f"A module takes a tensor, not {type(x).__name__}; tc.complete takes arrays too.")
-    if x.is_complex():
-        raise ValueError("Complex data is not supported. Complete the real and imaginary parts as two channels.")
     if x.ndim < 2:
         raise ValueError(f"A module takes a batch, (B, *sample), but the shape is {tuple(x.shape)}. Pass x[None].")
 

@@ -57,6 +57,7 @@ class Solution:
         chosen: From ``auto``, what it chose for each sample, such as ``"0.85 nonlocal + 0.15 tctv"``.
         rmse: From ``auto``, the estimated root mean squared error on the missing entries, in the data's units.
         std: With ``uncertainty=True``, the expected error of each entry, like ``value`` but always in floats.
+        model: From ``auto``, what it chose for the first sample, as a module for batches of the like.
         unfilled: True at the gaps that were left missing, or ``None`` if there can be none.
     """
 
@@ -71,6 +72,7 @@ class Solution:
     rmse: Tensor | None = None
     std: Any = None
     unfilled: Any = None
+    model: Any = field(default=None, repr=False)
     #: Internal; :meth:`interval` reads it.
     calibration: Calibration | None = field(default=None, repr=False)
 

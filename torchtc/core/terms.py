@@ -12,7 +12,7 @@ from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import Scalar, norm, per_sample, readable, working_dtype
-from torchtc.functional.slices import Slicing
+from torchtc.functional.slices import Slicing, Transform
 
 
 class LinearOperator(ABC):
@@ -42,6 +42,13 @@ class Identity(LinearOperator):
 
     def norm_bound(self) -> float:
         return 1.0
+
+
+def operator_option(operator: Any) -> Any:
+    """Check an ``operator`` option, which may be ``None``."""
+    if operator is not None and not all(hasattr(operator, name) for name in ("adjoint", "norm_bound")):
+        raise checks.OptionError(f"operator must be a tc.operators.LinearOperator, not {type(operator).__name__}.")
+    return operator
 
 
 class Split(NamedTuple):
@@ -79,14 +86,15 @@ class Constraint(Term):
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         """Zero for a sample that its projection moves by no more than rounding, and inf otherwise."""
         slack = 100 * torch.finfo(x.dtype).eps
-        return torch.where(norm(self.prox(x, 1.0, data) - x) <= slack * norm(x), x.new_zeros(()), math.inf)
+        return torch.where(norm(self.prox(x, 1.0, data) - x) <= slack * norm(x), x.real.new_zeros(()), math.inf)
 
 
 class Exact(Constraint):
-    """``x`` equals the data on every observed entry."""
+    """``x`` equals the data on every observed entry. One of confidence below 1 moves that share of the way."""
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
-        return needs_data(self, data).impose(x)
+        data = needs_data(self, data)
+        return data.impose(x) if data.confidence is None else x - data.misfit(x) * data.confidence.clamp_max(1)
 
 
 def as_split(term: Any, data: Observation, slope: Scalar | None = None) -> Split:
@@ -123,8 +131,19 @@ class Denoiser(Term):
         return result.to(x.dtype)
 
 
+class PerIteration(nn.ModuleList):
+    """A term for each iteration. Iterations past the last one use that one."""
+
+
+def term_at(term: Any, k: int) -> Any:
+    """The term of iteration ``k``."""
+    return term[min(k, len(term) - 1)] if isinstance(term, PerIteration) else term
+
+
 def as_term(module: Any) -> nn.Module:
-    """Pass a term through; wrap a module without a ``prox`` as a denoiser."""
+    """Pass a term through; wrap a module without a ``prox`` as a denoiser. A list holds one an iteration."""
+    if isinstance(module, list | tuple | nn.ModuleList) and len(module):
+        return PerIteration([as_term(own) for own in module])
     if not isinstance(module, nn.Module):
         raise TypeError(f"A term must be an nn.Module with a prox method, or a denoiser, not {module!r}.")
     return module if hasattr(module, "prox") else Denoiser(module)
@@ -155,7 +174,7 @@ def sample_values(value: Scalar, like: Tensor) -> Scalar:
         return value
     if value.numel() not in (1, len(like)):
         raise checks.OptionError(f"Got {value.numel()} values for a batch of {len(like)}; give one, or one a sample.")
-    return value.to(like.device, working_dtype(like.dtype)).flatten()
+    return value.to(like.device, working_dtype(like.real.dtype)).flatten()
 
 
 def is_zero(value: Scalar) -> bool:
@@ -168,7 +187,7 @@ def layout_of(x: Tensor, data: Observation | None) -> Layout:
     return Layout.plain(x.shape[1:]) if data is None else data.layout
 
 
-def slicing_of(x: Tensor, data: Observation | None, plane: Sequence[int] | None, transform: str) -> Slicing:
+def slicing_of(x: Tensor, data: Observation | None, plane: Sequence[int] | None, transform: Transform) -> Slicing:
     """The t-SVD's slicing on ``plane``, or else on the plane that the layout suggests."""
     return Slicing.of(x, layout_of(x, data).plane if plane is None else plane, transform)
 

@@ -1,8 +1,6 @@
 """Per-sample arithmetic on batch-first tensors, with gradients that stay finite at zero."""
 
 from collections.abc import Iterable
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,7 +17,8 @@ def per_sample(value: Scalar, like: Tensor) -> Scalar:
 
 
 def broadcastable(values: Tensor, like: Tensor) -> Tensor:
-    """View one value a sample as ``(B, 1, ..., 1)``."""
+    """View one value a sample as ``(B, 1, ..., 1)``. They are complex if ``like`` is, as ``lerp`` needs."""
+    values = values.to(like.dtype) if like.is_complex() and values.is_floating_point() else values
     return values.reshape(values.numel(), *[1] * (like.ndim - 1))
 
 
@@ -34,10 +33,17 @@ def total(x: Tensor) -> Tensor:
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
-    """Inner product of each pair of samples."""
+    """Inner product of each pair of samples; of complex ones, its real part."""
+    if a.is_complex() or b.is_complex():
+        return total((a.conj() * b).real)
     if len(a) == 1 and a.shape == b.shape and a.dtype == b.dtype and a.numel() < 2**22:
         return torch.dot(a.flatten(), b.flatten())[None]  # one pass, and no copy
     return total(a * b)
+
+
+def squares(x: Tensor) -> Tensor:
+    """The squared magnitude of each entry."""
+    return x.real**2 + x.imag**2 if x.is_complex() else x * x
 
 
 def add(tensors: Iterable[Tensor]) -> Tensor:
@@ -79,25 +85,39 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32) if dtype.is_floating_point or dtype.is_complex else torch.float32
 
 
-def full_precision(x: Tensor) -> AbstractContextManager[Any]:
-    """Turn autocast off: decompositions and FFTs reject half precision."""
-    on = not x.is_meta and torch.is_autocast_enabled(x.device.type)
-    return torch.autocast(x.device.type, enabled=False) if on else nullcontext()
-
-
 def tracked(*values: Scalar | None) -> bool:
     """Whether autograd is recording what is done with any of ``values``."""
     return torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
 
 
 def readable(x: Tensor) -> bool:
-    """Whether values can be looked at, which they cannot under compilation or on meta and fake tensors."""
-    return not (torch.compiler.is_compiling() or x.is_meta or isinstance(x, torch._subclasses.FakeTensor))
+    """Whether values can be looked at, which they cannot when traced or on meta and fake tensors."""
+    return not (traced() or x.is_meta or isinstance(x, torch._subclasses.FakeTensor))
+
+
+def traced() -> bool:
+    """Whether a compiler or ``torch.vmap`` is at work. Neither allows reads, and both want plain expressions."""
+    if torch.compiler.is_compiling():
+        return True
+    return any(level.key().name == "Vmap" for level in torch._C._functorch.get_interpreter_stack() or ())
 
 
 def draw(shape: Iterable[int], like: Tensor, seed: int, *, normal: bool = False) -> Tensor:
     """Seeded uniform or normal numbers, on the device and in the dtype of ``like``."""
-    generator = torch.Generator(like.device).manual_seed(_PRIVATE_SEEDS + seed) if readable(like) else None
-    sample = torch.randn if normal else torch.rand
-    # Always drawn in float32, so that the precision of the data does not change the draw.
-    return sample(tuple(shape), generator=generator, device=like.device, dtype=torch.float32).to(like.dtype)
+    # As a registered operator it gives the same numbers when traced, where a generator cannot be used.
+    numbers: Tensor = torch.ops.torchtc.draw(torch.empty(0, device=like.device), list(shape), seed, normal)
+    return numbers.to(like.dtype)
+
+
+def _draw(place: Tensor, shape: list[int], seed: int, normal: bool) -> Tensor:
+    generator = torch.Generator(place.device).manual_seed(_PRIVATE_SEEDS + seed)
+    # Always in float32, so that the precision of the data does not change the draw.
+    with torch._C._DisableFuncTorch():
+        return (torch.randn if normal else torch.rand)(
+            shape, generator=generator, device=place.device, dtype=torch.float32
+        )
+
+
+torch.library.define("torchtc::draw", "(Tensor place, SymInt[] shape, int seed, bool normal) -> Tensor")
+torch.library.impl("torchtc::draw", "default", _draw)
+torch.library.register_fake("torchtc::draw", lambda place, shape, *_: place.new_empty(shape, dtype=torch.float32))

@@ -26,6 +26,8 @@ def laplacian_eigenvalues(size: int, like: Tensor) -> Tensor:
 
 def dct(x: Tensor, mode: int) -> Tensor:
     """Orthonormal DCT-II along a mode of a batch-first tensor."""
+    if x.is_complex():
+        return torch.complex(dct(x.real, mode), dct(x.imag, mode))
     dim = dimension(mode, x.ndim)
     size = x.shape[dim]
     if size <= LONGEST_DENSE:
@@ -38,6 +40,8 @@ def dct(x: Tensor, mode: int) -> Tensor:
 
 def idct(x: Tensor, mode: int) -> Tensor:
     """The inverse of :func:`dct`."""
+    if x.is_complex():
+        return torch.complex(idct(x.real, mode), idct(x.imag, mode))
     dim = dimension(mode, x.ndim)
     size = x.shape[dim]
     if size <= LONGEST_DENSE:

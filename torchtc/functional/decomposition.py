@@ -5,6 +5,7 @@ the kernel is free to choose its precision and to fall back when ``eigh`` fails.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -52,6 +53,17 @@ def _kernel(a: Tensor, smallest: Tensor, gram: bool) -> tuple[Tensor, Tensor]:
 
 
 torch.library.impl("torchtc::decompose", "default", _kernel)
+
+
+@torch.library.register_vmap("torchtc::decompose")
+def _mapped(info: Any, dims: tuple[int | None, ...], a: Tensor, smallest: Tensor, gram: bool) -> Any:
+    """Under ``torch.vmap``, the mapped axis joins the stack of matrices."""
+    a, smallest = (
+        t.expand(info.batch_size, *t.shape) if dim is None else t.movedim(dim, 0)
+        for t, dim in zip((a, smallest), dims, strict=False)
+    )
+    parts = decompose(a.flatten(0, 1), smallest.flatten(0, 1), gram)
+    return tuple([part.unflatten(0, a.shape[:2]) for part in parts]), (0, 0)
 
 
 def _by_svd(a: Tensor) -> tuple[Tensor, Tensor]:

@@ -23,6 +23,8 @@ def first_order_only(gradient: Tensor, *sources: Tensor) -> Tensor:
 class FirstOrder(torch.autograd.Function):
     """The identity, for expressions that are right in value and first derivative only."""
 
+    generate_vmap_rule = True
+
     @staticmethod
     def forward(x: Tensor) -> Tensor:
         return x.view_as(x)
@@ -37,6 +39,8 @@ class FirstOrder(torch.autograd.Function):
 
 
 class _Refuse(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
     def forward(gradient: Tensor, *sources: Tensor) -> Tensor:
         return gradient.clone()

@@ -58,6 +58,15 @@ def _doubled(x: Tensor, shape: Sequence[int], dims: Sequence[int], periodic: boo
     return x
 
 
+def blurred(x: Tensor, dims: Sequence[int], halvings: int) -> Tensor:
+    """A local mean over about 2^``halvings`` entries along ``dims``."""
+    if halvings == 0:
+        return x
+    ones = x.new_ones([size if dim in dims else 1 for dim, size in enumerate(x.shape)])
+    coarse = _halved(x, dims, False) / _halved(ones, dims, False)
+    return _doubled(blurred(coarse, dims, halvings - 1), x.shape, dims, False)
+
+
 def pyramid_fill(values: Tensor, weight: Tensor, dims: Sequence[int], *, periodic: bool = False) -> Tensor:
     """Fill the entries of weight 0, whose values are 0 too, from ever coarser averages along ``dims``."""
     if all(values.shape[dim] == 1 for dim in dims):

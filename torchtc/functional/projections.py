@@ -5,27 +5,38 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtc.functional.batch import Scalar, broadcastable, flat, per_sample, tiny
+from torchtc.functional.batch import Scalar, broadcastable, flat, per_sample, ratio, root, squares, tiny, total
+
+_NEWTON_STEPS = 8
 
 
 def soft_threshold(x: Tensor, threshold: Scalar) -> Tensor:
     """Move each entry towards zero by ``threshold``, a number or one value a sample."""
-    limit = per_sample(threshold, x)
+    return shrunk(x, per_sample(threshold, x.real))
+
+
+def shrunk(x: Tensor, limit: Scalar) -> Tensor:
+    """Move each entry towards zero by ``limit``, which broadcasts."""
+    if x.is_complex():
+        return _shortened(x, squares(x), limit)
     return x - x.clamp(-limit, limit)  # type: ignore[arg-type]
+
+
+def _shortened(x: Tensor, squared: Tensor, limit: Scalar) -> Tensor:
+    return x * (1 - limit / squared.clamp_min(limit * limit + tiny(x)).sqrt())
 
 
 def group_threshold(x: Tensor, threshold: Scalar, dims: Sequence[int]) -> Tensor:
     """Shorten each group of entries along ``dims`` by ``threshold``."""
-    limit = per_sample(threshold, x)
-    if list(dims) == [1] and x.shape[1] <= 4:
+    if list(dims) == [1] and x.shape[1] <= 4 and not x.is_complex():
         # A few fused products are faster than a sum over a short outer axis.
         first, *others = x.split(1, 1)
-        squares = first * first
+        squared = first * first
         for other in others:
-            squares.addcmul_(other, other)
+            squared = torch.addcmul(squared, other, other)
     else:
-        squares = (x * x).sum(tuple(dims), keepdim=True)
-    return x * (1 - limit / squares.clamp_min(limit * limit + tiny(x)).sqrt())
+        squared = squares(x).sum(tuple(dims), keepdim=True)
+    return _shortened(x, squared, per_sample(threshold, squared))
 
 
 def l1_ball_threshold(magnitudes: Tensor, radius: Scalar, weights: Tensor | None = None) -> Tensor:
@@ -45,4 +56,24 @@ def l1_ball_threshold(magnitudes: Tensor, radius: Scalar, weights: Tensor | None
 
 def project_l1_ball(x: Tensor, radius: Scalar) -> Tensor:
     """The nearest point to each sample whose absolute values sum to at most ``radius``."""
-    return soft_threshold(x, broadcastable(l1_ball_threshold(x.abs(), radius), x))
+    return soft_threshold(x, l1_ball_threshold(x.abs(), radius))
+
+
+def project_weighted_l1_ball(x: Tensor, radius: Scalar, weights: Tensor) -> Tensor:
+    """The nearest point to each sample with ``sum(weights * abs(x)) <= radius``."""
+    level = l1_ball_threshold(ratio(x.abs(), weights), radius, weights**2 + tiny(weights) ** 0.5)
+    return shrunk(x, broadcastable(level, weights) * weights)
+
+
+def project_ellipsoid(x: Tensor, radius: Tensor, weights: Tensor) -> Tensor:
+    """The nearest point to each sample with ``sum(weights * abs(x)²) <= radius²``: x / (1 + λ weights) for some λ."""
+    weighted, level = weights * squares(x), torch.zeros_like(total(weights))
+    for _ in range(_NEWTON_STEPS):
+        # The reciprocal of the length is nearly linear in λ, so Newton's method on it rises to the root in a few steps.
+        factor = 1 / (1 + broadcastable(level, weights) * weights)
+        squared, slope = total(weighted * factor**2), total(weighted * weights * factor**3)
+        level = (
+            level
+            + (root(squared) / (radius + 1e-9 * root(total(weighted)) + tiny(x) ** 0.25) - 1) * ratio(squared, slope)
+        ).clamp_min(0)
+    return x / (1 + broadcastable(level, weights) * weights)

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchtc.functional.devices import portable
+
 # Each of Jacobi's steps on a spline's equations at least halves the error.
 _JACOBI_STEPS = 16
 
@@ -16,11 +18,15 @@ def positions_along(x: Tensor, dim: int) -> Tensor:
     )
 
 
+def _running_least(x: Tensor, dim: int) -> Tensor:
+    return portable(lambda t: t.cummin(dim).values, x)
+
+
 def bracket(known: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     """The index of the last known entry up to each entry, or -1, and of the next one, or the length."""
     index, size = positions_along(known, dim), known.shape[dim]
-    before = torch.where(known, index, -1).cummax(dim).values
-    return before, torch.where(known, index, size).flip(dim).cummin(dim).values.flip(dim)
+    before = -_running_least(torch.where(known, -index, 1), dim)
+    return before, _running_least(torch.where(known, index, size).flip(dim), dim).flip(dim)
 
 
 def interpolate(values: Tensor, known: Tensor, dim: int, positions: Tensor | None = None) -> Tensor:
@@ -66,8 +72,8 @@ def depth(known: Tensor, dims: Sequence[int]) -> Tensor:
     distance = torch.where(known, 0, sum(known.shape[dim] for dim in dims) or 1).int()
     for dim in dims:
         index = positions_along(known, dim)
-        ahead = (distance + index).flip(dim).cummin(dim).values.flip(dim) - index
-        distance = torch.minimum((distance - index).cummin(dim).values + index, ahead)
+        ahead = _running_least((distance + index).flip(dim), dim).flip(dim) - index
+        distance = torch.minimum(_running_least(distance - index, dim) + index, ahead)
     return distance
 
 

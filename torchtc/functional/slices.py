@@ -11,17 +11,24 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchtc import checks
-from torchtc.functional.batch import Scalar, full_precision, working_dtype
+from torchtc.functional.batch import Scalar, working_dtype
 from torchtc.functional.cosine import dct, idct
+from torchtc.functional.devices import full_precision
 from torchtc.functional.thresholding import shrink
 from torchtc.functional.unfolding import dimension, mode_product
 
-TRANSFORMS = ("fft", "dct")
+#: A name, or a module that maps a tensor to an orthogonal matrix of its dtype.
+Transform = str | nn.Module
 # On tubes up to this length, such as colours, a matrix product is several times as fast as the FFT.
 _LONGEST_DENSE = 16
+
+
+def transform_option(transform: Transform) -> Transform:
+    """Check a ``transform`` option."""
+    return transform if isinstance(transform, nn.Module) else checks.choice("transform", transform, ("fft", "dct"))
 
 
 class Slicing(NamedTuple):
@@ -30,15 +37,27 @@ class Slicing(NamedTuple):
     plane: tuple[int, ...]
     tubes: tuple[int, ...]
     fourier: bool
+    #: An orthogonal matrix that acts on whole tubes, in place of the DCT along each of their modes.
+    matrix: Tensor | None = None
+    #: Whether the tensor is real, so that half of its Fourier slices suffice.
+    real: bool = True
 
     @staticmethod
-    def of(x: Tensor, plane: Sequence[int] = (0, 1), transform: str = "fft") -> Slicing:
+    def of(x: Tensor, plane: Sequence[int] = (0, 1), transform: Transform = "fft") -> Slicing:
         """The slicing of a batch ``x``. A sample of order 1 is a single row."""
         dims = tuple([dimension(mode, x.ndim) for mode in plane])
         if len(set(dims)) != min(2, x.ndim - 1):
             raise checks.OptionError(f"The plane must be two different modes, not {tuple(plane)}.")
         tubes = tuple([size for dim, size in enumerate(x.shape) if dim and dim not in dims])
-        return Slicing(dims, tubes, checks.choice("transform", transform, TRANSFORMS) == "fft" and bool(tubes))
+        if isinstance(transform := transform_option(transform), str):
+            return Slicing(dims, tubes, transform == "fft" and bool(tubes), real=not x.is_complex())
+        matrix = transform(x.new_zeros((), dtype=working_dtype(x.dtype)))
+        if len(matrix) != math.prod(tubes):
+            raise checks.OptionError(
+                f"The transform is for tubes of {len(matrix)} entries, but here they have {math.prod(tubes)}. "
+                "Tubes run along all axes but the two of the plane; check the layout."
+            )
+        return Slicing(dims, tubes, False, matrix)
 
     @property
     def gain(self) -> float:
@@ -49,17 +68,21 @@ class Slicing(NamedTuple):
         """The slices of ``x``."""
         x = x.movedim(self.plane, (-2, -1)) if len(self.plane) == 2 else x[:, None]
         if self.fourier:
-            x = torch.fft.rfftn(x, dim=self._dims, norm="ortho")
+            x = (torch.fft.rfftn if self.real else torch.fft.fftn)(x, dim=self._dims, norm="ortho")
+        elif self.matrix is not None:
+            x = mode_product(x.reshape(len(x), len(self.matrix), *x.shape[-2:]), self.matrix, 0)
         else:
             for mode in range(len(self.tubes)):
                 x = dct(x, mode)
         return x.reshape(len(x), math.prod(x.shape[1:-2]), *x.shape[-2:]).contiguous()
 
     def inverse(self, slices: Tensor) -> Tensor:
-        """The real tensor with these slices."""
+        """The tensor with these slices."""
         x = slices.reshape(len(slices), *self._stored, *slices.shape[-2:])
         if self.fourier:
-            x = torch.fft.irfftn(x, self.tubes, self._dims, norm="ortho")
+            x = (torch.fft.irfftn if self.real else torch.fft.ifftn)(x, self.tubes, self._dims, norm="ortho")
+        elif self.matrix is not None:
+            x = mode_product(slices, self.matrix.mT, 0).reshape(x.shape)
         else:
             for mode in range(len(self.tubes)):
                 x = idct(x, mode)
@@ -68,7 +91,7 @@ class Slicing(NamedTuple):
     def counts(self, like: Tensor) -> Tensor:
         """How many slices of the full transform each kept slice stands for, as ``(K, 1)``."""
         counts = like.real.new_ones(self._stored)
-        if self.fourier:
+        if self.fourier and self.real:
             counts[..., 1 : (self.tubes[-1] + 1) // 2].fill_(2)
         return counts.reshape(-1, 1)
 
@@ -78,7 +101,7 @@ class Slicing(NamedTuple):
             return self._shrink(x.to(working_dtype(x.dtype)), threshold / self.gain).to(x.dtype)
 
     def _shrink(self, x: Tensor, threshold: Scalar) -> Tensor:
-        if not self.fourier or len(self.tubes) > 1:
+        if not (self.fourier and self.real) or len(self.tubes) > 1:
             return self.inverse(shrink(self.forward(x), threshold))
         # The first slice, and the middle one of an even length, are real, and much cheaper as such.
         (length,), pairs = self.tubes, (self.tubes[0] - 1) // 2
@@ -107,7 +130,7 @@ class Slicing(NamedTuple):
 
     @property
     def _stored(self) -> tuple[int, ...]:
-        return (*self.tubes[:-1], self.tubes[-1] // 2 + 1) if self.fourier else self.tubes
+        return (*self.tubes[:-1], self.tubes[-1] // 2 + 1) if self.fourier and self.real else self.tubes
 
 
 def _real_fourier_basis(length: int, like: Tensor) -> Tensor:

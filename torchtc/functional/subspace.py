@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchtc.functional.batch import Scalar, draw
+from torchtc.functional.devices import cholesky_whitened, portable
 
 _POWER_STEPS = 16
 # Once torch.set_num_threads has been called, MKL's LU of a batch of larger matrices fails or hangs.
@@ -14,6 +15,10 @@ def ridge_inverse(gram: Tensor, ridge: Scalar) -> Tensor:
     """``(gram + ridge·I)⁻¹``, with a little more ridge where rounding needs it."""
     diagonal = ridge + 4 * torch.finfo(gram.dtype).eps * gram.diagonal(dim1=-2, dim2=-1)
     system = gram + diagonal.diag_embed()
+    return portable(_inverse, system)
+
+
+def _inverse(system: Tensor) -> Tensor:
     if system.is_cpu and system.shape[-1] > _LONGEST_BATCHED_LU:
         return torch.stack([torch.linalg.inv_ex(one).inverse for one in system.flatten(0, -3)]).reshape(system.shape)
     inverse: Tensor = torch.linalg.inv_ex(system).inverse
@@ -24,9 +29,7 @@ def orthonormalised(columns: Tensor) -> Tensor:
     """Gram-Schmidt for columns of length about 1, by Cholesky. Dependent columns come out short instead of NaN."""
     gram = columns.mT @ columns
     ridge = 1e-5 * gram.diagonal(dim1=-2, dim2=-1) + 1e-6
-    factor = torch.linalg.cholesky_ex(gram + ridge.diag_embed(), upper=True).L
-    result: Tensor = torch.linalg.solve_triangular(factor, columns, upper=True, left=False)
-    return result
+    return cholesky_whitened(gram + ridge.diag_embed(), columns.mT).mT
 
 
 def new_directions(residual: Tensor, basis: Tensor, count: int, seed: int) -> Tensor:

@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.functional.batch import Scalar, full_precision, ratio, readable, root, tiny, tracked, working_dtype
+from torchtc.functional.batch import Scalar, ratio, readable, root, tiny, tracked, working_dtype
 from torchtc.functional.decomposition import decompose
 from torchtc.functional.derivatives import FirstOrder, first_order_only, with_signature
+from torchtc.functional.devices import adjoint, full_precision
 
 
 def svt(matrices: Tensor, threshold: Scalar, *, method: str = "gram") -> Tensor:
@@ -116,7 +117,7 @@ def _attached(a: Tensor, u: Tensor, s: Tensor) -> Tensor:
     if not tracked(a):
         return s
     largest = s[:, -1:].clamp_min(tiny(s))
-    rows = u.mH @ (FirstOrder.apply(a) / largest[..., None])
+    rows = adjoint(u) @ (FirstOrder.apply(a) / largest[..., None])
     lengths = largest * root((rows * rows.conj()).real.sum(-1))
     return s + (lengths - lengths.detach())
 
@@ -145,9 +146,11 @@ def _divided_differences(s: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
 
 @with_signature
 class _Threshold(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
     def forward(a: Tensor, tau: Tensor, u: Tensor, s: Tensor) -> Tensor:
-        w = torch.bmm(u * _kept(s, tau).unsqueeze(1), u.mH)
+        w = torch.bmm(u * _kept(s, tau).unsqueeze(1), adjoint(u))
         # Keep the memory order of the input, so that folding the result needs no copy.
         return torch.bmm(a.mT, w.mT).mT if a.stride(1) < a.stride(2) else torch.bmm(w, a)
 
@@ -162,10 +165,11 @@ class _Threshold(torch.autograd.Function):
             # In units of the largest singular value, so that no power of s overflows.
             largest = s[:, -1:].clamp_min(tiny(s))
             gamma, rates = _divided_differences(s / largest, tau.minimum(largest) / largest)
-            adjoint = u.mH
-            rows, rotated = torch.bmm(adjoint, a).div_(largest.unsqueeze(2)), torch.bmm(adjoint, grad)
-            m = torch.bmm(rotated, rows.mH)
-            grad_a = torch.bmm(u, torch.bmm((m + m.mH).mul_(gamma), rows).addcmul_(_kept(s, tau).unsqueeze(2), rotated))
+            back = adjoint(u)
+            rows, rotated = torch.bmm(back, a) / largest.unsqueeze(2), torch.bmm(back, grad.resolve_conj())
+            m = torch.bmm(rotated, adjoint(rows))
+            turned = torch.bmm((m + adjoint(m)) * gamma, rows)
+            grad_a = torch.bmm(u, torch.addcmul(turned, _kept(s, tau).unsqueeze(2), rotated))
             grad_tau = None
             if ctx.needs_input_grad[1]:
                 grad_tau = -(m.diagonal(dim1=1, dim2=2).real * rates).sum_to_size(tau.shape)

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtc.functional.slices import Slicing
+from torchtc.functional.slices import Slicing, Transform
 
 
-def t_product(a: Tensor, b: Tensor, *, transform: str = "fft") -> Tensor:
+def t_product(a: Tensor, b: Tensor, *, transform: Transform = "fft") -> Tensor:
     """``a * b``, for ``(B, m, n, *tubes)`` and ``(B, n, p, *tubes)``.
 
     Example:
@@ -26,7 +26,7 @@ def t_product(a: Tensor, b: Tensor, *, transform: str = "fft") -> Tensor:
     return slicing.inverse(slicing.forward(a) @ slicing.forward(b) * slicing.gain)
 
 
-def t_transpose(a: Tensor, *, transform: str = "fft") -> Tensor:
+def t_transpose(a: Tensor, *, transform: Transform = "fft") -> Tensor:
     """Transpose each frontal slice and, for the FFT, reverse the order of all but the first."""
     tubes = list(range(3, a.ndim))
     return (_reversed(a, tubes) if _slicing(a, transform).fourier else a).transpose(1, 2)
@@ -36,7 +36,7 @@ def t_identity(
     size: int,
     tubes: int | Sequence[int],
     *,
-    transform: str = "fft",
+    transform: Transform = "fft",
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
 ) -> Tensor:
@@ -47,13 +47,13 @@ def t_identity(
     return slicing.inverse(slicing.forward(zeros) + eye / slicing.gain)
 
 
-def t_inverse(a: Tensor, *, transform: str = "fft") -> Tensor:
+def t_inverse(a: Tensor, *, transform: Transform = "fft") -> Tensor:
     """The tensor whose t-product with the square ``a`` is the identity."""
     slicing = _slicing(a, transform)
     return slicing.inverse(torch.linalg.inv(slicing.forward(a)) / slicing.gain**2)
 
 
-def t_svd(a: Tensor, *, transform: str = "fft") -> tuple[Tensor, Tensor, Tensor]:
+def t_svd(a: Tensor, *, transform: Transform = "fft") -> tuple[Tensor, Tensor, Tensor]:
     """The reduced ``(u, s, v)`` with ``a = u * s * t_transpose(v)``, orthogonal ``u`` and ``v`` and f-diagonal ``s``.
 
     Its gradient is that of ``torch.linalg.svd``, undefined at repeated singular values. To train through a
@@ -68,14 +68,14 @@ def t_svd(a: Tensor, *, transform: str = "fft") -> tuple[Tensor, Tensor, Tensor]
     return u, s, v
 
 
-def tubal_rank(a: Tensor, *, transform: str = "fft", rtol: float | None = None) -> Tensor:
+def tubal_rank(a: Tensor, *, transform: Transform = "fft", rtol: float | None = None) -> Tensor:
     """The largest rank of a transformed slice, ``(B,)``; ``rtol`` is relative to the largest singular value."""
     s = torch.linalg.svdvals(_slicing(a, transform).forward(a))
     rtol = max(a.shape[1:]) * torch.finfo(s.dtype).eps if rtol is None else rtol
     return (s > rtol * s.amax((1, 2), keepdim=True)).sum(2).amax(1)
 
 
-def _slicing(a: Tensor, transform: str) -> Slicing:
+def _slicing(a: Tensor, transform: Transform) -> Slicing:
     if a.ndim < 4 or a.is_complex():
         raise ValueError(
             f"Expected a real batch (B, rows, columns, *tubes), but got {a.dtype} of shape {tuple(a.shape)}. "

@@ -39,6 +39,7 @@ def fold(matrices: Tensor, mode: int, shape: Sequence[int]) -> Tensor:
 def mode_product(x: Tensor, matrix: Tensor, mode: int) -> Tensor:
     """Multiply each fibre along ``mode`` by a matrix ``(J, I)``, or by one a sample, ``(B, J, I)``."""
     dim = dimension(mode, x.ndim)
+    matrix = matrix.to(x.dtype) if x.is_complex() else matrix
     before, after = math.prod(x.shape[1:dim]), math.prod(x.shape[dim + 1 :])
     shape = (*x.shape[:dim], matrix.shape[-2], *x.shape[dim + 1 :])
     blocks = x.reshape(len(x), before, x.shape[dim], after)

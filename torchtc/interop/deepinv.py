@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+import copy
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from torchtc import checks
+from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Denoiser, as_term, sample_values
-from torchtc.functional.batch import per_sample
+from torchtc.core.terms import Denoiser, LinearOperator, as_term, sample_values
+from torchtc.functional.batch import draw, per_sample
+from torchtc.models import Variational
+from torchtc.solvers.loop import Request
 
 if TYPE_CHECKING:
     import deepinv
@@ -18,6 +22,8 @@ else:
     deepinv = checks.optional("deepinv", "deepinv")
 
 __all__ = ["Prior", "Reconstructor"]
+
+_POWER_STEPS = 20
 
 
 class Prior(deepinv.optim.Prior):
@@ -41,15 +47,56 @@ class Prior(deepinv.optim.Prior):
         return result
 
 
+class _Physics(LinearOperator):
+    """A deepinv physics as an operator, with its norm from the power method."""
+
+    def __init__(self, physics: Any, y: Tensor):
+        self.physics = physics
+        with torch.no_grad():
+            x = physics.A_adjoint(draw(y.shape, y, 0, normal=True))
+            for _ in range(_POWER_STEPS):
+                x = physics.A_adjoint(physics.A(x / x.norm()))
+            self.bound = 1.05 * float(x.norm()) ** 0.5
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return cast(Tensor, self.physics.A(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return cast(Tensor, self.physics.A_adjoint(y))
+
+    def norm_bound(self) -> float:
+        return self.bound
+
+
 class Reconstructor(deepinv.models.Reconstructor):
-    """A model or solver as a ``deepinv.models.Reconstructor``, for ``deepinv.physics.Inpainting``."""
+    """A model or solver as a ``deepinv.models.Reconstructor``.
+
+    Any of them suits ``Inpainting``. Other linear physics needs one that takes an operator: ``ADMM``, ``PrimalDual``,
+    ``DoubleProximalGradient``, or a model that runs on one of the first two, such as ``tv`` or ``lrtv``.
+    """
 
     def __init__(self, model: nn.Module):
         super().__init__()
-        self.model = model
+        self.model: Any = model
 
     def forward(self, y: Tensor, physics: Any, **kwargs: Any) -> Tensor:
-        if not isinstance(physics, deepinv.physics.Inpainting):
-            raise TypeError(f"Completion needs Inpainting physics, not {type(physics).__name__}. Use a Prior instead.")
-        result: Tensor = self.model(y, torch.as_tensor(physics.mask).expand_as(y))
-        return result
+        if isinstance(physics, deepinv.physics.Inpainting):
+            return cast(Tensor, self.model(y, torch.as_tensor(physics.mask).expand_as(y)))
+        model = self.model
+        plain = isinstance(model, Variational) and type(model).solve_observation is Variational.solve_observation
+        solver = copy.copy(model.solver if plain else model)
+        if not isinstance(physics, deepinv.physics.LinearPhysics) or not hasattr(solver, "operator"):
+            raise TypeError(
+                f"{type(model).__name__} cannot invert {type(physics).__name__}. It needs Inpainting physics, or "
+                "linear physics and a solver or a model such as tv. Use a Prior instead."
+            )
+        solver.operator = _Physics(physics, y)
+        if not plain:
+            return cast(Tensor, solver(y))
+        if model.noise is not None and model.sigma is None:
+            raise ValueError("The noise of indirect measurements cannot be estimated. Give the model its sigma.")
+        data = Observation.of(y, None, Layout.of(model.layout, y.shape[1:])).normalised(shift=False)
+        if model.sigma is not None:
+            data = data._replace(sigma=torch.as_tensor(sample_values(model.sigma, y) / data.scale))
+        value: Tensor = solver.solve_observation(data, Request()).value
+        return data.to_user(value)

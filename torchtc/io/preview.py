@@ -11,7 +11,7 @@ _SIDE = 384
 # Dark blue to yellow, for tables, where grey would hide small differences.
 _HEAT = np.array([[20, 20, 70], [40, 110, 160], [90, 190, 130], [250, 235, 80]])
 _GAP = (255, 0, 200)
-# A table with up to so many columns is plotted, the first few of them, each over rows of which about a third are missing.
+# A table with up to so many columns is plotted: the first few, each where about a third is missing.
 _MOST_SERIES, _SHOWN_SERIES, _SHOWN_ROWS = 64, 6, 1200
 _OBSERVED, _FILLED, _BAND = (40, 110, 160), (220, 70, 30), (250, 205, 180)
 

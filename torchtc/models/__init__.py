@@ -6,6 +6,7 @@ from torchtc.models.factorised.lrtc_tv2 import LRTCTV2
 from torchtc.models.factorised.mf_tv import MFTV
 from torchtc.models.factorised.spc import SPCQV, SPCTV
 from torchtc.models.factorised.tmac import TMac
+from torchtc.models.learned.unrolled import Unrolled
 from torchtc.models.low_rank.falrtc import FaLRTC
 from torchtc.models.low_rank.nuclear import LNRTC, LRMC, LRTCTV1, HaLRTC
 from torchtc.models.low_rank.rtc import RTC
@@ -49,6 +50,7 @@ __all__ = [
     "Nonlocal",
     "Smooth",
     "TMac",
+    "Unrolled",
     "Variational",
     "register",
 ]

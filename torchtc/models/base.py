@@ -57,6 +57,9 @@ class Model(Completer):
     #: About how many tensors of the input's size a run holds at once, without gradients. Tiling goes by it.
     footprint: int = 60
 
+    #: The options from which a checkpoint can build it again.
+    built_with: dict[str, Any] | None = None
+
     solver: Solver
     sigma: Scalar | None
     spacing: tuple[float | None, ...] | None = None
@@ -126,6 +129,9 @@ class Model(Completer):
         return self.solver.solve_observation(data, request)
 
     def _in_user_units(self, data: Observation, request: Request) -> Solution:
+        estimated = self.noise is not None and self.sigma is None
+        if data.values.is_complex() and (self.bounds is not None or estimated or data.layout.modes("V")):
+            raise checks.OptionError("Complex data takes no bounds and no axis V, and its sigma must be given.")
         self._refuse_outside_bounds(data)
         return self._scaled(data, request)
 
@@ -142,7 +148,7 @@ class Model(Completer):
         constant = settled = low == high
         details = {}
         if self.noise is None:
-            settled = constant | ~flat(data.gaps).any(1)
+            settled = constant | ~flat(data.gaps).any(1) if data.confidence is None else constant
         else:
             given = self.sigma if data.sigma is None else data.sigma
             sigma = estimate_noise(scaled, self.noise) if given is None else sample_values(given, low) / scaled.scale
@@ -172,7 +178,8 @@ class Model(Completer):
 
     def _cast(self, value: Tensor, x: Tensor, data: Observation) -> Tensor:
         value = cast(value if self.bounds is None else clamped(value, self.bounds, x.dtype), x.dtype)
-        return value if self.noise is not None else keep_observed(data.mask, x, value)
+        kept = data.mask if data.confidence is None else data.confidence >= 1
+        return value if self.noise is not None else keep_observed(kept, x, value)
 
     def _refuse_outside_bounds(self, data: Observation) -> None:
         if self.bounds is not None and self.noise is None and readable(data.values):
@@ -188,7 +195,7 @@ class Model(Completer):
         dims = [mode + 1 for mode in data.layout.smooth] if self.default_tol and not self.sees_across_gaps else []
         if not dims or widened(data.mask, dims, _SHALLOW // len(dims)).all():
             return 1.0
-        deepest = flat(depth(data.mask, dims) * data.mask.any(dims, keepdim=True)).amax(1).to(data.values.dtype)
+        deepest = flat(depth(data.mask, dims) * data.mask.any(dims, keepdim=True)).amax(1).to(data.weight.dtype)
         return ((deepest / _SHALLOW) ** 1.5).clamp(1, _STRICTEST)
 
     def _inspect_slices(self, data: Observation) -> None:

@@ -37,4 +37,6 @@ def get_model(name: str, **options: Any) -> Model:
         >>> layer(torch.rand(2, 3, 8, 8), torch.rand(2, 3, 8, 8) < 0.5).shape
         torch.Size([2, 3, 8, 8])
     """
-    return MODELS[checks.choice("method", name, list_models())](**options)
+    model = MODELS[checks.choice("method", name, list_models())](**options)
+    model.built_with = options
+    return model

@@ -31,6 +31,7 @@ class Variational(Model):
     """
 
     stopping = (1000, 5e-3)
+    takes: ClassVar[tuple[str, ...]] = ("complex", "confidence")
     #: Given, the model is solved by primal-dual splitting with these options unless told otherwise.
     default_steps: ClassVar[dict[str, Any]] = {}
     solver: SplittingSolver

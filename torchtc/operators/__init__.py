@@ -3,5 +3,7 @@
 from torchtc.core.terms import Identity, LinearOperator
 from torchtc.operators.blur import Blur
 from torchtc.operators.gradient import Gradient
+from torchtc.operators.sampling import Downsample, FourierSampling
+from torchtc.operators.transform import LearnedTransform
 
-__all__ = ["Blur", "Gradient", "Identity", "LinearOperator"]
+__all__ = ["Blur", "Downsample", "FourierSampling", "Gradient", "Identity", "LearnedTransform", "LinearOperator"]

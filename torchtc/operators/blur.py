@@ -30,6 +30,8 @@ class Blur(LinearOperator):
         return self.kernel.abs().sum()
 
     def _filter(self, x: Tensor, *, adjoint: bool) -> Tensor:
+        if x.is_complex():
+            return torch.complex(self._filter(x.real, adjoint=adjoint), self._filter(x.imag, adjoint=adjoint))
         dims = [dimension(mode, x.ndim) for mode in self.modes]
         last = list(range(-len(dims), 0))
         sizes = [x.shape[d] for d in dims]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchtc.core.terms import LinearOperator
 from torchtc.functional import differences
-from torchtc.functional.batch import Scalar, add, root
+from torchtc.functional.batch import Scalar, add, root, traced
 from torchtc.functional.derivatives import with_signature
 from torchtc.functional.unfolding import dimension
 
@@ -44,8 +44,8 @@ class Gradient(LinearOperator):
         )
 
     def _constant(self) -> bool:
-        """Whether the in-place kernels apply. A compiler does better with the plain expressions."""
-        return not (self.central or torch.compiler.is_compiling() or any(isinstance(s, Tensor) for s in self.scales))
+        """Whether the in-place kernels apply. A compiler and ``torch.vmap`` need the plain expressions."""
+        return not (self.central or traced() or any(isinstance(s, Tensor) for s in self.scales))
 
     def norm_bound(self) -> Scalar:
         squares = sum(scale * scale for scale in self.scales)
@@ -74,7 +74,7 @@ class _Differences(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return _Differences.apply(grad, ctx.gradient, not ctx.adjoint), None, None
+        return ctx.gradient(grad) if ctx.adjoint else ctx.gradient.adjoint(grad), None, None
 
 
 def _times(x: Tensor, scale: Scalar) -> Tensor:

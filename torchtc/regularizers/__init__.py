@@ -3,6 +3,7 @@
 from torchtc.core.terms import Denoiser, Split
 from torchtc.regularizers.base import Regularizer
 from torchtc.regularizers.correlated import CorrelatedVariation
+from torchtc.regularizers.learned import LearnedNuclearNorm
 from torchtc.regularizers.lgamma import LGamma
 from torchtc.regularizers.misfit import AbsoluteError, SquaredError
 from torchtc.regularizers.nuclear import NuclearNorm, SumNuclearNorm
@@ -17,6 +18,7 @@ __all__ = [
     "CorrelatedVariation",
     "Denoiser",
     "LGamma",
+    "LearnedNuclearNorm",
     "NuclearNorm",
     "Regularizer",
     "Split",

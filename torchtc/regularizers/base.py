@@ -9,7 +9,8 @@ from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.terms import Split, Term, as_split, is_zero, layout_of, sample_values, store_option
-from torchtc.functional.batch import Scalar, full_precision, per_sample, tracked, working_dtype
+from torchtc.functional.batch import Scalar, per_sample, tracked, working_dtype
+from torchtc.functional.devices import full_precision
 from torchtc.functional.unfolding import dimension
 from torchtc.solvers.admm import ADMM
 from torchtc.solvers.loop import Request
@@ -60,11 +61,13 @@ class Composite(Regularizer):
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         values = x.to(working_dtype(x.dtype))
-        target = Observation(values, torch.ones_like(x, dtype=torch.bool), torch.ones_like(values), layout_of(x, data))
+        target = Observation(
+            values, torch.ones_like(x, dtype=torch.bool), torch.ones_like(values.real), layout_of(x, data)
+        )
         summands = self.splits(target)
         if not summands or len(x) == 0:
             return x.clone()
-        tol = 1e-9 if values.dtype == torch.float64 else 1e-5
+        tol = 1e-9 if values.real.dtype == torch.float64 else 1e-5
         solver = ADMM(
             [_Scaled(summands, sample_values(step, x))], _Distance(), max_iter=3000, tol=tol, gradient="checkpoint"
         )

@@ -5,11 +5,10 @@ from functools import partial
 
 from torch import Tensor
 
-from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.terms import Split, layout_of, sample_values, slicing_of
 from torchtc.functional.batch import Scalar
-from torchtc.functional.slices import TRANSFORMS, Slicing
+from torchtc.functional.slices import Slicing, Transform, transform_option
 from torchtc.operators import Gradient
 from torchtc.regularizers.base import Composite, ModeWeights
 from torchtc.regularizers.tubal import tubal_norm, tubal_slope
@@ -29,17 +28,17 @@ class CorrelatedVariation(Composite):
         mode_weights: ModeWeights = None,
         *,
         plane: Sequence[int] | None = None,
-        transform: str = "dct",
+        transform: Transform = "dct",
     ):
         super().__init__(weight, modes, mode_weights)
         self.plane = None if plane is None else tuple(plane)
-        self.transform = checks.choice("transform", transform, TRANSFORMS)
+        self.transform = transform_option(transform)
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         layout, slicing = layout_of(x, data), slicing_of(x, data, self.plane, self.transform)
         pairs = self._weighted_modes(layout, layout.smooth, share=True)
         norms = (w * tubal_norm(Gradient([mode])(x)[:, 0], slicing) for mode, w in pairs)
-        return sample_values(self.weight, x) * sum(norms, x.new_zeros(len(x)))
+        return sample_values(self.weight, x) * sum(norms, x.real.new_zeros(len(x)))
 
     def splits(self, data: Observation) -> list[Split]:
         slicing = slicing_of(data.values, data, self.plane, self.transform)

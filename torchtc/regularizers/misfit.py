@@ -4,31 +4,38 @@ from torch import Tensor
 
 from torchtc.core.observation import Observation
 from torchtc.core.terms import needs_data, sample_values
-from torchtc.functional.batch import Scalar, per_sample, total
-from torchtc.functional.projections import soft_threshold
+from torchtc.functional.batch import Scalar, per_sample, squares, total
+from torchtc.functional.projections import shrunk
 from torchtc.regularizers.base import Regularizer
 
 
+def _confidence(data: Observation) -> Scalar:
+    return 1.0 if data.confidence is None else data.confidence
+
+
 class SquaredError(Regularizer):
-    """``weight / 2 * sum((x - data)²)`` over the observed entries."""
+    """``weight / 2 * sum(confidence * abs(x - data)²)`` over the observed entries."""
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
-        return sample_values(self.weight, x) / 2 * total(needs_data(self, data).misfit(x).square())
+        data = needs_data(self, data)
+        return sample_values(self.weight, x) / 2 * total(squares(data.misfit(x)) * _confidence(data))
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
-        pull = self.threshold(step, x)
-        return x - needs_data(self, data).misfit(x) * per_sample(pull / (1 + pull), x)
+        data = needs_data(self, data)
+        pull = per_sample(self.threshold(step, x), x.real) * _confidence(data)
+        return x - data.misfit(x) * (pull / (1 + pull))
 
     def _slope(self, data: Observation) -> None:
         return None
 
 
 class AbsoluteError(Regularizer):
-    """``weight * sum(abs(x - data))`` over the observed entries."""
+    """``weight * sum(confidence * abs(x - data))`` over the observed entries."""
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
-        return sample_values(self.weight, x) * total(needs_data(self, data).misfit(x).abs())
+        data = needs_data(self, data)
+        return sample_values(self.weight, x) * total(data.misfit(x).abs() * _confidence(data))
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
-        return data.impose(x) + soft_threshold(data.misfit(x), self.threshold(step, x))
+        return data.impose(x) + shrunk(data.misfit(x), per_sample(self.threshold(step, x), x.real) * _confidence(data))

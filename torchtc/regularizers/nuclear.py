@@ -48,7 +48,7 @@ class SumNuclearNorm(Composite):
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         norms = (w * singular_values(unfold(x, mode)).sum(1) for mode, w in self.unfoldings(layout_of(x, data)))
-        return sample_values(self.weight, x) * sum(norms, x.new_zeros(len(x)))
+        return sample_values(self.weight, x) * sum(norms, x.real.new_zeros(len(x)))
 
     def splits(self, data: Observation) -> list[Split]:
         weight = sample_values(self.weight, data.values)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.terms import Split, layout_of, sample_values
-from torchtc.functional.batch import Scalar, root, total
+from torchtc.functional.batch import Scalar, root, squares, total
 from torchtc.functional.projections import group_threshold, soft_threshold
 from torchtc.operators import Gradient
 from torchtc.regularizers.base import Composite, ModeWeights
@@ -46,9 +46,9 @@ class TotalVariation(Composite):
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         gradient = self._gradient(layout_of(x, data))
         if gradient is None:
-            return x.new_zeros(len(x))
+            return x.real.new_zeros(len(x))
         y = gradient(x)
-        return sample_values(self.weight, x) * total(root((y * y).sum(1)) if self.isotropic else y.abs())
+        return sample_values(self.weight, x) * total(root(squares(y).sum(1)) if self.isotropic else y.abs())
 
     def splits(self, data: Observation) -> list[Split]:
         gradient = self._gradient(data.layout)

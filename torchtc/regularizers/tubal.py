@@ -6,13 +6,12 @@ from functools import partial
 
 from torch import Tensor
 
-from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.terms import Split, layout_of, sample_values, slicing_of
-from torchtc.functional.batch import Scalar, root, total
+from torchtc.functional.batch import Scalar, root, squares, total
 from torchtc.functional.projections import group_threshold
-from torchtc.functional.slices import TRANSFORMS, Slicing
+from torchtc.functional.slices import Slicing, Transform, transform_option
 from torchtc.functional.thresholding import singular_values
 from torchtc.operators import Gradient
 from torchtc.regularizers.base import Composite, Regularizer
@@ -25,13 +24,13 @@ class TubalNuclearNorm(Regularizer):
         weight: The weight of the term.
         plane: The two modes that span a slice; all others carry the tubes. By default the first two, or in a
             model those that the layout suggests.
-        transform: ``"fft"`` or ``"dct"``.
+        transform: ``"fft"``, ``"dct"`` or a ``LearnedTransform``.
     """
 
-    def __init__(self, weight: Scalar = 1.0, plane: Sequence[int] | None = None, transform: str = "fft"):
+    def __init__(self, weight: Scalar = 1.0, plane: Sequence[int] | None = None, transform: Transform = "fft"):
         super().__init__(weight)
         self.plane = None if plane is None else tuple(plane)
-        self.transform = checks.choice("transform", transform, TRANSFORMS)
+        self.transform = transform_option(transform)
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         return sample_values(self.weight, x) * tubal_norm(x, slicing_of(x, data, self.plane, self.transform))
@@ -59,8 +58,8 @@ class TubeVariation(Composite):
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         pairs, dims = self._parts(layout_of(x, data))
-        lengths = (w * total(root(Gradient([mode], central=True)(x).square().sum(dims))) for mode, w in pairs)
-        return sample_values(self.weight, x) * sum(lengths, x.new_zeros(len(x)))
+        lengths = (w * total(root(squares(Gradient([mode], central=True)(x)).sum(dims))) for mode, w in pairs)
+        return sample_values(self.weight, x) * sum(lengths, x.real.new_zeros(len(x)))
 
     def splits(self, data: Observation) -> list[Split]:
         pairs, dims = self._parts(data.layout)

@@ -56,7 +56,7 @@ class ADMM(SplittingSolver):
     and by warm-started conjugate gradients for any other operator.
 
     Args:
-        terms: The regularizers and constraints.
+        terms: The regularizers and constraints. A list in place of one holds a term for each iteration.
         fidelity: The term that ties ``x`` to the observations; exact agreement by default.
         penalty: A multiplier on the first penalties, which come from the terms' weights and the data's spread.
         relaxation: Between 0 and 2; 1 is plain ADMM.
@@ -64,7 +64,7 @@ class ADMM(SplittingSolver):
         growth: A factor on every ρ for each iteration. Above 1 it makes a nonconvex problem settle, though not
             at an exact minimum.
         schedule: ``(data, k)`` to a factor on every ρ at iteration k, one a sample, or to ``None`` once it is over.
-        **options: Those of :class:`Solver`.
+        **options: Those of :class:`Solver`, and ``operator``: H, if the data measures H x instead of x.
     """
 
     check_every = _BALANCE_EVERY
@@ -92,6 +92,8 @@ class ADMM(SplittingSolver):
     def _splits(self, data: Observation, k: int) -> tuple[Split | None, list[Split], list[int]]:
         """The fidelity if the step for x takes it, and otherwise the splits with the fidelity as their last."""
         fidelity, splits, owners = self.summands(data, k)
+        if self.operator is not None:
+            return None, splits, owners
         if splits and all(type(split.operator) is Identity for split in splits):
             return fidelity, splits, owners
         return None, [*splits, fidelity], [*owners, len(self.terms)]
@@ -137,7 +139,7 @@ class ADMM(SplittingSolver):
 
         b = torch.zeros_like(state.x)
         for operator, vi, zi, rho in zip(operators, v, z, penalties, strict=True):
-            b.addcmul_(broadcastable(rho, b), operator.adjoint(torch.lerp(vi, zi, 2.0)))
+            b = torch.addcmul(b, broadcastable(rho, b), operator.adjoint(torch.lerp(vi, zi, 2.0)))
         if fidelity is not None:
             x = fidelity.prox(b / broadcastable(add(penalties), b), 1 / add(penalties))
         elif state.bases is not None:
@@ -184,4 +186,5 @@ class ADMM(SplittingSolver):
         return residual if self.growth > 1 else residual.maximum(relative(add(dual), add(multipliers) + floor))
 
     def estimate(self, state: State, data: Observation) -> Tensor:
-        return as_split(self.fidelity, data).prox(state.x, 1.0) if isinstance(self.fidelity, Constraint) else state.x
+        projected = isinstance(self.fidelity, Constraint) and self.operator is None
+        return as_split(self.fidelity, data).prox(state.x, 1.0) if projected else state.x

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
-from torchtc.functional.batch import Scalar
+from torchtc.functional.batch import Scalar, squares
 from torchtc.solvers.completer import Completer
 from torchtc.solvers.extrapolation import EXTRAPOLATORS
 from torchtc.solvers.implicit import differentiate
@@ -42,7 +42,7 @@ class Factors(nn.Module):
         """The multipliers of iteration ``k``; iterations past the last row use that row."""
         if self.log is None:
             return [1.0] * self.count
-        return list(self.log[min(k, len(self.log) - 1)].to(like).exp().unbind())
+        return list(self.log[min(k, len(self.log) - 1)].to(like.real).exp().unbind())
 
 
 class Solver(Completer):
@@ -85,6 +85,10 @@ class Solver(Completer):
         self.tied = checks.choice("tied", tied, (False, True)) or gradient == "implicit"
         self.acceleration = checks.choice("acceleration", acceleration, (None, *EXTRAPOLATORS))
 
+    def first_estimate(self, data: Observation) -> Tensor:
+        """The start, if the caller gives none; by default the mean in each gap."""
+        return data.filled()
+
     def init(self, data: Observation, start: Tensor) -> Any:
         """The first state, from the estimate ``start``: a named tuple with its variables in ``point``."""
         raise TypeError(f"{type(self).__name__} must define init(data, start).")
@@ -96,7 +100,7 @@ class Solver(Completer):
     def residual(self, old: Any, new: Any, data: Observation) -> Tensor:
         """A relative distance from convergence; by default, how far the step moved the estimate."""
         change = self.estimate(new, data) - self.estimate(old, data)
-        return change.flatten(1).square().mean(1).sqrt() / data.deviation()
+        return squares(change.flatten(1)).mean(1).sqrt() / data.deviation()
 
     def estimate(self, state: Any, data: Observation) -> Tensor:
         """The completed batch; by default, the first variable."""
@@ -115,7 +119,7 @@ class Solver(Completer):
         return {}
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
-        start = data.filled() if request.start is None else request.start
+        start = self.first_estimate(data) if request.start is None else request.start
         iteration: Iteration = (
             self if self.acceleration is None else EXTRAPOLATORS[self.acceleration](self, self.leading)
         )
@@ -135,5 +139,5 @@ class Solver(Completer):
             value, details = run.output
         history = None
         if request.history:
-            history = torch.stack(run.history, 1) if run.history else start.new_zeros(len(start), 0)
+            history = torch.stack(run.history, 1) if run.history else start.real.new_zeros(len(start), 0)
         return Solution(value, run.converged, run.iterations, run.residual, self._name(), history, details)

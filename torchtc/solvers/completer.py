@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,8 @@ from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation, check_batch, fitted, present
 from torchtc.core.progress import Progress
 from torchtc.core.solution import ConvergenceWarning, Solution
-from torchtc.functional.batch import full_precision, readable
+from torchtc.functional.batch import readable
+from torchtc.functional.devices import full_precision
 from torchtc.solvers.loop import Request
 
 
@@ -20,10 +22,18 @@ class Completer(nn.Module):
 
     tol: float
     max_iter: int
+    #: Which of "complex" data and a "confidence" it can honour.
+    takes: ClassVar[tuple[str, ...]] = ()
 
-    def forward(self, x: Tensor, mask: Tensor | None = None, *, init: Tensor | None = None) -> Tensor:
-        """Complete ``x``, of shape ``(B, *sample)``. ``mask`` is True where observed; ``init`` is a warm start."""
-        value: Tensor = self.solve(x, mask, init=init).value
+    def forward(
+        self, x: Tensor, mask: Tensor | None = None, *, init: Tensor | None = None, confidence: Tensor | None = None
+    ) -> Tensor:
+        """Complete ``x``, of shape ``(B, *sample)``. ``mask`` is True where observed; ``init`` is a warm start.
+
+        ``confidence`` weighs each observed entry in the misfit. It broadcasts as the mask does, and gets a gradient.
+        """
+        given: dict[str, Any] = {} if confidence is None else {"confidence": confidence}
+        value: Tensor = self.solve(x, mask, init=init, **given).value
         return value
 
     def solve(
@@ -35,9 +45,17 @@ class Completer(nn.Module):
         history: bool = False,
         progress: bool = False,
         region: Tensor | None = None,
+        confidence: Tensor | None = None,
     ) -> Solution:
         """As :meth:`forward`, but return a :class:`Solution`. What is outside ``region`` is left alone."""
         check_batch(x)
+        if x.is_complex() and "complex" not in self.takes:
+            raise ValueError(
+                f"Complex data is not for {self._name()}. Use a nuclear, tubal or TV model such as lrtv, "
+                "or complete the real and imaginary parts as two channels."
+            )
+        if confidence is not None and "confidence" not in self.takes:
+            raise ValueError(f"{self._name()} takes no confidence. Use a convex model such as lrtv, or unrolled.")
         with full_precision(x):
             layout = self._layout(x)
             if region is None:
@@ -45,9 +63,17 @@ class Completer(nn.Module):
             else:
                 mask, region = present(x, mask, layout), fitted(region, x, layout).expand_as(x)
                 data = Observation.of(x, mask & region, layout)._replace(wanted=region)
+            data = data if confidence is None else data.trusted(confidence)
             if len(x) == 0:
-                nothing = data.values.new_zeros(0)
-                return Solution(x.clone(), nothing.bool(), nothing.long(), nothing, self._name())
+                nothing = data.weight.new_zeros(0)
+                attached = sum((p.sum().real.to(x.dtype) for p in self.parameters()), x.new_zeros(()))
+                return Solution(
+                    x + attached if x.is_floating_point() or x.is_complex() else x.clone(),
+                    nothing.bool(),
+                    nothing.long(),
+                    nothing,
+                    self._name(),
+                )
             request = Request(_warm_start(init, data), history, Progress.start(progress))
             try:
                 solution = self._in_user_units(data, request)
@@ -96,7 +122,7 @@ def left_missing(solution: Solution, x: Tensor, unfilled: Tensor | None) -> Solu
         return solution
     value = (
         solution.value.masked_fill(unfilled, torch.nan)
-        if x.is_floating_point()
+        if x.is_floating_point() or x.is_complex()
         else keep_observed(unfilled, x, solution.value)
     )
     std = None if solution.std is None else solution.std.masked_fill(unfilled, torch.nan)

@@ -16,8 +16,8 @@ from torch import Tensor, nn
 
 from torchtc import checks
 from torchtc.core.observation import Observation
-from torchtc.core.terms import as_split, as_term, sample_values, splits_of, store_option
-from torchtc.functional.batch import Scalar, per_sample
+from torchtc.core.terms import as_split, as_term, sample_values, splits_of, store_option, term_at
+from torchtc.functional.batch import Scalar, flat, per_sample
 from torchtc.operators import Identity, LinearOperator
 from torchtc.solvers.base import Solver
 from torchtc.solvers.splitting import ascend, pull_back, squared_norm, weighted
@@ -42,6 +42,7 @@ class DoubleProximalGradient(Solver):
         **options: Those of :class:`Solver`, among them ``acceleration``.
     """
 
+    takes = ("complex", "confidence")
     leading = 1  # momentum on the dual, which only follows x, makes the iteration unstable
     step_size: Scalar
 
@@ -69,13 +70,16 @@ class DoubleProximalGradient(Solver):
     def init(self, data: Observation, start: Tensor) -> State:
         back = self.operator.adjoint(start)
         x = start if back.shape == start.shape else back
-        return State((x, *[torch.zeros_like(split.operator(x)) for split in splits_of(self.regularizer, data)]))
+        return State(
+            (x, *[torch.zeros_like(split.operator(x)) for split in splits_of(term_at(self.regularizer, 0), data)])
+        )
 
     def step(self, state: State, data: Observation, k: int) -> State:
         x, *duals = state.point
         weight, threshold = self._weights(data, k)
-        splits = [weighted(split, weight) for split in splits_of(self.regularizer, data)]
+        splits = [weighted(split, weight) for split in splits_of(term_at(self.regularizer, k), data)]
         step = sample_values(self.step_size, x) * self.steps.at(k, x)[0] / self.operator.norm_bound() ** 2
+        step = step if data.confidence is None else step / flat(data.confidence).amax(1).clamp_min(1)
         length = per_sample(step, x)
         gradient = self._gradient(x, data)
         y = x - length * gradient
@@ -87,11 +91,12 @@ class DoubleProximalGradient(Solver):
         z = y - pull_back(splits, duals, x)
         x = z - length * (self._gradient(z, data) - gradient)
         if self.constraint is not None:
-            x = as_split(self.constraint, data).prox(x, threshold)
+            x = as_split(term_at(self.constraint, k), data).prox(x, threshold)
         return State((x, *duals))
 
     def _weights(self, data: Observation, k: int) -> list[Scalar]:
         return self.weights.at(k, data.values)
 
     def _gradient(self, x: Tensor, data: Observation) -> Tensor:
-        return self.operator.adjoint(data.misfit(self.operator(x)))
+        misfit = data.misfit(self.operator(x))
+        return self.operator.adjoint(misfit if data.confidence is None else misfit * data.confidence)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import add, broadcastable, energy, inner, ratio, root, tiny
+from torchtc.functional.devices import adjoint, solved
 from torchtc.solvers.state import Iteration, Point, difference, select
 
 # Beyond this, momentum mostly overshoots and has to be restarted.
@@ -54,7 +55,7 @@ class Nesterov(_Extrapolator):
     def step(self, state: Extrapolated, data: Observation, k: int) -> Extrapolated:
         source = current = state.result
         if state.memory is None:
-            t = data.values.new_ones(len(data.values))
+            t = data.weight.new_ones(len(data.values))
             least, most = t * torch.inf, t * _MOST_MOMENTUM
         else:
             velocity, last, least, most = state.memory
@@ -113,7 +114,9 @@ class Polynomial(_Extrapolator):
 
     def _jump(self, records: tuple[_Record, ...]) -> Point:
         steps = zip(*[record.step for record in records], strict=True)
-        weights = self._weights(add(rows @ rows.mT for rows in (torch.stack(part, 1).flatten(2) for part in steps)))
+        weights = self._weights(
+            add((rows @ adjoint(rows)).real for rows in (torch.stack(part, 1).flatten(2) for part in steps))
+        )
         last = records[-1]
         # Σ γ_j x_j, as a change to the last iterate, which keeps the rounding small.
         jump = [
@@ -134,9 +137,9 @@ class Polynomial(_Extrapolator):
         system = gram / size[..., None] + ridge.diag_embed()
         ones = torch.ones_like(gram[:, 0])
         if self.reduced_rank:
-            raw = torch.linalg.solve_ex(system, ones[..., None]).result[..., 0]
+            raw = solved(system, ones[..., None])[..., 0]
         else:
-            leading = torch.linalg.solve_ex(system[:, :-1, :-1], -system[:, :-1, -1:]).result[..., 0]
+            leading = solved(system[:, :-1, :-1], -system[:, :-1, -1:])[..., 0]
             raw = torch.cat([leading, ones[:, :1]], 1)
         mass = raw.sum(1, keepdim=True)
         usable = live & (mass.abs() > 1e-6)

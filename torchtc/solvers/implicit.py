@@ -17,8 +17,9 @@ from torch import Tensor
 
 from torchtc.core.observation import Observation
 from torchtc.core.solution import ConvergenceWarning
-from torchtc.functional.batch import energy, full_precision, readable
+from torchtc.functional.batch import energy, readable
 from torchtc.functional.derivatives import first_order_only
+from torchtc.functional.devices import full_precision
 from torchtc.solvers.extrapolation import Polynomial
 from torchtc.solvers.loop import Loop, Run
 from torchtc.solvers.state import STATIONARY, Iteration, Point, difference, relative, transform

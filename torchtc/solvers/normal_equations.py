@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchtc.functional.batch import add, broadcastable
 from torchtc.functional.cosine import LONGEST_DENSE, dct, dct_matrix, idct, laplacian_eigenvalues
+from torchtc.functional.decomposition import decompose
 from torchtc.functional.differences import central_difference
 from torchtc.functional.linear import conjugate_gradient
 from torchtc.functional.unfolding import dimension, mode_product
@@ -28,11 +29,12 @@ class Basis(NamedTuple):
     @staticmethod
     def of(x: Tensor, mode: int, *, central: bool = False) -> Basis:
         """The basis for the forward or central difference along a mode of ``x``."""
-        size = x.shape[mode + 1]
+        x, size = x.real, x.shape[mode + 1]
+        matrix: Tensor | None
         if central:
             difference = central_difference(torch.eye(size, dtype=x.dtype, device=x.device), 0)
-            eigenvalues, vectors = torch.linalg.eigh(difference.mT @ difference)
-            matrix, eigenvalues = vectors.mT.contiguous(), eigenvalues.clamp_min(0)
+            vectors, lengths = decompose(difference.mT[None], x.new_zeros(1, 1))
+            matrix, eigenvalues = vectors[0].mT.contiguous(), lengths[0] ** 2
         else:
             matrix, eigenvalues = dct_matrix(size, x) if size <= LONGEST_DENSE else None, laplacian_eigenvalues(size, x)
         return Basis(mode, matrix, eigenvalues.reshape(size, *[1] * (x.ndim - mode - 2)))

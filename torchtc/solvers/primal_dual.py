@@ -32,13 +32,13 @@ class PrimalDual(SplittingSolver):
     """Primal-dual splitting with per-sample steps. It needs no linear system, so any operator costs the same.
 
     Args:
-        terms: The regularizers and constraints.
+        terms: The regularizers and constraints. A list in place of one holds a term for each iteration.
         fidelity: f, which every iterate satisfies if it is a constraint; exact agreement by default.
         primal_step: γ₁ at the start.
         dual_step: γ₂ at the start; by default 1/(γ₁‖K‖²), with ‖K‖ bounded from the operators.
         theta: θ, between 0 (Arrow-Hurwicz) and 1.
         step_rule: ``"yokota"``, ``"goldstein"`` or ``"fixed"``.
-        **options: Those of :class:`Solver`.
+        **options: Those of :class:`Solver`, and ``operator``: H, if the data measures H x instead of x.
     """
 
     check_every = 5
@@ -67,7 +67,7 @@ class PrimalDual(SplittingSolver):
 
     def init(self, data: Observation, start: Tensor) -> State:
         _, splits, _ = self.summands(data, 0)
-        ones = start.new_ones(len(start))
+        ones = start.real.new_ones(len(start))
         primal = ones * sample_values(self.primal_step, start)
         dual = (
             1 / (primal * squared_norm(splits))

@@ -6,21 +6,44 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Exact, Split, as_split, as_term, splits_of
-from torchtc.functional.batch import Scalar, add, per_sample
+from torchtc.core.solution import Solution
+from torchtc.core.terms import (
+    Exact,
+    Identity,
+    LinearOperator,
+    Split,
+    as_split,
+    as_term,
+    operator_option,
+    splits_of,
+    term_at,
+)
+from torchtc.functional.batch import Scalar, add, broadcastable, inner, per_sample, ratio
 from torchtc.solvers.base import Solver
+from torchtc.solvers.loop import Request
 
 
 class SplittingSolver(Solver):
     """Holds the terms g, the fidelity f, and a learnable multiplier for the weight of each."""
 
-    def __init__(self, terms: Iterable[nn.Module], fidelity: nn.Module | None = None, **options: Any):
+    takes = ("complex", "confidence")
+
+    def __init__(
+        self,
+        terms: Iterable[nn.Module],
+        fidelity: nn.Module | None = None,
+        *,
+        operator: LinearOperator | None = None,
+        **options: Any,
+    ):
         super().__init__(**options)
         if hasattr(terms, "prox"):
             raise TypeError("terms must be a list of terms; put a single term in brackets.")
         self.terms = nn.ModuleList([as_term(term) for term in terms])
         self.fidelity = Exact() if fidelity is None else as_term(fidelity)
+        self.operator = operator_option(operator)
         self.weights = self.factors("weights", len(self.terms) + 1)
 
     def summands(self, data: Observation, k: int) -> tuple[Split, list[Split], list[int]]:
@@ -28,10 +51,45 @@ class SplittingSolver(Solver):
         weights = self.weights.at(k, data.values)
         splits, owners = [], []
         for index, term in enumerate(self.terms):
-            for split in splits_of(term, data):
+            for split in splits_of(term_at(term, k), data.domain or data):
                 splits.append(weighted(split, weights[index]))
                 owners.append(index)
-        return weighted(as_split(self.fidelity, data), weights[-1]), splits, owners
+        fidelity = weighted(as_split(term_at(self.fidelity, k), data), weights[-1])
+        if self.operator is None:
+            return fidelity, splits, owners
+        # The fidelity then acts on H x, as one more summand, and nothing is left of f.
+        nothing = Split(Identity(), lambda x, step: x)
+        return nothing, [*splits, fidelity._replace(operator=self.operator)], [*owners, len(self.terms)]
+
+    def first_estimate(self, data: Observation) -> Tensor:
+        return data.filled() if data.domain is None else data.domain.values
+
+    def solve_observation(self, data: Observation, request: Request) -> Solution:
+        if self.operator is None:
+            return super().solve_observation(data, request)
+        start = None if request.start is None else _back_projected(self.operator, request.start)
+        return super().solve_observation(_with_domain(data, self.operator), request._replace(start=start))
+
+    def _cast(self, value: Tensor, x: Tensor, data: Observation) -> Tensor:
+        """An operator may measure a real unknown in complex numbers."""
+        return super()._cast(value, x if value.is_complex() else x.real, data)
+
+
+def _back_projected(operator: LinearOperator, y: Tensor) -> Tensor:
+    """The multiple of Hᵀ y that explains y best."""
+    x = operator.adjoint(y)
+    image = operator(x)
+    if image.shape != y.shape:
+        raise ValueError(f"The operator gives shape {tuple(image.shape)}, but the data has {tuple(y.shape)}.")
+    return x * broadcastable(ratio(inner(image, y), inner(image, image)), x)
+
+
+def _with_domain(data: Observation, operator: LinearOperator) -> Observation:
+    """The data with a first guess at the unknown, from which terms take its shape. Fourier gaps start at zero."""
+    x = _back_projected(operator, data.values if data.values.is_complex() else data.filled())
+    layout = data.layout._replace(shape=tuple(x.shape[1:])) if x.ndim == data.values.ndim else Layout.plain(x.shape[1:])
+    unseen = torch.zeros_like(x.real)
+    return data._replace(domain=Observation(x, unseen > 0, unseen, layout, data.scale, data.offset))
 
 
 def weighted(split: Split, weight: Scalar) -> Split:

@@ -1,83 +1,145 @@
-"""Damaged crops of a folder of images. Crop number i is always the same, so a run can resume or be shared."""
+"""Damaged crops of the training data. Crop number i is always the same, so a run can resume or be shared."""
 
 from functools import lru_cache
 from pathlib import Path
+from typing import TypeVar
 
 import torch
-from PIL import Image
 from torch import Tensor
-from torchvision.transforms import v2
+from torch.nn.functional import interpolate
 
-from torchtc.data import astronaut
-from torchtc.data.transforms import Damage
+from torchtc.core.gaps import kinds_of_gap
+from torchtc.core.holdout import Holdout
+from torchtc.core.layout import Layout
+from torchtc.core.observation import Observation
+from torchtc.data.damage import add_noise, mask_for
 from torchtc.training.schema import Training
+from torchtc.training.sources import PICTURE, Source, paths_of, read_source
 
-_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".webp", ".tif", ".tiff")
+# Drawing text is slow, so crops of so many masks serve for all.
+_CANVASES = 40
+
+T = TypeVar("T")
 
 
 class Crops(torch.utils.data.Dataset[tuple[Tensor, ...]]):
-    """Random crops and flips, as ``(damaged, mask, clean, held-out entries)``.
+    """Random crops along the ordered axes, flipped in space, as ``(damaged, mask, clean, held-out entries)``.
 
-    Validation takes every fifth image. With fewer than five, it takes the last quarter of the rows of each.
-    Transparent pixels are missing from the start, and no loss or score counts them.
+    Validation takes every fifth file. With fewer than five, it takes the last quarter of the rows or the time of each.
+    What a file lacks is missing from the start, and no loss or score counts it.
     """
 
     def __init__(self, config: Training, *, validation: bool):
         self.config, self.validation = config, validation
-        paths: list[Path | None] = [None]
-        if config.data is not None:
-            found = Path(config.data).rglob("*")
-            paths = [*sorted(p for p in found if p.suffix.lower() in _SUFFIXES and not p.name.startswith("."))]
-            if not paths:
-                raise ValueError(f"data: there are no images in {config.data}.")
+        paths = paths_of(config)
         self.by_rows = len(paths) < 5
         self.paths = [path for i, path in enumerate(paths) if self.by_rows or (i % 5 == 4) == validation]
-        self.augment = v2.Compose(
-            [
-                v2.RandomCrop(config.crop),
-                v2.RandomHorizontalFlip(),
-                v2.RandomVerticalFlip(),
-                v2.ToDtype(torch.float32, scale=True),
-            ]
-        )
-        self.damage = Damage(**config.damage.model_dump())
+        values, letters = self._read(paths[0])
+        # A table with no order is cropped by its rows all the same.
+        self.axes = [axis for axis, letter in enumerate(letters) if letter in "HWDT?"] or [0]
+        self.layout = Layout(letters, tuple(config.crop if a in self.axes else n for a, n in enumerate(values.shape)))
+        # Data that has gaps of its own needs no more of them to learn from itself.
+        own_gaps = config.loss != "supervised" and letters != PICTURE and bool(values.isnan().any())
+        self.damages = [] if own_gaps and "damage" not in config.model_fields_set else config.damages
 
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
-        # torchvision draws from the global generator, so borrow it and give it back.
+        # The draws come from the global generator, so borrow it and give it back.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed((self.config.seed * 1_000_003 + index) * 2 + self.validation)
             for _ in range(100):
-                crop = self.augment(self._image(self.paths[int(torch.randint(len(self.paths), ()))]))
-                known = (crop[3:] > 0).expand(3, -1, -1)
-                damaged, mask, clean = self.damage(crop[:3])
-                mask = mask & known
-                held = mask & (torch.rand(mask.shape) < self.config.held_out)
+                clean = self._cropped(self._part(self.paths[int(torch.randint(len(self.paths), ()))]))
+                damaged, mask, clean = self._damaged(clean)
+                mask = mask & ~clean.isnan()
+                held = self._held_out(mask, own_gaps=bool(clean.isnan().any()))
                 if (mask & ~held).any():
-                    return damaged, mask, torch.where(known, clean, torch.nan), held
+                    return torch.where(mask, damaged, 0), mask, clean, held
         raise ValueError("damage: the crops have no observed entries. Raise damage.observed or crop.")
 
     def batch(self, indices: range, device: torch.device) -> list[Tensor]:
         """Some crops, stacked."""
         return [t.to(device) for t in torch.utils.data.default_collate([self[i] for i in indices])]
 
-    def _image(self, path: Path | None) -> Tensor:
-        image = _rgba(path)
-        if self.by_rows:
-            border = image.shape[1] * 3 // 4
-            image = image[:, border:] if self.validation else image[:, :border]
-        if min(image.shape[1:]) < self.config.crop:
+    def _read(self, path: Path | None) -> Source:
+        return read_source(path, self.config.key, self.config.layout, self.config.missing_value)
+
+    def _part(self, path: Path | None) -> Tensor:
+        """The part of a file that this set draws from."""
+        (values, letters), name = self._read(path), path or "the bundled picture"
+        wanted = (
+            n for axis, n in enumerate(zip(values.shape, self.layout.shape, strict=False)) if axis not in self.axes
+        )
+        if letters != self.layout.letters or any(own != first for own, first in wanted):
             raise ValueError(
-                f"crop: {self.config.crop} is more than the {tuple(image.shape[1:])} pixels that "
-                f"{path or 'the bundled picture'} offers. Lower it, or use more or larger images."
+                f"data: {name} is {letters} of shape {tuple(values.shape)}, unlike the first file. Set layout."
             )
-        return image
+        if (factor := _one_of(self.config.shrink)) > 1 and letters == PICTURE:
+            values = _shrunk(values, factor)
+        if self.by_rows:
+            axis = letters.index("T") if "T" in letters else self.axes[0]
+            values = values.tensor_split([values.shape[axis] * 3 // 4], axis)[self.validation]
+        if min(sides := tuple(values.shape[axis] for axis in self.axes)) < self.config.crop:
+            raise ValueError(
+                f"crop: {self.config.crop} is more than the {sides} entries that {name} offers. "
+                "Lower it, or use more or larger files."
+            )
+        return values
+
+    def _cropped(self, x: Tensor) -> Tensor:
+        for axis in self.axes:
+            room = x.shape[axis] - self.config.crop
+            x = x.narrow(axis, int(torch.randint(room + 1, ())) if room else 0, self.config.crop)
+        for axis in reversed([axis for axis in self.axes if self.layout.letters[axis] in "HWD"]):
+            x = x.flip(axis) if torch.rand(1) < 0.5 else x
+        return x
+
+    def _damaged(self, clean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        config, letters = self.config, self.layout.letters
+        if not self.damages:
+            return clean, ~clean.isnan(), clean
+        damage = _one_of(self.damages)
+        if letters == PICTURE and config.swapped and torch.rand(()) < config.swapped:
+            clean = clean[torch.randperm(3)].mT
+        grey = letters == PICTURE and bool(config.grey) and bool(torch.rand(()) < config.grey)
+        clean = clean.mean(0).expand_as(clean) if grey else clean
+        observed = damage.observed
+        observed += 0 if damage.up_to is None else float(torch.rand(())) * (damage.up_to - observed)
+        if damage.canvas is not None:
+            shape = tuple(max(damage.canvas, n) if a in self.axes else n for a, n in enumerate(clean.shape))
+            mask = self._cropped(
+                _canvas(damage.mask, shape, letters, round(observed, 1), int(torch.randint(_CANVASES, ())))
+            )
+        seed = int(torch.randint(2**62, ()))
+        if damage.canvas is None:
+            mask = mask_for(
+                "pixels" if grey and damage.mask == "entries" else damage.mask, clean.shape, letters, observed, seed
+            )
+        return (
+            clean if damage.noise is None else add_noise(clean, damage.sigma, damage.noise, seed=seed + 1),
+            mask,
+            clean,
+        )
+
+    def _held_out(self, mask: Tensor, *, own_gaps: bool) -> Tensor:
+        """Observed entries to hide, in the pattern of the crop's gaps."""
+        scattered = mask & (torch.rand(mask.shape) < self.config.held_out)
+        patterned = own_gaps or any(damage.mask != "entries" for damage in self.damages)
+        if self.config.loss == "supervised" or not patterned or not mask.any():
+            return scattered
+        data = Observation.of(mask[None].float(), mask[None], self.layout)
+        kinds = kinds_of_gap(data)
+        return mask & ~Holdout.of(data, kinds, self.config.held_out, int(torch.randint(2**20, ()))).train.mask[0]
 
 
-@lru_cache(maxsize=64)
-def _rgba(path: Path | None) -> Tensor:
-    if path is None:
-        return torch.cat([astronaut(), torch.ones(1, 256, 256)])
-    with Image.open(path) as image:
-        # Pillow would clip 16-bit grey.
-        shallow = image.convert("I").point(lambda level: level / 257) if image.mode.startswith("I") else image
-        return torch.as_tensor(v2.functional.pil_to_tensor(shallow.convert("RGBA")))
+def _one_of(choices: list[T]) -> T:
+    return choices[int(torch.randint(len(choices), ())) if len(choices) > 1 else 0]
+
+
+@lru_cache(maxsize=1024)
+def _canvas(kind: str, shape: tuple[int, ...], letters: str, observed: float, seed: int) -> Tensor:
+    return mask_for(kind, shape, letters, min(0.95, max(0.05, observed)), seed)
+
+
+@lru_cache(maxsize=256)
+def _shrunk(picture: Tensor, factor: int) -> Tensor:
+    size = [side // factor for side in picture.shape[1:]]
+    return interpolate(picture[None], size, mode="bicubic", antialias=True)[0].clamp(0, 1)

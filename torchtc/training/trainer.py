@@ -1,5 +1,6 @@
 """The training loop, alone or under ``torchrun``."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,12 @@ from tqdm.auto import tqdm
 
 from torchtc.completion.distributed import Team
 from torchtc.completion.front import get_model
+from torchtc.functional.batch import total
 from torchtc.io.config import blame
+from torchtc.models.registry import MODELS
 from torchtc.training import checkpoint
 from torchtc.training.crops import Crops
+from torchtc.training.optimiser import optimiser_for, rate_at
 from torchtc.training.schema import Training
 
 _VALIDATION_CROPS = 64
@@ -21,17 +25,24 @@ _FREE_KEYS = {"steps", "save_every"}
 
 def train(config: Training, path: Path, device: torch.device, team: Team) -> list[tuple[int, float]]:
     """Train, resuming from the checkpoint at ``path`` if there is one. Return the validation PSNR by step."""
-    noise = {"noise": config.damage.noise, "sigma": config.damage.sigma} if config.damage.noise else {}
-    options: dict[str, Any] = {"layout": "CHW", "max_iter": 10, "tol": 0, "learn": "all", **noise, **config.options}
+    first = config.damages[0]
+    if any((damage.noise, damage.sigma) != (first.noise, first.sigma) for damage in config.damages):
+        raise ValueError("damage: a model has one noise level, so every kind of damage needs the same noise and sigma.")
+    noise = {"noise": first.noise, "sigma": first.sigma} if first.noise else {}
+    crops = Crops(config, validation=False)
+    options: dict[str, Any] = {"layout": crops.layout.letters, "tol": 0, "learn": "all", **noise, **config.options}
+    if config.method not in MODELS or MODELS[config.method].stopping[1]:
+        options = {"max_iter": 10} | options  # a model with no tolerance has its own length
+    if config.method in MODELS and "channels" in MODELS[config.method].options() and "weights" not in options:
+        options = {"channels": math.prod(crops.layout.shape[mode] for mode in crops.layout.modes("CSVX"))} | options
     with blame("method and options"):
         model = get_model(config.method, **options).to(device)
         if not list(model.parameters()):
             raise ValueError('this model has nothing to learn; set learn to "steps" or "all".')
     if config.batch_size % team.size:
         raise ValueError(f"batch_size: {config.batch_size} cannot be shared equally among {team.size} processes.")
-    crops = Crops(config, validation=False)
     validation = Crops(config, validation=True).batch(range(_VALIDATION_CROPS), device)
-    optimiser = torch.optim.Adam(model.parameters(), config.learning_rate)
+    optimiser = optimiser_for(config, model)
     scores = _resume(config, path, model, optimiser) if path.exists() else [(0, _psnr(config, model, validation))]
     shared: nn.Module = model
     if team.size > 1:
@@ -45,13 +56,14 @@ def train(config: Training, path: Path, device: torch.device, team: Team) -> lis
             loss = (_errors(config, shared, crops.batch(indices, device)) + 1e-5).log10().mean()
             optimiser.zero_grad()
             loss.backward()
-            nn.utils.clip_grad_norm_(model.parameters(), 1.0, error_if_nonfinite=True)
+            nn.utils.clip_grad_norm_(model.parameters(), config.clip, error_if_nonfinite=True)
+            optimiser.param_groups[0]["lr"] = rate_at(config, step)
             optimiser.step()
             if (step + 1) % config.save_every == 0 or step + 1 == config.steps:
                 scores.append((step + 1, _psnr(config, model, validation)))
                 if team.rank == 0:
                     state = {"config": config.model_dump(), "optimiser": optimiser.state_dict(), "scores": scores}
-                    checkpoint.save(path, model, options, state)
+                    checkpoint.write(path, model, options, state)
             bar.set_postfix_str(f"validation {scores[-1][1]:.2f} dB", refresh=False)
             bar.update()
     return scores
@@ -64,7 +76,7 @@ def _errors(config: Training, model: nn.Module, batch: list[Tensor]) -> Tensor:
         output, target, scored = model(damaged, mask), clean.nan_to_num(), ~clean.isnan()
     else:
         output, target, scored = model(damaged, mask & ~held), damaged, held
-    errors: Tensor = ((output - target).square() * scored).sum((1, 2, 3)) / scored.sum((1, 2, 3)).clamp_min(1)
+    errors: Tensor = total((output - target).square() * scored) / total(scored).clamp_min(1)
     return errors
 
 
@@ -77,6 +89,8 @@ def _resume(
     config: Training, path: Path, model: nn.Module, optimiser: torch.optim.Optimizer
 ) -> list[tuple[int, float]]:
     content = checkpoint.read(path)
+    if not content["training"]:
+        raise ValueError(f"{path} holds a model but no training run to resume. Choose another output with -o.")
     before, now = Training.model_validate(content["training"]["config"]).model_dump(), config.model_dump()
     changed = [key for key in now if key not in _FREE_KEYS and now[key] != before[key]]
     if changed:

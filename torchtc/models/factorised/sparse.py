@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import broadcastable, inner
+from torchtc.functional.devices import cholesky_whitened
 from torchtc.functional.subspace import new_directions
 from torchtc.models.base import LEARNING, Model
 from torchtc.solvers.base import Solver
@@ -61,7 +62,7 @@ def _updated(own: _Side, other: _Side, y: Tensor, weight: Tensor, noise: Tensor)
     system = (
         gram * free * free[:, None] + torch.diag_embed(prior + 1e-5 * gram.diagonal(dim1=2, dim2=3).mean(1))[:, None]
     )
-    half = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(system).L, torch.diag(free), upper=False)
+    half = cholesky_whitened(system, torch.diag(free))
     inverse = half.mT @ half
     means = (inverse @ (right - gram[..., 1])[..., None])[..., 0] + (1 - free)
     moments = means[..., None] * means[..., None, :] + broadcastable(noise, inverse) * inverse

@@ -137,6 +137,7 @@ class RTC(Variational):
 
     stopping = (1000, 1e-2)
     unusable = LEARNING + CHOICE_OF_SOLVER
+    takes = ()
 
     def __init__(
         self, *, gamma: float = 1.0, outlier_weight: Scalar | None = None, augment: bool = True, **options: Any

@@ -11,6 +11,7 @@ from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.core.terms import sample_values, slicing_of
 from torchtc.functional.batch import Scalar, per_sample, total
+from torchtc.functional.slices import Transform
 from torchtc.functional.thresholding import singular_values, weighted_svt
 from torchtc.models.base import LEARNING
 from torchtc.models.registry import register
@@ -34,13 +35,13 @@ class TNN(Variational):
     """Minimise the tubal nuclear norm (Zhang, Ely, Aeron, Hao and Kilmer, 2014).
 
     Args:
-        transform: ``"fft"`` or ``"dct"``, along the tubes.
+        transform: ``"fft"``, ``"dct"`` or a ``LearnedTransform``, along the tubes.
         **options: Those of :class:`Variational`.
     """
 
     stopping = (1000, 1e-2)
 
-    def __init__(self, *, transform: str = "fft", **options: Any):
+    def __init__(self, *, transform: Transform = "fft", **options: Any):
         super().__init__(**options)
         # A layer keeps the plain schedule, to which its learned steps refer.
         opens = self._solver_class is ADMM and self.tol > 0 and not self.loop["learn"]
@@ -51,16 +52,16 @@ class TNN(Variational):
 class _PartialSum(TubalNuclearNorm):
     """The tubal nuclear norm of all but the singular values that ``free``, ``(B, slices, values)``, marks."""
 
-    def __init__(self, free: Tensor):
-        super().__init__()
+    def __init__(self, free: Tensor, transform: Transform):
+        super().__init__(transform=transform)
         self.counted = ~free
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
-        slicing = slicing_of(x, data, None, "fft")
+        slicing = slicing_of(x, data, None, self.transform)
         return total(singular_values(slicing.forward(x)) * slicing.counts(x) * self.counted) / slicing.gain
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
-        slicing, threshold = slicing_of(x, data, None, "fft"), sample_values(step, x)
+        slicing, threshold = slicing_of(x, data, None, self.transform), sample_values(step, x)
         return slicing.inverse(
             weighted_svt(slicing.forward(x), lambda s: per_sample(threshold / slicing.gain, s) * self.counted)
         )
@@ -76,30 +77,40 @@ class PSTNN(Variational):
         rank: How many singular values of each slice go free; by default those above ``rank_ratio``.
         rank_ratio: The share of the largest singular value of all slices above which one goes free.
         growth: The factor on ADMM's penalty for each iteration.
+        transform: As for :class:`TNN`.
         **options: Those of :class:`Variational`, except learning and the choice of solver.
     """
 
     stopping = (1000, 1e-2)
     unusable = LEARNING + CHOICE_OF_SOLVER
 
-    def __init__(self, *, rank: int | None = None, rank_ratio: float = 0.01, growth: float = 1.2, **options: Any):
+    def __init__(
+        self,
+        *,
+        rank: int | None = None,
+        rank_ratio: float = 0.01,
+        growth: float = 1.2,
+        transform: Transform = "fft",
+        **options: Any,
+    ):
         super().__init__(**options)
         checks.choice("gradient", self.loop["gradient"], ("unrolled", "checkpoint"))
         self.rank = None if rank is None else checks.integer("rank", rank, 0)
         self.growth = checks.number("growth", growth, 1)
         self.rank_ratio = checks.number("rank_ratio", rank_ratio, 0, 1)
-        self.minimise(TubalNuclearNorm())
+        self.minimise(TubalNuclearNorm(transform=transform))
+        self.transform = transform
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         start = super().solve_observation(data, request._replace(history=False)).value
         with torch.no_grad():
-            s = singular_values(slicing_of(start, data, None, "fft").forward(start))
+            s = singular_values(slicing_of(start, data, None, self.transform).forward(start))
             index = torch.arange(s.shape[2], device=s.device).expand_as(s)
             # A slice that is wholly free would be unconstrained, so at most a quarter of it is.
             free = (s > self.rank_ratio * s.amax((1, 2), keepdim=True)) & (4 * index < s.shape[2])
             free = free if self.rank is None else index < self.rank
         solution = self.solver_for(
-            _PartialSum(free), balance=False, growth=self.growth, relaxation=1.0
+            _PartialSum(free, self.transform), balance=False, growth=self.growth, relaxation=1.0
         ).solve_observation(data, request._replace(start=start))
         return replace(solution, details={"ranks": free.sum(2)})
 
@@ -109,13 +120,13 @@ class TCTV(Variational):
     """t-CTV: the mean of ‖∇_n X‖_TNN over the ordered modes (Wang, Peng, Qin, Wang and Meng, IEEE TPAMI, 2023).
 
     Args:
-        transform: ``"dct"`` or ``"fft"``, along the tubes.
+        transform: ``"dct"``, ``"fft"`` or a ``LearnedTransform``, along the tubes.
         **options: Those of :class:`Variational`.
     """
 
     stopping = (1000, 1e-2)
     shift = True
 
-    def __init__(self, *, transform: str = "dct", **options: Any):
+    def __init__(self, *, transform: Transform = "dct", **options: Any):
         super().__init__(**options)
         self.minimise(CorrelatedVariation(transform=transform))

@@ -13,6 +13,7 @@ from torchtc import checks
 from torchtc.constraints import TubalNuclearBall
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import Scalar
+from torchtc.functional.slices import Transform
 from torchtc.models.base import Model
 from torchtc.models.registry import register
 from torchtc.regularizers import TotalVariation, TubalNuclearNorm
@@ -36,6 +37,7 @@ class TDPG(Model):
         tv_weight: μ.
         threshold: σ of the t-SVT, 0.065 by default.
         radius: ε, in the data's units: project on that ball instead of thresholding.
+        transform: ``"fft"``, ``"dct"`` or a ``LearnedTransform``, along the tubes.
         step_size: λ, below 1.
         inner_steps: The steps on the dual of TV in each iteration.
         acceleration: ``None``, ``"nesterov"``, ``"mpe"`` or ``"rre"``.
@@ -43,6 +45,7 @@ class TDPG(Model):
     """
 
     stopping = (2000, 1e-4)
+    takes = ("complex", "confidence")
 
     def __init__(
         self,
@@ -50,6 +53,7 @@ class TDPG(Model):
         tv_weight: Scalar = 0.012,
         threshold: Scalar | None = None,
         radius: Scalar | None = None,
+        transform: Transform = "fft",
         step_size: Scalar = 0.25,
         inner_steps: int = 5,
         acceleration: str | None = "nesterov",
@@ -60,7 +64,9 @@ class TDPG(Model):
             raise checks.OptionError("Give either threshold, for t-SVT, or radius, for the projection, not both.")
         self.solver = _Solver(
             TotalVariation(tv_weight, isotropic=False),
-            TubalNuclearNorm(0.065 if threshold is None else threshold) if radius is None else TubalNuclearBall(radius),
+            TubalNuclearNorm(0.065 if threshold is None else threshold, transform=transform)
+            if radius is None
+            else TubalNuclearBall(radius, transform=transform),
             step_size=step_size,
             inner_steps=inner_steps,
             acceleration=acceleration,

@@ -11,6 +11,7 @@ from typing import Any
 
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import Scalar
+from torchtc.functional.slices import Transform
 from torchtc.models.registry import register
 from torchtc.models.variational import Variational
 from torchtc.regularizers import TubalNuclearNorm, TubeVariation
@@ -22,13 +23,13 @@ class TSVDTV(Variational):
 
     Args:
         tv_weight: λ, against the nuclear norm divided by the tube length.
-        transform: ``"fft"`` or ``"dct"``, along the tubes.
+        transform: ``"fft"``, ``"dct"`` or a ``LearnedTransform``, along the tubes.
         **options: Those of :class:`Variational`.
     """
 
     stopping = (1000, 2e-2)
 
-    def __init__(self, *, tv_weight: Scalar = 0.01, transform: str = "fft", **options: Any):
+    def __init__(self, *, tv_weight: Scalar = 0.01, transform: Transform = "fft", **options: Any):
         super().__init__(**options)
         self.minimise(TubalNuclearNorm(transform=transform), TubeVariation(tv_weight))
 

@@ -22,6 +22,7 @@ from torchtc.core.noise import deviation_of
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import broadcastable, inner, root, tracked
+from torchtc.functional.devices import cholesky_whitened
 from torchtc.functional.linear import conjugate_gradient
 from torchtc.functional.patches import Patches
 from torchtc.functional.unfolding import reordered
@@ -158,9 +159,8 @@ class PatchGroups(Solver):
             variance = covariance.diagonal(dim1=1, dim2=2).mean(1, keepdim=True)
             # Busy regions are filled less well than flat ones, so their ε is larger.
             ridge = share**2 * errors[rows] * root(variance + 0.01 * errors[rows] ** 2) + 1e-4 * variance
-            factor = torch.linalg.cholesky_ex(torch.addcmul(covariance, ridge[..., None], eye)).L
             # In units of the squared error, so that the weights are near 1 whatever the data.
-            half = torch.linalg.solve_triangular(factor, eye * errors[rows, None], upper=False)
+            half = cholesky_whitened(torch.addcmul(covariance, ridge[..., None], eye), eye * errors[rows, None])
             weights.append(torch.bmm(half.mT, half, out=None if block is None else block[rows]))
             pulled = members[:, :updated] @ weights[-1]
             patches.scatter(gradient, nearest[rows], pulled)

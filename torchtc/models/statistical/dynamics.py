@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchtc.functional.batch import add
 from torchtc.functional.decomposition import decompose
+from torchtc.functional.devices import cholesky_whitened
 from torchtc.functional.differences import padded
 
 # Ridges tried on the terms between components, relative to each regressor's energy.
@@ -145,9 +146,8 @@ def _floored(variances: Tensor) -> Tensor:
 
 
 def _solved(gram: Tensor, right: Tensor, ridge: Tensor) -> Tensor:
-    factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(ridge)).L
-    half = torch.linalg.solve_triangular(factor, right, upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True).nan_to_num(0, 0, 0)
+    half = cholesky_whitened(gram + ridge.diag_embed(), torch.ones_like(ridge).diag_embed())
+    return (half.mT @ (half @ right)).nan_to_num(0, 0, 0)
 
 
 def _own_terms(regressors: Tensor, target: Tensor, rows: Tensor) -> tuple[list[Tensor], Tensor]:

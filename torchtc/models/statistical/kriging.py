@@ -17,6 +17,7 @@ from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import broadcastable, inner, total
+from torchtc.functional.devices import solved
 from torchtc.functional.differences import padded
 from torchtc.functional.linear import Descent, Map, descend, effective_ridge, start_descent
 from torchtc.functional.multilevel import Levels, pyramid_fill
@@ -135,7 +136,7 @@ def _plane(data: Observation) -> Tensor:
     mean = broadcastable(data.mean(), x)
     weighted = data.weight.flatten(2)[:, :, None] * design
     gram = weighted @ design.mT + 1e-3 * torch.eye(len(design), dtype=x.dtype, device=x.device)
-    slopes = torch.linalg.solve_ex(gram, weighted @ (x - mean).flatten(2)[..., None]).result
+    slopes = solved(gram, weighted @ (x - mean).flatten(2)[..., None])
     return mean + (slopes.mT @ design).view_as(x)
 
 

@@ -1,0 +1,21 @@
+# The network that get_model("unrolled", weights="photos") loads. Pass the folder of photographs as --data.
+version: 1
+method: unrolled
+crop: 48
+damage:
+  - {mask: entries, observed: 0.35, up_to: 0.65}
+  - {mask: entries, observed: 0.3, up_to: 0.9}
+  - {mask: entries, observed: 0.15, up_to: 0.6}
+  - {mask: entries, observed: 0.05, up_to: 0.2}
+  - {mask: pixels, observed: 0.1, up_to: 0.8}
+  - {mask: text, observed: 0.7, up_to: 0.9, canvas: 256}
+  - {mask: scratches, observed: 0.7, up_to: 0.9, canvas: 256}
+shrink: [1, 2, 2, 3]
+grey: 0.08
+swapped: 0.5
+optimiser: muon
+learning_rate: 0.003
+schedule: decay
+steps: 7000
+batch_size: 14
+save_every: 500

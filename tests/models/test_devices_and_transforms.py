@@ -1,0 +1,81 @@
+"""Other devices' quirks, imitated on the CPU, and PyTorch's function transforms."""
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchtc as tc
+from tests.models.test_pytorch import build
+from tests.samples import covering, smooth
+from torchtc.cli.options import device_of
+from torchtc.models.registry import MODELS
+
+X, MASK = smooth(2, 3, 8, 7) + 0.02 * torch.arange(7).cos(), covering((3, 8, 7))
+TRACEABLE = ["lrtv", "tdpg", "tsvd_tv", "lratm", "tnn", "halrtc", "unrolled"]
+ATEN = torch.ops.aten
+
+
+class Quirks(TorchDispatchMode):
+    """Rounds the inputs of products while TF32 is on, and refuses what some devices lack."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        assert func.overloadpacket not in (ATEN.nanmedian, ATEN.kthvalue, ATEN._linalg_eigh)
+        if func.overloadpacket in (ATEN.mm, ATEN.bmm):
+            assert not any(t.is_conj() for t in args)
+            if torch.get_float32_matmul_precision() != "highest" and args[0].dtype == torch.float32:
+                args = [(t.contiguous().view(torch.int32) & -(2**13)).view(torch.float32) for t in args]
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.fixture
+def tf32():
+    torch.set_float32_matmul_precision("high")
+    yield
+    torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("name", tc.list_models())
+def test_tf32_lazy_conjugates_and_missing_operations_change_nothing(name, tf32):
+    model = build(name, **({"noise": "gaussian"} if "noise" in MODELS[name].options() else {}))
+    with torch.no_grad():
+        expected = model(X, MASK)
+        with Quirks():
+            assert not torch.equal(X @ X.mT, (X.double() @ X.double().mT).float())
+            torch.testing.assert_close(model(X, MASK), expected, atol=1e-5, rtol=0)
+    assert torch.get_float32_matmul_precision() == "high"
+
+
+def test_each_rank_gets_its_own_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setenv("LOCAL_RANK", "2")
+    assert device_of("cuda") == device_of(None) == torch.device("cuda", 2)
+
+
+@pytest.mark.parametrize("name", TRACEABLE)
+@pytest.mark.filterwarnings("ignore::torchtc.UnfilledWarning")
+def test_vmap_jacrev_and_export_give_the_eager_result(name):
+    # lratm's graph grows with the number of modes.
+    layout, x, mask = ("T", X[:, 0, 0].double(), MASK[0, 0]) if name == "lratm" else ("CHW", X.double(), MASK)
+    model = build(name, max_iter=1, layout=layout, **{"tdpg": {"inner_steps": 1}}.get(name, {})).double()
+    torch.testing.assert_close(torch.vmap(lambda one: model(one[None], mask)[0])(x), model(x, mask))
+
+    def few(x):
+        return model(x, mask).flatten()[:7]
+
+    torch.testing.assert_close(torch.func.jacrev(few)(x), torch.autograd.functional.jacobian(few, x))
+    torch.testing.assert_close(torch.export.export(model, (x, mask)).module()(x, mask), model(x, mask))
+
+
+@pytest.mark.parametrize("name", ["lrtv", "unrolled"])
+def test_an_empty_batch_stays_attached_to_the_parameters(name):
+    model = build(name)
+    model(X[:0], MASK).sum().backward()
+    assert all(not parameter.grad.any() for parameter in model.parameters())
+
+
+@pytest.mark.parametrize("name", ["tnn", "unrolled"])
+def test_one_graph(name):
+    model = build(name, max_iter=1)
+    torch.testing.assert_close(torch.compile(model, fullgraph=True, backend="eager")(X, MASK), model(X, MASK))
+    torch.compiler.reset()

@@ -1,0 +1,55 @@
+"""What differs between devices: reduced precision, and operations that MPS lacks or gets wrong."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def full_precision(x: Tensor) -> AbstractContextManager[Any]:
+    """Turn off autocast, which decompositions and FFTs reject, and TF32, whose 10 bits ruin a Gram matrix."""
+    autocast = not x.is_meta and torch.is_autocast_enabled(x.device.type)
+    if torch.compiler.is_compiling():
+        return torch.autocast(x.device.type, enabled=False) if autocast else nullcontext()
+    return _exact(x.device.type if autocast else None)
+
+
+@contextmanager
+def _exact(autocast_on: str | None) -> Iterator[None]:
+    with ExitStack() as stack:
+        if autocast_on is not None:
+            stack.enter_context(torch.autocast(autocast_on, enabled=False))
+        try:
+            if (before := torch.get_float32_matmul_precision()) != "highest":
+                stack.callback(torch.set_float32_matmul_precision, before)
+                torch.set_float32_matmul_precision("highest")
+        except RuntimeError:  # the program uses the newer switches, which must not be mixed with that one
+            backends: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
+            for switch in (backend.matmul for backend in backends):
+                stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+                switch.fp32_precision = "ieee"
+        yield
+
+
+def adjoint(matrices: Tensor) -> Tensor:
+    """The conjugate transpose, written out: MPS has ignored the flag of a lazy one in matrix products."""
+    return matrices.mH.resolve_conj()
+
+
+def portable(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+    """``function`` of the tensors; on the CPU in place of MPS, whose older releases lack factorisations and scans."""
+    return function(*[t.cpu() for t in tensors]).to(tensors[0].device) if tensors[0].is_mps else function(*tensors)
+
+
+def cholesky_whitened(gram: Tensor, right: Tensor) -> Tensor:
+    """L⁻¹ ``right``, where L Lᵀ = ``gram``. Nothing is checked, since that would read from the device."""
+    return portable(
+        lambda g, r: torch.linalg.solve_triangular(torch.linalg.cholesky_ex(g).L, r, upper=False), gram, right
+    )
+
+
+def solved(system: Tensor, right: Tensor) -> Tensor:
+    """``system``⁻¹ ``right``, as unchecked."""
+    return portable(lambda a, b: torch.linalg.solve_ex(a, b).result, system, right)

@@ -1,0 +1,56 @@
+"""One stage of a small convolutional prior, for one to three ordered axes.
+
+It works at half resolution, with the entries of each cell as channels. Stages hand their features on to one another.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from torchtc.functional.differences import padded
+
+_CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
+
+
+class Stage(nn.Module):
+    """Maps an estimate, its mask and the features so far to a correction and new features. It starts as zero."""
+
+    def __init__(self, axes: int, channels: int, width: int, *, first: bool, generator: torch.Generator):
+        super().__init__()
+        cell = channels * 2**axes
+
+        def convolution(inputs: int, outputs: int, size: int, gain: float) -> nn.Module:
+            layer = nn.utils.skip_init(_CONVOLUTIONS[axes], inputs, outputs, size, padding=size // 2)
+            layer.weight.data.normal_(0, gain / layer.weight[0].numel() ** 0.5, generator=generator)
+            layer.bias.data.zero_()
+            return layer
+
+        self.read = convolution(2 * cell, width, 3 if first else 1, 1 if first else 0.3)
+        self.mix = nn.Sequential(convolution(width, width, 3, 1.4), nn.ReLU(), convolution(width, width, 3, 0.5))
+        self.write = convolution(width, cell, 3, 0)
+
+    def forward(self, x: Tensor, mask: Tensor, features: Tensor | None) -> tuple[Tensor, Tensor]:
+        """All three are in cells."""
+        dtype = self.write.weight.dtype
+        read = self.read(torch.cat([x, mask], 1).to(dtype))  # type: ignore[arg-type]
+        features = read if features is None else features + read
+        features = features + self.mix(features)
+        return self.write(features).to(x.dtype), features
+
+
+def to_cells(x: Tensor) -> Tensor:
+    """``(B, C, *sides)`` as ``(B, C · 2^n, *halves)``. An odd side gets a zero."""
+    axes = x.ndim - 2
+    for dim in range(x.ndim - 1, 1, -1):
+        x = (padded(x, dim, 0, 1) if x.shape[dim] % 2 else x).unflatten(dim, (-1, 2))
+    # Channels last in memory, where convolutions on a CPU are fastest.
+    cells = x.permute(0, *range(2, 2 * axes + 2, 2), 1, *range(3, 2 * axes + 3, 2)).flatten(axes + 1)
+    return cells.movedim(-1, 1)
+
+
+def from_cells(cells: Tensor, shape: torch.Size) -> Tensor:
+    """The inverse of :func:`to_cells`."""
+    axes = cells.ndim - 2
+    x = cells.unflatten(1, (-1, *[2] * axes))
+    x = x.permute(0, 1, *[dim for axis in range(axes) for dim in (2 + axes + axis, 2 + axis)])
+    x = x.reshape(*shape[:2], *[2 * size for size in cells.shape[2:]])
+    return x[tuple([slice(size) for size in shape])]

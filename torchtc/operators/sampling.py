@@ -1,0 +1,69 @@
+"""Measurements that keep only a part of the signal: its local means, or some of its Fourier coefficients."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchtc import checks
+from torchtc.core.terms import LinearOperator
+from torchtc.functional.unfolding import dimension
+
+
+class Downsample(LinearOperator):
+    """The mean of each block of ``factor`` entries along ``modes``, by default the last two."""
+
+    def __init__(self, factor: int, modes: Sequence[int] = (-2, -1)):
+        self.factor, self.modes = checks.integer("factor", factor), tuple(modes)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        for dim in [dimension(mode, x.ndim) for mode in self.modes]:
+            if x.shape[dim] % self.factor:
+                raise ValueError(
+                    f"An axis of length {x.shape[dim]} cannot be cut into blocks of {self.factor}. Crop it."
+                )
+            x = x.unflatten(dim, (-1, self.factor)).mean(dim + 1)
+        return x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        for mode in self.modes:
+            y = y.repeat_interleave(self.factor, dimension(mode, y.ndim)) / self.factor
+        return y
+
+    def norm_bound(self) -> float:
+        return float(self.factor ** (-len(self.modes) / 2))
+
+
+class FourierSampling(LinearOperator):
+    """The orthonormal Fourier transform along ``modes``, with frequency zero in the middle, times ``mask``.
+
+    Args:
+        mask: True at the coefficients that are measured. It broadcasts from the right. By default all are.
+        modes: By default the last two.
+        real: The unknown is real.
+    """
+
+    def __init__(self, mask: Tensor | None = None, modes: Sequence[int] = (-2, -1), *, real: bool = False):
+        self.mask, self.modes, self.real = mask, tuple(modes), real
+
+    def __call__(self, x: Tensor) -> Tensor:
+        dims = [dimension(mode, x.ndim) for mode in self.modes]
+        return self._masked(torch.fft.fftshift(torch.fft.fftn(x, dim=dims, norm="ortho"), dims))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        dims = [dimension(mode, y.ndim) for mode in self.modes]
+        x: Tensor = torch.fft.ifftn(torch.fft.ifftshift(self._masked(y), dims), dim=dims, norm="ortho")
+        return x.real if self.real else x
+
+    def norm_bound(self) -> float:
+        return 1.0
+
+    def _masked(self, y: Tensor) -> Tensor:
+        if self.mask is None:
+            return y
+        sizes = zip(self.mask.shape[::-1], y.shape[::-1], strict=False)
+        if self.mask.ndim > y.ndim or any(own not in (1, size) for own, size in sizes):
+            raise ValueError(
+                f"A sampling mask of shape {tuple(self.mask.shape)} does not broadcast to {tuple(y.shape)}."
+            )
+        return y * self.mask.to(y.device)

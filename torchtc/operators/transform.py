@@ -1,0 +1,34 @@
+"""An orthogonal transform of the tubes that is learned."""
+
+import torch
+from torch import Tensor, nn
+
+from torchtc import checks
+from torchtc.functional.cosine import dct_matrix
+from torchtc.functional.devices import portable
+
+# A rotation wants a tenth of the learning rate that suits a solver's steps. This lets one rate serve both.
+_PACE = 0.1
+
+
+class LearnedTransform(nn.Module):
+    """exp(A − Aᵀ) times the DCT, for tubes of ``size`` entries. Pass it as any ``transform``.
+
+    It is orthogonal whatever A is, and A starts at zero. Calling it gives the matrix, in the dtype of ``like``.
+
+    Example:
+        >>> matrix = LearnedTransform(4)(torch.zeros(()))
+        >>> torch.allclose(matrix @ matrix.mT, torch.eye(4), atol=1e-6)
+        True
+    """
+
+    def __init__(self, size: int):
+        super().__init__()
+        self.rotation = nn.Parameter(torch.zeros(checks.integer("size", size), size))
+
+    def forward(self, like: Tensor) -> Tensor:
+        a = _PACE * self.rotation.to(like.real.dtype)
+        return portable(torch.linalg.matrix_exp, a - a.mT) @ dct_matrix(len(a), a)
+
+    def extra_repr(self) -> str:
+        return str(len(self.rotation))
