@@ -101,6 +101,8 @@ class Crops(torch.utils.data.Dataset[tuple[Tensor, ...]]):
             clean = clean[torch.randperm(3)].mT
         grey = letters == PICTURE and bool(config.grey) and bool(torch.rand(()) < config.grey)
         clean = clean.mean(0).expand_as(clean) if grey else clean
+        # A grey picture's channels are copies, and an entry hidden in one could be read off the others.
+        grey |= letters == PICTURE and config.loss != "supervised" and torch.equal(*clean[:2].nan_to_num())
         observed = damage.observed
         observed += 0 if damage.up_to is None else float(torch.rand(())) * (damage.up_to - observed)
         if damage.canvas is not None:
@@ -122,7 +124,11 @@ class Crops(torch.utils.data.Dataset[tuple[Tensor, ...]]):
     def _held_out(self, mask: Tensor, *, own_gaps: bool) -> Tensor:
         """Observed entries to hide, in the pattern of the crop's gaps."""
         scattered = mask & (torch.rand(mask.shape) < self.config.held_out)
-        patterned = own_gaps or any(damage.mask != "entries" for damage in self.damages)
+        patterned = (
+            own_gaps
+            or (self.layout.letters == PICTURE and torch.equal(*mask[:2]))
+            or any(damage.mask != "entries" for damage in self.damages)
+        )
         if self.config.loss == "supervised" or not patterned or not mask.any():
             return scattered
         data = Observation.of(mask[None].float(), mask[None], self.layout)
