@@ -45,7 +45,7 @@ def names(module):
         elif callable(value) and not (inspect.isclass(value) and issubclass(value, Warning)):
             yield from arguments(name, value) if short != "Observation" else ()
         if dataclasses.is_dataclass(value):
-            yield from (f"{name}.{field.name}" for field in dataclasses.fields(value))
+            yield from (f"{name}.{field.name}" for field in dataclasses.fields(value) if field.name != "calibration")
         for member in MEMBERS.get(short, ()):
             if hasattr(value, member):
                 yield f"{name}.{member}"

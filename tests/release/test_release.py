@@ -46,3 +46,10 @@ def test_a_version_1_training_run_resumes_to_its_result(tmp_path):
     assert main(["train", str(STORED / "training-v1.yaml"), "-o", str(path), "--device", "cpu"]) == 0
     expected = tc.load(STORED / "training-v1-whole.pt").state_dict()
     torch.testing.assert_close(tc.load(path).state_dict(), expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["chosen", "unrolled"])
+def test_a_saved_model_gives_its_result(name):
+    expected = torch.load(STORED / "saved-v1-results.pt", weights_only=True)[name]
+    result = tc.load(STORED / f"saved-v1-{name}.pt")(STATES["x"].double(), STATES["mask"])
+    torch.testing.assert_close(result, expected, atol=1e-3, rtol=0)
