@@ -99,7 +99,7 @@ class Exact(Constraint):
 
 def as_split(term: Any, data: Observation, slope: Scalar | None = None) -> Split:
     """A term as one summand. Its ``prox`` gets a step that broadcasts against ``x``."""
-    return Split(Identity(), lambda x, step: term.prox(x, per_sample(step, x), data), slope)
+    return Split(Identity(), lambda x, step: term.prox(x, per_sample(step, x.real), data), slope)
 
 
 class Denoiser(Term):
