@@ -130,3 +130,10 @@ def test_uncertainty_in_tiles():
 def test_what_cannot_be_honoured_is_refused_by_name(options, message):
     with pytest.raises(ValueError, match=message):
         tc.complete(np.random.default_rng(0).random((12, 6)), np.eye(12, 6) == 0, **options)
+
+
+def test_positions_along_the_variables_add_no_variables():
+    x, mask = np.random.default_rng(0).normal(size=(40, 6)).cumsum(0), np.eye(40, 6) == 0
+    options = {"method": "autoregressive", "layout": "TW", "max_iter": 12, "tol": 0}
+    uneven = tc.complete(x, mask, coords={1: np.geomspace(1, 999, 6)}, **options)
+    np.testing.assert_array_equal(uneven, tc.complete(x, mask, **options))

@@ -102,7 +102,7 @@ class Auto(Gridded):
             solution = Solution(data.values, zero == 0, zero.long(), zero, self.name, history, {}, nothing, zero)
             return with_std(solution, torch.zeros_like(data.values)) if self.uncertainty else solution
         # Where entries lie on an even grid with some nodes absent, every candidate works on that grid.
-        lattice = Lattice.of(data)
+        lattice = Lattice.of(data, data.layout.smooth)
         lattice = lattice if lattice.exact and lattice.growth() <= _SPARSEST_GRID else Lattice({}, True)
         data = lattice.place(data)
         if not tracked(data.values, data.sigma) and "tol" not in self.given:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,9 +66,9 @@ class Lattice(NamedTuple):
     exact: bool
 
     @staticmethod
-    def of(data: Observation) -> Lattice:
-        """The grid for the positions in a layout."""
-        known = {mode: own for mode, own in enumerate(data.layout.positions or ()) if own is not None}
+    def of(data: Observation, modes: Sequence[int]) -> Lattice:
+        """The grid for the positions along ``modes``."""
+        known = {mode: own for mode, own in enumerate(data.layout.positions or ()) if own is not None and mode in modes}
         finest = max(_FINEST, _SMALL / data.values[0].numel()) ** (1 / max(1, len(known)))
         found = {mode: nodes_of(own, finest) for mode, own in known.items()}
         nodes = {mode: torch.from_numpy(own).to(data.values.device) for mode, (own, _) in found.items()}

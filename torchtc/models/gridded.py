@@ -34,7 +34,7 @@ class Gridded(Model):
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         if data.layout.positions is None:
             return self.solve_on_grid(data, request)
-        lattice = Lattice.of(data)
+        lattice = Lattice.of(data, [mode for mode in self.bridged(data) if mode in data.layout.smooth])
         solution = self.solve_on_grid(lattice.place(data), request._replace(start=None))
         return replace(solution, value=lattice.read(solution.value))
 
