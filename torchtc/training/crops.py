@@ -99,6 +99,8 @@ class Crops(torch.utils.data.Dataset[tuple[Tensor, ...]]):
         damage = _one_of(self.damages)
         if letters == PICTURE and config.swapped and torch.rand(()) < config.swapped:
             clean = clean[torch.randperm(3)].mT
+        if letters == PICTURE and (config.tint or config.grain):
+            clean = _like_another_camera(clean, config.tint, config.grain)
         grey = letters == PICTURE and bool(config.grey) and bool(torch.rand(()) < config.grey)
         clean = clean.mean(0).expand_as(clean) if grey else clean
         # A grey picture's channels are copies, and an entry hidden in one could be read off the others.
@@ -134,6 +136,16 @@ class Crops(torch.utils.data.Dataset[tuple[Tensor, ...]]):
         data = Observation.of(mask[None].float(), mask[None], self.layout)
         kinds = kinds_of_gap(data)
         return mask & ~Holdout.of(data, kinds, self.config.held_out, int(torch.randint(2**20, ()))).train.mask[0]
+
+
+def _like_another_camera(picture: Tensor, tint: float, grain: float) -> Tensor:
+    """Film and older sensors have stronger colours than today's photographs, and noise of their own in each."""
+    colour = picture - picture.mean(0)
+    mixing = tint * torch.rand(()) * (torch.randn(3, 3) + 2 * torch.eye(3))
+    gains = 1 + tint * torch.rand(()) * torch.randn(3, 1, 1) / 2
+    mixed = picture + torch.einsum("ij,jhw->ihw", mixing, colour)
+    mixed = torch.lerp(mixed.nanmean((1, 2), keepdim=True), mixed, gains)
+    return (mixed + grain * torch.rand(()) ** 2 * torch.rand(3, 1, 1) * torch.randn(picture.shape)).clamp(0, 1)
 
 
 def _one_of(choices: list[T]) -> T:

@@ -39,6 +39,9 @@ class Training(Config):
     #: The share of the crops that are made grey, and of those whose colours are swapped.
     grey: float = Field(default=0.0, ge=0, le=1)
     swapped: float = Field(default=0.0, ge=0, le=1)
+    #: The most by which a picture's colours are mixed at random, and the most grain that each of them gets.
+    tint: float = Field(default=0.0, ge=0, le=1)
+    grain: float = Field(default=0.0, ge=0, le=1)
     loss: Literal["supervised", "self-supervised"] = "supervised"
     #: The share of the observed entries that the self-supervised loss hides and scores.
     held_out: float = Field(default=0.1, gt=0, lt=1)
