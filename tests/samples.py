@@ -1,5 +1,6 @@
 """Small test data."""
 
+import numpy as np
 import torch
 
 import torchtc as tc
@@ -35,3 +36,13 @@ def tucker(shape, rank, seed=0):
 
 def crop(size=48, top=30, left=90):
     return tc.data.astronaut()[:, top : top + size, left : left + size].contiguous()
+
+
+def weather(rows=96):
+    """An hourly frame in mixed units, and a copy with gaps."""
+    import pandas as pd
+
+    wave, rng = np.sin(np.arange(rows) * np.pi / 12), np.random.default_rng(0)
+    columns = {"temp": 12 + 5 * wave, "pressure": 101300 - 200 * wave, "humidity": 70 - 15 * wave}
+    truth = pd.DataFrame(columns, pd.date_range("2024-01-01", periods=rows, freq="h", name="time")).round(2)
+    return truth, truth.mask(rng.random(truth.shape) < 0.1)

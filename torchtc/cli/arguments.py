@@ -31,13 +31,21 @@ def _complete(command: argparse.ArgumentParser) -> None:
     _output(command, "the file to write, or a folder for many; its suffix gives the format")
     command.add_argument("--preview", type=Path, metavar="PNG", help="also write a before-and-after picture")
     command.add_argument("--std", type=Path, metavar="FILE", help="also write each entry's expected error")
+    command.add_argument("--flags", type=Path, metavar="FILE", help="also write which entries were filled: 1, or white")
     _json(command)
 
-    gaps = command.add_argument_group("what is missing", "NaN and empty cells always are; without these, transparency.")
+    always = "NaN, empty cells and what the file declares missing always are; without these flags, transparency."
+    gaps = command.add_argument_group("what is missing", always)
     marks = gaps.add_mutually_exclusive_group()
     marks.add_argument("--mask", type=Path, metavar="FILE", help="white is observed; or a folder of masks, by name")
     marks.add_argument("--holes", type=Path, metavar="FILE", help="white is missing, as in OpenCV")
-    gaps.add_argument("--missing-value", metavar="V", help="a number such as -9999, or a colour: 255,0,255 or '#f0f'")
+    gaps.add_argument(
+        "--missing-value",
+        action="append",
+        default=[],
+        metavar="V",
+        help="a number such as -9999, a word in a table, or a colour: 255,0,255 or '#f0f'; may repeat",
+    )
 
     known = command.add_argument_group("what is known about the data")
     known.add_argument(
@@ -53,7 +61,12 @@ def _complete(command: argparse.ArgumentParser) -> None:
         metavar="[AXIS=]FILE",
         help="uneven positions along an axis, 0 by default: a file of numbers, or the name of a table's column",
     )
-    known.add_argument("--region", type=Path, metavar="FILE", help="white belongs to the data; the rest is left alone")
+    known.add_argument(
+        "--region",
+        metavar="WHERE",
+        help="what belongs to the data: white in a file, non-zero in a variable of the input, "
+        "or 'interior' to leave alone the gaps that touch the border",
+    )
     known.add_argument("--max-gap", type=int, metavar="N", help="leave longer runs along time missing")
     known.add_argument("--categorical", action="store_true", help="the values are names, such as codes of land cover")
     known.add_argument("--period", type=float, metavar="TURN", help="the values are angles: 360 for degrees")
@@ -144,7 +157,7 @@ def _device(group: argparse._ActionsContainer) -> None:
 
 def _reading(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("reading")
-    group.add_argument("--key", metavar="NAME", help="the variable, in a file that holds several")
+    group.add_argument("--key", metavar="NAME", help="the variable or sheet, in a file that holds several")
     group.add_argument(
         "--layout",
         help="one letter an axis: B batch, C colour, H W D space, T time, S spectrum, X unordered, V variables",
@@ -154,6 +167,7 @@ def _reading(command: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="where a table's numbers could have either"
     )
+    group.add_argument("--dates", choices=["dmy", "mdy", "ymd"], help="where a table's dates could have several orders")
     group.add_argument(
         "--max-size", default="16GiB", metavar="SIZE", help="refuse a file that claims more; default: 16GiB"
     )

@@ -6,7 +6,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from torchtc.cli import on_terminal, say
+from torchtc.cli import on_terminal
+from torchtc.cli.gaps import REASONS
 from torchtc.cli.job import Job, Outputs
 from torchtc.cli.many import complete_all
 from torchtc.cli.method import Method
@@ -24,7 +25,7 @@ def run(arguments: Namespace) -> int:
             job = team.all_or_none(
                 lambda: Job(
                     Path(arguments.input[0]),
-                    Outputs(arguments.output, arguments.preview, arguments.std),
+                    Outputs(arguments.output, arguments.preview, arguments.std, arguments.flags),
                     method,
                     arguments,
                 )
@@ -35,8 +36,6 @@ def run(arguments: Namespace) -> int:
                     f"{job.source}: {shape} {job.document.values.dtype}, {100 * job.missing:.3g}% missing", flush=True
                 )
             summaries = [job.run(team, progress=on_terminal() and not arguments.quiet and team.rank == 0)]
-            if team.rank == 0 and job.document.meta.get("sound"):
-                say("warning: the sound track is not copied.")
         else:
             summaries = complete_all(many, method, arguments, team)
     counts = Counter(summary.get("status") for summary in summaries)
@@ -69,7 +68,11 @@ def _many(arguments: Namespace) -> list[Path] | None:
         else:
             sources.append(path)
     # Neither the mask nor earlier results are inputs, though a pattern may match them.
-    masks = [path.resolve() for path in (arguments.mask, arguments.holes) if path is not None]
+    masks = [
+        path.resolve()
+        for path in (arguments.mask, arguments.holes, arguments.region and Path(arguments.region))
+        if path
+    ]
     inside = (
         []
         if all(s.resolve().is_relative_to(arguments.output.resolve()) for s in sources)
@@ -85,8 +88,10 @@ def _describe(summary: dict[str, Any]) -> str:
     parts = [f"Method: {summary['method']}" + (f", which chose {summary['chosen']}" if summary["chosen"] else "")]
     if summary["tiles"] > 1:
         parts[0] += f", in {summary['tiles']} tiles"
+    parts.append(f"Filled: {summary['filled']} entries")
     if summary["unfilled"]:
-        parts.append(f"Left missing: {summary['unfilled']} entries")
+        reasons = ", ".join(f"{count} {REASONS[name]}" for name, count in summary["left"].items() if count)
+        parts.append(f"Left missing: {summary['unfilled']} entries ({reasons})")
     if summary["sigma"] is not None:
         parts.append(f"Noise level: {summary['sigma']:.3g}")
     if summary["rmse"] is not None and summary["rmse"] == summary["rmse"]:

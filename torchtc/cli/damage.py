@@ -10,6 +10,7 @@ from torchtc.cli.options import read_input
 from torchtc.core.arrays import as_tensor, cast, like
 from torchtc.data.damage import add_noise, mask_for
 from torchtc.io.files import check_output
+from torchtc.io.masks import Observed
 
 
 def run(arguments: Namespace) -> None:
@@ -18,9 +19,8 @@ def run(arguments: Namespace) -> None:
     if (arguments.noise is None) != (arguments.sigma is None):
         raise ValueError("Give --noise and --sigma together.")
     values = document.values
-    mask = mask_for(arguments.kind, values.shape, document.layout, arguments.observed, arguments.seed).numpy() & (
-        values == values
-    )
+    mask = mask_for(arguments.kind, values.shape, document.layout, arguments.observed, arguments.seed).numpy()
+    mask &= np.asarray(Observed(replace(document, transparent=None)))
     picture = document.layout in ("HW", "HWC") and values.shape[2:] in ((), (3,))
     mask_path = arguments.mask_output or output.with_name(
         f"{output.name.split('.')[0]}-mask.{'png' if picture else 'npy'}"
@@ -36,7 +36,12 @@ def run(arguments: Namespace) -> None:
             cast(add_noise(clean, arguments.sigma, arguments.noise, seed=arguments.seed + 1), clean.dtype), values
         )
     damaged = np.where(mask, values, np.array(np.nan if values.dtype.kind == "f" else 0, values.dtype))
-    io.write(output, replace(document, values=damaged), overwrite=arguments.overwrite)
+    declares = np.ma.isMaskedArray(document.values)
+    io.write(
+        output,
+        replace(document, values=np.ma.MaskedArray(damaged, ~mask) if declares else damaged),
+        overwrite=arguments.overwrite,
+    )
     io.write(mask_path, masks, overwrite=arguments.overwrite)
     print(f"Wrote {output}, with {1 - mask.mean():.1%} missing, and its mask, {mask_path}. To restore it:")
     denoise = f" --noise {arguments.noise}" if arguments.noise else ""

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchtc import checks, io
-from torchtc.cli.known import description_of
+from torchtc import io
+from torchtc.cli.gaps import Gaps
 from torchtc.cli.method import Method
 from torchtc.cli.options import read_input
 from torchtc.completion.distributed import Team
@@ -20,8 +20,8 @@ from torchtc.core.arrays import as_tensor
 from torchtc.core.solution import Solution
 from torchtc.io.atomic import check_writable, replacing
 from torchtc.io.blocks import OnDisk, RawArray
-from torchtc.io.files import check_output, known_format, natural_order
-from torchtc.io.masks import Observed, parse_marker
+from torchtc.io.document import companion
+from torchtc.io.files import PICTURES, check_output, known_format
 from torchtc.io.preview import before_and_after
 
 
@@ -31,13 +31,14 @@ class Outputs(NamedTuple):
     result: Path
     preview: Path | None
     std: Path | None
+    flags: Path | None
 
 
 class Job:
     """Building one reads the file and checks everything that could go wrong after the work."""
 
     def __init__(self, source: Path, outputs: Outputs, method: Method, arguments: Namespace):
-        output, preview, self.std = outputs
+        output, preview, self.std, self.flags = outputs
         self.source, self.output, self.preview, self.method, self.arguments = source, output, preview, method, arguments
         self.document = read_input(source, arguments, lazy=True)
         check_output(output, self.document, overwrite=arguments.overwrite)
@@ -45,13 +46,17 @@ class Job:
             check_writable(preview, overwrite=arguments.overwrite)
             if preview.suffix.lower() != ".png" or preview.resolve() in (source.resolve(), output.resolve()):
                 raise ValueError(f"--preview needs a .png name of its own, not {preview}.")
-        if self.std is not None:
-            if self.std.resolve() in (source.resolve(), output.resolve(), preview and preview.resolve()):
-                raise ValueError(f"--std needs a name of its own, not {self.std}.")
-            blank = np.broadcast_to(np.float32(0), self.document.values.shape)
-            check_output(self.std, self._errors(blank), overwrite=arguments.overwrite)
-        self.observed = self._observed()
-        self.missing = self.observed.share_missing()
+        taken = [path.resolve() for path in (source, output, preview) if path]
+        for flag, path, dtype in (("--std", self.std, np.float32), ("--flags", self.flags, np.uint8)):
+            if path is not None:
+                if path.resolve() in taken:
+                    raise ValueError(f"{flag} needs a name of its own, not {path}.")
+                blank = np.broadcast_to(dtype(0), self.document.values.shape)
+                check_output(path, companion(self.document, blank), overwrite=arguments.overwrite)
+                taken.append(path.resolve())
+        self.gaps = Gaps(source, self.document, method, arguments)
+        self.observed, self.letters, self.known = self.gaps.observed, self.gaps.letters, self.gaps.known
+        self.missing = self.gaps.count / max(self.gaps.entries, 1)
         if self.missing == 0 and method.model.noise is None:
             raise ValueError(
                 f"Nothing is missing in {source}. Mark the gaps with NaN, empty cells, transparency, "
@@ -61,25 +66,7 @@ class Job:
             raise ValueError(
                 f"Every entry of {source} is marked as missing. With --mask white is observed; with --holes, missing."
             )
-        self.letters = method.letters(
-            self.document, self.observed, amounts=not arguments.categorical and arguments.period is None
-        )
-        self.known = description_of(self.document, self.letters, method.bounds, arguments)
         self.tiles = plan(self.document.values, self.letters, method.memory, method.model.footprint)
-
-    def _observed(self) -> Observed:
-        arguments, path = self.arguments, self.arguments.holes or self.arguments.mask
-        marker = None if arguments.missing_value is None else parse_marker(arguments.missing_value)
-        limit = checks.byte_count("--max-size", arguments.max_size)
-        drawn = path and _mask_for(self.source, path)
-        return Observed(self.document, drawn, marker, invert=arguments.holes is not None, max_bytes=limit)
-
-    def _errors(self, std: Any) -> io.Document:
-        """The expected errors as a document. A table keeps its labels; what says how pixels are stored is dropped."""
-        document = self.document
-        if document.format in ("CSV", "NIfTI"):
-            return replace(document, values=std)
-        return io.Document(std, document.layout, spacing=document.spacing, key=document.key)
 
     def tensors(self) -> tuple[Any, Any]:
         """The values and the mask, as tensors."""
@@ -120,17 +107,24 @@ class Job:
         """Write the arrays of a solution, and sum up the ``samples`` of its status that they came from."""
         document, meta, value = self.document, dict(self.document.meta), solution.value
         if self.observed.by_transparency:
-            meta = _opaque(meta)
+            meta = _opaque(meta, solution.unfilled)
+        if np.ma.isMaskedArray(document.values):
+            left = False if solution.unfilled is None else np.asarray(solution.unfilled) & document.values.mask
+            value = np.ma.MaskedArray(np.asarray(value), left)
         if self.preview is not None:
-            table = document.format == "CSV" or bool(set("XV") & set(self.letters))
+            table = "table" in meta or bool(set("XV") & set(self.letters))
             picture = before_and_after(
-                document.values, self.observed, value, document.layout, table=table, std=solution.std
+                document.values, self.observed, value, self.letters, table=table, std=solution.std
             )
             with replacing(self.preview, overwrite=self.arguments.overwrite) as draft:
                 picture.save(draft)
         io.write(self.output, replace(document, values=value, meta=meta), overwrite=self.arguments.overwrite)
         if self.std is not None:
-            io.write(self.std, self._errors(solution.std), overwrite=self.arguments.overwrite)
+            io.write(self.std, companion(document, solution.std), overwrite=self.arguments.overwrite)
+        if self.flags is not None:
+            white = 255 if known_format(self.flags, PICTURES) and "map" not in meta else 1
+            flags = self.gaps.filled(solution.unfilled) * np.uint8(white)
+            io.write(self.flags, companion(document, flags), overwrite=self.arguments.overwrite)
         written = known_format(self.output)
         return {
             "input": str(self.source),
@@ -138,7 +132,7 @@ class Job:
             "status": "completed",
             "shape": list(value.shape),
             "missing": self.missing,
-            "unfilled": 0 if solution.unfilled is None else int(solution.unfilled.sum()),
+            **self.gaps.account(solution.unfilled),
             "method": solution.method,
             "chosen": None if solution.chosen is None else "; ".join(dict.fromkeys(solution.chosen[samples])),
             "rmse": None if solution.rmse is None else float(solution.rmse[samples].square().mean().sqrt()),
@@ -150,21 +144,18 @@ class Job:
         }
 
 
-def _opaque(meta: dict[str, Any]) -> dict[str, Any]:
+def _opaque(meta: dict[str, Any], unfilled: Any) -> dict[str, Any]:
     """The metadata with the transparent pixels, which have been filled, made opaque."""
     if "pictures" in meta:
-        return meta | {"pictures": [(name, _opaque(own)) for name, own in meta["pictures"]]}
+        return meta | {
+            "pictures": [(name, replace(own, meta=_opaque(own.meta, None))) for name, own in meta["pictures"]]
+        }
     if "alpha" not in meta:
         return meta
     alpha = meta["alpha"]
-    return meta | {"alpha": np.where(alpha == 0, 1 if alpha.dtype.kind == "f" else np.iinfo(alpha.dtype).max, alpha)}
-
-
-def _mask_for(source: Path, path: Path) -> Path:
-    """The mask itself, or in a folder of masks the one named like ``source``. For frames, the whole folder."""
-    if not path.is_dir() or source.is_dir():
-        return path
-    named = [mask for mask in natural_order(path.iterdir()) if mask.stem == source.stem]
-    if not named:
-        raise ValueError(f"{path} has no mask named {source.stem}.")
-    return named[0]
+    left = False if unfilled is None else np.asarray(unfilled).reshape(*alpha.shape, -1).any(-1)
+    return meta | {
+        "alpha": np.where(
+            (alpha == 0) & ~np.asarray(left), 1 if alpha.dtype.kind == "f" else np.iinfo(alpha.dtype).max, alpha
+        )
+    }

@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from torchtc import checks, io
-from torchtc.completion.description import Description
-from torchtc.io.tables import label_column
+from torchtc.completion.description import INTERIOR, Source, interior
+from torchtc.io.masks import mask_in
+from torchtc.io.tables.table import column_named
+from torchtc.labels.axes import in_order_of
 
 
 def bounds_of(arguments: Namespace) -> Any:
@@ -25,24 +27,32 @@ def bounds_of(arguments: Namespace) -> Any:
     return tuple(end if len(end) > 1 else end[0] for end in ends)
 
 
-def description_of(document: io.Document, letters: str, bounds: Any, arguments: Namespace) -> Description:
-    """What the flags say about one document."""
-    limit = checks.byte_count("--max-size", arguments.max_size)
-    coords = {}
+def coords_of(document: io.Document, arguments: Namespace) -> dict[int, Any]:
+    """The positions that ``--coords`` gives."""
+    limit, coords = checks.byte_count("--max-size", arguments.max_size), {}
     for given in arguments.coords:
         axis, equals, name = given.partition("=")
         axis, name = (axis, name) if equals and axis.lstrip("-").isdigit() else ("0", given)
-        positions = label_column(document, name)
+        positions = column_named(document, name)
         if positions is None and not Path(name).is_file():
             raise ValueError(f"--coords: {name!r} is neither a file nor a column of a wide table.")
         coords[int(axis)] = io.read(name, max_bytes=limit).values.ravel() if positions is None else positions
-    return Description.of(
-        letters,
-        document.values.shape,
-        coords=coords or None,
-        region=arguments.region and io.read_mask(arguments.region, max_bytes=limit),
-        bounds=bounds,
-        max_gap=arguments.max_gap,
-        categorical=arguments.categorical,
-        period=arguments.period,
-    )
+    return coords
+
+
+def region_of(document: io.Document, source: Source, arguments: Namespace) -> Any:
+    """What ``--region`` names: a file, a variable of the input, or the interior."""
+    name, limit = arguments.region, checks.byte_count("--max-size", arguments.max_size)
+    if name is None or (name == INTERIOR and not Path(name).exists()):
+        return name and interior(source)
+    if Path(name).exists():
+        found = io.read(name, max_bytes=limit)
+    elif document.key is None or document.source is None:
+        raise ValueError(f"--region: the file {name} does not exist. Give a mask file, or the word {INTERIOR}.")
+    else:
+        try:
+            found = io.read(document.source, key=name, max_bytes=limit)
+        except ValueError as error:
+            raise ValueError(f"--region: {name!r} is neither a file nor a variable. {error}") from None
+    names, wanted = (own.meta.get("dimensions", ()) for own in (found, document))
+    return in_order_of(mask_in(found), names, wanted) if names and set(names) <= set(wanted) else mask_in(found)

@@ -15,6 +15,8 @@ from torchtc.cli import USER_ERRORS, one_line, say
 from torchtc.cli.job import Job, Outputs
 from torchtc.cli.method import Method
 from torchtc.completion.distributed import Team
+from torchtc.io import netcdf, tables
+from torchtc.io.files import known_format
 
 # Work is written out at least this often, so that a rerun has little to repeat.
 _BATCH_FILES = 16
@@ -36,14 +38,15 @@ def complete_all(sources: list[Path], method: Method, arguments: Namespace, team
         name = source.absolute().relative_to(root)
         output, preview = folder / name, arguments.preview and arguments.preview / f"{name}.png"
         # Errors are floats, which a picture's format cannot hold.
-        std = arguments.std and arguments.std / (name if name.suffix in (".csv", ".tsv") else f"{name}.npy")
+        beside = name if known_format(name, [*tables.FORMATS, *netcdf.FORMATS]) else f"{name}.npy"
+        std, flags = (own and own / beside for own in (arguments.std, arguments.flags))
         if output.exists() and not arguments.overwrite:
             queue.summaries.append({"input": str(source), "output": str(output), "status": "skipped"})
             continue
         try:
-            for path in filter(None, (output, preview, std)):
+            for path in filter(None, (output, preview, std, flags)):
                 path.parent.mkdir(parents=True, exist_ok=True)
-            job = Job(source, Outputs(output, preview, std), method, arguments)
+            job = Job(source, Outputs(output, preview, std, flags), method, arguments)
         except _FAILURES as error:
             queue.fail(source, error)
         else:

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchtc import checks, io
 from torchtc.cli.known import bounds_of
 from torchtc.cli.options import device_of, memory_of
-from torchtc.completion.front import DEFAULT_METHOD, get_model, solve, table_layout
+from torchtc.completion.front import DEFAULT_METHOD, get_model, solve
+from torchtc.completion.inspection import settled_layout
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.layout import Layout, Spacing, parse
 from torchtc.core.solution import Solution
@@ -45,13 +46,16 @@ class Method:
         else:
             self.model = get_model(arguments.method or DEFAULT_METHOD, bounds=self.bounds, **self.options)
 
-    def letters(self, document: io.Document, observed: Any, *, amounts: bool) -> str:
-        """What the axes of a document mean."""
-        letters = self.layout or document.layout
-        if letters is None and self.trained and self.model.layout != PICTURE:
-            letters = self.model.layout
-        if letters is None and amounts and not self.trained and "sigma" not in self.options:
-            letters = table_layout(document.values, observed)
+    def letters(self, document: io.Document, observed: Any, *, amounts: bool, given: bool) -> str:
+        """What the axes of a document mean. Its own layout is ``given`` by a flag, or else comes from the file."""
+        letters, labelled = self.layout or document.layout, not {"table", "dimensions"}.isdisjoint(document.meta)
+        if not (given or self.layout) and (letters is None or labelled):
+            if not self.trained:
+                letters = settled_layout(
+                    document.values, observed, letters, scalable=amounts and "sigma" not in self.options
+                )
+            elif self.model.layout != PICTURE:
+                letters = self.model.layout
         return Layout.of(parse(letters, batch=True), document.values.shape).letters
 
     def __call__(self, letters: str, spacing: Spacing, values: Tensor, mask: Tensor, **arguments: Any) -> Solution:

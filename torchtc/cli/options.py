@@ -4,6 +4,7 @@ import json
 import os
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import torch
 
 from torchtc import checks, io
 from torchtc.core.layout import Layout, parse
+from torchtc.io.tables.table import table_of
 
 
 def device_of(name: str | None) -> torch.device:
@@ -28,12 +30,41 @@ def device_of(name: str | None) -> torch.device:
 def read_input(path: Path, arguments: Namespace, *, lazy: bool = False) -> io.Document:
     """Read a file under the reading options."""
     limit = checks.byte_count("--max-size", arguments.max_size)
-    document = io.read(
-        path, key=arguments.key, table=arguments.table, decimal=arguments.decimal, max_bytes=limit, lazy=lazy
+    words = [text for text in getattr(arguments, "missing_value", ()) if not is_numeric(text)]
+    read = partial(
+        io.read,
+        path,
+        key=arguments.key,
+        decimal=arguments.decimal,
+        dates=arguments.dates,
+        gaps=words,
+        max_bytes=limit,
+        lazy=lazy,
     )
+    document = read(table=arguments.table)
+    # Flags that speak of rows and columns ask for the table as it stands.
+    by_rows = len(arguments.layout or "") == 2 or any(
+        getattr(arguments, name, None) for name in ("mask", "holes", "coords")
+    )
+    if (
+        by_rows
+        and arguments.table is None
+        and (table := table_of(document))
+        and table.plan.keys
+        and not table.plan.grows
+    ):
+        document = read(table="wide")
     if arguments.layout is None:
         return document
     return replace(document, layout=Layout.of(parse(arguments.layout, batch=True), document.values.shape).letters)
+
+
+def is_numeric(text: str) -> bool:
+    """Whether a flag's value is one or more numbers."""
+    try:
+        return bool([float(part) for part in text.split(",")])
+    except ValueError:
+        return False
 
 
 def memory_of(size: str | None, device: torch.device) -> int:

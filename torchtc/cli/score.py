@@ -2,6 +2,8 @@
 
 from argparse import Namespace
 
+import numpy as np
+
 from torchtc.cli.options import print_json, read_input
 from torchtc.metrics import suitable_scores
 
@@ -9,8 +11,9 @@ from torchtc.metrics import suitable_scores
 def run(arguments: Namespace) -> None:
     """Print the metrics that suit the data. Entries that the reference lacks do not count."""
     document = read_input(arguments.reference, arguments)
-    result, table = read_input(arguments.result, arguments).values, document.format == "CSV"
-    scores, peak = suitable_scores(result, document.values, document.layout, arguments.peak, arguments.slices, table)
+    result, table = read_input(arguments.result, arguments).values, "table" in document.meta
+    result, reference = (a.astype(float).filled(np.nan) if np.ma.is_masked(a) else a for a in (result, document.values))
+    scores, peak = suitable_scores(result, reference, document.layout, arguments.peak, arguments.slices, table)
     if arguments.json:
         print_json(scores | {"peak": peak})
         return

@@ -14,10 +14,14 @@ from torchtc import checks
 from torchtc.core.arrays import as_tensor
 from torchtc.core.bounds import Bounds, check_fit, parse_bounds
 from torchtc.core.lattice import parse_coords
+from torchtc.core.layout import Layout
 from torchtc.core.masks import aligned, as_bool
+from torchtc.core.observation import refuse_inverted
 from torchtc.functional.runs import bracket
 
 Index = tuple[slice, ...]
+#: The region that leaves alone the gaps that touch the border.
+INTERIOR = "interior"
 
 
 class Source:
@@ -38,11 +42,40 @@ class Source:
         return values, observed
 
 
+def observed_entries(x: Any, values: Tensor, mask: Any, letters: str | None) -> Tensor | None:
+    """The user's mask and that of a masked array as one, with the axes of ``values``."""
+    observed = None
+    if mask is not None:
+        axes = letters or Layout.of(None, values.shape).letters
+        observed = aligned(as_bool(as_tensor(mask, "The mask")), values.shape, axes)
+    if isinstance(x, np.ma.MaskedArray):
+        unmasked = ~as_tensor(np.ma.getmaskarray(x))
+        if observed is not None:
+            refuse_inverted(observed, unmasked)
+        observed = unmasked if observed is None else observed & unmasked
+    return observed
+
+
+def interior(source: Source) -> Any:
+    """True everywhere but in the gaps that touch the border: of each picture or map, or else of each series."""
+    letters, observed = source.letters, source.block((slice(None),) * len(source.letters))[1].cpu().numpy()
+    layout = Layout.of(letters, observed.shape)
+    axes = layout.modes("HW") or layout.modes("T") or layout.smooth[: 2 if layout.is_picture else 1]
+    neighbours, border = np.zeros((3,) * observed.ndim, bool), np.zeros(observed.shape, bool)
+    neighbours[tuple(slice(None) if axis in axes else 1 for axis in range(observed.ndim))] = True
+    for axis in axes:
+        np.moveaxis(border, axis, 0)[[0, -1]] = True
+    gaps = checks.optional("scipy.ndimage", "arrays").label(~observed, neighbours)[0]
+    return observed | ~np.isin(gaps, gaps[border])
+
+
 def _sliceable(mask: Any, name: str, shape: Sequence[int], letters: str) -> Any:
     """A mask in the data's shape. One that has it already may stay on disk."""
     if mask is None or getattr(mask, "shape", None) == tuple(shape):
         return mask
     try:
+        if hasattr(mask, "dask") and mask.ndim == len(shape):
+            return np.broadcast_to(mask, shape)
         return aligned(as_bool(as_tensor(mask, name)), shape, letters).expand(tuple(shape))
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None

@@ -1,5 +1,6 @@
 """The front door: an array with gaps goes in, and the same kind of array comes out."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,18 +12,21 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.auto.model import Auto
-from torchtc.completion.description import Description, Source
+from torchtc.completion import containers
+from torchtc.completion.containers.pieces import Piece
+from torchtc.completion.description import INTERIOR, Description, Source, interior, observed_entries
 from torchtc.completion.encodings import fill_angles, fill_classes
+from torchtc.completion.inspection import settled_layout, warn_of_codes
+from torchtc.completion.lazy import solve_lazily
 from torchtc.completion.tiling import plan, solve_tiles
-from torchtc.core.arrays import as_tensor, blocks, keep_observed, like
+from torchtc.core.arrays import as_tensor, keep_observed, like
 from torchtc.core.layout import Layout, parse
-from torchtc.core.masks import aligned, as_bool
-from torchtc.core.observation import Observation, present, refuse_inverted
+from torchtc.core.observation import present
 from torchtc.core.progress import Progress
 from torchtc.core.solution import Solution
-from torchtc.core.variables import in_mixed_units
-from torchtc.functional.batch import Scalar, readable
+from torchtc.functional.batch import Scalar
 from torchtc.models import Model
+from torchtc.models.gridded import Gridded
 from torchtc.models.registry import get_model, list_models
 from torchtc.solvers.completer import Completer
 
@@ -94,7 +98,8 @@ def solve(
     """Fill in the missing entries of ``x``, and say how it went.
 
     Args:
-        x: A tensor, an array or a masked array. NaN and masked entries are missing.
+        x: A tensor, an array, or a container from pandas, xarray, dask, astropy or SciPy's sparse matrices. NaN and
+            masked entries are missing. Labels give the layout and the positions, unless you give them.
         mask: True, 1 or 255 where observed. It broadcasts to ``x``.
         method: A name from :func:`list_models`, or a model that is built already.
         layout: One letter an axis: ``B`` batch, ``C`` colour, ``H W D`` space, ``T`` time, ``S`` spectrum,
@@ -107,6 +112,7 @@ def solve(
             an end open. Left out, ``auto`` fills in nothing negative where nothing observed is.
         coords: ``{axis: positions}``, numbers or dates, for the axes along which entries are unevenly spaced.
         region: True for the entries that belong to the data. The others are neither used nor filled.
+            ``"interior"`` leaves alone the gaps that touch the border; for xarray, it may name a variable.
         max_gap: Runs along time, or else along the first ordered axis, stay missing if they are longer than this.
         categorical: The values are names, such as codes of land cover, and gaps get one of them.
         period: The values are angles, with this many to a full turn.
@@ -120,13 +126,24 @@ def solve(
         out: With ``memory``, an array to write the result into, tile by tile.
         **options: The method's own options, which ``torchtc models NAME`` lists.
     """
+    arguments = dict(locals())
+    arguments |= arguments.pop("options")
+    container = containers.unpacked(arguments.pop("x"), arguments)
+    if container is not None:
+        return containers.solved(container, _solve_piece)
     x = x if hasattr(x, "shape") and not hasattr(x, "to_numpy") else np.asarray(x)
     shared = {"effort": effort, "noise": noise, "sigma": sigma, "max_iter": max_iter, "tol": tol}
     options |= {name: value for name, value in shared.items() if value is not None}
     options |= {"uncertainty": uncertainty} if uncertainty else {}
     letters = _letters(layout, method, x.shape)
+    axes, lazy = letters or Layout.of(None, x.shape).letters, hasattr(x, "dask") and memory is None and out is None
+    if lazy and (uncertainty or history or init is not None or isinstance(region, str)):
+        raise checks.OptionError("A lazy array takes no uncertainty, history, init or named region. Compute it first.")
+    if isinstance(region, str):
+        checks.choice("region", region, [INTERIOR])
+        region = interior(Source(x, mask, axes))
     known = Description.of(
-        letters or Layout.of(None, x.shape).letters,
+        axes,
         x.shape,
         coords=coords,
         region=region,
@@ -135,8 +152,15 @@ def solve(
         categorical=categorical,
         period=period,
     )
+    if lazy:
+        name = getattr(_model(method, letters, options), "name", "")  # which checks the options now
+        return solve_lazily(
+            Source(x, mask, axes), known, partial(solve, method=method, layout=letters, **options), name
+        )
     if letters is None and isinstance(method, str) and sigma is None and known.amounts:
-        letters = table_layout(x, mask)
+        letters = settled_layout(x, mask, None, scalable=True)
+    if isinstance(x, np.ndarray) and known.amounts:
+        warn_of_codes(Source(x, mask, axes), letters or axes, "replace it by NaN or mask it")
     if memory is not None or out is not None:
         footprint = getattr(_model(method, letters, options), "footprint", Model.footprint)
         tiles = plan(x, letters, checks.byte_count("memory", memory), footprint)
@@ -169,6 +193,40 @@ def solve(
         else:
             solution = _encoded(known, method, letters, options, batched(values), batched(observed), call)
     return _handed_back(solution, x, batch)
+
+
+def _solve_piece(piece: Piece) -> Solution:
+    """Solve an array from a container. What its labels suggest gives way to what the user says."""
+    told, method = dict(piece.arguments), piece.arguments["method"]
+    if told["layout"] is None and isinstance(method, str) and piece.letters is not None:
+        scalable = told["sigma"] is None and told["period"] is None and not told["categorical"]
+        lazy = hasattr(piece.values, "dask")
+        told["layout"] = (
+            piece.letters
+            if lazy and scalable
+            else settled_layout(piece.values, told["mask"], piece.letters, scalable=scalable)
+        )
+    if told["coords"] is None:
+        model = method if isinstance(method, Completer) else get_model(method)
+        told["coords"] = usable_coords(piece.coords, told["layout"], model, built=model is method)
+    return solve(piece.values, **told)
+
+
+def usable_coords(coords: dict[int, Any] | None, letters: str | None, model: Completer, *, built: bool) -> Any:
+    """The positions that labels give, for the ordered axes. A model that cannot take them goes without, and says so."""
+    coords = {
+        axis: own
+        for axis, own in (coords or {}).items()
+        if (letters or "")[axis : axis + 1].upper() not in tuple("XVB")
+    }
+    if coords and (built or not isinstance(model, Gridded)):
+        warnings.warn(
+            "The labels are unevenly spaced or out of order, but this method takes the entries as evenly spaced in "
+            "the order given. The methods auto, smooth, autoregressive and kriging use their positions.",
+            stacklevel=2,
+        )
+        return None
+    return coords or None
 
 
 def _encoded(
@@ -223,30 +281,6 @@ def _handed_back(solution: Solution, x: Any, batch: int) -> Solution:
         )
         calibration = calibration._replace(axis=max(batch, 0), limits=(low, high))
     return replace(solution, value=value, std=std, unfilled=unfilled, calibration=calibration)
-
-
-def observed_entries(x: Any, values: Tensor, mask: Any, letters: str | None) -> Tensor | None:
-    """The user's mask and that of a masked array as one, with the axes of ``values``."""
-    observed = None
-    if mask is not None:
-        axes = letters or Layout.of(None, values.shape).letters
-        observed = aligned(as_bool(as_tensor(mask, "The mask")), values.shape, axes)
-    if isinstance(x, np.ma.MaskedArray):
-        unmasked = ~as_tensor(np.ma.getmaskarray(x))
-        if observed is not None:
-            refuse_inverted(observed, unmasked)
-        observed = unmasked if observed is None else observed & unmasked
-    return observed
-
-
-def table_layout(x: Any, mask: Any) -> str | None:
-    """The layout of a table whose columns are plainly in different units, judged on its first rows; else ``None``."""
-    if len(x.shape) != 2 or 0 in x.shape or (isinstance(x, Tensor) and not readable(x)):
-        return None
-    values, observed = Source(x, mask, Layout.of(None, x.shape).letters).block(next(blocks(x.shape)))
-    if values.is_complex() or not (observed := observed & values.isfinite()).any():
-        return None
-    return "?V" if in_mixed_units(Observation.of(values[None], observed[None]), 1) else None
 
 
 def _letters(layout: str | None, method: str | Completer, shape: Sequence[int]) -> str | None:

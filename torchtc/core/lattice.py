@@ -16,6 +16,8 @@ from torchtc.core.observation import Observation
 _JITTER = 0.1
 # The grid has at most this many nodes for each entry; a small one may have this many in all.
 _FINEST, _SMALL = 16, 2**14
+# Where the grid would be too coarse, a pause of more typical steps than this is shortened: little carries across it.
+_BREAK = 100
 
 
 def parse_coords(coords: Any) -> dict[int, tuple[float, ...]] | None:
@@ -44,19 +46,22 @@ def parse_coords(coords: Any) -> dict[int, tuple[float, ...]] | None:
     return parsed
 
 
-def nodes_of(positions: tuple[float, ...], finest: float) -> tuple[Any, bool]:
+def nodes_of(positions: Any, finest: float) -> tuple[Any, bool]:
     """The node of each position, and whether they lie on their nodes. There are at most ``finest`` nodes a position."""
-    places = np.asarray(positions) - min(positions)
-    steps = np.diff(np.unique(places))
+    distinct, ranks = np.unique(positions, return_inverse=True)
+    steps, most = np.diff(distinct).astype(float), max(finest * len(ranks), 1)
     if len(steps) == 0:
-        return np.zeros(len(places), int), True
-    least = places.max() / max(finest * len(places), 1)
+        return np.zeros(len(ranks), int), True
+    typical = np.sort(steps)[len(steps) // 2]
+    if steps.sum() > most * typical and (breaks := steps > _BREAK * typical).any():
+        steps[breaks] = np.minimum(steps[breaks], max(_BREAK, len(ranks) // breaks.sum()) * typical)
+    least = steps.sum() / most
     for step in (np.median(steps), np.median(steps[steps < 1.5 * steps.min()])):
         # Counting steps one by one keeps a clock's drift, or months of uneven length, from adding up.
         counts = np.round(steps / step)
         if step >= least and counts.min() > 0 and (np.abs(steps / step - counts) <= _JITTER * np.sqrt(counts)).all():
-            return np.append(0, counts.cumsum()).astype(int)[np.searchsorted(np.unique(places), places)], True
-    return np.round(places / least).astype(int), False
+            return np.append(0, counts.cumsum()).astype(int)[ranks], True
+    return np.round(np.append(0, steps.cumsum()) / least).astype(int)[ranks], False
 
 
 class Lattice(NamedTuple):

@@ -1,6 +1,7 @@
 """The result of a solve."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -35,11 +36,13 @@ class Calibration(NamedTuple):
         widths: ``(B, n)``, the quantiles of error over ``std`` at even levels from 0 to 1 − ``TAIL``.
         axis: The axis of the value along which the samples lie; any, if there is one sample.
         limits: Bounds that broadcast against the value.
+        packed: Gives the intervals instead, if the value is in a container.
     """
 
     widths: Tensor
     axis: int = 0
     limits: Bounds = (-math.inf, math.inf)
+    packed: Callable[[float], tuple[Any, Any]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,9 @@ class Solution:
         checks.number("level", level, 0, 1, strict=True)
         if self.calibration is None:
             raise ValueError("This solution has no uncertainty. Ask for it with tc.solve(x, uncertainty=True).")
-        std, (widths, axis, limits) = as_tensor(self.std), self.calibration
+        if self.calibration.packed is not None:
+            return self.calibration.packed(level)
+        std, (widths, axis, limits, _) = as_tensor(self.std), self.calibration
         place = min(level / (1 - TAIL), 1) * (widths.shape[1] - 1)
         width = torch.lerp(widths[:, math.floor(place)], widths[:, math.ceil(place)], place % 1)
         # Beyond the levels that held-out entries can tell, the tail is taken to be exponential.

@@ -38,7 +38,10 @@ def standardised(data: Observation) -> Observation:
 def in_mixed_units(data: Observation, mode: int) -> bool:
     """Whether the slices of one sample along ``mode`` are plainly in different units."""
     mean, deviation = (t.detach().flatten() for t in moments(data, mode))
-    mean, deviation = mean[deviation > 0], deviation[deviation > 0]
+    varies = deviation > 10 * torch.finfo(mean.dtype).eps * mean.abs()
+    if varies.any() and (mean[~varies].abs() > _PLAINLY**3 * (mean.abs() + deviation)[varies].max()).any():
+        return True  # a constant, such as a serial number, that dwarfs the rest
+    mean, deviation = mean[varies], deviation[varies]
     if len(mean) < 2:
         return False
     typical = deviation.median()

@@ -9,7 +9,7 @@ from pydantic import Field, field_validator
 from torch import Tensor
 
 from torchtc import io
-from torchtc.completion.front import observed_entries
+from torchtc.completion.description import observed_entries
 from torchtc.core.arrays import as_tensor
 from torchtc.data import add_noise, astronaut
 from torchtc.data.damage import mask_for
@@ -48,6 +48,7 @@ class Data(Section):
             values = astronaut().permute(1, 2, 0).numpy()
         else:
             values = io.read(folder / self.file, key=self.key).values
+            values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values
         if self.missing_value is not None:
             values = np.where(values == self.missing_value, np.nan, values)
         known = values[values == values]
@@ -106,7 +107,7 @@ class Damage(Section):
     def _drawn(self, path: Path) -> Any:
         if self.missing_value is None:
             return io.read_mask(path)
-        return np.atleast_3d(Observed(io.read(path), marker=[self.missing_value])).any(2)
+        return np.atleast_3d(Observed(io.read(path), markers=[[self.missing_value]])).any(2)
 
 
 class Method(Section):

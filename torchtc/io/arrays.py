@@ -53,7 +53,9 @@ def _read_npz(path: Path, reading: Reading) -> Document:
         key = reading.pick({name: shape for name, (shape, _, dtype) in headers.items() if dtype.kind in "biufc"})
         reading.admit(headers[key][0], headers[key][2].itemsize)
         with archive.open(f"{key}.npy") as member:
-            return Document(np.lib.format.read_array(member, allow_pickle=False), key=key)
+            return Document(
+                np.lib.format.read_array(member, allow_pickle=False), key=key, meta={"others": len(headers) > 1}
+            )
 
 
 def _write_npz(path: Path, document: Document) -> None:
@@ -103,7 +105,11 @@ def _read_pt(path: Path, reading: Reading) -> Document:
     key = reading.pick({name: tensor.shape for name, tensor in tensors.items()})
     tensor = tensors[key].detach()
     reading.admit(tensor.shape, tensor.element_size())
-    return Document((tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(), key=key)
+    return Document(
+        (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(),
+        key=key,
+        meta={"others": len(tensors) > 1},
+    )
 
 
 def _write_pt(path: Path, document: Document) -> None:

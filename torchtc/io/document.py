@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ class Document:
 
     Attributes:
         values: The array. Images are H × W (× C), upright; videos T × H × W (× C); empty cells are NaN.
+            It is a masked array if the file declares some entries missing.
         layout: What the axes mean, where the format says so.
         transparent: True for the pixels of an image that are fully transparent, if any are.
         spacing: The voxel size along each axis of a volume.
@@ -25,6 +26,8 @@ class Document:
         source: The file that it was read from. Writing in the same format copies its other contents.
         format: The name of that file's format.
         meta: Whatever else that format keeps.
+        coords: The positions along the axes that are unevenly spaced, as :func:`torchtc.solve` takes them.
+        region: True for the entries that the file has a place for, if it lacks some.
     """
 
     values: Any
@@ -35,16 +38,21 @@ class Document:
     source: Path | None = None
     format: str | None = None
     meta: dict[str, Any] = field(default_factory=dict)
+    coords: dict[int, Any] | None = None
+    region: Any = None
 
 
 class Reading(NamedTuple):
-    """The options of :func:`torchtc.io.read`."""
+    """The options of :func:`torchtc.io.read`, and a list for remarks, which become warnings."""
 
     key: str | None
     max_bytes: int
     lazy: bool
     table: str | None
     decimal: str | None
+    dates: str | None
+    gaps: Sequence[str]
+    notes: list[str]
 
     def admit(self, shape: Sequence[int], itemsize: int) -> None:
         """Refuse an array that is too large, before anything is allocated for it."""
@@ -78,6 +86,8 @@ class Format(NamedTuple):
         signature: A regular expression for the first bytes of its files, if they have one.
         check: Raises if a document of this shape and dtype cannot be written.
         lossy: Whether writing may change the values.
+        holds: The entries of ``meta`` that it keeps of a document in another format.
+        masks: Whether its writer takes a masked array from its own reader.
     """
 
     name: str
@@ -87,6 +97,16 @@ class Format(NamedTuple):
     write: Callable[[Path, Document], None]
     check: Callable[[Document, str], object]
     lossy: bool = False
+    holds: tuple[str, ...] = ()
+    masks: bool = False
+
+
+def companion(document: Document, values: Any) -> Document:
+    """Other values for the same entries, such as their errors, with the labels and the place that the document has."""
+    located = {"table", "map", "image", "dimensions"} & set(document.meta)
+    if not located:
+        return Document(values, document.layout, spacing=document.spacing, key=document.key)
+    return replace(document, values=values, meta=document.meta | {"companion": True, "scaling": (1, 0)})
 
 
 def arranged(document: Document, wanted: str) -> Any:

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,17 @@ import numpy as np
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.io import arrays, gif, hdf5, images, nifti, tables, tiff, video
+from torchtc.io import arrays, gif, hdf5, images, matlab, netcdf, nifti, tables, tiff, video
 from torchtc.io.atomic import PathLike, check_writable, replacing
 from torchtc.io.document import MAX_BYTES, Document, Format, Reading
+from torchtc.io.losses import warn_of_losses
+from torchtc.io.video.frames import frames_of
 
 PICTURES = [*images.FORMATS, *tiff.FORMATS]
-FORMATS = [*PICTURES, *arrays.FORMATS, *hdf5.FORMATS, *nifti.FORMATS, *video.FORMATS, *gif.FORMATS, *tables.FORMATS]
+FORMATS = [
+    *PICTURES,
+    *(own for kind in (arrays, matlab, hdf5, netcdf, nifti, video, gif, tables) for own in kind.FORMATS),
+]
 
 
 def read(
@@ -26,23 +32,34 @@ def read(
     decimal: str | None = None,
     max_bytes: int = MAX_BYTES,
     lazy: bool = False,
+    dates: str | None = None,
+    gaps: Sequence[str] = (),
 ) -> Document:
     """Read a file, or a folder of frames in natural order. A bad file raises a one-line ``ValueError``.
 
     Args:
         path: Its suffix gives the format.
-        key: The variable to read from a file that holds several.
+        key: The variable or sheet to read from a file that holds several.
         table: ``"wide"`` or ``"long"``, where a table could be either.
         decimal: ``"."`` or ``","``, where a table's numbers could have either.
         max_bytes: Refuse a file whose header claims more than this.
         lazy: Leave ``.npy`` and HDF5 data on disk, as an object that can be sliced.
+        dates: ``"dmy"``, ``"mdy"`` or ``"ymd"``, where a table's dates could be read in several orders.
+        gaps: Further words that mark a gap in a table.
     """
     checks.choice("table", table, (None, "wide", "long"))
     checks.choice("decimal", decimal, (None, ".", ","))
-    path, reading = Path(path), Reading(key, max_bytes, lazy, table, decimal)
+    checks.choice("dates", dates, (None, "dmy", "mdy", "ymd"))
+    path, reading = (
+        Path(path),
+        Reading(key, max_bytes, lazy, table, decimal, dates, [gaps] if isinstance(gaps, str) else gaps, []),
+    )
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist.")
-    return _read_frames(path, reading) if path.is_dir() else _read_file(path, reading)
+    document = _read_frames(path, reading) if path.is_dir() else _read_file(path, reading)
+    for note in dict.fromkeys(reading.notes):
+        warnings.warn(f"{path.name}: {note}", stacklevel=2)
+    return document
 
 
 def write(path: PathLike, content: Any, *, overwrite: bool = False) -> None:
@@ -50,14 +67,20 @@ def write(path: PathLike, content: Any, *, overwrite: bool = False) -> None:
     path = Path(path)
     if isinstance(content, Tensor):
         content = content.detach().cpu().numpy()
-    document = content if isinstance(content, Document) else Document(np.asarray(content))
+    document = (
+        content
+        if isinstance(content, Document)
+        else Document(content if np.ma.isMaskedArray(content) else np.asarray(content))
+    )
     check_output(path, document, overwrite=overwrite)
     with replacing(path, overwrite=overwrite) as draft:
         if path.suffix:
-            format_of(path).write(draft, document)
+            target = format_of(path)
+            warn_of_losses(path, document, target)
+            target.write(draft, document if target.masks and target.name == document.format else _unmasked(document))
             return
         draft.mkdir()
-        for name, frame in _frames(document):
+        for name, frame in _frames(_unmasked(document)):
             format_of(Path(name)).write(draft / name, frame)
 
 
@@ -94,6 +117,14 @@ def natural_order(paths: Any) -> list[Path]:
     return sorted(visible, key=lambda p: [int(s) if s.isdigit() else s.lower() for s in re.split(r"(\d+)", str(p))])
 
 
+def _unmasked(document: Document) -> Document:
+    """The document with NaN for its masked entries. Whole numbers keep their code."""
+    values = document.values
+    if not np.ma.isMaskedArray(values):
+        return document
+    return replace(document, values=values.filled(np.nan) if values.dtype.kind in "fc" else values.data)
+
+
 def _suffixes() -> str:
     return " ".join(suffix for f in FORMATS for suffix in f.suffixes)
 
@@ -106,7 +137,11 @@ def _read_file(path: Path, reading: Reading) -> Document:
         raise ValueError(f"Cannot read {path}: it is empty.")
     # MATLAB's oldest signature is too weak to accuse another file by.
     actual = [f for f in FORMATS if f.signature and re.match(f.signature, head, re.DOTALL)]
-    others = [f for f in actual if f.name != "MATLAB" or head.startswith(b"MATLAB")]
+    others = [
+        f
+        for f in actual
+        if (f.name != "MATLAB" or head.startswith(b"MATLAB")) and (f.name, named.name) != ("NetCDF", "HDF5")
+    ]
     if named not in actual and (named.signature or others):
         looks = f"it looks like {others[0].name}, so rename it" if others else "it is damaged or misnamed"
         raise ValueError(f"Cannot read {path}: it is not a {named.name} file; {looks}.")
@@ -143,16 +178,20 @@ def _read_frames(folder: Path, reading: Reading) -> Document:
         [np.zeros(first.shape[:2], bool) if f.transparent is None else f.transparent for f in frames]
     )
     return Document(
-        np.stack([frame.values for frame in frames]),
+        (np.ma.stack if any(np.ma.is_masked(frame.values) for frame in frames) else np.stack)(
+            [frame.values for frame in frames]
+        ),
         "T" + frames[0].layout if frames[0].layout else None,
         transparent if transparent.any() else None,
         source=folder.resolve(),
         format="frames",
-        meta={"pictures": [(path.name, frame.meta) for path, frame in zip(paths, frames, strict=True)]},
+        meta={
+            "pictures": [(path.name, replace(frame, values=None)) for path, frame in zip(paths, frames, strict=True)]
+        },
     )
 
 
 def _frames(document: Document) -> list[tuple[str, Document]]:
-    values = video.frames_of(document)
-    pictures = document.meta.get("pictures") or [(f"frame{i:05}.png", {}) for i in range(len(values))]
-    return [(name, Document(frame, meta=meta)) for (name, meta), frame in zip(pictures, values, strict=True)]
+    values = frames_of(document)
+    pictures = document.meta.get("pictures") or [(f"frame{i:05}.png", Document(None)) for i in range(len(values))]
+    return [(name, replace(own, values=frame)) for (name, own), frame in zip(pictures, values, strict=True)]

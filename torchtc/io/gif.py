@@ -9,18 +9,22 @@ from PIL import GifImagePlugin, Image, ImageSequence
 
 from torchtc.io.document import Document, Format, Reading
 from torchtc.io.images import opened
-from torchtc.io.video import DEFAULT_RATE, check_frames, frames_of
+from torchtc.io.video.frames import DEFAULT_RATE, check_frames, frames_of
 
 _PALETTE = 256
 
 
 def _read(path: Path, reading: Reading) -> Document:
+    if not path.read_bytes().rstrip(b"\0\r\n").endswith(b"\0;"):
+        raise ValueError("it is truncated: its end mark is missing")
     with opened(path, reading) as image:
         loop = image.info.get("loop")
         pairs = [(np.array(f.convert("RGBA")), f.info.get("duration") or 100) for f in ImageSequence.Iterator(image)]
     pixels, durations = np.stack([frame for frame, _ in pairs]), [duration for _, duration in pairs]
     values, transparent = np.ascontiguousarray(pixels[..., :3]), pixels[..., 3] == 0
     meta = {"rate": Fraction(1000 * len(pairs), sum(durations)), "durations": durations, "loop": loop, "frames": values}
+    meta |= {"alpha": pixels[..., 3]} if transparent.any() else {}
+    meta["uneven"] = len(set(durations)) > 1
     return Document(values, "THWC", transparent if transparent.any() else None, meta=meta)
 
 
@@ -29,31 +33,44 @@ def _write(path: Path, document: Document) -> None:
     frames = frames if frames.ndim == 4 else np.repeat(frames[..., None], 3, 3)
     same = "frames" in meta and meta["frames"].shape == frames.shape
     durations = meta["durations"] if same else [10 * round(100 / meta.get("rate", DEFAULT_RATE))] * len(frames)
+    clear = meta["alpha"] == 0 if same and "alpha" in meta and not meta["alpha"].all() else None
+    # Each frame is then drawn on a cleared canvas, and the last colour of its palette is the transparent one.
+    options: dict[str, Any] = {} if clear is None else {"transparency": _PALETTE - 1, "disposal": 2}
     # Frame by frame, because Pillow's own writer merges equal frames and so changes their count.
     with path.open("wb") as file:
         for index, frame in enumerate(frames):
-            image = _indexed(frame, (frame == meta["frames"][index]).all(2) if same else None)
+            image = _indexed(
+                frame,
+                (frame == meta["frames"][index]).all(2) if same else None,
+                None if clear is None else clear[index],
+            )
             if index == 0:
-                info = {"duration": durations[0]} | (
+                info = {"duration": durations[0], **options} | (
                     {} if meta.get("loop", 0) is None else {"loop": meta.get("loop", 0)}
                 )
                 file.writelines(GifImagePlugin.getheader(image.copy(), info=info)[0])
-            file.writelines(GifImagePlugin.getdata(image, duration=durations[index], include_color_table=True))
+            file.writelines(
+                GifImagePlugin.getdata(image, duration=durations[index], include_color_table=True, **options)
+            )
         file.write(b";")
 
 
-def _indexed(frame: Any, unchanged: Any) -> Image.Image:
+def _indexed(frame: Any, unchanged: Any, clear: Any) -> Image.Image:
     """A palette picture in which the colours of ``unchanged`` pixels are exact."""
+    room = _PALETTE - (clear is not None)
+    if clear is not None and not clear.all():
+        frame = np.where(clear[..., None], frame[~clear][0], frame)  # so that hidden colours take no room
     colours, inverse = np.unique(frame.reshape(-1, 3), axis=0, return_inverse=True)
     palette = colours
-    if len(colours) > _PALETTE:
+    if len(colours) > room:
         kept = colours[:0] if unchanged is None else np.unique(frame[unchanged], axis=0)
-        kept = kept if len(kept) <= _PALETTE else kept[:0]
-        extra = Image.fromarray(frame).quantize(max(_PALETTE - len(kept), 1)).getpalette()
-        palette = np.concatenate([kept, np.array(extra, np.uint8).reshape(-1, 3)])[:_PALETTE]
+        kept = kept if len(kept) <= room else kept[:0]
+        extra = Image.fromarray(frame).quantize(max(room - len(kept), 1)).getpalette()
+        palette = np.concatenate([kept, np.array(extra, np.uint8).reshape(-1, 3)])[:room]
     centres = palette.astype(np.float32)
     nearest = ((centres**2).sum(1) - 2 * colours.astype(np.float32) @ centres.T).argmin(1)
-    image = Image.fromarray(nearest.astype(np.uint8)[inverse].reshape(frame.shape[:2]))
+    indices = nearest.astype(np.uint8)[inverse].reshape(frame.shape[:2])
+    image = Image.fromarray(indices if clear is None else np.where(clear, np.uint8(room), indices))
     image.putpalette(palette.tobytes().ljust(3 * _PALETTE, b"\0"))
     return image
 

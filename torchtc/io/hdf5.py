@@ -1,6 +1,5 @@
-"""HDF5 through h5py, and MATLAB files: version 7.3 is HDF5 with its axes reversed, and older ones go through SciPy."""
+"""HDF5, through h5py."""
 
-import io
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from torchtc import checks
+from torchtc.core.arrays import blocks
 from torchtc.io.blocks import OnDisk, copy_blocks
-from torchtc.io.document import Document, Format, Reading, require
+from torchtc.io.document import Document, Format, Reading
+from torchtc.labels.declared import Declared
 
-_CLASSES = {"double": "float64", "single": "float32", "logical": "bool"} | {
+MATLAB_CLASSES = {"double": "float64", "single": "float32", "logical": "bool"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
-_MAT_HEADER = 128
 
 
 @dataclass(frozen=True)
@@ -24,19 +24,23 @@ class _Dataset(OnDisk):
     key: str
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+    declared: Declared
 
     def __getitem__(self, index: Any) -> Any:
         with checks.optional("h5py", "arrays").File(self.path, "r") as file:
-            return file[self.key][index]
+            return self.declared.decoded(file[self.key][index])
 
 
-def _read_hdf5(path: Path, reading: Reading, *, matlab: bool = False) -> Document:
+def read_hdf5(path: Path, reading: Reading, *, matlab: bool = False) -> Document:
+    """One dataset, masked where its attributes or its own fill value say so. MATLAB's axes are reversed."""
     h5py, datasets = checks.optional("h5py", "arrays"), {}
 
     def visit(name: str, node: Any) -> None:
         if isinstance(node, h5py.Dataset) and node.shape is not None and node.dtype.kind in "biufc":
             kind = node.attrs.get("MATLAB_class", b"double")
-            if not matlab or (name[0] != "#" and (kind.decode() if isinstance(kind, bytes) else kind) in _CLASSES):
+            if not matlab or (
+                name[0] != "#" and (kind.decode() if isinstance(kind, bytes) else kind) in MATLAB_CLASSES
+            ):
                 datasets[name] = node
 
     with h5py.File(path, "r") as file:
@@ -47,11 +51,20 @@ def _read_hdf5(path: Path, reading: Reading, *, matlab: bool = False) -> Documen
         if node.external or node.is_virtual:
             raise ValueError(f"the data of {key!r} lies in other files. Copy it into one file, as h5repack does")
         if matlab:
-            return Document(node[()].T, key=key, meta={"hdf5": True})
-        return Document(_Dataset(path, key, node.shape, node.dtype) if reading.lazy else node[()], key=key)
+            return Document(node[()].T, key=key, meta={"hdf5": True, "others": len(datasets) > 1})
+        attributes = dict(node.attrs) | (
+            {"fill_value": node.fillvalue} if node.fillvalue and "fill_value" not in node.attrs else {}
+        )
+        declared, meta = (
+            Declared.of(attributes, node.dtype),
+            {"others": len(datasets) > 1, "attributes": bool(node.attrs)},
+        )
+        values = _Dataset(path, key, node.shape, node.dtype, declared) if reading.lazy else declared.decoded(node[()])
+        return Document(values, key=key, meta=meta)
 
 
-def _write_hdf5(path: Path, document: Document, *, matlab: bool = False) -> None:
+def write_hdf5(path: Path, document: Document, *, matlab: bool = False) -> None:
+    """Write into a copy of the document's file, if it has one."""
     values, key = np.asarray(document.values).T if matlab else document.values, document.key or "data"
     kept = document.source is not None and document.format == ("MATLAB" if matlab else "HDF5")
     if kept:
@@ -60,60 +73,17 @@ def _write_hdf5(path: Path, document: Document, *, matlab: bool = False) -> None
         if key not in file or (file[key].shape, file[key].dtype) != (tuple(values.shape), values.dtype):
             attributes = dict(file.pop(key).attrs) if key in file else {}
             if matlab:
-                attributes["MATLAB_class"] = np.bytes_({v: k for k, v in _CLASSES.items()}[values.dtype.name])
+                attributes["MATLAB_class"] = np.bytes_({v: k for k, v in MATLAB_CLASSES.items()}[values.dtype.name])
             file.create_dataset(key, values.shape, values.dtype).attrs.update(attributes)
-        copy_blocks(values, file[key])
-
-
-def _read_mat(path: Path, reading: Reading) -> Document:
-    matlab = checks.optional("scipy.io", "arrays")
-    with path.open("rb") as file:
-        if matlab.matlab.matfile_version(file)[0] == 2:
-            return _read_hdf5(path, reading, matlab=True)
-        variables = {name: (shape, kind) for name, shape, kind in matlab.whosmat(file) if kind in _CLASSES}
-        key = reading.pick({name: shape for name, (shape, _) in variables.items()})
-        dtype = np.dtype(_CLASSES[variables[key][1]])
-        reading.admit(variables[key][0], dtype.itemsize)
-        values = matlab.loadmat(file, variable_names=[key])[key]
-    # MATLAB stores whole doubles in a smaller type; the class is what its user sees.
-    return Document(values if values.dtype.kind == "c" else values.astype(dtype), key=key)
-
-
-def _write_mat(path: Path, document: Document) -> None:
-    own = document.format == "MATLAB" and document.source is not None
-    if own and document.meta.get("hdf5"):
-        _write_hdf5(path, document, matlab=True)
-        return
-    matlab, key = checks.optional("scipy.io", "arrays"), (document.key or "data").replace("/", "_").lstrip("_")
-    fresh = io.BytesIO()
-    matlab.savemat(fresh, {key: np.asarray(document.values)}, do_compression=True)
-    if not own:
-        path.write_bytes(fresh.getvalue())
-        return
-    # The other variables are copied as bytes, since SciPy cannot write back every class that it reads.
-    with open(str(document.source), "rb") as source, path.open("wb") as file:
-        header = source.read(_MAT_HEADER)
-        if header[-2:] != fresh.getvalue()[_MAT_HEADER - 2 : _MAT_HEADER]:
-            others = {name: value for name, value in matlab.loadmat(source).items() if not name.startswith("__")}
-            matlab.savemat(file, others | {key: np.asarray(document.values)})
+        if not kept or matlab or (declared := Declared.of(file[key].attrs, values.dtype)) == Declared():
+            copy_blocks(values, file[key])
             return
-        parts = [
-            (fresh if name == key else raw).getvalue()[_MAT_HEADER:]
-            for name, raw in matlab.matlab.varmats_from_mat(source)
-        ]
-        if header[116:124].strip(b"\0 "):
-            # Objects such as tables keep their contents in the last element, which the header points to.
-            header = header[:116] + np.uint64(_MAT_HEADER + sum(map(len, parts[:-1]))).tobytes() + header[124:]
-        file.writelines([header, *parts])
-
-
-def _check_mat(document: Document, suffix: str) -> None:
-    checks.optional("scipy.io", "arrays")
-    size = np.prod(document.values.shape, dtype=float) * document.values.dtype.itemsize
-    require(document, suffix, size < 2**31 or document.meta.get("hdf5", False), "under 2 GiB a variable")
+        for index in blocks(values.shape):
+            file[key][index] = declared.encoded(values[index], file[key][index])
 
 
 FORMATS = [
-    Format("MATLAB", (".mat",), rb"MATLAB|.{124}(\0\x01IM|\x01\0MI)|.\0\0\0.{15}\0", _read_mat, _write_mat, _check_mat),
-    Format("HDF5", (".h5", ".hdf5"), None, _read_hdf5, _write_hdf5, lambda *_: checks.optional("h5py", "arrays")),
+    Format(
+        "HDF5", (".h5", ".hdf5"), None, read_hdf5, write_hdf5, lambda *_: checks.optional("h5py", "arrays"), masks=True
+    )
 ]

@@ -1,6 +1,6 @@
 """PNG, JPEG, BMP and WebP, through Pillow; PNG with 16-bit colour, which Pillow truncates, through imagecodecs."""
 
-import struct
+import io
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,10 +11,10 @@ import numpy as np
 from PIL import Image
 
 from torchtc import checks
+from torchtc.io import chunks
 from torchtc.io.document import Document, Format, Reading, arranged, require
 
 ORIENTATION = 0x0112
-_PNG_HEADER = 33
 
 
 @contextmanager
@@ -50,7 +50,7 @@ def stored(document: Document, *, alpha: bool = True, orient: bool = True) -> An
     """The pixels to write: the reverse of :func:`picture`."""
     pixels = arranged(document, "HWC")
     pixels = pixels[..., 0] if pixels.shape[2:] == (1,) else pixels
-    if alpha and "alpha" in document.meta:
+    if alpha and "alpha" in document.meta and document.meta["alpha"].shape == pixels.shape[:2]:
         pixels = np.dstack([pixels, document.meta["alpha"].astype(pixels.dtype)])
     return np.ascontiguousarray(turned(pixels, document.meta.get("orientation", 1) if orient else 1, back=True))
 
@@ -59,12 +59,17 @@ def _read(path: Path, reading: Reading) -> Document:
     with opened(path, reading) as image:
         if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":
             raise ValueError("it is an animation. Save it as a GIF, a video or a folder of frames")
-        meta = {name: image.info[name] for name in ("icc_profile", "exif", "dpi") if image.info.get(name)}
+        meta = {
+            name: image.info[name] for name in ("icc_profile", "exif", "dpi", "xmp", "gamma") if image.info.get(name)
+        }
         meta["orientation"] = image.getexif().get(ORIENTATION, 1)
-        with path.open("rb") as file:
-            header = file.read(_PNG_HEADER)
-        if image.format == "PNG" and header[24] == 16 and (header[25] != 0 or "transparency" in image.info):
-            pixels = checks.optional("imagecodecs", "images").png_decode(path.read_bytes())
+        content = path.read_bytes()
+        if image.format == "PNG":
+            meta["chunks"] = list(chunks.png_chunks(content))
+        elif image.format in ("JPEG", "MPO"):
+            meta["segments"] = chunks.jpeg_segments(content)
+        if image.format == "PNG" and content[24] == 16 and (content[25] != 0 or "transparency" in image.info):
+            pixels = checks.optional("imagecodecs", "images").png_decode(content)
             return picture(pixels, pixels.shape[2:] in ((2,), (4,)), meta)
         grey = image.mode in ("1", "L", "LA")
         mode = ("LA" if grey else "RGBA") if image.has_transparency_data else {"1": "L", "P": "RGB"}.get(image.mode)
@@ -96,31 +101,37 @@ def _write(path: Path, document: Document) -> None:
         exif = Image.Exif()
         exif[ORIENTATION] = meta["orientation"]
         extras["exif"] = exif.tobytes()
+    described = list(meta.get("chunks", ()))
+    if suffix == ".png" and any(chunk.startswith(b"pHYs") for chunk in described):
+        extras.pop("dpi", None)
     if pixels.dtype == np.uint16 and pixels.ndim == 3:
-        path.write_bytes(_with_chunks(bytes(checks.optional("imagecodecs", "images").png_encode(pixels)), extras))
-        return
-    image = (
-        Image.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes()) if meta.get("cmyk") else Image.fromarray(pixels)
-    )
-    quality: dict[str, Any] = (
-        {"lossless": True, "exact": True} if suffix == ".webp" else {"quality": 95, "subsampling": 0}
-    )
-    image.save(path, **extras, **quality)
+        content = bytes(checks.optional("imagecodecs", "images").png_encode(pixels))
+        described += [b"iCCPICC Profile\0\0" + zlib.compress(extras["icc_profile"])] if "icc_profile" in extras else []
+        described += [b"eXIf" + extras["exif"].removeprefix(b"Exif\0\0")] if "exif" in extras else []
+    else:
+        image = (
+            Image.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes())
+            if meta.get("cmyk")
+            else Image.fromarray(pixels)
+        )
+        extras |= (
+            {"lossless": True, "exact": True, "xmp": meta.get("xmp", b"")}
+            if suffix == ".webp"
+            else {"quality": 95, "subsampling": 0}
+        )
+        image.save(file := io.BytesIO(), Image.registered_extensions()[suffix], **extras)
+        content = file.getvalue()
+    if suffix == ".png":
+        content = chunks.with_chunks(content, described, meta.get("xmp"))
+    elif suffix in (".jpg", ".jpeg"):
+        content = chunks.with_segments(content, meta.get("segments", []), meta.get("xmp"))
+    path.write_bytes(content)
 
 
-def _with_chunks(png: bytes, extras: dict[str, Any]) -> bytes:
-    chunks = []
-    if "icc_profile" in extras:
-        chunks.append(b"iCCP" + b"ICC Profile\0\0" + zlib.compress(extras["icc_profile"]))
-    if "exif" in extras:
-        chunks.append(b"eXIf" + extras["exif"].removeprefix(b"Exif\0\0"))
-    framed = (struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)) for chunk in chunks)
-    return png[:_PNG_HEADER] + b"".join(framed) + png[_PNG_HEADER:]
-
-
+_DESCRIBED = ("icc_profile", "exif", "xmp")
 FORMATS = [
-    Format("PNG", (".png",), rb"\x89PNG", _read, _write, _check),
-    Format("JPEG", (".jpg", ".jpeg"), rb"\xff\xd8\xff", _read, _write, _check, lossy=True),
+    Format("PNG", (".png",), rb"\x89PNG", _read, _write, _check, holds=("alpha", *_DESCRIBED)),
+    Format("JPEG", (".jpg", ".jpeg"), rb"\xff\xd8\xff", _read, _write, _check, lossy=True, holds=_DESCRIBED),
     Format("BMP", (".bmp",), rb"BM....\0\0\0\0", _read, _write, _check),
-    Format("WebP", (".webp",), rb"RIFF....WEBP", _read, _write, _check),
+    Format("WebP", (".webp",), rb"RIFF....WEBP", _read, _write, _check, holds=("alpha", *_DESCRIBED)),
 ]

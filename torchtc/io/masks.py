@@ -1,18 +1,20 @@
 """Masks as people make them: drawn in a file, painted on the data with a value or colour, or as transparency."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import ImageColor
 
-from torchtc.core.arrays import as_tensor, blocks
+from torchtc.core.arrays import as_tensor
 from torchtc.core.layout import Layout
 from torchtc.core.masks import aligned
 from torchtc.io.atomic import PathLike
 from torchtc.io.blocks import OnDisk
 from torchtc.io.document import MAX_BYTES, Document
 from torchtc.io.files import read
+from torchtc.labels.declared import equals_code
 
 
 def read_mask(path: PathLike, *, max_bytes: int = MAX_BYTES) -> Any:
@@ -22,8 +24,14 @@ def read_mask(path: PathLike, *, max_bytes: int = MAX_BYTES) -> Any:
     counts as the opposite of what is drawn on it. A lossless picture whose channels each hold both black and
     white and nothing else, and differ, is a mask for each channel.
     """
-    document = read(path, max_bytes=max_bytes)
-    values = np.asarray(document.values)
+    return mask_in(read(path, max_bytes=max_bytes))
+
+
+def mask_in(document: Document) -> Any:
+    """As :func:`read_mask`, for a document. What it declares missing is False."""
+    values = np.ma.filled(document.values, 0)
+    if "map" in document.meta or "dimensions" in document.meta:
+        return np.nan_to_num(values) != 0
     if document.layout not in ("HW", "HWC", "THW", "THWC"):
         return np.nan_to_num(values) > (127 if values.max() > 127 else 0.5)
     top = 1 if values.dtype.kind in "fb" or values.max() <= 1 else 255 if values.max() <= 255 else 65535
@@ -44,13 +52,13 @@ def read_mask(path: PathLike, *, max_bytes: int = MAX_BYTES) -> Any:
 
 
 class Observed(OnDisk):
-    """A document's mask, worked out a block at a time."""
+    """A document's mask, worked out a block at a time. Each of the ``markers`` is a number, or a colour's channels."""
 
     def __init__(
         self,
         document: Document,
         path: Path | None = None,
-        marker: list[float] | None = None,
+        markers: Sequence[list[float]] = (),
         *,
         invert: bool = False,
         max_bytes: int = MAX_BYTES,
@@ -59,45 +67,43 @@ class Observed(OnDisk):
         self.dtype = np.dtype(bool)
         self.letters = document.layout or Layout.of(None, self.shape).letters
         self.drawn: Any = None
-        self.invert, self.marker = invert, marker
-        #: The axis along which every entry must match the marker, if the marker is a colour.
-        self.axis = self._colour_axis(document)
-        self.by_transparency = path is None and self.marker is None and document.transparent is not None
+        self.invert, self.turns = invert, document.meta.get("rotation", 0)
+        #: Each marker, with the axis along which every entry must match it if it is a colour.
+        self.markers = [(marker, self._colour_axis(document, marker)) for marker in markers]
+        self.by_transparency = path is None and not markers and document.transparent is not None
         if path is not None:
             self.drawn = self._read(path, max_bytes)
         elif self.by_transparency:
             self.drawn = self._fitted(~document.transparent)
 
     def __getitem__(self, index: Any) -> Any:
-        values = np.asarray(self.values[index])
-        observed = values == values
+        block = self.values[index]
+        values = np.asarray(block)
+        observed = (values == values) & ~np.ma.getmaskarray(block)
         if self.drawn is not None:
             observed &= (np.nan_to_num(self.drawn[index]) > 0) != self.invert
-        if self.marker is not None:
-            observed &= ~self._marked(index, values)
+        for marker, axis in self.markers:
+            if axis is None:
+                observed &= ~equals_code(values, marker[0])
+            else:
+                channels = np.moveaxis(
+                    np.asarray(self.values[(*index[:axis], slice(None), *index[axis + 1 :])]), axis, 0
+                )
+                codes = marker * (len(channels) // len(marker))
+                observed &= ~np.expand_dims(np.all(list(map(equals_code, channels, codes)), 0), axis)
         return observed
 
-    def share_missing(self) -> float:
-        """The share of the entries that are missing."""
-        return float(
-            sum(np.count_nonzero(~self[index]) for index in blocks(self.shape)) / np.prod(self.shape, dtype=float)
-        )
-
-    def _marked(self, index: tuple[slice, ...], values: Any) -> Any:
-        # In the data's own precision, where -9999.9 is another number than as a double.
-        marker = np.array(self.marker, values.dtype if values.dtype.kind == "f" else np.float64)
-        if self.axis is None:
-            return values == marker[0]
-        whole = self.values[(*index[: self.axis], slice(None), *index[self.axis + 1 :])]
-        return (whole == marker.reshape(-1, *[1] * (len(index) - 1 - self.axis))).all(self.axis, keepdims=True)
-
-    def _colour_axis(self, document: Document) -> int | None:
-        if self.marker is None or (len(self.marker) == 1 and "C" not in (document.layout or "")):
+    def _colour_axis(self, document: Document, marker: list[float]) -> int | None:
+        # The bands of a map are measurements, each with gaps of its own.
+        if len(marker) == 1 and (
+            "C" not in (document.layout or "") or ("map" in document.meta and self.values.itemsize > 1)
+        ):
             return None
-        axes = [a for a, letter in enumerate(self.letters) if letter == "C" and len(self.marker) in (1, self.shape[a])]
-        if not axes and len(set(self.marker)) > 1:
+        axes = [a for a, letter in enumerate(self.letters) if letter == "C" and len(marker) in (1, self.shape[a])]
+        if not axes and len(set(marker)) > 1:
             raise ValueError(
-                f"--missing-value has {len(self.marker)} channels, but data of shape {self.shape} does not."
+                f"--missing-value has {len(marker)} channels, but data of shape {self.shape} does not. "
+                "For several codes, repeat the flag."
             )
         return axes[-1] if axes else None
 
@@ -106,7 +112,10 @@ class Observed(OnDisk):
             mask = read(path, max_bytes=limit, lazy=True).values
             if tuple(mask.shape) == self.shape and mask.dtype.kind in "biu":
                 return mask
-        return self._fitted(read_mask(path, max_bytes=limit))
+        mask = read_mask(path, max_bytes=limit)
+        if self.turns % 2 and mask.shape == self.shape[2:0:-1] != self.shape[1:3]:  # drawn on a video as it is stored
+            mask = np.rot90(mask, self.turns)
+        return self._fitted(mask)
 
     def _fitted(self, mask: Any) -> Any:
         return np.broadcast_to(aligned(as_tensor(mask), self.shape, self.letters).numpy(), self.shape)

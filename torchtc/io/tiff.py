@@ -1,54 +1,118 @@
-"""TIFF pictures and stacks of any depth, through tifffile."""
+"""TIFF pictures and stacks of any depth, through tifffile. One with a place on the map goes to rasterio."""
 
+import importlib.util
+import logging
+import math
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchtc import checks
+from torchtc.io import geotiff, tiff_pages
 from torchtc.io.document import Document, Format, Reading
 from torchtc.io.images import ORIENTATION, picture, stored
+from torchtc.labels.declared import Declared
 
-_PROFILE = 34675
+_PROFILE, _XMP, _NODATA = 34675, 700, 42113
+# Tie points, a transform, geographic keys, and GDAL's metadata and nodata.
+_GEOGRAPHIC = (33922, 34264, 34735, 42112, _NODATA)
 _LETTERS = {"Y": "H", "X": "W", "S": "C", "Z": "D", "T": "T", "I": "D", "Q": "D", "C": "S", "E": "S"}
 _RGB, _PALETTE, _CMYK, _YCBCR = 2, 3, 5, 6
+_TAG_SIZES = {3: 2, 8: 2, 4: 4, 9: 4, 11: 4, 5: 8, 10: 8, 12: 8, 16: 8}
 
 
 def _read(path: Path, reading: Reading) -> Document:
-    with checks.optional("tifffile", "images").TiffFile(path) as file:
-        series, page = file.series[0], file.pages[0]
-        # A stack written page by page comes as many series of one shape.
-        parts = [other for other in file.series if other.shape == series.shape and other.dtype == series.dtype]
+    with _unlogged(), checks.optional("tifffile", "images").TiffFile(path) as file:
+        _refuse_truncated(file)
+        parts = tiff_pages.main_series(file)
+        series, page = parts[0], parts[0].keyframe
+        mapped = any(code in page.tags for code in _GEOGRAPHIC) or any(
+            path.with_name(n).exists() for n in (f"{path.name}.aux.xml", f"{path.name}.msk", f"{path.stem}.tfw")
+        )
+        if mapped and len(parts) == len(series.pages) == 1 and importlib.util.find_spec("rasterio"):
+            return geotiff.read(path, reading)
         reading.admit((len(parts), *series.shape), series.dtype.itemsize)
         pixels, axes = series.asarray(), series.axes
         if len(parts) > 1:
             pixels, axes = np.stack([part.asarray() for part in parts]), "I" + axes
         meta: dict[str, Any] = {"axes": axes, "photometric": _RGB if page.photometric == _YCBCR else page.photometric}
-        if _PROFILE in page.tags:
-            meta["icc_profile"] = page.tags[_PROFILE].value
+        meta |= {
+            name: page.tags[code].value
+            for name, code in (("icc_profile", _PROFILE), ("xmp", _XMP))
+            if code in page.tags
+        }
         meta["resolution"] = {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
-        meta["imagej"] = file.imagej_metadata if file.is_imagej else None
+        meta["imagej"], meta["ome"] = file.imagej_metadata if file.is_imagej else None, file.is_ome
         meta["orientation"], meta["cmyk"] = int(page.tags.valueof(ORIENTATION, 1)), page.photometric == _CMYK
-        if page.photometric == _PALETTE:
+        meta["pages"], meta["attributes"] = len(file.series) > len(parts), mapped
+        if len(series.levels) > 1:
+            reading.notes.append("Its smaller copies of the picture, the pyramid, are kept as they are and not filled.")
+        missing = Declared.of({"nodata": page.tags.valueof(_NODATA, "nan")}, pixels.dtype).missing(pixels)
+        if page.photometric == _PALETTE and not file.is_imagej and not mapped:
             colours = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
             pixels, axes = colours.astype(np.uint8)[pixels], axes + "S"
-            meta |= {"axes": axes, "photometric": _RGB, "imagej": None}
+            meta |= {"axes": axes, "photometric": _RGB}
         has_alpha = tuple(page.extrasamples) in ((1,), (2,))
-    if axes in ("YX", "YXS") and pixels.shape[2:] <= (4,):
+    if axes in ("YX", "YXS") and pixels.shape[2:] <= (4,) and not missing.any():
         return picture(pixels, has_alpha, meta)
     letters = [
         "S" if axis == "S" and size > 4 else "C" if axis in "CQ" and size <= 4 else _LETTERS.get(axis, "X")
         for axis, size in zip(axes, pixels.shape, strict=True)
     ]
+    values = np.ma.MaskedArray(pixels, missing) if missing.any() else pixels
     return Document(
-        pixels, "".join(letters) if len(set(letters)) == len(letters) else None, meta=meta | {"stack": True}
+        values, "".join(letters) if len(set(letters)) == len(letters) else None, meta=meta | {"stack": True}
     )
 
 
+def _refuse_truncated(file: Any) -> None:
+    """tifffile hands over the pages and tags that it can reach, and only logs the rest."""
+    pages, handle, form = list(file.pages), file.filehandle, file.tiff
+    ends = [start + count for page in pages for start, count in zip(page.dataoffsets, page.databytecounts, strict=True)]
+    following = 0
+    for page in (pages[0], pages[-1]) if pages[-1].offset else ():  # a page may be implied, with no tags of its own
+        handle.seek(page.offset)
+        (tags,) = struct.unpack(form.tagnoformat, handle.read(form.tagnosize))
+        for _, kind, count, place in struct.iter_unpack(form.tagheaderformat, handle.read(tags * form.tagsize)):
+            size = count * _TAG_SIZES.get(kind, 1)
+            ends += [struct.unpack(form.offsetformat, place)[0] + size] if size > form.offsetsize else []
+        (following,) = struct.unpack(form.offsetformat, handle.read(form.offsetsize))
+    claimed = (file.imagej_metadata or {}).get("images", 0) if file.is_imagej else 0
+    planes = sum(math.prod(series.shape) // math.prod(series.keyframe.shape) for series in file.series)
+    if following or max(ends, default=0) > handle.size or planes < claimed:
+        raise ValueError(f"it is truncated: it breaks off after {len(pages)} pages")
+    if any(page is None for series in file.series for page in series.pages):
+        raise ValueError("some of the pages that it lists are absent. If they lie in other files, put those beside it")
+
+
+@contextmanager
+def _unlogged() -> Iterator[None]:
+    logger = logging.getLogger("tifffile")
+    before, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = before
+
+
 def _write(path: Path, document: Document) -> None:
-    meta, values = document.meta, np.asarray(document.values)
-    single = not meta.get("stack") and values.ndim in (2, 3) and values.shape[2:] in ((), (3,), (4,))
-    pixels = stored(document) if single else values
+    meta, own = document.meta, document.format == "TIFF" and document.source is not None
+    if own and "map" in meta:
+        geotiff.write(path, document)
+        return
+    document = replace(document, values=np.asarray(document.values))
+    single = not meta.get("stack") and document.values.ndim in (2, 3) and document.values.shape[2:] in ((), (3,), (4,))
+    pixels = stored(document) if single else document.values
+    if not own or meta.get("companion") or not tiff_pages.rewrite(Path(str(document.source)), path, pixels):
+        _anew(path, pixels, meta)
+
+
+def _anew(path: Path, pixels: Any, meta: dict[str, Any]) -> None:
     colour = pixels.ndim > 2 and pixels.shape[-1] in (3, 4)
     options: dict[str, Any] = {
         "photometric": _CMYK if meta.get("cmyk") else meta.get("photometric", _RGB if colour else 1)
@@ -57,7 +121,7 @@ def _write(path: Path, document: Document) -> None:
         options["planarconfig"] = "separate" if "SYX" in meta.get("axes", "") else "contig"
     if meta.get("stack") and "S" not in meta["axes"]:
         options.pop("planarconfig", None)
-    if "alpha" in meta:
+    if "alpha" in meta and pixels.ndim == 3 and pixels.shape[:2] in (meta["alpha"].shape, meta["alpha"].T.shape):
         options["extrasamples"] = ["unassalpha"]
     if meta.get("imagej") is not None:
         kept = {
@@ -66,7 +130,8 @@ def _write(path: Path, document: Document) -> None:
         options |= {"imagej": True, "metadata": kept | {"axes": meta["axes"]}}
     elif meta.get("stack"):
         options["metadata"] = {"axes": meta["axes"]}
-    tags = [(ORIENTATION, "H", 1, meta.get("orientation", 1), False)]
+    tags: list[Any] = [(ORIENTATION, "H", 1, meta.get("orientation", 1), False)]
+    tags += [(_XMP, "B", len(meta["xmp"]), meta["xmp"], True)] if meta.get("xmp") else []
     checks.optional("tifffile", "images").imwrite(
         path, pixels, iccprofile=meta.get("icc_profile"), extratags=tags, **meta.get("resolution", {}), **options
     )
@@ -80,5 +145,7 @@ FORMATS = [
         _read,
         _write,
         lambda *_: checks.optional("tifffile", "images"),
+        holds=("alpha", "icc_profile", "xmp"),
+        masks=True,
     )
 ]

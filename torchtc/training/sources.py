@@ -46,7 +46,7 @@ def read_source(path: Path | None, key: str | None, layout: str | None, missing_
         return Source(astronaut(), PICTURE)
     document = io.read(path, key=key)
     values, letters = as_tensor(document.values), parse(layout) or document.layout
-    known = as_tensor(Observed(document, marker=None if missing_value is None else [missing_value]))
+    known = as_tensor(Observed(document, markers=[] if missing_value is None else [[missing_value]]))
     if letters in ("HW", "HWC") and values.shape[2:] in ((), (3,)) and not values.is_floating_point():
         values = (values.float() / torch.iinfo(values.dtype).max).masked_fill(~known, torch.nan)
     else:

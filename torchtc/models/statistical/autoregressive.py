@@ -33,7 +33,7 @@ from torchtc.models.gridded import Gridded
 from torchtc.models.registry import register
 from torchtc.models.statistical.dynamics import Dynamics, Lags, fit
 from torchtc.solvers.base import Solver
-from torchtc.solvers.loop import Request
+from torchtc.solvers.loop import Loop, Request
 from torchtc.solvers.state import Point, relative
 
 # Conjugate gradient steps in a round of EM, and the rounds. The means are refitted in every third.
@@ -111,6 +111,12 @@ class Autoregression(Solver):
 
     def estimate(self, state: State, data: Observation) -> Tensor:
         return (state.point[0][..., state.dynamics.lags.lead :] + state.mean).mean(1)
+
+    def fitted(self, data: Observation) -> State:
+        """The state after the last round of EM."""
+        loop = Loop(self, data, lambda state: state, _STEPS * self._rounds(data) + 1, 0)
+        state: State = loop.run(data.values).output
+        return state
 
     def _details(self, state: State) -> dict[str, Tensor]:
         return {"lags": state.dynamics.lags.tensor(state.mean).long()}

@@ -1,0 +1,113 @@
+"""What is missing in one file, what of that is to be filled, and the account of it afterwards."""
+
+import warnings
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchtc import checks, io
+from torchtc.cli.known import coords_of, region_of
+from torchtc.cli.method import Method
+from torchtc.cli.options import is_numeric
+from torchtc.completion.description import Description, Index, Source
+from torchtc.completion.front import usable_coords
+from torchtc.completion.inspection import warn_of_codes
+from torchtc.core.arrays import blocks
+from torchtc.io.files import natural_order
+from torchtc.io.masks import Observed, parse_marker
+
+#: The reasons for which a gap is left, by their names in the summary.
+REASONS = {
+    "region": "outside the region",
+    "max_gap": "in gaps longer than --max-gap",
+    "unknown": "with no reading to go by",
+}
+
+
+class Gaps:
+    """A document's mask and its description. An entry that the file has no place for is not counted."""
+
+    def __init__(self, path: Path, document: io.Document, method: Method, arguments: Namespace):
+        self.document, self.observed = document, _observed(path, document, arguments)
+        categorical = arguments.categorical or (
+            bool(document.meta.get("categorical"))
+            and arguments.period is None
+            and not method.options.get("uncertainty")
+        )
+        amounts = not categorical and arguments.period is None
+        self.letters = method.letters(document, self.observed, amounts=amounts, given=arguments.layout is not None)
+        self.source = Source(document.values, self.observed, self.letters)
+        coords = coords_of(document, arguments)
+        own = {axis: positions for axis, positions in (document.coords or {}).items() if axis not in coords}
+        coords |= usable_coords(own, self.letters, method.model, built=method.trained) or {}
+        self.asked = Description.of(
+            self.letters,
+            document.values.shape,
+            coords=coords or None,
+            region=region_of(document, self.source, arguments),
+            bounds=method.bounds,
+            max_gap=arguments.max_gap,
+            categorical=categorical,
+            period=arguments.period,
+        )
+        self.count = self.entries = infinite = 0
+        for index in blocks(self.observed.shape):
+            observed, placed = self.observed[index], self._placed(index)
+            self.count, self.entries = self.count + int((placed & ~observed).sum()), self.entries + int(placed.sum())
+            infinite += int((observed & np.isinf(np.asarray(document.values[index]))).sum())
+        regions = [own for own in (self.asked.region, document.region) if own is not None]
+        if infinite:
+            regions.append(~np.isinf(np.asarray(document.values)))
+            warnings.warn(
+                f"{path.name} has {infinite} infinite entries, which are neither used nor filled. "
+                "If they mark gaps, add --missing-value inf or --missing-value -inf.",
+                stacklevel=1,
+            )
+        #: What the method is told.
+        self.known = replace(self.asked, region=np.all(list(map(np.asarray, regions)), 0) if regions else None)
+        if amounts:
+            warn_of_codes(self.source, self.letters, "add --missing-value {}")
+
+    def account(self, unfilled: Any) -> dict[str, Any]:
+        """How many gaps were filled, and how many were left for each reason."""
+        left = dict.fromkeys(REASONS, 0)
+        for index in blocks(self.observed.shape) if unfilled is not None else ():
+            rest = np.asarray(unfilled[index]) & self._placed(index) & ~self.observed[index]
+            for reason, known in (("region", replace(self.asked, max_gap=None)), ("max_gap", self.asked)):
+                inside = np.asarray(known.arguments(index, self.source).get("region", True))
+                left[reason] += int((rest & ~inside).sum())
+                rest &= inside
+            left["unknown"] += int(rest.sum())
+        return {"filled": self.count - sum(left.values()), "unfilled": sum(left.values()), "left": left}
+
+    def filled(self, unfilled: Any) -> Any:
+        """True for the entries that were filled."""
+        return ~np.asarray(self.observed) & (True if unfilled is None else ~np.asarray(unfilled))
+
+    def _placed(self, index: Index) -> Any:
+        region = self.document.region
+        return np.broadcast_to(True if region is None else region, self.observed.shape)[index]
+
+
+def _observed(source: Path, document: io.Document, arguments: Namespace) -> Observed:
+    path, limit = arguments.holes or arguments.mask, checks.byte_count("--max-size", arguments.max_size)
+    # A table's reader has taken the words already.
+    markers = [
+        parse_marker(text) for text in arguments.missing_value if is_numeric(text) or "table" not in document.meta
+    ]
+    return Observed(
+        document, path and _mask_for(source, path), markers, invert=arguments.holes is not None, max_bytes=limit
+    )
+
+
+def _mask_for(source: Path, path: Path) -> Path:
+    """The mask itself, or in a folder of masks the one named like ``source``. For frames, the whole folder."""
+    if not path.is_dir() or source.is_dir():
+        return path
+    named = [mask for mask in natural_order(path.iterdir()) if mask.stem == source.stem]
+    if not named:
+        raise ValueError(f"{path} has no mask named {source.stem}.")
+    return named[0]

@@ -1,0 +1,151 @@
+"""xarray: a ``DataArray`` or a ``Dataset``."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from torchtc.completion.containers.pieces import Piece, Unpacked, in_dtype, is_a, note
+from torchtc.completion.description import INTERIOR
+from torchtc.labels.axes import Dimension, described, in_order_of
+from torchtc.labels.declared import Declared
+
+
+def unpack(x: Any, arguments: dict[str, Any]) -> Unpacked | None:
+    """An array's values, or those of a dataset's variables that have gaps. Series that share their axes go together."""
+    if not is_a(x, "xarray", "DataArray", "Dataset"):
+        return None
+    single, region = is_a(x, "xarray", "DataArray"), arguments["region"]
+    if isinstance(region, str) and region in (x.coords if single else x.variables):
+        arguments = arguments | {"region": x[region].fillna(0) != 0}
+    elif isinstance(region, str) and region != INTERIOR:
+        raise ValueError(f"region {region!r} is neither a variable of the data nor {INTERIOR!r}.")
+    groups = (
+        [[x]]
+        if single
+        else _groups(x.drop_vars([region] if isinstance(region, str) and region in x.data_vars else []), arguments)
+    )
+
+    def pack(arrays: list[Any], kind: str) -> Any:
+        results = [
+            _like(own, array[..., k] if len(group) > 1 else array, kind)
+            for group, array in zip(groups, arrays, strict=True)
+            for k, own in enumerate(group)
+        ]
+        if single:
+            return results[0]
+        return (x if kind == "value" else x[[own.name for own in results]]).assign({own.name: own for own in results})
+
+    return Unpacked([_piece(group, arguments) for group in groups], pack)
+
+
+def _groups(dataset: Any, arguments: dict[str, Any]) -> list[list[Any]]:
+    mask, edges = arguments["mask"], {own.attrs.get("bounds") for own in dataset.variables.values()}
+    arrays = [
+        own for name, own in dataset.data_vars.items() if own.dtype.kind in "iuf" and own.ndim and name not in edges
+    ]
+    if mask is not None and not is_a(mask, "xarray", "DataArray", "Dataset"):
+        raise ValueError("The mask of a Dataset must be a DataArray or a Dataset, so that its axes have names.")
+    groups: dict[Any, list[Any]] = {}
+    for own in arrays:
+        joins = own.ndim == 1 and own.dtype.kind == "f" and arguments["layout"] is arguments["sigma"] is None
+        groups.setdefault(own.dims if joins else own.name, []).append(own)
+
+    def wanted(own: Any) -> bool:
+        if arguments["noise"] or _for(mask, own, "mask") is not None:
+            return True
+        values = _with_gaps(own)
+        return values.dtype.kind == "f" and (own.chunks is not None or 0 < np.isnan(values).mean() < 1)
+
+    found = [group for group in groups.values() if any(map(wanted, group))] or list(groups.values())[:1]
+    if not found:
+        raise ValueError("The Dataset has no variable of numbers to complete.")
+    return found
+
+
+def _piece(group: list[Any], arguments: dict[str, Any]) -> Piece:
+    first, told = group[0], dict(arguments)
+    dimensions = [
+        Dimension(str(name), size, *((first[name].values, first[name].attrs) if name in first.coords else ()))
+        for name, size in first.sizes.items()
+    ]
+    letters, coords = described(dimensions + [Dimension("variable", len(group))] * (len(group) > 1), note)
+
+    def fitted(given: Any, name: str, otherwise: Any) -> Any:
+        parts = [_for(given, own, name) for own in group]
+        if (
+            len(group) == 1
+            or all(part is None or np.ndim(part) == 0 for part in parts)
+            or not is_a(given, "xarray", "DataArray", "Dataset")
+        ):
+            return parts[0]
+        return np.stack([np.broadcast_to(otherwise if part is None else part, first.shape) for part in parts], -1)
+
+    for name in ("mask", "region", "init"):
+        told[name] = fitted(told[name], name, True)
+    if isinstance(told["bounds"], tuple | list) and len(told["bounds"]) == 2:
+        told["bounds"] = tuple(
+            fitted(end, "bounds", open_) for end, open_ in zip(told["bounds"], (-np.inf, np.inf), strict=True)
+        )
+    if isinstance(told["coords"], dict):
+        told["coords"] = {
+            first.dims.index(axis) if axis in first.dims else axis: own for axis, own in told["coords"].items()
+        }
+    values = [_with_gaps(own) for own in group]
+    return Piece(
+        values[0] if len(group) == 1 else np.stack(values, -1),
+        told,
+        letters if letters.strip("?") else None,
+        coords or None,
+    )
+
+
+def _for(given: Any, array: Any, name: str) -> Any:
+    """A mask or the like, lined up with an array by the names and labels of its axes; ``None`` if it is not for it."""
+    if is_a(given, "xarray", "Dataset"):
+        given = given.get(array.name)
+    if not is_a(given, "xarray", "DataArray"):
+        return given
+    if not set(given.dims) <= set(array.dims) and set(array.dims) < set(given.dims):
+        return None
+    try:
+        shared = [axis for axis in given.dims if axis in given.indexes and axis in array.indexes]
+        given = given.sel(
+            {axis: array.indexes[axis] for axis in shared if not given.indexes[axis].equals(array.indexes[axis])}
+        )
+        return in_order_of(given.data, given.dims, array.dims)
+    except (KeyError, ValueError) as error:
+        raise ValueError(
+            f"The {name} does not line up with the data: {error}. Give it the data's coordinates."
+        ) from None
+
+
+def _declared(array: Any) -> Declared:
+    declared = Declared.of(array.attrs, array.dtype)
+    # Once xarray has unpacked the values, a valid range is no longer in their units.
+    return Declared(declared.codes) if {"scale_factor", "add_offset"} & set(array.encoding) else declared
+
+
+def _with_gaps(array: Any) -> Any:
+    """The values, with NaN for what their attributes declare missing."""
+    declared = _declared(array)
+    if declared == Declared():
+        return array.data
+    return np.where(
+        sys.modules["xarray"].apply_ufunc(declared.missing, array, dask="parallelized", output_dtypes=[bool]).data,
+        np.nan,
+        array.data,
+    )
+
+
+def _like(array: Any, values: Any, kind: str) -> Any:
+    if kind != "value":
+        result = array.copy(deep=False, data=values)
+        result.encoding, result.attrs = (
+            {},
+            {name: own for name, own in array.attrs.items() if name == "units" and kind == "floats"},
+        )
+        return result
+    if _declared(array) != Declared():
+        values = np.where(np.isnan(values), array.data, values)  # what is left keeps its code
+    return array.copy(data=values if values.dtype == array.dtype else in_dtype(values, array.dtype))

@@ -1,0 +1,42 @@
+"""What every adapter hands over."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Piece(NamedTuple):
+    """An array to complete, with the user's arguments fitted to it, and the layout and positions from its labels."""
+
+    values: Any
+    arguments: dict[str, Any]
+    letters: str | None = None
+    coords: dict[int, Any] | None = None
+
+
+class Unpacked(NamedTuple):
+    """``pack`` takes an array for each piece. They are the ``"value"``, other ``"floats"``, or ``"flags"``."""
+
+    pieces: list[Piece]
+    pack: Callable[[list[Any], str], Any]
+
+
+def is_a(x: Any, module: str, *names: str) -> bool:
+    """Whether ``x`` is of one of these classes. It cannot be, if their module has not been imported."""
+    return module in sys.modules and isinstance(x, tuple(getattr(sys.modules[module], name, ()) for name in names))
+
+
+def note(message: str) -> None:
+    """Pass on a remark about the labels."""
+    warnings.warn(message, stacklevel=2)
+
+
+def in_dtype(values: Any, dtype: np.dtype[Any]) -> Any:
+    """Floats in another dtype, rounded and clipped if that is whole."""
+    if dtype.kind in "iu":
+        high = np.iinfo(dtype).max
+        values = values.round().clip(np.iinfo(dtype).min, high - (high >> 52))
+    return values.astype(dtype)

@@ -1,0 +1,90 @@
+"""A look at the values before the work: columns in different units, and codes that are probably not readings."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchtc.completion.description import Source
+from torchtc.core.arrays import blocks
+from torchtc.core.layout import Layout
+from torchtc.core.observation import Observation
+from torchtc.core.variables import in_mixed_units
+from torchtc.functional.batch import readable
+
+# Runs of nines, eights or sevens, the limits of 16 and 32 bits, and anything huge.
+_CODE = re.compile(r"-?(9{2,}(\.9+|\.25|8)?|-8{3,}|-7{3,}|3276[678]|65535|214748364[78]|[\d.]+e\+[2-9]\d+)")
+_MOST_CODES, _MOST_COLUMNS = 4, 512
+
+
+def settled_layout(x: Any, mask: Any, letters: str | None, *, scalable: bool) -> str | None:
+    """The layout that labels suggest, with ``V`` on a table's axis whose slices are plainly in different units.
+
+    That is judged on the first rows. Unless variables are ``scalable``, there is no ``V``.
+    """
+    if not scalable:
+        return letters and letters.replace("V", "X")
+    base = letters or "??"
+    axes = (
+        [1] if base in ("??", "T?") else [axis for axis, letter in enumerate(base) if letter == "X" and "V" not in base]
+    )
+    if (
+        len(x.shape) != len(base)
+        or "B" in base
+        or not axes
+        or 0 in x.shape
+        or (isinstance(x, Tensor) and not readable(x))
+    ):
+        return letters
+    values, observed = Source(x, mask, Layout.of(letters, x.shape).letters).block(next(blocks(x.shape)))
+    if values.is_complex() or not (observed := observed & values.isfinite()).any():
+        return letters
+    data = Observation.of(values[None], observed[None])
+    return next((f"{base[:axis]}V{base[axis + 1 :]}" for axis in axes if in_mixed_units(data, axis)), letters)
+
+
+def warn_of_codes(source: Source, letters: str, remedy: str) -> None:
+    """Name the observed values that look like a code for a gap and lie far from all others. ``remedy`` has a ``{}``."""
+    shape = tuple(source.x.shape)
+    found: dict[str, None] = {}
+    if source.x.dtype.kind not in "iuf" or source.x.dtype.itemsize == 1:
+        return
+    axis = letters.find("V") if "V" in letters else 1 if letters in ("??", "T?", "?C") else -1
+    for index in blocks(shape):
+        values, observed = (t.numpy() for t in source.block(index))
+        if axis < 0 or shape[axis] > _MOST_COLUMNS:
+            found |= dict.fromkeys(_codes(values[observed]))
+        else:
+            for column, seen in zip(np.moveaxis(values, axis, 0), np.moveaxis(observed, axis, 0), strict=True):
+                found |= dict.fromkeys(_codes(column[seen]))
+    for code in found:
+        warnings.warn(
+            f"The value {code} lies far from the others and looks like a code for a gap, but it is taken as a reading. "
+            f"If it marks gaps, {remedy.format(code)}.",
+            stacklevel=2,
+        )
+
+
+def _codes(values: Any) -> Sequence[str]:
+    codes: dict[str, float] = {}
+    values = values[np.isfinite(values)] if values.dtype.kind == "f" else values
+    while len(values) and len(codes) < _MOST_CODES:
+        ends = {
+            np.format_float_positional(end, trim="-") if abs(float(end)) < 1e20 else f"{end:.3g}": end
+            for end in (values.min(), values.max())
+        }
+        if not (ends := {text: end for text, end in ends.items() if _CODE.fullmatch(text)}):
+            break
+        codes |= {text: float(end) for text, end in ends.items()}
+        values = values[~np.isin(values, list(ends.values()))]
+    if not codes or len(values) < 3:
+        return []
+    low, high = float(values.min()), float(values.max())
+    return [
+        text
+        for text, code in codes.items()
+        if code < 0 <= low or max(low - code, code - high) > max(high - low, abs(code) / 2)
+    ]

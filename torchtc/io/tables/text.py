@@ -1,0 +1,151 @@
+"""CSV and TSV files as people save them: their encoding and their delimiter."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchtc.io.document import Document, Format, Reading
+from torchtc.io.tables.grid import Grid, quoted
+from torchtc.io.tables.numbers import is_gap, is_number, spelled
+from torchtc.io.tables.sheet import Sheet, read_sheet
+from torchtc.io.tables.table import Table, check_table, document_of, exported, table_of
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF8: "",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+
+
+class Saved(NamedTuple):
+    """A sheet, and how its file was saved. Only UTF-16 and UTF-32 are an ``encoding``; other bytes stay as they are."""
+
+    sheet: Sheet
+    mark: bytes
+    encoding: str
+    hint: bytes
+
+
+def _read(path: Path, reading: Reading) -> Document:
+    reading.admit([path.stat().st_size], 1)
+    content = path.read_bytes()
+    mark, encoding = next(((m, e) for m, e in _MARKS.items() if content.startswith(m)), (b"", ""))
+    if not mark and content[:200].count(0) > len(content[:200]) / 4:
+        encoding = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+    try:
+        content = content[len(mark) :].decode(encoding).encode() if encoding else content[len(mark) :]
+    except UnicodeDecodeError:
+        content = b"\1"
+    if re.search(rb"[\x01-\x08\x0e-\x19]|\0\0\0\0", content[:100_000] + content[-1000:]):
+        raise ValueError("it is not text, or is cut off inside a character. Save it as CSV")
+    hint = re.match(rb"sep=(.)\r?\n", content)
+    content = content[hint.end() if hint else 0 :].rstrip(b"\x1a")
+    sheet = read_sheet(Grid(content, hint[1].decode() if hint else _delimiter(content)), reading)
+    saved = Saved(sheet, mark, encoding, hint[0] if hint else b"")
+    return document_of(sheet.columns, reading, sheet.contents, saved, lines=sheet.line, grows=True)
+
+
+def _delimiter(content: bytes) -> str:
+    """The first that splits most of the last lines with a digit. The first lines may be a long preamble."""
+    sample = re.sub(rb'"[^"]*"', b"0", content[:500_000])
+    lines = [line for line in sample.splitlines() if line.strip() and line[:1] != b"#"]
+    numbered = [line for line in lines if re.search(rb"\d", line)]
+    numbered = numbered[len(numbered) // 2 :]
+    if lines and b"," not in lines[0] and all(re.fullmatch(rb"\s*-?\d+(,\d+)?\s*", line) for line in lines[1:]):
+        return ";" if b"," in sample else "\t"  # one column, perhaps with decimal commas
+    shares = {mark: sum(mark.encode() in line for line in numbered) for mark in "\t;|,"}
+    return next(
+        (mark for mark, count in shares.items() if 2 * count > len(numbered)), max(shares, key=shares.__getitem__)
+    )
+
+
+def _write(path: Path, document: Document) -> None:
+    table, tabs = table_of(document), path.suffix.lower() == ".tsv"
+    if table is None or not isinstance(table.sheet, Saved):
+        path.write_bytes(_anew(document, b"\t" if tabs else b","))
+        return
+    (sheet, mark, encoding, hint), (new, changed) = table.sheet, table.changes(document)
+    delimiter, legacy = (
+        sheet.grid.delimiter,
+        not _is_utf8(sheet.grid.content) if any(map(any, sheet.units.values())) else False,
+    )
+
+    def cells(values: Any, j: int) -> list[bytes]:
+        texts = spelled(values, sheet.decimal, *(() if document.meta.get("companion") else sheet.units[j]))
+        encoded = [text.encode("cp1252" if legacy else "utf-8", "ignore") for text in texts]
+        return [quoted(text, delimiter) for text in encoded] if sheet.decimal.encode() == delimiter else encoded
+
+    texts = np.empty(new.shape, object)
+    for k, j in enumerate(table.plan.values):
+        texts[changed[:, k], k] = cells(new[changed[:, k], k], j)
+    rows, columns = np.nonzero(changed)
+    added = _added_rows(table, sheet, np.asarray(document.values, float), cells) if table.plan.grows else ()
+    content = sheet.grid.changed(
+        sheet.rows[rows], np.array(table.plan.values)[columns], texts[changed], added, sheet.rows[-1]
+    )
+    if document.source is not None and tabs != (document.source.suffix.lower() == ".tsv"):
+        content, hint = (
+            _delimited(Grid(content, delimiter.decode()), b"\t" if tabs else b";" if sheet.decimal == "," else b","),
+            b"",
+        )
+    path.write_bytes(mark + ((hint + content).decode().encode(encoding) if encoding else hint + content))
+
+
+def _added_rows(table: Table, sheet: Sheet, values: Any, cells: Any) -> Iterator[bytes]:
+    """A line for each entry of a long table that had no row. It gets the labels that follow from its keys."""
+    plan, present = table.plan, table.plan.present()
+    places = np.nonzero(~present & (values == values)) if present is not None else ()
+    if not places or not len(places[0]):
+        return
+    columns = []
+    for j, column in enumerate(table.columns):
+        own = cells(values[places], j) if j in plan.values else [b""] * len(places[0])
+        axes = [a for a, key in enumerate(plan.keys) if key.column == j]
+        axes += [
+            a
+            for a, key in enumerate(plan.keys)
+            if column.whole and not column.named("remark") and key.decides(column.data)
+        ]
+        if axes and j not in plan.values:
+            labels = [_harmless(sheet.grid.typed(i, j)) for i in sheet.rows[plan.keys[axes[0]].first_rows()]]
+            own = [labels[place] for place in places[axes[0]]]
+        columns.append(own)
+    yield from map(sheet.grid.delimiter.join, zip(*columns, strict=True))
+
+
+def _harmless(cell: bytes) -> bytes:
+    """A new cell that a spreadsheet would run as a formula gets an apostrophe."""
+    text = cell.decode(errors="replace").strip().strip('"').strip()
+    if not text.startswith(("=", "+", "-", "@")) or re.fullmatch(r"[-+][\d.,]+%?|[-+]\d\d:\d\d", text) or is_gap(text):
+        return cell
+    return b"\"'" + cell.lstrip()[1:] if cell.lstrip().startswith(b'"') else b"'" + cell
+
+
+def _anew(document: Document, delimiter: bytes) -> bytes:
+    names, columns = exported(document)
+
+    def cell(value: Any) -> bytes:
+        text = b"" if value is None else quoted(str(value).encode(), delimiter)
+        return _harmless(text) if isinstance(value, str) and not (is_number(value) and value[-1].isdigit()) else text
+
+    rows = [names] * any(names) + list(zip(*columns, strict=True))
+    return b"".join((delimiter.join(map(cell, row)) or b'""') + b"\n" for row in rows)
+
+
+def _delimited(grid: Grid, delimiter: bytes) -> bytes:
+    rows = ([grid.typed(i, j) for j in range(count)] for i, count in enumerate(grid.counts))
+    lines = (delimiter.join(c if c.lstrip().startswith(b'"') else quoted(c, delimiter) for c in row) for row in rows)
+    return grid.newline().join([*lines, b""])
+
+
+def _is_utf8(content: bytes) -> bool:
+    return content.decode(errors="replace").encode() == content
+
+
+FORMATS = [Format("CSV", (".csv", ".tsv"), None, _read, _write, check_table, holds=("table",))]

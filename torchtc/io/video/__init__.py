@@ -1,0 +1,22 @@
+"""MP4, MOV, MKV, AVI and Y4M, through PyAV."""
+
+from torchtc import checks
+from torchtc.io.document import Document, Format
+from torchtc.io.video.frames import check_frames
+from torchtc.io.video.reading import read
+from torchtc.io.video.writing import write
+
+
+def _check(document: Document, suffix: str) -> None:
+    checks.optional("av", "video")
+    check_frames(document, suffix, deep=True)
+
+
+_ISO, _ALL = rb"....(ftyp|moov|mdat|free|wide|skip)", ("sound", "uneven", "colours")
+FORMATS = [
+    Format("MP4", (".mp4", ".m4v"), _ISO, read, write, _check, lossy=True, holds=_ALL),
+    Format("MOV", (".mov",), _ISO, read, write, _check, lossy=True, holds=_ALL),
+    Format("MKV", (".mkv",), rb"\x1aE\xdf\xa3", read, write, _check, holds=_ALL),
+    Format("AVI", (".avi",), rb"RIFF....AVI ", read, write, _check, holds=("sound",)),
+    Format("Y4M", (".y4m",), rb"YUV4MPEG2", read, write, _check),
+]

@@ -1,0 +1,74 @@
+"""Reading a video upright, at its own depth, with its timing and tags."""
+
+import struct
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchtc.io.document import Document, Reading
+from torchtc.io.video.frames import DEFAULT_RATE, TAGS, mode_of, opened
+
+_UNSPECIFIED = 2
+
+
+def read(path: Path, reading: Reading) -> Document:
+    """The first video stream."""
+    with opened(path) as container:
+        if not container.streams.video or container.streams.video[0].format is None:
+            raise ValueError("it has no video stream")
+        stream = container.streams.video[0]
+        grey, deep = stream.format.name.startswith("gray"), stream.format.components[0].bits > 8
+        shape, times = (stream.height, stream.width, 1 if grey else 3), []
+        frames: list[Any] = []
+        rate = stream.average_rate or stream.guessed_rate or DEFAULT_RATE
+        reading.admit((max(stream.frames or int((container.duration or 0) / 1e6 * rate), 1), *shape), 1 + deep)
+        meta: dict[str, Any] = {"rate": rate, "sound": bool(container.streams.audio), "time_base": stream.time_base}
+        for frame in container.decode(stream):
+            reading.admit((len(frames) + 1, *shape), 1 + deep)
+            if not frames:
+                meta |= {
+                    "tags": {name: int(getattr(frame, name)) for name in TAGS},
+                    "rotation": round(frame.rotation / 90) % 4,
+                }
+                matrix = frame.side_data.get("DISPLAYMATRIX")
+                meta["matrix"] = None if matrix is None else struct.unpack("9i", bytes(matrix))
+            frames.append(frame.to_ndarray(format=mode_of(grey, deep)))
+            times.append((frame.pts, frame.duration))
+        if not frames or _ends_early(path, len(frames)):
+            raise ValueError(f"it is truncated: it breaks off after {len(frames)} frames")
+        meta |= {"pixels": stream.format.name, "aspect": stream.sample_aspect_ratio, "codec": stream.codec_context.name}
+        if any(component.is_alpha for component in stream.format.components):
+            reading.notes.append("Its alpha channel is not read, and the result is opaque.")
+    meta["colours"] = any(meta["tags"][name] != _UNSPECIFIED for name in ("color_primaries", "color_trc"))
+    if all(time is not None for time, _ in times):
+        steps = np.diff(stamps := sorted(time for time, _ in times))
+        if (steps > 0).all():
+            meta["times"] = list(zip(stamps, [*steps.tolist(), times[-1][1]], strict=True))
+            meta["uneven"] = len(steps) > 0 and bool(steps.max() > 1.1 * steps.min() + 1 / 2)
+    values = np.ascontiguousarray(np.rot90(np.stack(frames), meta["rotation"], (1, 2)))
+    return Document(values, "THWC"[: values.ndim], meta=meta)
+
+
+def _ends_early(path: Path, frames: int) -> bool:
+    """Whether the file is shorter than its own structure says. Counting frames would take a dropped one for that."""
+    size, suffix, place = path.stat().st_size, path.suffix.lower(), 0
+    with path.open("rb") as file:
+        if suffix == ".y4m":
+            return (size - len(file.readline())) % frames != 0
+        while place + 12 <= size:
+            file.seek(place)
+            head = file.read(16).ljust(16, b"\0")
+            if suffix == ".mkv":  # an identifier of four bytes, and a length whose first bit gives its width
+                width = 9 - head[4].bit_length()
+                length = int.from_bytes(head[4 : 4 + width], "big") - 2 ** (7 * width)
+                length = 0 if width > 8 or length == 2 ** (7 * width) - 1 else length + 4 + width
+            elif suffix == ".avi":
+                length = (struct.unpack_from("<I", head, 4)[0] + 8) * (head[:4] == b"RIFF" and head[4:8] != b"\xff" * 4)
+            else:
+                (length,) = struct.unpack_from(">I", head)
+                length = (struct.unpack_from(">Q", head, 8)[0] if length == 1 else length) * head[4:8].isalnum()
+            if length < 8:
+                break
+            place += length
+    return place > size

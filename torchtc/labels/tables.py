@@ -1,0 +1,286 @@
+"""How a table becomes a tensor.
+
+A *wide* table is a matrix, with a row for each row. In a *long* one, keys such as site and time are the axes and one
+column holds the values. A *stacked* one is long with several such columns, which make a last axis of variables.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchtc.labels.axes import Note, uneven
+from torchtc.labels.columns import Column, joined_times
+from torchtc.labels.keys import Key, chosen, counts_up, density, together, within
+from torchtc.labels.times import parse_times
+
+# The least share of a grid that its rows must cover: if nothing but that says that numbers are keys, and otherwise.
+_FULL, _SPARSE = 0.5, 0.25
+# Up to this share of the rows may repeat a time, as they do when the clocks go back.
+_REPEATS = 0.05
+# Blocks of rows are taken for separate series if they are this long on average.
+_SHORTEST_BLOCK = 8
+# A site is scaled by itself if it has typically this many readings.
+_READINGS = 5
+_MOST_CANDIDATES = 12
+
+
+class Plan(NamedTuple):
+    """Where each cell of the ``values`` columns stands in the tensor.
+
+    Attributes:
+        keys: Its axes, besides that of the columns; none for a wide table.
+        grows: Whether an entry with no row is a gap like any other, which a file can gain a row for.
+    """
+
+    values: list[int]
+    keys: list[Key]
+    shape: tuple[int, ...]
+    letters: str | None = None
+    coords: dict[int, Any] | None = None
+    grows: bool = False
+
+    @property
+    def places(self) -> tuple[Any, ...]:
+        """The index of each row in the tensor."""
+        return tuple(key.places for key in self.keys)
+
+    def tensor(self, cells: Any, absent: Any) -> Any:
+        """A matrix with a column for each of ``values``, as the tensor."""
+        if not self.keys:
+            return cells
+        tensor = np.full((*(key.size for key in self.keys), len(self.values)), absent, cells.dtype)
+        for j, column in enumerate(cells.T):
+            given = (column == column) & (column != absent)  # of two rows with the same keys, one may have a reading
+            tensor[(*(places[given] for places in self.places), j)] = column[given]
+        return tensor.reshape(self.shape)
+
+    def cells(self, tensor: Any) -> Any:
+        """The inverse of :meth:`tensor`."""
+        return tensor[self.places].reshape(-1, len(self.values)) if self.keys else tensor
+
+    def present(self) -> Any:
+        """True for the entries that have a row; ``None`` if all have."""
+        present = self.tensor(np.ones((len(self.keys[0].places), len(self.values)), bool), False) if self.keys else None
+        return None if present is None or present.all() else present
+
+
+def plan_of(columns: Sequence[Column], form: str | None, note: Note, lines: Callable[[int], int] | None = None) -> Plan:
+    """The plan for a table. ``form`` may say that it is ``"wide"`` or ``"long"``.
+
+    A file gives the ``lines`` of its rows, and is refused if it is ambiguous. Anything else is then taken as wide.
+    """
+    columns = list(columns) if form == "long" else joined_times(columns)
+    numbers = _numbers(columns, note)
+    time = _time(columns, numbers, note)
+    values = [j for j in numbers if not _is_label(columns, j, numbers)] or numbers[-1:]
+    if not values:
+        raise ValueError("it has no column of numbers")
+    for j in numbers:
+        if j not in values and not columns[j].whole and not columns[j].indexes:
+            note(f"The column {columns[j].name!r} is not filled, since its name says that it holds labels or flags.")
+    keys = [] if form == "wide" else _keys(columns, values, time, form == "long", lines)
+    if keys:
+        taken = {key.column for key in keys}
+        values = [j for j in values if j not in taken]
+        repeated = [key for key in keys if 2 * key.size <= len(key.places)]
+        # Numbers such as a site's latitude follow from one key, and are no readings.
+        readings = [j for j in values if not (columns[j].whole and any(k.decides(columns[j].data) for k in repeated))]
+        return _long(columns, (readings or values)[-1 if form == "long" else 0 :], keys, time, note)
+    return _wide(columns, values, time)
+
+
+def _numbers(columns: list[Column], note: Note) -> list[int]:
+    """The columns of numbers. An empty one counts only where the columns are a scale, such as years, or a matrix."""
+    numbers = [j for j, column in enumerate(columns) if column.kind == "number"]
+    written = [j for j in numbers if not np.isnan(columns[j].data).all()]
+    for j in set(numbers) - set(written):
+        unnamed = not any(columns[k].name for k in numbers) and bool(written) and written[0] < j < written[-1]
+        if not (unnamed or re.fullmatch(r"[\d.]+", columns[j].name) or _header_times([columns[j]]) is not None):
+            numbers.remove(j)
+            if not columns[j].named("id", "code", "remark"):
+                note(f"The column {columns[j].name!r} has no reading, so it stays empty.")
+    return numbers if written else []
+
+
+def _is_label(columns: list[Column], j: int, numbers: list[int]) -> bool:
+    """Whether a column of numbers names, counts or flags the rows. Without a header, none does."""
+    column = columns[j]
+    if column.indexes or not any(own.name for own in columns):
+        return column.indexes
+    if column.named("remark", "id", "code") and column.name and not np.any(column.data % 1 > 0):
+        return column.whole or not re.fullmatch(r"(?i)no", column.name.strip())  # nitric oxide
+    if column.whole and re.search(r"date|timestamp|epoch", column.name.lower()) and column.named("date"):
+        return True
+    first = j == 0 and not re.fullmatch(r"[\d.]+", column.name)
+    return first and column.whole and (column.named("id", "date", "time") or counts_up(column))
+
+
+def _time(columns: list[Column], numbers: list[int], note: Note) -> Key | None:
+    """The column that says when, or in an index where."""
+
+    def scale(j: int) -> bool:
+        column = columns[j]
+        if column.kind != "number" or not column.whole or (j == numbers[-1] and not column.indexes):
+            return False
+        steps = np.diff(column.data)
+        monotone = bool((steps > 0).all() or (steps < 0).all())
+        if column.indexes and not column.named("id", "code", "site") and sum(own.indexes for own in columns) == 1:
+            return monotone or column.named("date", "time")
+        return column.named("date") or (column.named("time") and (monotone or not np.any(column.data % 1)))
+
+    dated = [j for j, column in enumerate(columns) if column.kind == "time"]
+    if dated and not any(columns[j].whole for j in dated):
+        note(f"The column {columns[dated[0]].name!r} gives no positions, since some of its cells are empty.")
+    found = [j for j in dated if columns[j].whole] or [j for j in numbers if scale(j)]
+    keys = [Key.of(j, columns[j].data) for j in found]
+    return max(keys, key=lambda key: (columns[key.column].indexes, key.size), default=None)
+
+
+def _keys(
+    columns: list[Column], values: list[int], time: Key | None, forced: bool, lines: Callable[[int], int] | None
+) -> list[Key]:
+    """The keys of a long or stacked table; none for a wide one."""
+    rows, first = len(columns[values[0]].data), [time] if time else []
+    index = [Key.of(j, column.data) for j, column in enumerate(columns) if column.indexes and column.whole]
+    if len(index) > 1 and together(index).size == rows:
+        keys = chosen([key for key in index if time and key.column == time.column], index)
+        return keys if len(keys) > 1 else _blocks(columns, index, time)
+    # Unnamed numbers can be keys only before the readings.
+    readings = next((j for j in values if not columns[j].whole), values[-1])
+    fit = [j for j, c in enumerate(columns) if c.whole and c.kind != "other" and not (time and j == time.column)]
+    fit = [j for j in fit if not columns[j].named("remark") and (j not in values or j < readings)]
+    fit = sorted(fit, key=values.__contains__)[:_MOST_CANDIDATES]
+    if time and time.size >= (1 - _REPEATS) * rows and not forced:
+        named = [Key.of(j, columns[j].data) for j in fit if j not in values and columns[j].named("site")]
+        return _blocks(columns, named, time)
+    candidates = [key for j in fit if (key := Key.of(j, columns[j].data)).size < rows or forced]
+    named = [key for key in candidates if key.column not in values]
+    keys = chosen(first, named)
+    if len(keys) < 2 or together(keys).size < (1 - _REPEATS) * rows:
+        wider = chosen(first, candidates)
+        if len(wider) > 1 and together(wider).size == rows:
+            bare = all(not np.any(columns[key.column].data % 1) for key in wider) and len(wider) < 4
+            if forced or density(wider) >= _FULL:
+                return wider
+            if lines and bare and {*values[:-1]} <= {key.column for key in wider}:
+                raise ValueError(
+                    "its first columns could be indices or values. Say which with --table long or --table wide"
+                )
+        keys = (
+            wider
+            if len(wider) > 1 and not time and {*values[:-1]} <= {key.column for key in candidates} and keys
+            else keys
+        )
+    left = [j for j in values if all(key.column != j for key in keys)]
+    if len(keys) > 1 - forced:
+        joint = together(keys)
+        if joint.size == rows or (time and joint.size >= (1 - _REPEATS) * rows and len(left) > 1):
+            return keys if forced or time or len(left) == 1 or density(keys) >= _FULL else []
+        if lines and (
+            forced or (len(left) == 1 and density(keys) >= _FULL and joint.size >= min(0.9 * rows, rows - 1))
+        ):
+            second = int(np.flatnonzero(joint.first_rows()[joint.places] != np.arange(rows))[0])
+            raise ValueError(
+                f"lines {lines(joint.first_rows()[joint.places[second]])} and {lines(second)} have the same indices. "
+                "Keep one of them, or read the rows as they are with --table wide"
+            )
+    if forced:
+        raise ValueError("a long table needs index columns beside its value")
+    if time and columns[time.column].kind == "time":  # series with no name, each of which starts the time again
+        restarts = Key.of(-1, np.cumsum(np.diff(time.places, prepend=0) < 0))
+        if 1 < restarts.size <= rows / _SHORTEST_BLOCK and together([restarts, time]).size == rows:
+            return [restarts, time]
+    return _blocks(columns, named, None)
+
+
+def _blocks(columns: list[Column], candidates: list[Key], time: Key | None) -> list[Key]:
+    """The keys of series that follow one another and share no times, if a candidate marks such blocks of rows."""
+    for key in sorted(candidates, key=lambda key: -key.size):
+        rows = len(key.places)
+        blocks = np.count_nonzero(np.diff(key.places)) + 1 == key.size
+        fits = 1 < key.size <= rows / _SHORTEST_BLOCK and rows >= _SPARSE * key.size * np.bincount(key.places).max()
+        fits = fits and np.bincount(key.places).min() >= _SHORTEST_BLOCK // 2
+        if fits and (blocks or (time and (columns[key.column].indexes or columns[key.column].kind == "label"))):
+            return [key, time or Key.of(-1, within(key, np.arange(rows)))]
+    return []
+
+
+def _long(columns: list[Column], values: list[int], keys: list[Key], time: Key | None, note: Note) -> Plan:
+    keys = sorted(keys, key=lambda key: key.column if key.column >= 0 else -1 if time else len(columns))
+    timed = next((axis for axis, key in enumerate(keys) if time and key.column == time.column), None)
+    ranked = timed is None and keys[-1].column < 0
+    grows = len(values) == 1 and all(key.column >= 0 for key in keys)
+    if timed is not None and len(keys) > 1:
+        series = together([key for axis, key in enumerate(keys) if axis != timed])
+        if len(series.places) < _SPARSE * series.size * keys[timed].size or keys[timed].size >= (1 - _REPEATS) * len(
+            series.places
+        ):
+            keys[timed], grows = _own_times(series, keys[timed], note), False
+    letters = ""
+    coords: dict[int, Any] = {}
+    for axis, key in enumerate(keys):
+        column = columns[key.column] if key.column >= 0 else Column("", "label", ordered=ranked)
+        counts = np.bincount(key.places)
+        if timed is not None and column.kind == "label" and counts.min() == 1 and np.median(counts) >= _SHORTEST_BLOCK:
+            row = key.first_rows()[counts.argmin()] + 1
+            note(f"The label in data row {row} of the column {column.name!r} occurs only there. Is it misspelt?")
+        scale = column.kind != "label" and not column.named("id", "code", "site")
+        if axis == timed or (scale and key.size > 2) or column.ordered:
+            letters += "T" if axis == timed else "?"
+            coords |= {axis: key.levels} if uneven(key.levels.astype(float)) is not None and not column.ordered else {}
+        elif len(values) == 1 and "V" not in letters and _names_variables(columns, values, keys, key, timed):
+            letters += "V"
+        else:
+            letters += "?" if timed is None and not ranked and key.size >= 8 else "X"
+    shape = (*(key.size for key in keys), *[len(values)] * (len(values) > 1))
+    return Plan(values, keys, shape, letters + "V" * (len(values) > 1), coords or None, grows)
+
+
+def _names_variables(columns: list[Column], values: list[int], keys: list[Key], key: Key, timed: int | None) -> bool:
+    """A few series are a wide table turned over. Otherwise its name must say so, or that of a column like ``unit``."""
+    readings = np.median(np.bincount(key.places, np.isfinite(columns[values[0]].data)))
+    if timed is not None and len(keys) == 2 and readings >= _READINGS:
+        return True
+    hints = (own for own in columns if own.named("variable") and own.whole and own.data.min() < own.data.max())
+    return any(key.decides(own.data) for own in hints)
+
+
+def _own_times(series: Key, time: Key, note: Note) -> Key:
+    """For series with hardly a time in common: each row's time since its own series began, or else its rank."""
+    seconds, ranks = time.levels[time.places], within(series, time.places)
+    starts = np.full(series.size, math.inf)
+    np.minimum.at(starts, series.places, seconds)
+    since = Key.of(time.column, seconds - starts[series.places])
+    if len(ranks) >= _SPARSE * series.size * since.size or series.size * since.size < 10**5:
+        return since
+    note("The series of this table have few times in common, so the rows of each are taken as evenly spaced.")
+    return Key.of(time.column, ranks)
+
+
+def _wide(columns: list[Column], values: list[int], time: Key | None) -> Plan:
+    rows = len(columns[values[0]].data)
+    if time and time.size >= (1 - _REPEATS) * rows:
+        values = [j for j in values if j != time.column] or values
+        positions = uneven(columns[time.column].data)
+        return Plan(values, [], (rows, len(values)), "T?", None if positions is None else {0: positions})
+    times = _header_times([columns[j] for j in values]) if len(values) > 2 else None
+    if times is None:
+        return Plan(values, [], (rows, len(values)))
+    readings = np.median(sum(np.isfinite(columns[j].data) for j in values))
+    letters = "VT" if readings >= _READINGS else "XT"
+    return Plan(values, [], (rows, len(values)), letters, None if uneven(times) is None else {1: times})
+
+
+def _header_times(columns: list[Column]) -> Any:
+    """The years or dates that head these columns, if they all have one."""
+    years = [re.fullmatch(r"[XYy]?((?:1[6-9]|2[01])\d\d)(\.0| \[YR\d+\])?", column.name.strip()) for column in columns]
+    if all(years):
+        return np.array([float(year[1]) for year in years if year])
+    times = parse_times(np.array([column.name.strip().encode(errors="replace") for column in columns]))
+    readings = [own for own in (times.readings.values() if times else ()) if np.isfinite(own).all()]
+    return min(readings, key=lambda own: np.abs(np.diff(own)).sum(), default=None)
