@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import torchtc as tc
-from benchmarks.harness import SEVEN, Bench, Race, least_effort, psnr
+from benchmarks.harness import SEVEN, Bench, Race, least_effort, mosaic, psnr
 from torchtc.checks import optional
 
 
@@ -36,18 +36,24 @@ def _arrays(x: Tensor, mask: Tensor) -> tuple[Any, Any]:
 
 
 def tensorly(bench: Bench) -> Iterator[Race]:
-    """Robust PCA with a mask, on an image."""
-    decomposition = optional("tensorly.decomposition", "benchmarks")
-    x = bench.image("barbara")
-    mask = bench.mask(x, 0.5)
-    values, known = _arrays(x, mask)
-
-    def robust_pca(count: int) -> Any:
+    """Robust PCA with a mask, on the one of the seven images on which we gain least."""
+    decomposition, races = optional("tensorly.decomposition", "benchmarks"), []
+    for name in SEVEN:
+        x = bench.image(name)
+        mask = bench.mask(x, 0.5)
+        values, known = _arrays(x, mask)
+        ours = partial(tc.complete, x, mask, method="halrtc")
+        score, results = psnr(ours(), x), []
         # A high price on outliers makes it plain completion.
-        return decomposition.robust_pca(values, known.astype(values.dtype), reg_E=100.0, n_iter_max=count, verbose=0)[0]
-
-    names = "`halrtc`, barbara at 50%", "TensorLy `robust_pca`"
-    yield _race(bench, names, x, partial(tc.complete, x, mask, method="halrtc"), robust_pca, range(85, 200))
+        theirs = partial(decomposition.robust_pca, values, known.astype(values.dtype), reg_E=100.0, verbose=0)
+        for count in range(85, 130, 10):
+            seconds = bench.clock(lambda: results.append(theirs(n_iter_max=count)[0]))  # noqa: B023
+            if psnr(results[-1], x) >= score - 0.5:
+                break
+        times = median(bench.clock(ours) for _ in range(3)), seconds
+        names = f"`halrtc`, the worst of the seven images at 50% ({name})", f"TensorLy `robust_pca`, {count} iterations"
+        races.append(Race(*names, times, (score, psnr(results[-1], x))))
+    yield min(races, key=lambda race: race.seconds[1] / race.seconds[0])
 
 
 def parafac(bench: Bench) -> Iterator[Race]:
@@ -91,7 +97,7 @@ def deepinv(bench: Bench) -> Iterator[Race]:
             return torch.where(mask, x, model(physics(x[None]), physics)[0])
 
     names = "`tv`, barbara at 50%", "deepinv PGD with `TVPrior`"
-    yield _race(bench, names, x, partial(tc.complete, x, mask, method="tv"), descent, [50, 75, 110, 160, 240, 360])
+    yield _race(bench, names, x, partial(tc.complete, x, mask, method="tv"), descent, [160])
 
 
 def pyproximal(bench: Bench) -> Iterator[Race]:
@@ -144,9 +150,17 @@ def inpainting(bench: Bench) -> Iterator[Race]:
 
     half = bench.mask(bench.image("house"), 0.5)
     yield _seven(bench, ('`effort="fast"`, the seven images at 50%', "scikit-image biharmonic"), half, biharmonic)
-    text = (
-        torch.from_numpy(tc.io.read_mask(bench.folder / "masks/text.bmp")[:256, :256])
-        .expand(3, -1, -1)
-        .to(bench.device)
+    yield _seven(bench, ('`effort="fast"`, the seven images with text', "OpenCV `inpaint`"), bench.text(), opencv)
+
+
+def scratches(bench: Bench) -> Iterator[Race]:
+    """A mosaic of the seven images, of 12 megapixels."""
+    cv2, x, results = optional("cv2", "benchmarks"), mosaic(bench, 12, 16), {}
+    mask = np.tile(tc.data.scratch_mask((1024, 1024), 0.95).numpy(), (3, 4))
+    damaged = x * mask[..., None]
+    seconds = bench.alternate(
+        lambda: results.update(ours=tc.complete(damaged, mask, effort="fast")),
+        lambda: results.update(theirs=cv2.inpaint(damaged, (~mask).astype(np.uint8), 3, cv2.INPAINT_NS)),
     )
-    yield _seven(bench, ('`effort="fast"`, the seven images with text', "OpenCV `inpaint`"), text, opencv)
+    ours, theirs = (float(tc.metrics.psnr(results[side], x)) for side in ("ours", "theirs"))
+    yield Race('`effort="fast"`, 12 megapixels, 5% scratched', "OpenCV `inpaint`", seconds, (ours, theirs))

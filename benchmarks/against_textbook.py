@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
-from statistics import fmean
 
 import torch
 from torch import Tensor
 
 import torchtc as tc
 from benchmarks import textbook
-from benchmarks.harness import EQUAL, REFERENCE, SEVEN, Bench, Race, cut_short, psnr, steps_until
+from benchmarks.harness import EQUAL, REFERENCE, SEVEN, Bench, Race, psnr, steps_until
 
 
 def _run(start: Callable[[], Iterator[Tensor]], steps: int) -> Callable[[], object]:
@@ -39,7 +38,7 @@ def svt(bench: Bench) -> Iterator[Race]:
 
 
 def lrtv(bench: Bench) -> Iterator[Race]:
-    """The reference problem; and the default method on the seven images, against that same textbook solve."""
+    """The reference problem."""
     x, noisy, mask = bench.reference()
     ours = partial(tc.complete, noisy, mask, **REFERENCE)
     optimum, result = ours(tol=0, max_iter=200), ours()
@@ -52,32 +51,22 @@ def lrtv(bench: Bench) -> Iterator[Race]:
         f"`lrtv`, reference problem, {distance:.1e} from the optimum", name, seconds, (psnr(result, x), psnr(theirs, x))
     )
 
-    scores, times = [], []
-    for clean in map(bench.image, SEVEN):
-        times.append(bench.clock(lambda x=clean: scores.append(psnr(tc.complete(x, bench.mask(x, 0.5)), x))))  # type: ignore[misc]
-    yield Race(
-        f"the default, mean of the seven images at 50% ({fmean(scores):.2f} dB)", name, (fmean(times), seconds[1])
-    )
-
 
 def _at_equal_psnr(bench: Bench, label: str, x: Tensor, observed: float, method: str, layout: str) -> Iterator[Race]:
-    """Against the published penalties and against tuned ones; then with ours, too, stopped at the same PSNR."""
+    """Against tuned penalties, which are quicker than the published ones."""
     mask, score = bench.mask(x, observed), partial(psnr, clean=x, axis=0 if layout[0] == "T" else None)
     ours = partial(tc.solve, x, mask, method=method, layout=layout)
     reached = score(ours().value)
-    for tuned in (False, True):
-        start = partial(getattr(textbook, method), x, mask, tuned)
-        steps, theirs = steps_until(start(), lambda result: score(result) >= reached - EQUAL, most=300)
-        name = f"textbook{' with tuned penalties' * tuned}, {steps} iterations"
-        yield Race(f"`{method}`, {label}", name, bench.alternate(ours, _run(start, steps)), (reached, score(theirs)))
-    warnings.simplefilter("ignore", tc.ConvergenceWarning)
-    count = cut_short(ours, score, score(theirs))
-    if count < 0.8 * int(ours().iterations):
-        short = partial(ours, max_iter=count)
-        seconds = bench.alternate(short, _run(start, steps))
-        yield Race(
-            f"`{method}`, {label}, stopped at {count} iterations", name, seconds, (score(short().value), score(theirs))
-        )
+    start, scores = partial(getattr(textbook, method), x, mask), [-math.inf]
+
+    def enough(result: Tensor) -> bool:
+        """It has matched us, or it has come near and levels off."""
+        scores.append(score(result))
+        return scores[-1] >= reached - EQUAL or (scores[-1] > reached - 0.5 and scores[-1] < scores[-2] + 0.02)
+
+    steps, theirs = steps_until(start(), enough)
+    name = f"textbook with tuned penalties, {steps} iterations"
+    yield Race(f"`{method}`, {label}", name, bench.alternate(ours, _run(start, steps)), (reached, score(theirs)))
 
 
 def tsvd_tv(bench: Bench) -> Iterator[Race]:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import time
-from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +19,9 @@ SEVEN = ("airplane", "baboon", "barbara", "facade", "house", "peppers", "sailboa
 REFERENCE: dict[str, Any] = {"method": "lrtv", "noise": "gaussian", "sigma": 20 / 255, "bounds": (0, 1)}
 # Two results this close, in dB, are equally accurate.
 EQUAL = 0.05
+
+#: A case, and what was measured.
+Row = tuple[str, str]
 
 
 class Race(NamedTuple):
@@ -38,6 +41,7 @@ class Bench(NamedTuple):
     device: torch.device
     repeats: int
     patience: float
+    release: Path | None = None
 
     def load(self, file: str) -> Tensor:
         """A data file in [0, 1]."""
@@ -50,6 +54,11 @@ class Bench(NamedTuple):
     def mask(self, x: Tensor, observed: float) -> Tensor:
         """Entries drawn independently."""
         return tc.data.entry_mask(x.shape, observed).to(self.device)
+
+    def text(self) -> Tensor:
+        """The text mask, as CHW."""
+        mask = torch.from_numpy(tc.io.read_mask(self.folder / "masks/text.bmp")[:256, :256])
+        return mask.expand(3, -1, -1).contiguous().to(self.device)
 
     def reference(self) -> tuple[Tensor, Tensor, Tensor]:
         """The clean peppers, its noisy copy and the mask of the reference problem."""
@@ -73,6 +82,12 @@ class Bench(NamedTuple):
         return median(a for a, _ in pairs), median(b for _, b in pairs)
 
 
+def mosaic(bench: Bench, rows: int, columns: int) -> Any:
+    """The seven images side by side, over and over, as H × W × 3 bytes."""
+    tiles = [(255 * bench.image(name)).byte().permute(1, 2, 0).cpu().numpy() for name in SEVEN]
+    return np.vstack([np.hstack([tiles[(r + 3 * c) % 7] for c in range(columns)]) for r in range(rows)])
+
+
 def psnr(result: Any, clean: Tensor, axis: int | None = None) -> float:
     """PSNR of the clipped result, as a mean over the slices of ``axis`` if one is given."""
     return float(tc.metrics.psnr(torch.as_tensor(result).to(clean).clamp(0, 1), clean, axis=axis).mean())
@@ -84,12 +99,6 @@ def steps_until(iterates: Iterator[Tensor], reached: Callable[[Tensor], bool], m
         if reached(x) or count == most:
             return count, x
     raise ValueError("The iteration ended early.")
-
-
-def cut_short(solve: Callable[..., tc.Solution], score: Callable[[Tensor], float], target: float) -> int:
-    """The fewest iterations at which one of our models reaches ``target``; at most those that it takes by default."""
-    counts = range(1, int(solve().iterations))
-    return 1 + bisect_left(counts, True, key=lambda count: score(solve(max_iter=count).value) >= target)
 
 
 def least_effort(ladder: Iterable[int], score: Callable[[int], float], target: float) -> tuple[int, float]:

@@ -1,4 +1,4 @@
-"""Peak memory, large inputs, the distance to the machine's limit, and what training gains. Each yields table rows."""
+"""Peak memory, large inputs, and the distance to the machine's limit. Each yields table rows."""
 
 from __future__ import annotations
 
@@ -17,12 +17,9 @@ import torch
 from PIL import Image
 
 import torchtc as tc
-from benchmarks.harness import REFERENCE, SEVEN, Bench, psnr
+from benchmarks.harness import REFERENCE, Bench, Row, mosaic, psnr
 from torchtc.checks import byte_count
-from torchtc.cli import main
 from torchtc.completion.tiling import plan
-
-Row = tuple[str, str]
 
 _PRODUCTS = ("aten::mm", "aten::bmm", "aten::addmm", "aten::baddbmm")
 _DECOMPOSITIONS = ("torchtc::decompose", "eigh", "_linalg_svd", "cholesky", "solve_triangular", "_fft_")
@@ -96,11 +93,6 @@ def process_memory(bench: Bench) -> Iterator[Row]:
     )
 
 
-def _mosaic(bench: Bench, rows: int, columns: int) -> Any:
-    tiles = [(255 * bench.image(name)).byte().permute(1, 2, 0).cpu().numpy() for name in SEVEN]
-    return np.vstack([np.hstack([tiles[(r + 3 * c) % 7] for c in range(columns)]) for r in range(rows)])
-
-
 def _command(bench: Bench, *arguments: Any) -> tuple[float, float]:
     """Seconds and peak gigabytes of ``torchtc complete`` with ``--effort fast --memory 2GB``."""
     script = "import sys, torchtc.cli; assert not torchtc.cli.main(sys.argv[1:]); "
@@ -116,7 +108,7 @@ def _command(bench: Bench, *arguments: Any) -> tuple[float, float]:
 def large(bench: Bench) -> Iterator[Row]:
     """A 12-megapixel photograph and a 1 GB array, from the command line."""
     with tempfile.TemporaryDirectory() as name:
-        folder, picture = Path(name), _mosaic(bench, 12, 16)
+        folder, picture = Path(name), mosaic(bench, 12, 16)
         mask = tc.data.pixel_mask(picture.shape[:2]).numpy()
         Image.fromarray(picture * mask[..., None]).save(folder / "in.png", compress_level=1)
         Image.fromarray(mask).save(folder / "mask.png")
@@ -149,7 +141,7 @@ def tiling(bench: Bench) -> Iterator[Row]:
             f"`{method}`, barbara at 50%, in {len(tiles)} tiles",
             "{:+.2f} dB against the whole; {:+.2f} dB where tiles overlap".format(*gains),
         )
-    small, big = (torch.from_numpy(_mosaic(bench, *shape)).to(bench.device) for shape in ((2, 3), (6, 10)))
+    small, big = (torch.from_numpy(mosaic(bench, *shape)).to(bench.device) for shape in ((2, 3), (6, 10)))
     masks = [bench.mask(t, 0.5) for t in (small, big)]
     seconds = bench.alternate(
         lambda: tc.complete(small, masks[0], effort="fast", memory="100MB"),
@@ -185,22 +177,3 @@ def limit(bench: Bench) -> Iterator[Row]:
             f"products {products / seconds:.0%} of the time, at {rate:.0%} of that rate; "
             f"decompositions and FFTs {decompositions / seconds:.0%}",
         )
-
-
-def learning(bench: Bench) -> Iterator[Row]:
-    """Ten iterations trained on the bundled picture, scored on 32 × 32 crops of the seven images at 30%."""
-    x = torch.cat(
-        [bench.image(name).unfold(1, 32, 64).unfold(2, 32, 64).flatten(1, 2).transpose(0, 1) for name in SEVEN]
-    )
-    mask = bench.mask(x, 0.3)
-    with tempfile.TemporaryDirectory() as folder:
-        config, path = Path(__file__).parent.parent / "configs/train_lrtv.yaml", Path(folder) / "model.pt"
-        seconds = bench.clock(lambda: main(["train", str(config), "-o", str(path), "--device", str(bench.device)]))
-        models = {f"10 iterations, trained for {seconds:.0f} s": tc.load(path).to(bench.device)}
-    for count in (10, 100):
-        models[f"{count} iterations, untrained"] = tc.get_model(
-            "lrtv", layout="CHW", solver="pds", max_iter=count, tol=0
-        )
-    with torch.no_grad():
-        for label, model in models.items():
-            yield label, f"{psnr(model(x, mask), x, axis=0):.2f} dB"

@@ -80,9 +80,9 @@ def unrolled_lrtv(t: Tensor, mask: Tensor, log_steps: Tensor) -> Tensor:
     return x
 
 
-def tnn(t: Tensor, mask: Tensor, tuned: bool = False) -> Iterator[Tensor]:
-    """ADMM along the first axis. The penalty grows by 1.2, from 0.001 as in Jiang et al.'s program, or from 0.01."""
-    x, multiplier, penalty = torch.where(mask, t, t[mask].mean()), torch.zeros_like(t), 1e-2 if tuned else 1e-3
+def tnn(t: Tensor, mask: Tensor) -> Iterator[Tensor]:
+    """ADMM along the first axis. The penalty grows by 1.2, from 0.01 where Jiang et al.'s program has 0.001."""
+    x, multiplier, penalty = torch.where(mask, t, t[mask].mean()), torch.zeros_like(t), 1e-2
     while True:
         low_rank = t_svt(x + multiplier / penalty, 1 / penalty)
         x = torch.where(mask, t, low_rank - multiplier / penalty)
@@ -90,12 +90,12 @@ def tnn(t: Tensor, mask: Tensor, tuned: bool = False) -> Iterator[Tensor]:
         yield x
 
 
-def tsvd_tv(t: Tensor, mask: Tensor, tuned: bool = False) -> Iterator[Tensor]:
-    """Algorithm 1 of Song et al. on a square CHW picture, with their five penalties or with 0.3 for all."""
+def tsvd_tv(t: Tensor, mask: Tensor) -> Iterator[Tensor]:
+    """Algorithm 1 of Song et al. on a square CHW picture, with 0.3 for all five penalties."""
     eye = torch.eye(t.shape[1], device=t.device)
     a = torch.gradient(eye, dim=0)[0]
-    low_rank, tied = (0.3, 0.3) if tuned else (0.001, 0.1)
-    smooth = torch.tensor([0.3, 0.3] if tuned else [0.001, 0.1], device=t.device).reshape(2, 1, 1, 1)
+    low_rank, tied = 0.3, 0.3
+    smooth = torch.tensor([0.3, 0.3], device=t.device).reshape(2, 1, 1, 1)
     inverse = torch.linalg.inv(tied * eye + smooth * a.T @ a)
     x = torch.where(mask, t, t[mask].mean())
     u, z = 0 * x, torch.stack([x, x.mT])

@@ -50,24 +50,23 @@ def main() -> None:
         {"observed": (g["batch"] * g["half"])[0], "untrained": g["untrained"][0], "trained": g["trained"][0]},
     )
 
+    g = examples("tables.md")
     figure = Figure((8, 3.4), layout="constrained")
-    for column, (panel, name) in enumerate(
-        zip(figure.subplots(2, 1, sharex=True), ("temperature", "pressure"), strict=True)
-    ):
-        gaps = np.isnan(g["table"][:, column])
+    for panel, name in zip(figure.subplots(2, 1, sharex=True), ("temperature", "pressure"), strict=True):
+        gaps = g["frame"][name].isna()
         panel.fill_between(
-            g["hours"], g["low"][:, column], g["high"][:, column], color="C1", alpha=0.3, lw=0, label="90% interval"
+            g["hours"], g["low"][name], g["high"][name], color="C1", alpha=0.3, lw=0, label="90% interval"
         )
-        panel.plot(g["table"][:, column], lw=1, label="observed")
-        panel.plot(np.where(gaps, g["result"].value[:, column], np.nan), lw=1, label="filled")
+        panel.plot(g["frame"][name].to_numpy(), lw=1, label="observed")
+        panel.plot(np.where(gaps, g["result"].value[name], np.nan), lw=1, label="filled")
         panel.plot(np.where(gaps, g[name], np.nan), "k:", lw=0.8, label="truth")
         panel.set(ylabel=name, xlim=(50, 550))
     figure.legend(*panel.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     figure.savefig(DOCS / "images" / "guide-table.png", dpi=90)
 
-    g = examples("gaps.md")
-    observed = np.where(g["sea"] & ~g["clouds"], g["field"], np.nan)
-    strip("gaps-field", {"observed": observed, "filled": g["result"].value, "std": g["result"].std})
+    g = examples("grids.md")
+    maps = {"observed": g["data"], "filled": g["result"].value, "std": g["result"].std}
+    strip("gaps-field", {title: own.sst.values for title, own in maps.items()})
 
 
 if __name__ == "__main__":

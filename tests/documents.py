@@ -56,7 +56,7 @@ def test_the_demo_restores_its_picture(tmp_path, capsys):
 
 def test_every_public_name_is_in_the_reference():
     reference = (ROOT / "docs/api.md").read_text("utf-8")
-    modules = [tc, importlib.import_module("torchtc.interop.deepinv")]
+    modules = [tc, *(importlib.import_module(f"torchtc.interop.{name}") for name in ("deepinv", "sklearn"))]
     modules += [part for name in tc.__all__ if hasattr(part := getattr(tc, name), "__all__")]
     names = [name for module in modules for name in module.__all__] + [
         n for n, m in MODELS.items() if m.__module__ != "example"

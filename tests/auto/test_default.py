@@ -50,7 +50,7 @@ def test_matching_finds_the_nearest_patches_and_scatter_is_the_adjoint_of_gather
         every = x[group[0] // 144].unfold(0, 3, 1).unfold(1, 3, 1).permute(0, 1, 3, 4, 2).reshape(-1, 18)
         torch.testing.assert_close(members, every[(every - members[0]).norm(dim=1).argsort()[:5]])
     y, back = torch.randn_like(found), x.new_zeros(x.numel())
-    patches.scatter(back, groups, y)
+    back.index_add_(0, patches.entries(groups, x.numel()), y.flatten())
     torch.testing.assert_close(back @ x.flatten(), (found * y).sum())
 
 

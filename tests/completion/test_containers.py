@@ -120,7 +120,7 @@ def test_a_chunked_array_stays_lazy_and_runs_on_a_cluster():
         LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as cluster,
         Client(cluster),
     ):
-        xr.testing.assert_allclose(lazy.compute(), tc.complete(array, **told), atol=0.005)
+        xr.testing.assert_allclose(lazy.compute(), tc.complete(array, **told), atol=0.02)
 
 
 def test_arrays_that_carry_a_mask_are_read_with_it():

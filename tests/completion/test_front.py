@@ -4,7 +4,7 @@ import torch
 
 import torchtc as tc
 from tests.samples import covering, crop, smooth
-from torchtc.completion.front import table_layout
+from torchtc.completion.inspection import settled_layout
 from torchtc.core.masks import aligned
 
 
@@ -81,4 +81,4 @@ def test_columns_in_mixed_units_are_scaled_and_a_steep_plane_is_not():
     result = tc.complete(table, covering(table.shape, 0.8), method="smooth")
     assert (np.abs(result - table).mean(0) < 0.02 * table.std(0)).all()
     plane = np.add.outer(0.01 * np.arange(40), 5.0 * np.arange(30))
-    assert table_layout(plane, None) is None
+    assert settled_layout(plane, None, None, scalable=True) is None

@@ -64,7 +64,9 @@ def flags():
 
 
 def surface():
-    lines = {*names(tc), *names(importlib.import_module("torchtc.interop.deepinv")), *flags()}
+    lines = {*names(tc), *flags()}
+    for adapter in ("deepinv", "sklearn"):
+        lines |= set(names(importlib.import_module(f"torchtc.interop.{adapter}")))
     for name in tc.list_models():
         lines |= {f"model {name}", *(f"model {name}: {option}" for option in tc.get_model(name).options())}
     return sorted(lines)

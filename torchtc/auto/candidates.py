@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from torchtc.auto.views import Folded, Relabelled, Roots, Unfolded, View
 from torchtc.core.layout import UNLABELLED, Layout
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
-from torchtc.models import LRATM, TCTV, TNN, Autoregressive, HaLRTC, Kriging, Model, Smooth, TMac
+from torchtc.models import LRATM, TCTV, TNN, Autoregressive, HaLRTC, Kriging, Model, Smooth, TMac, Unrolled
 from torchtc.models.factorised.sparse import SparseFactors
 from torchtc.models.statistical.simple import ColumnMeans, Linear, Means, Seasonal, Spline
 from torchtc.solvers.loop import Request
@@ -23,6 +24,7 @@ from torchtc.solvers.loop import Request
 _WIDEST = 512
 # A series is folded if it has at least this many whole periods.
 _LEAST_CYCLES = 6
+_LEAST_SIDE = 32
 
 #: Views that are applied one after another.
 Reading = tuple[View, ...]
@@ -37,6 +39,7 @@ class Row(NamedTuple):
         resumes: Whether its final run can start from its trial.
         bounds_noise: Whether its held-out error serves as a bound on the noise.
         options: The model's own options, for a layout.
+        trained: Whether it is the shipped network, which has no options.
     """
 
     model: type[Model]
@@ -46,6 +49,7 @@ class Row(NamedTuple):
     resumes: bool = False
     bounds_noise: bool = False
     options: Callable[[Layout], dict[str, Any]] | None = None
+    trained: bool = False
 
 
 class Candidate(NamedTuple):
@@ -62,6 +66,8 @@ class Candidate(NamedTuple):
 
     def built(self, plain: Layout, noise: str | None, options: dict[str, Any]) -> Model:
         """Its model, with ``noise`` if it takes that."""
+        if self.row.trained:
+            return _network(torch.device("cpu"), torch.float32)
         own: dict[str, Any] = self.row.options(plain) if self.row.options else {}
         own |= {"noise": noise} if "noise" in self.row.model.options() else {}
         return self.row.model(**own | options)
@@ -77,6 +83,7 @@ def run(candidate: Candidate, model: Model, data: Observation, request: Request,
     seen = [data]
     for view in candidate.views:
         seen.append(view.apply(seen[-1]))
+    model = _network(data.values.device, data.values.dtype) if candidate.row.trained else model
     solution = model.solve_observation(seen[-1], request)
     value, bridged = solution.value, model.bridged(seen[-1])
     unbridged = [mode for mode in seen[-1].layout.long if mode not in bridged]
@@ -87,6 +94,13 @@ def run(candidate: Candidate, model: Model, data: Observation, request: Request,
     if base is not None:
         value = torch.where(value.isnan() if flags is None else value.isnan() | flags.isnan(), base.value, value)
     return replace(solution, value=value)
+
+
+@cache
+def _network(device: torch.device, dtype: torch.dtype) -> Model:
+    """Building it takes as long as running it, and nothing ever changes it."""
+    with torch.inference_mode(False), torch.device("cpu"):
+        return Unrolled(weights="photos").requires_grad_(False).to(device, dtype)
 
 
 def _as(layout: Layout) -> Reading:
@@ -143,6 +157,20 @@ def _maybe_cube(f: Facts) -> bool:
     return f.searched and len(f.layout.smooth) > 2 and "S" not in f.layout.letters
 
 
+def _like_a_photograph(f: Facts) -> bool:
+    """Grey or in three colours, and large enough for the network to see more than its borders."""
+    sides, colours = ([f.layout.shape[mode] for mode in modes] for modes in (f.layout.smooth, f.layout.colour))
+    plain = (
+        f.picture
+        and f.searched
+        and not f.noisy
+        and not f.terrain
+        and f.layout.positions is None
+        and "S" not in f.layout.letters
+    )
+    return plain and len(sides) == 2 and min(sides) >= _LEAST_SIDE and colours in ([], [3])
+
+
 def _maybe_table(f: Facts) -> bool:
     return f.low_rank and (not f.picture or f.entries < 10**5) and not f.photograph
 
@@ -179,11 +207,12 @@ def _factorised(f: Facts) -> bool:
 #: The first row that applies fills whatever slices another candidate cannot.
 TABLE = [
     Row(Smooth, lambda f: f.noisy or f.small or not f.series, 1, resumes=True, bounds_noise=True),
-    Row(Linear, lambda f: bool(f.layout.smooth), 0),
+    Row(Linear, lambda f: bool(f.layout.smooth) and not f.snapshot, 0),
     Row(Spline, lambda f: f.series, 0),
     Row(Seasonal, lambda f: bool(f.periods), 0),
-    Row(Means, lambda f: True, 0),
+    Row(Means, lambda f: not f.snapshot, 0),
     Row(ColumnMeans, lambda f: len(f.layout.long) > 1 and not f.picture, 0),
+    Row(Unrolled, _like_a_photograph, 1, trained=True),
     Row(Smooth, _maybe_cube, 2, _each_as_spectrum, resumes=True),
     Row(Smooth, _maybe_table, 2, _unordered, resumes=True),
     Row(Smooth, lambda f: f.series and f.small and f.effort != "fast", 2, _folded),

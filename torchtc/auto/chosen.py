@@ -15,7 +15,7 @@ from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import add
 from torchtc.functional.unfolding import reordered
-from torchtc.models import Nonlocal, Smooth
+from torchtc.models import Nonlocal, Smooth, Unrolled
 from torchtc.models.base import LEARNING, Model
 from torchtc.solvers.loop import Request
 
@@ -44,7 +44,13 @@ class Chosen(Model):
         self.shares, self.candidates = [member["weight"] for member in members], []
         models: list[Model] = [Smooth(noise=self.noise, **shared)]
         for member in members:
-            row = Row(_MODELS[member["model"]], bool, 0, resumes=member["model"] == Smooth.name)
+            row = Row(
+                _MODELS[member["model"]],
+                bool,
+                0,
+                resumes=member["model"] == Smooth.name,
+                trained=member["model"] == Unrolled.name,
+            )
             self.candidates.append(Candidate(row, tuple(_VIEWS[name](**own) for name, own in member["views"])))
             models.append(self.candidates[-1].built(Layout.plain(()), self.noise, member["options"] | shared))
         self.fallback, self.members = models[0], models[1:]

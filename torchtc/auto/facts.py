@@ -18,6 +18,7 @@ _SMALL = 10**5
 _LARGE, _SPARSE = 400_000, 0.15
 # Data whose third moment is above this has peaks.
 _SKEWED = 0.8
+_DENSE = 0.25
 
 
 class Facts(NamedTuple):
@@ -79,6 +80,11 @@ class Facts(NamedTuple):
         return self.entries < _SMALL or self.effort == "best"
 
     @property
+    def dense(self) -> bool:
+        """Whether a first estimate is already close. Otherwise a refinement improves for half as long again."""
+        return self.share >= _DENSE
+
+    @property
     def picture(self) -> bool:
         """A picture, a field, a video or a cube."""
         return self.layout.is_picture
@@ -87,6 +93,11 @@ class Facts(NamedTuple):
     def photograph(self) -> bool:
         """One picture in colour."""
         return self.picture and len(self.layout.smooth) == 2 and bool(self.layout.colour)
+
+    @property
+    def snapshot(self) -> bool:
+        """A photograph in a hurry, on which the simple tools would take a third of the time and never win."""
+        return self.photograph and self.effort == "fast" and not self.small
 
     @property
     def terrain(self) -> bool:

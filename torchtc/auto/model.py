@@ -15,7 +15,7 @@ from torchtc.auto.search import Search, with_std
 from torchtc.core.lattice import Lattice
 from torchtc.core.layout import Spacing, parse_spacing
 from torchtc.core.observation import Observation
-from torchtc.core.solution import Calibration, Solution
+from torchtc.core.solution import Solution, joined
 from torchtc.core.terms import sample_values
 from torchtc.functional.batch import broadcastable, readable, tracked
 from torchtc.functional.unfolding import reordered
@@ -24,7 +24,6 @@ from torchtc.models.gridded import Gridded
 from torchtc.models.registry import register
 from torchtc.solvers.loop import Request
 
-_PER_SAMPLE = ("value", "converged", "iterations", "residual", "rmse", "std")
 # The most nodes for each entry with which all candidates still work on the grid.
 _SPARSEST_GRID = 4
 # With fewer readings, a variable may lack a negative one by chance.
@@ -72,12 +71,12 @@ class Auto(Gridded):
             data = data._replace(sigma=torch.ones_like(data.observed) * sample_values(self.sigma, data.values))
         self._refuse_outside_bounds(data)
         parts, floors = [], []
-        for sample in _samples(data):
+        for sample in data.samples():
             with torch.no_grad():
                 sample = sample._replace(layout=described(sample, scalable=self.sigma is None))
             parts.append(self._scaled(sample, request.part(1 / len(data.values))))
             floors.append(_floor(sample))
-        solution, limits = _joined(parts), self.bounds
+        solution, limits = joined(parts), self.bounds
         if solution.model is not None:
             # A choice that rests on this sample's positions suits no other.
             kept = {"bounds": limits, "sigma": self.sigma}
@@ -91,9 +90,9 @@ class Auto(Gridded):
         order, settled = data.layout.channels_last, request.settled
         parts = [
             self._sample(sample, request._replace(settled=None), settled is not None and bool(settled[i]))
-            for i, sample in enumerate(_samples(data.permuted(order)))
+            for i, sample in enumerate(data.permuted(order).samples())
         ]
-        return _mapped(_joined(parts), lambda t: reordered(t, order, back=True))
+        return _mapped(joined(parts), lambda t: reordered(t, order, back=True))
 
     def _sample(self, data: Observation, request: Request, settled: bool) -> Solution:
         zero, dtype = torch.zeros_like(data.observed), data.values.dtype
@@ -117,10 +116,6 @@ class Auto(Gridded):
         return replace(solution, details=details, residual=solution.residual.to(dtype), rmse=solution.rmse.to(dtype))
 
 
-def _samples(data: Observation) -> list[Observation]:
-    return [data] if len(data.values) == 1 else [data.part((slice(i, i + 1),)) for i in range(len(data.values))]
-
-
 def _floor(data: Observation) -> Tensor:
     """0 for a sample, or a variable with enough readings, that has no negative value; otherwise −inf."""
     negative = data.values.detach() < 0
@@ -135,29 +130,3 @@ def _mapped(solution: Solution, function: Callable[[Tensor], Tensor]) -> Solutio
     return replace(
         solution, value=function(solution.value), std=None if solution.std is None else function(solution.std)
     )
-
-
-def _joined(parts: list[Solution]) -> Solution:
-    """The solutions of single samples as that of their batch."""
-    first = parts[0]
-    if len(parts) == 1:
-        return first
-    names = [name for name in _PER_SAMPLE if getattr(first, name) is not None]
-    joined: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
-    if any(part.unfilled is not None for part in parts):
-        joined["unfilled"] = torch.cat([p.value > math.inf if p.unfilled is None else p.unfilled for p in parts])
-    if first.calibration is not None:
-        joined["calibration"] = Calibration(torch.cat([part.calibration.widths for part in parts if part.calibration]))
-    return replace(
-        first,
-        chosen=tuple(name for part in parts for name in part.chosen or ()),
-        details={name: torch.cat([part.details[name] for part in parts]) for name in first.details},
-        history=None if first.history is None else _padded([part.history for part in parts]),
-        **joined,
-    )
-
-
-def _padded(histories: list[Any]) -> Tensor:
-    """Histories of different lengths as one, each continued with its last value."""
-    length = max(history.shape[1] for history in histories)
-    return torch.cat([torch.cat([h, h[:, -1:].expand(-1, length - h.shape[1])], 1) for h in histories])

@@ -10,7 +10,7 @@ from torchtc.auto.trial import Trial
 from torchtc.core.holdout import without_noise
 from torchtc.core.solution import Solution
 from torchtc.models import Nonlocal, Smooth
-from torchtc.models.smooth.nonlocal_ import PatchGroups
+from torchtc.models.smooth.nonlocal_ import Pace, PatchGroups
 from torchtc.solvers.loop import Request
 
 # Patches reach only a little way into a gap. Several series tell more about one another than their own pasts do.
@@ -18,8 +18,9 @@ _ROW = Row(
     Nonlocal, lambda f: not f.terrain and (not f.series or (len(f.layout.long) == 1 and f.small and not f.holes)), 15
 )
 _ROUNDS = {"fast": 0, "balanced": 8, "best": 16}
-# Below this share of observed entries, a sample improves for half as long again.
-_SPARSE = 0.25
+# Where the network comes this near the best, half the rounds suffice, each bolder and with fewer groups. None is
+# kept back for the held-out entries if they are this few.
+_NEAR, _FEW, _BRISK = 1.2, 0.015, Pace(0.25, 0.13, 0.7, 5, 9)
 # These last rounds take in scattered held-out entries. For wider ones it starts again.
 _FINAL_ROUNDS = 2
 # If another model's error is below this share of the smooth one's, patches are not what explains the data.
@@ -30,15 +31,20 @@ class Refinement:
     """Its part in one trial. With ``anew``, its final run starts over from the blend instead of going on."""
 
     def __init__(self, facts: Facts, noise: str | None, max_iter: int | None, trial: Trial, *, anew: bool):
-        rounds = _ROUNDS[facts.effort] * (3 if facts.share < _SPARSE else 2) // 2
+        rounds = _ROUNDS[facts.effort] * (2 if facts.dense else 3) // 2
         self.rounds, self.noise, self.trial, self.anew = min(rounds, max_iter or rounds), noise, trial, anew
         self.cost = _ROW.cost * (self.rounds > _FINAL_ROUNDS and _ROW.applies(facts))
         self.candidate: Candidate | None = None
+        self.pace, self.dense, self.kept_back = Pace(), facts.dense, _FINAL_ROUNDS
 
     def join(self, request: Request) -> None:
         """Run all but the last rounds, unless the data is better explained otherwise."""
         trial, plain = self.trial, self.trial.data.layout
-        smooth = [c for c in trial.solutions if c.row.model is Smooth and c.row.resumes and c.layout(plain).smooth]
+        smooth = [
+            c
+            for c in trial.solutions
+            if c.row.trained or (c.row.model is Smooth and c.row.resumes and c.layout(plain).smooth)
+        ]
         if not self.cost or not smooth:
             return
         errors = {candidate: trial.error(solution) for candidate, solution in trial.solutions.items()}
@@ -47,9 +53,12 @@ class Refinement:
             return
         self.blend, self.candidate = trial.best_blend(), Candidate(_ROW, best.views)
         start = trial.value(self.blend)
+        near = any(member.row.trained and errors[member] <= _NEAR * min(errors.values()) for member in errors)
+        if near and self.dense:
+            self.rounds, self.pace, self.kept_back = -(-self.rounds // 2), _BRISK, int(trial.share > _FEW)
         self.error = without_noise(trial.squared_error(start), trial.data, self.noise)
         data = trial.train._replace(layout=best.layout(plain), error=self.error.expand(len(start)))
-        solver = self._solver(0, self.rounds - _FINAL_ROUNDS)
+        solver = self._solver(0, self.rounds - self.kept_back)
         # Its rounds are a schedule, so it has no tolerance to fall short of.
         solution = solver.solve_observation(data, request._replace(start=start))
         trial.solutions[self.candidate] = replace(solution, converged=torch.ones_like(solution.converged))
@@ -65,7 +74,10 @@ class Refinement:
         if self.candidate is None or self.candidate not in weights:
             return
         trial, old = self.trial, self.trial.solutions[self.candidate]
-        new = self._solver(0 if self.anew else self.rounds - _FINAL_ROUNDS, self.rounds).solve_observation(
+        if not self.anew and not self.kept_back:
+            finals[self.candidate] = old
+            return
+        new = self._solver(0 if self.anew else self.rounds - self.kept_back, self.rounds).solve_observation(
             trial.data._replace(layout=self.candidate.layout(trial.data.layout), error=self.error),
             request._replace(start=trial.value(self.blend, finals) if self.anew else old.value),
         )
@@ -75,4 +87,4 @@ class Refinement:
         finals[self.candidate] = replace(new, converged=torch.ones_like(new.converged))
 
     def _solver(self, first: int, last: int) -> PatchGroups:
-        return PatchGroups(self.noise, self.rounds, first_round=first, max_iter=last - first, tol=0)
+        return PatchGroups(self.noise, self.rounds, first_round=first, pace=self.pace, max_iter=last - first, tol=0)

@@ -43,6 +43,8 @@ _CONTENDING, _FIBRE_FOLDS = 1.1, 5
 _WORTH_RERUN = {"fast": 0.01, "balanced": 0.005, "best": 0.005}
 # Scattered gaps in a picture settle early, so effort="fast" stops at this tolerance.
 _HASTY = 1e-2
+# A network ousts the others unless one is this much better on the crop, for which this tolerance is enough.
+_TIE, _ROUGH = 1.08, 5e-2
 # The screening crop is a seventh of a sample, within these limits. Other data than pictures is screened from here on.
 _CROP, _SCREENED = (25_000, 200_000), 400_000
 # To pass, a candidate must gain this much over the first row, and have this share of the best gain.
@@ -67,9 +69,11 @@ class Search:
         with torch.no_grad():
             facts = Facts.of(data, kinds, self.effort)
             self.hasty = self.effort == "fast" and not wide and facts.picture
-            chosen = self._screened(data, kinds, candidates(facts))
+            chosen = self._screened(
+                data, kinds, candidates(facts), brisk=not wide and facts.dense and self.effort != "best"
+            )
             chosen = self._raced(data, kinds, chosen) if facts.fibres and self.effort != "fast" else chosen
-        trial = self._trial(data, kinds, facts, sum(candidate.row.cost for candidate in chosen), wide=wide)
+        trial = self._trial(data, kinds, facts, chosen, wide=wide)
         if not trial.tests:
             return self._untested(data, uncertainty, "No observed entries can imitate these gaps", always=True)
         if trial.unmatched > _UNMATCHED:
@@ -138,8 +142,11 @@ class Search:
         solution = replace(solution, chosen=(TABLE[0].model.name,), rmse=unknown, model=model)
         return with_std(solution, torch.where(data.mask, 0, unknown)) if uncertainty else solution
 
-    def _trial(self, data: Observation, kinds: list[Gaps], facts: Facts, cost: float, *, wide: bool) -> Trial:
-        wanted = _HELD_OUT[self.effort] * (_WIDE_FACTOR if wide or facts.tensor else 1) / float(data.observed)
+    def _trial(
+        self, data: Observation, kinds: list[Gaps], facts: Facts, chosen: list[Candidate], *, wide: bool
+    ) -> Trial:
+        cost, effort = sum(candidate.row.cost for candidate in chosen), "fast" if chosen[0].row.trained else self.effort
+        wanted = _HELD_OUT[effort] * (_WIDE_FACTOR if wide or facts.tensor else 1) / float(data.observed)
         share = min(_MOST_SHARE[facts.picture and not wide], max(_LEAST_SHARE, wanted))
         folds = _MOST_FOLDS if facts.voids else min(_MOST_FOLDS, math.ceil(wanted / share))
         folds = min(folds, 2) if facts.tensor and not wide else folds
@@ -179,13 +186,18 @@ class Search:
         needed = [c for c in options[:1] if self.noise] + [c for c in options if not c.row.cost]
         return [c for c in options if c in needed or errors[c] <= _CONTENDING * min(errors.values())]
 
-    def _screened(self, data: Observation, kinds: list[Gaps], options: list[Candidate]) -> list[Candidate]:
-        """The candidates that are worth running on the whole sample."""
+    def _screened(
+        self, data: Observation, kinds: list[Gaps], options: list[Candidate], *, brisk: bool
+    ) -> list[Candidate]:
+        """The candidates that are worth running on the whole sample. With ``brisk``, a network may oust all others."""
         entries, plain = data.values.numel(), data.layout
         budget = min(max(entries // 7, _CROP[0]), _CROP[1]) * (3 if self.effort == "best" else 1)
         dear = [candidate for candidate in options[1:] if candidate.row.cost]
         if not dear or plain.is_series or entries < (2 * budget if plain.is_picture else _SCREENED):
             return options
+        brisk = brisk and any(candidate.row.trained for candidate in dear)
+        budget, rough = (budget // 2, {"tol": _ROUGH}) if brisk else (budget, {})
+        screen = Search(self.effort, self.noise, rough | self.options, self.request)
         # Each reading of the axes has its own crop, so each is compared with the plain reading on that crop.
         gains = dict.fromkeys(options, math.inf)
         for layout in dict.fromkeys(candidate.layout(plain) for candidate in dear):
@@ -195,12 +207,14 @@ class Search:
             trial = Trial(crop._replace(layout=crop.layout._replace(letters=plain.letters)), _MOST_SHARE[False])
             if not trial.tests:
                 continue
-            base = self._run(options[0], trial.train, Request())
+            base = screen._run(options[0], trial.train, Request())
             for candidate in dear:
                 if candidate.layout(plain) == layout:
-                    error = trial.error(self._run(candidate, trial.train, Request(), base))
+                    error = trial.error(screen._run(candidate, trial.train, Request(), base))
                     gains[candidate] = trial.error(base) / max(error, 1e-12)
         best = max([1.0, *(gain for gain in gains.values() if gain < math.inf)])
+        if brisk and any(candidate.row.trained and gains[candidate] * _TIE >= best for candidate in dear):
+            return sorted((c for c in options if c.row.trained or not c.row.cost), key=lambda c: not c.row.trained)
         bar = max(_LEAST_GAIN * (self.effort != "best"), _NEAR_BEST[self.effort] * best)
         return [candidate for candidate, gain in gains.items() if gain >= bar]
 

@@ -133,7 +133,11 @@ class Trial:
             kept = [
                 i for i, m in enumerate(members) if m.row.cost or self.variables or sizes[i] <= _HOPELESS * min(sizes)
             ]
-            weights = self._weights(errors[kept], test, [j for j, i in enumerate(kept) if not members[i].row.cost])
+            # In a picture, the first member is as safe a fallback as the simple tools are.
+            plain = [
+                j for j, i in enumerate(kept) if not members[i].row.cost or (i == 0 and self.data.layout.is_picture)
+            ]
+            weights = self._weights(errors[kept], test, plain)
             blend.append({members[i]: w for i, w in zip(kept, weights, strict=True) if isinstance(w, Tensor) or w})
         return blend
 

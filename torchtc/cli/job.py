@@ -113,8 +113,9 @@ class Job:
             value = np.ma.MaskedArray(np.asarray(value), left)
         if self.preview is not None:
             table = "table" in meta or bool(set("XV") & set(self.letters))
+            shown = value if solution.unfilled is None else np.ma.MaskedArray(np.asarray(value), solution.unfilled)
             picture = before_and_after(
-                document.values, self.observed, value, self.letters, table=table, std=solution.std
+                document.values, self.observed, shown, self.letters, table=table, std=solution.std
             )
             with replacing(self.preview, overwrite=self.arguments.overwrite) as draft:
                 picture.save(draft)

@@ -1,5 +1,6 @@
 """The front door: an array with gaps goes in, and the same kind of array comes out."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,6 +19,7 @@ from torchtc.completion.description import INTERIOR, Description, Source, interi
 from torchtc.completion.encodings import fill_angles, fill_classes
 from torchtc.completion.inspection import settled_layout, warn_of_codes
 from torchtc.completion.lazy import solve_lazily
+from torchtc.completion.scratches import LARGE, solve_scratches
 from torchtc.completion.tiling import plan, solve_tiles
 from torchtc.core.arrays import as_tensor, keep_observed, like
 from torchtc.core.layout import Layout, parse
@@ -161,6 +163,23 @@ def solve(
         letters = settled_layout(x, mask, None, scalable=True)
     if isinstance(x, np.ndarray) and known.amounts:
         warn_of_codes(Source(x, mask, axes), letters or axes, "replace it by NaN or mask it")
+    plain = known.plain and bounds is init is out is memory is None and not history
+    if (
+        plain
+        and method == DEFAULT_METHOD
+        and options == {"effort": "fast"}
+        and math.prod(x.shape) >= LARGE
+        and type(x) in (Tensor, np.ndarray)
+    ):
+        values = as_tensor(x)
+        quick = solve_scratches(
+            values,
+            observed_entries(x, values, mask, letters),
+            letters or axes,
+            partial(solve, layout=letters, **options),
+        )
+        if quick is not None:
+            return replace(quick, value=like(quick.value, x))
     if memory is not None or out is not None:
         footprint = getattr(_model(method, letters, options), "footprint", Model.footprint)
         tiles = plan(x, letters, checks.byte_count("memory", memory), footprint)

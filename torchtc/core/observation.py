@@ -173,6 +173,10 @@ class Observation(NamedTuple):
             layout = layout._replace(positions=tuple([own and own[cut] for own, cut in cuts]))
         return self._replace(layout=layout, **{name: t.contiguous() for name, t in tensors.items()})
 
+    def samples(self) -> list[Observation]:
+        """Each sample as a batch of its own."""
+        return [self] if len(self.values) == 1 else [self.part((slice(i, i + 1),)) for i in range(len(self.values))]
+
     def normalised(self, *, shift: bool) -> Observation:
         """Scale each sample to a largest magnitude of 1; with ``shift``, to exactly [0, 1]."""
         low, high = self.extremes()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -27,6 +27,7 @@ class UnfilledWarning(UserWarning):
 
 #: The share of the errors that lies beyond the last calibrated width.
 TAIL = 0.005
+_PER_SAMPLE = ("value", "converged", "iterations", "residual", "rmse", "std")
 
 
 class Calibration(NamedTuple):
@@ -98,3 +99,29 @@ class Solution:
             for end in (value - half, value + half)
         )
         return like(low, self.std), like(high, self.std)
+
+
+def joined(parts: list[Solution]) -> Solution:
+    """The solutions of single samples as that of their batch."""
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    names = [name for name in _PER_SAMPLE if getattr(first, name) is not None]
+    fields: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
+    if any(part.unfilled is not None for part in parts):
+        fields["unfilled"] = torch.cat([p.value > math.inf if p.unfilled is None else p.unfilled for p in parts])
+    if first.calibration is not None:
+        fields["calibration"] = Calibration(torch.cat([part.calibration.widths for part in parts if part.calibration]))
+    return replace(
+        first,
+        chosen=first.chosen and tuple(name for part in parts for name in part.chosen or ()),
+        details={name: torch.cat([part.details[name] for part in parts]) for name in first.details},
+        history=None if first.history is None else _padded([part.history for part in parts]),
+        **fields,
+    )
+
+
+def _padded(histories: list[Any]) -> Tensor:
+    """Histories of different lengths as one, each continued with its last value."""
+    length = max(history.shape[1] for history in histories)
+    return torch.cat([torch.cat([h, h[:, -1:].expand(-1, length - h.shape[1])], 1) for h in histories])

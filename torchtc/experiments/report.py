@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from torchtc.experiments.schema import Study
 from torchtc.io.atomic import replacing
-from torchtc.io.cells import Dialect, join
+from torchtc.io.tables.text import delimited_text
 
 
 class Case(NamedTuple):
@@ -30,7 +30,7 @@ def write_report(studies: list[Study], cases: list[Case], output: Path) -> None:
     columns = list(dict.fromkeys(name for case in cases for name in case.scores))
     rows = [[*case[:4], *(str(case.scores.get(name, "")) for name in columns)] for case in cases]
     with replacing(output / "results.csv") as draft:
-        draft.write_bytes(join([[*Case._fields[:4], *columns], *rows], Dialect()))
+        draft.write_bytes(delimited_text([[*Case._fields[:4], *columns], *rows]))
     sections = []
     for study in studies:
         own, name = [case for case in cases if case.study == study.name], re.sub(r"\W+", "-", study.name)

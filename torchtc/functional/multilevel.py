@@ -20,6 +20,9 @@ from torchtc.functional.differences import padded
 #: A stationary operator's eigenvalue at given angular frequencies, one tensor a dimension, shaped to broadcast.
 Symbol = Callable[[list[Tensor]], Tensor]
 
+#: In a wide gap, the distance to the optimum may be this many times the preconditioned residual.
+CAUTION = 12
+
 # Frequencies at which a level's energy is sampled along each dimension, by the number of dimensions.
 _SAMPLES = {1: 48, 2: 12, 3: 8}
 

@@ -1,4 +1,4 @@
-"""Overlapping patches of a batch: finding similar ones, gathering them, and adding them back.
+"""Overlapping patches of a batch: finding similar ones, and gathering them.
 
 A patch is known by its origin, the index of its first entry in the flattened batch.
 """
@@ -48,13 +48,14 @@ class Patches(NamedTuple):
         """The patches at ``origins``, along a new last axis."""
         # Copying runs is faster than copying entries, but its backward would allocate every run there is.
         run = 1 if x.requires_grad else self.run
-        starts = (origins[..., None] + self.offsets[::run]).flatten()
+        starts = self._replace(offsets=self.offsets[::run]).entries(origins, x.numel())
         source = x.flatten() if run == 1 else x.flatten().unfold(0, run, 1)
         return source.index_select(0, starts).reshape(*origins.shape, -1)
 
-    def scatter(self, total: Tensor, origins: Tensor, patches: Tensor) -> None:
-        """Add ``patches`` into the flat ``total``: the adjoint of :meth:`gather`."""
-        total.scatter_add_(0, (origins[..., None] + self.offsets).flatten(), patches.flatten())
+    def entries(self, origins: Tensor, count: int) -> Tensor:
+        """The flat index of every entry of the patches at ``origins``, in a batch of ``count`` entries."""
+        kind = torch.int32 if count < 2**31 else torch.int64  # half the memory, and a faster gather
+        return (origins.to(kind)[..., None] + self.offsets.to(kind)).flatten()
 
     def match(self, x: Tensor, steps: Sequence[int], reach: Sequence[int], count: int, shift: float) -> Tensor:
         """For each patch on a grid, the origins of the ``count`` most alike within ``reach``, nearest first.

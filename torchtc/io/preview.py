@@ -48,7 +48,8 @@ def before_and_after(
 
     A series, or a few of them, is plotted instead, with a band around what was filled in.
     """
-    shape = tuple(after.shape)
+    shape, photograph = tuple(after.shape), after.dtype == np.uint8 and not table
+    after = np.ma.filled(after.astype(float), np.nan) if np.ma.isMaskedArray(after) else after
     if len(shape) == 1 or (len(shape) == 2 and min(shape) <= (_MOST_SERIES if table else 4) and max(shape) > 4):
         return _series(*(None if a is None else np.asarray(a, float) for a in (observed, after, std)))
     rows = []
@@ -57,7 +58,6 @@ def before_and_after(
         block = tuple(i if isinstance(i, slice) else slice(i, i + 1) for i in index)
         dropped = tuple(axis for axis, i in enumerate(index) if not isinstance(i, slice))
         old, new, seen = (np.asarray(a[block]).squeeze(dropped) for a in (before, after, observed))
-        photograph = new.dtype == np.uint8 and not table
         limits = (0, 255) if photograph else _range(new)
         left, right = _rgb(np.where(seen, old, limits[0]), limits, table), _rgb(new, limits, table)
         left[~_colour_last(seen).any(2)] = right[np.isnan(_colour_last(new)).all(2)] = _GAP

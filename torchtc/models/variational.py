@@ -8,10 +8,13 @@ from torch import Tensor, nn
 from torchtc import checks
 from torchtc.constraints import Box, Exact, GaussianBall, LaplaceBall
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import Scalar
+from torchtc.core.solution import Solution
+from torchtc.functional.batch import Scalar, readable
 from torchtc.models.base import Model
 from torchtc.operators import Gradient
 from torchtc.solvers import ADMM, PrimalDual
+from torchtc.solvers.loop import Request
+from torchtc.solvers.settling import Witnesses
 from torchtc.solvers.splitting import SplittingSolver
 
 CHOICE_OF_SOLVER = ("solver", "step_rule", "primal_step")
@@ -72,6 +75,17 @@ class Variational(Model):
             raise checks.OptionError("A weight on the misfit lets the observed entries change, so set noise too.")
         box = [] if self.bounds is None else [Box(*self.bounds)]
         return self._solver_class([*terms, *box], fidelity, **own, **self.loop)
+
+    def solve_observation(self, data: Observation, request: Request) -> Solution:
+        # A given tolerance keeps its meaning, and learned steps or an implicit gradient need the whole run.
+        free = self.default_tol and not self.loop["learn"] and self.loop["gradient"] != "implicit"
+        found = Witnesses.of(data, self.noise) if free and type(self.solver) is ADMM and readable(data.values) else None
+        if found is not None:
+            data, witnesses = found
+            request = request._replace(
+                witnesses=witnesses, start=witnesses.start(data) if request.start is None else request.start
+            )
+        return super().solve_observation(data, request)
 
     def bridged(self, data: Observation) -> Sequence[int]:
         operators = [split.operator for split in self.solver.summands(data, 0)[1]]

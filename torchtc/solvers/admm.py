@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.terms import Constraint, Split, as_split
-from torchtc.functional.batch import Scalar, add, broadcastable, inner, tiny
+from torchtc.functional.batch import Scalar, add, broadcastable, energy, inner, readable, tiny, tracked
 from torchtc.operators import Identity
 from torchtc.solvers.normal_equations import Basis, diagonalise, solve_exactly, solve_roughly
 from torchtc.solvers.splitting import SplittingSolver, weighted
@@ -39,7 +39,7 @@ class State(NamedTuple):
 
     point: Point
     x: Tensor
-    splits: Point
+    splits: Any
     first_penalties: Point
     octaves: Point
     penalties: Point
@@ -47,6 +47,8 @@ class State(NamedTuple):
     bases: tuple[Basis, ...] | None
     #: For subclasses that adapt the weights: a multiplier for each sample and leading split.
     gains: Tensor | None = None
+    #: Whether nobody reads this state after the next step, which may then write into it.
+    spent: bool = False
 
 
 class ADMM(SplittingSolver):
@@ -120,26 +122,26 @@ class ADMM(SplittingSolver):
         if state.gains is not None:
             splits[: state.gains.shape[1]] = map(weighted, splits, state.gains.unbind(1))
         operators = [split.operator for split in splits]
-        v = list(state.point[: len(splits)])
-        z = [split.prox(vi, 1 / rho) for split, vi, rho in zip(splits, v, state.penalties, strict=True)]
-        octaves, penalties = state.octaves, state.penalties
+        v, z = list(state.point[: len(splits)]), state.splits if state.spent else list(state.splits)
+        octaves, penalties = list(state.octaves), list(state.penalties)
         balancing = self.balance and 0 < k <= _BALANCE_UNTIL and k % _BALANCE_EVERY == 0
-        if balancing:
-            octaves = tuple([self._balanced(state, i, split, z[i]) for i, split in enumerate(splits)])
-        scheduled = self._scheduled(data, k)
-        if balancing or scheduled is not None or ((self.learn or self.growth > 1) and k != STATIONARY):
-            grown: Scalar = 2 ** min(k * math.log2(self.growth), 2 * _WIDEST_RANGE)
-            grown = grown if scheduled is None else grown * scheduled
-            factors = [factor / grown for factor in self.steps.at(k, state.x)]
-            penalties = tuple(
-                [rho * 2**o / factors[j] for rho, o, j in zip(state.first_penalties, octaves, owners, strict=True)]
-            )
-            for i, (old, new) in enumerate(zip(state.penalties, penalties, strict=True)):
-                v[i] = torch.lerp(z[i], v[i], broadcastable(old / new, v[i]))  # the multiplier ρu stays as it is
+        factors, b = self._divisors(state, data, k, balancing=balancing), torch.zeros_like(state.x)
+        reuse = state.spent and k > 0  # at first the v_i are the caller's start
+        for i, split in enumerate(splits):
+            old, z[i] = z[i] if balancing else None, state.x  # which frees the last z_i
+            z[i] = split.prox(v[i], 1 / penalties[i])
+            if old is not None:
+                octaves[i] = self._balanced(state, i, split, old, z[i])
+            if factors is not None:
+                penalties[i] = state.first_penalties[i] * 2 ** octaves[i] / factors[owners[i]]
+            reuse = reuse and not tracked(v[i], z[i], penalties[i], b) and z[i].data_ptr() != v[i].data_ptr()
+            if factors is not None:
+                change = broadcastable(state.penalties[i] / penalties[i], v[i])
+                v[i] = torch.lerp(z[i], v[i], change, out=v[i] if reuse else None)  # the multiplier ρu stays as it is
+            pull = split.operator.adjoint(torch.lerp(v[i], z[i], 2.0))
+            b = torch.addcmul(b, broadcastable(penalties[i], b), pull, out=b if reuse else None)
+            del old, pull
 
-        b = torch.zeros_like(state.x)
-        for operator, vi, zi, rho in zip(operators, v, z, penalties, strict=True):
-            b = torch.addcmul(b, broadcastable(rho, b), operator.adjoint(torch.lerp(vi, zi, 2.0)))
         if fidelity is not None:
             x = fidelity.prox(b / broadcastable(add(penalties), b), 1 / add(penalties))
         elif state.bases is not None:
@@ -147,25 +149,39 @@ class ADMM(SplittingSolver):
         else:
             x = solve_roughly(operators, penalties, b, state.point[-1], linear=k == STATIONARY)
 
-        del b  # memory peaks in the lines below
+        del b
         for i, operator in enumerate(operators):
-            v[i] = (operator(x) - z[i]).mul_(self.relaxation).add_(v[i])
+            moved = torch.add(v[i], operator(x), alpha=self.relaxation, out=v[i] if reuse and not tracked(x) else None)
+            v[i] = moved.sub_(z[i], alpha=self.relaxation)
         point = tuple(v) if state.bases is not None else (*v, x)
-        return state._replace(point=point, x=x, splits=tuple(z), octaves=octaves, penalties=penalties)
+        kept = z if state.spent else tuple(z)
+        return state._replace(point=point, x=x, splits=kept, octaves=tuple(octaves), penalties=tuple(penalties))
+
+    def _first_state(self, data: Observation, start: Tensor) -> State:
+        state = self.init(data, start)
+        alone = type(self) is ADMM and self.gradient == "unrolled" and readable(start)
+        return state._replace(splits=list(state.splits), spent=True) if alone else state
+
+    def _divisors(self, state: State, data: Observation, k: int, *, balancing: bool) -> list[Scalar] | None:
+        """What each term's penalty is divided by at iteration ``k``; ``None`` if no penalty changes."""
+        scheduled = self._scheduled(data, k)
+        if not (balancing or scheduled is not None or ((self.learn or self.growth > 1) and k != STATIONARY)):
+            return None
+        grown: Scalar = 2 ** min(k * math.log2(self.growth), 2 * _WIDEST_RANGE)
+        grown = grown if scheduled is None else grown * scheduled
+        return [factor / grown for factor in self.steps.at(k, state.x)]
 
     def _scheduled(self, data: Observation, k: int) -> Scalar | None:
         return None if self.schedule is None or k == STATIONARY else self.schedule(data, k)
 
-    def _balanced(self, state: State, i: int, split: Split, z: Tensor) -> Tensor:
+    def _balanced(self, state: State, i: int, split: Split, old: Tensor, z: Tensor) -> Tensor:
         """The exponent of penalty ``i``. Whole numbers make it piecewise constant, so gradients stay exact."""
         with torch.no_grad():
-            split_change = z - state.splits[i]
-            multiplier_change = self.relaxation * (split.operator(state.x) - state.splits[i]) - split_change
+            split_change = energy([z - old])
+            change = (split.operator(state.x) - old).mul_(self.relaxation).add_(old).sub_(z)
             # Changes at the level of rounding say nothing.
             floor = (10 * torch.finfo(z.dtype).eps) ** 2 * inner(z, z) + tiny(z)
-            squared = (inner(multiplier_change, multiplier_change) + floor) / (
-                inner(split_change, split_change) + floor
-            )
+            squared = (inner(change, change) + floor) / (split_change + floor)
             move = (squared.log2() / 2).trunc().clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
             return (state.octaves[i] + move).clamp(-_WIDEST_RANGE, _WIDEST_RANGE)
 
@@ -174,11 +190,10 @@ class ADMM(SplittingSolver):
         _, splits, _ = self._splits(data, 0)
         primal, dual, multipliers = [], [], []
         for split, v, z, rho in zip(splits, new.point, new.splits, new.penalties, strict=False):
-            gap, u = split.operator(new.x) - z, v - z
-            squared = inner(gap, gap)
+            squared = energy([split.operator(new.x) - z])
             primal.append(rho * squared)
             dual.append(rho * rho * squared)
-            multipliers.append(rho * rho * inner(u, u))
+            multipliers.append(rho * rho * energy([v - z]))
         variation = new.deviation**2 * new.x[0].numel()
         # Where the multipliers vanish, as when a constant fits within the noise, only the first measure is left.
         floor = 1e-4 * variation * add(new.penalties) ** 2

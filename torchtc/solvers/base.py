@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Collection
+from functools import cache
 from typing import Any, ClassVar
 
 import torch
@@ -15,7 +16,8 @@ from torchtc.solvers.completer import Completer
 from torchtc.solvers.extrapolation import EXTRAPOLATORS
 from torchtc.solvers.implicit import differentiate
 from torchtc.solvers.loop import Loop, Request
-from torchtc.solvers.state import Iteration
+from torchtc.solvers.settling import Settling
+from torchtc.solvers.state import Iteration, Methods
 
 
 def options_of(cls: type, unusable: Collection[str] = ()) -> set[str]:
@@ -23,11 +25,16 @@ def options_of(cls: type, unusable: Collection[str] = ()) -> set[str]:
     names: set[str] = set()
     for base in cls.__mro__:
         if "__init__" in vars(base):
-            arguments = list(inspect.signature(vars(base)["__init__"]).parameters.values())[1:]
+            arguments = _arguments(vars(base)["__init__"])
             names |= {a.name for a in arguments if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)}
             if all(a.kind != a.VAR_KEYWORD for a in arguments):
                 break
     return names - set(unusable)
+
+
+@cache
+def _arguments(method: Any) -> list[inspect.Parameter]:
+    return list(inspect.signature(method).parameters.values())[1:]
 
 
 class Factors(nn.Module):
@@ -115,21 +122,29 @@ class Solver(Completer):
     def extra_repr(self) -> str:
         return f"max_iter={self.max_iter}, tol={self.tol:g}, learn={self.learn!r}, gradient={self.gradient!r}"
 
+    def _first_state(self, data: Observation, start: Tensor) -> Any:
+        """As ``init``, for a run that keeps no state but the latest."""
+        return self.init(data, start)
+
     def _details(self, state: Any) -> dict[str, Tensor]:
         return {}
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         start = self.first_estimate(data) if request.start is None else request.start
+        plain = Methods(self._first_state, self.step, self.residual, self.estimate)
         iteration: Iteration = (
-            self if self.acceleration is None else EXTRAPOLATORS[self.acceleration](self, self.leading)
+            plain if self.acceleration is None else EXTRAPOLATORS[self.acceleration](self, self.leading)
         )
+        check_every = self.check_every
+        if request.witnesses is not None:
+            iteration, check_every = Settling(plain, request.witnesses, self.tol, check_every), 1
         implicit = self.gradient == "implicit" and torch.is_grad_enabled()
 
         def output(state: Any) -> Any:
-            own = state if self.acceleration is None else state.result
+            own = state if iteration is plain else state.result
             return own if implicit else (self.estimate(own, data), self._details(own))
 
-        loop = Loop(iteration, data, output, self.max_iter, self.tol, self.check_every, request)
+        loop = Loop(iteration, data, output, self.max_iter, self.tol, check_every, request)
         if implicit:
             with torch.no_grad():
                 run = loop.run(start)

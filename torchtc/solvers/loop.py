@@ -26,6 +26,7 @@ class Request(NamedTuple):
         progress: The part of the job's progress bar that this call fills.
         settled: Samples whose answer the caller knows already; they count as converged from the start.
         strictness: A factor on each sample's residual.
+        witnesses: Held-out entries, by which a run may stop before its residual is small.
     """
 
     start: Tensor | None = None
@@ -33,10 +34,18 @@ class Request(NamedTuple):
     progress: Progress = Progress()
     settled: Tensor | None = None
     strictness: Scalar = 1.0
+    witnesses: Any = None
 
     def part(self, share: float) -> Request:
         """The request for a step that is ``share`` of the work."""
         return self._replace(progress=self.progress.part(share))
+
+    def sample(self, index: int, count: int) -> Request:
+        """The request for one of ``count`` samples."""
+        own: dict[str, Any] = {
+            name: t[index : index + 1] for name, t in self._asdict().items() if isinstance(t, Tensor)
+        }
+        return self.part(1 / count)._replace(**own)
 
 
 class Run(NamedTuple):

@@ -31,6 +31,13 @@ class Iteration(Protocol):
         """The completed batch."""
 
 
+class Methods:
+    """An iteration that is put together from its four functions."""
+
+    def __init__(self, init: Any, step: Any, residual: Any, estimate: Any):
+        self.init, self.step, self.residual, self.estimate = init, step, residual, estimate
+
+
 def transform(function: Callable[..., Tensor], tree: Any, *others: Any) -> Any:
     """Apply ``function`` to the matching tensors of nests of one structure."""
     if isinstance(tree, Tensor):

@@ -11,9 +11,7 @@ import torch
 
 from torchtc.completion.containers import frames, masked, named
 from torchtc.completion.containers.pieces import Piece, Unpacked
-from torchtc.core.solution import Solution
-
-_PER_SAMPLE = ("converged", "iterations", "residual", "rmse")
+from torchtc.core.solution import Solution, joined
 
 
 def unpacked(x: Any, arguments: dict[str, Any]) -> Unpacked | None:
@@ -42,15 +40,8 @@ def solved(container: Unpacked, solve: Callable[[Piece], Solution]) -> Solution:
             "calibration": first.calibration._replace(packed=interval),
         }
     if len(parts) > 1:
-        fields |= {
-            name: torch.cat([getattr(p, name) for p in parts])
-            for name in _PER_SAMPLE
-            if getattr(first, name) is not None
-        }
-        fields |= {
-            "chosen": first.chosen and sum((part.chosen or () for part in parts), ()),
-            "model": None,
-            "history": None,
-            "details": {},
-        }
+        nothing = torch.zeros(0)
+        first = joined(
+            [replace(part, value=nothing, std=None, unfilled=None, model=None, details={}) for part in parts]
+        )
     return replace(first, **fields)

@@ -54,7 +54,8 @@ def find_body(grid: Grid, gaps: Collection[str]) -> Body:
     cut = short if short.tolist() == [len(grid.counts) - 1] and not grid.closed else short[:0]
     for i in np.append(rows[grid.used[rows] > width] if names else cut[:0], cut)[:1]:
         raise ValueError(
-            f"line {grid.line(i)} has {grid.counts[i]} cells, and the others {min(width, layout.full)}, so it is cut off or misquoted"
+            f"line {grid.line(i)} has {grid.counts[i]} cells, and the others {min(width, layout.full)}, "
+            "so it is cut off or misquoted"
         )
     width = max(int(grid.used[rows].max(initial=0)), 0 if header is None else int(grid.used[header]))
     names = [*names, *[""] * width][:width]

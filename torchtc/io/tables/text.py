@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -68,7 +68,12 @@ def _delimiter(content: bytes) -> str:
 def _write(path: Path, document: Document) -> None:
     table, tabs = table_of(document), path.suffix.lower() == ".tsv"
     if table is None or not isinstance(table.sheet, Saved):
-        path.write_bytes(_anew(document, b"\t" if tabs else b","))
+        names, cells_by_column = exported(document)
+        path.write_bytes(
+            delimited_text(
+                [names] * any(names) + [*map(list, zip(*cells_by_column, strict=True))], b"\t" if tabs else b","
+            )
+        )
         return
     (sheet, mark, encoding, hint), (new, changed) = table.sheet, table.changes(document)
     delimiter, legacy = (
@@ -127,14 +132,13 @@ def _harmless(cell: bytes) -> bytes:
     return b"\"'" + cell.lstrip()[1:] if cell.lstrip().startswith(b'"') else b"'" + cell
 
 
-def _anew(document: Document, delimiter: bytes) -> bytes:
-    names, columns = exported(document)
+def delimited_text(rows: Iterable[Sequence[Any]], delimiter: bytes = b",") -> bytes:
+    """A new file with these cells. ``None`` is a gap."""
 
     def cell(value: Any) -> bytes:
         text = b"" if value is None else quoted(str(value).encode(), delimiter)
         return _harmless(text) if isinstance(value, str) and not (is_number(value) and value[-1].isdigit()) else text
 
-    rows = [names] * any(names) + list(zip(*columns, strict=True))
     return b"".join((delimiter.join(map(cell, row)) or b'""') + b"\n" for row in rows)
 
 

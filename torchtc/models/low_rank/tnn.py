@@ -20,14 +20,16 @@ from torchtc.regularizers import CorrelatedVariation, TubalNuclearNorm
 from torchtc.solvers import ADMM
 from torchtc.solvers.loop import Request
 
-# The first thresholds are up to this many times as high, and are lowered over so many iterations.
-_OPENING_FACTOR, _OPENING_ITERATIONS = 12, 12
+# The first thresholds are up to this many times as high, and are lowered over so many iterations. A picture starts
+# nearer its result.
+_OPENING = {False: (12, 12), True: (3, 6)}
 
 
 def _opening(data: Observation, k: int) -> Tensor | None:
     """Sparse samples fill slowly under a low threshold, so ADMM's penalties rise from observed/missing to 1."""
     odds = data.observed / (data.values[0].numel() - data.observed).clamp_min(1)
-    return None if k > _OPENING_ITERATIONS else odds.clamp(1 / _OPENING_FACTOR, 1) ** (1 - k / _OPENING_ITERATIONS)
+    factor, count = _OPENING[data.layout.is_picture]
+    return None if k > count else odds.clamp(1 / factor, 1) ** (1 - k / count)
 
 
 @register("tnn")

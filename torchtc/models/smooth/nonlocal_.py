@@ -33,12 +33,19 @@ from torchtc.solvers.base import Solver
 from torchtc.solvers.loop import Request
 from torchtc.solvers.state import Point, relative
 
-# ε in the first and the last round, as a share of the first estimate's error.
-_FIRST_EPSILON, _LAST_EPSILON = 0.45, 0.12
-_MOMENTUM = 0.5
-_CG_STEPS = 4
 # A covariance of denoised patches is too small, which this extra weight on noisy data makes up for.
 _TRUST = 3.0
+
+
+class Pace(NamedTuple):
+    """How the rounds go: ε in the first and the last as a share of the first estimate's error, the momentum, the
+    conjugate gradient steps in each, and the step of the grid of groups."""
+
+    first: float = 0.45
+    last: float = 0.12
+    momentum: float = 0.5
+    steps: int = 4
+    stride: int = 7
 
 
 class Geometry(NamedTuple):
@@ -52,16 +59,16 @@ class Geometry(NamedTuple):
     updated: int
 
     @staticmethod
-    def of(layout: Layout, size: Sequence[int] | None, members: int | None) -> Geometry:
-        """Patches of 40 to 130 entries, on a grid that covers each entry about 16 times."""
+    def of(layout: Layout, size: Sequence[int] | None, members: int | None, stride: int) -> Geometry:
+        """Patches of 40 to 130 entries, on a grid that covers each entry up to about 16 times."""
         size = _default_size(layout) if size is None else layout.one_a_mode("patch_size", size)
         size = tuple([min(side, n) for side, n in zip(size, layout.shape, strict=True)])
         searched = [side < n for side, n in zip(size, layout.shape, strict=True)]
-        step, reach = {1: (6, 200), 2: (7, 12), 3: (7, 5)}.get(sum(searched), (4, 2))
+        step, reach = {1: (6, 200), 2: (stride, 12), 3: (stride, 5)}.get(sum(searched), (4, 2))
         steps = tuple([max(3 * side // 4, min(step, 2 * side)) if side > 1 else 1 for side in size])
         cell = math.prod([step if moves else n for step, moves, n in zip(steps, searched, layout.shape, strict=True)])
         members = members or min(160, max(40, 2 * math.prod(size)))
-        updated = min(members, max(4, round(16 * cell / math.prod(size))))
+        updated = min(members, max(4, round(16 * cell / math.prod(size) * min(1, 7 / stride))))
         return Geometry(size, steps, tuple([reach * moves for moves in searched]), members, updated)
 
 
@@ -101,10 +108,11 @@ class PatchGroups(Solver):
         group_size: int | None = None,
         *,
         first_round: int = 0,
+        pace: Pace | None = None,
         **options: Any,
     ):
         super().__init__(**options)
-        self.noise, self.first_round = noise, first_round
+        self.noise, self.first_round, self.pace = noise, first_round, pace or Pace()
         self.rounds = checks.integer("rounds", rounds)
         self.patch_size = patch_size
         self.group_size = None if group_size is None else checks.integer("group_size", group_size, 2)
@@ -123,8 +131,8 @@ class PatchGroups(Solver):
 
     def step(self, state: State, data: Observation, k: int) -> State:
         x, last = state.point
-        moved = torch.lerp(last, x, 1 + _MOMENTUM) if k > 1 else x
-        geometry = Geometry.of(data.layout, self.patch_size, self.group_size)
+        moved = torch.lerp(last, x, 1 + self.pace.momentum) if k > 1 else x
+        geometry = Geometry.of(data.layout, self.patch_size, self.group_size, self.pace.stride)
         patches, k = Patches.of(x, geometry.size), k + self.first_round
         with torch.no_grad():
             # The golden ratio gives each round a grid unlike the earlier ones.
@@ -132,7 +140,7 @@ class PatchGroups(Solver):
                 moved.detach(), geometry.steps, geometry.reach, geometry.members, (0.5 + 0.618 * k) % 1
             )
         progress = min(1.0, k / max(1, min(self.rounds, self.first_round + self.max_iter) - 1))
-        share = _FIRST_EPSILON * (_LAST_EPSILON / _FIRST_EPSILON) ** progress
+        share = self.pace.first * (self.pace.last / self.pace.first) ** progress
         step = self._descent(moved, data, patches, groups, geometry.updated, state.error, share)
         return State((moved + step, x), state.error, k + 1 >= self.rounds)
 
@@ -146,15 +154,16 @@ class PatchGroups(Solver):
         self, x: Tensor, data: Observation, patches: Patches, groups: Tensor, updated: int, error: Tensor, share: float
     ) -> Tensor:
         """The step that lowers the reweighted objective."""
-        chunks, nearest = list(patches.chunks(groups)), groups[:, :updated].contiguous()
+        chunks = list(patches.chunks(groups))
+        nearest = [patches.entries(groups[rows, :updated], x.numel()) for rows in chunks]
         errors = error.repeat_interleave(len(groups) // len(x))[:, None]
         eye = torch.eye(len(patches.offsets), dtype=x.dtype, device=x.device)
         gradient, diagonal, cover = (x.new_zeros(x.numel()) for _ in range(3))
         # In one block: allocated between the temporaries, the weights would fragment the heap to twice their size.
         weights, block = [], None if tracked(x, error) else x.new_empty(len(groups), *eye.shape)
-        for rows in chunks:
+        for rows, entries in zip(chunks, nearest, strict=True):
             members = patches.gather(x, groups[rows])
-            members = members - members.mean(1, keepdim=True)
+            members = members.sub_(members.new_full((1, groups.shape[1]), 1 / groups.shape[1]) @ members)
             covariance = members.mT @ members / groups.shape[1]
             variance = covariance.diagonal(dim1=1, dim2=2).mean(1, keepdim=True)
             # Busy regions are filled less well than flat ones, so their ε is larger.
@@ -163,15 +172,16 @@ class PatchGroups(Solver):
             half = cholesky_whitened(torch.addcmul(covariance, ridge[..., None], eye), eye * errors[rows, None])
             weights.append(torch.bmm(half.mT, half, out=None if block is None else block[rows]))
             pulled = members[:, :updated] @ weights[-1]
-            patches.scatter(gradient, nearest[rows], pulled)
-            patches.scatter(diagonal, nearest[rows], weights[-1].diagonal(dim1=1, dim2=2)[:, None].expand_as(pulled))
+            gradient.index_add_(0, entries, pulled.flatten())
+            diagonal.index_add_(0, entries, weights[-1].diagonal(dim1=1, dim2=2)[:, None].expand_as(pulled).flatten())
             if data.sigma is not None:
-                patches.scatter(cover, nearest[rows], torch.ones_like(pulled))
+                cover.index_add_(0, entries, pulled.new_ones(len(entries)))
 
         def prior(v: Tensor) -> Tensor:
             result = v.new_zeros(v.numel())
-            for rows, weight in zip(chunks, weights, strict=True):
-                patches.scatter(result, nearest[rows], patches.gather(v, nearest[rows]) @ weight)
+            for entries, weight in zip(nearest, weights, strict=True):
+                gathered = v.flatten().index_select(0, entries).view(len(weight), -1, len(eye))
+                result.index_add_(0, entries, torch.bmm(gathered, weight).flatten())
             return result.view_as(v)
 
         gradient, diagonal = gradient.view_as(x), diagonal.view_as(x) + 1e-3
@@ -179,14 +189,16 @@ class PatchGroups(Solver):
             free = 1 - data.weight
             scaling = free / diagonal
             return conjugate_gradient(
-                lambda v: free * prior(v), x * 0, -free * gradient, _CG_STEPS, lambda r: r * scaling
+                lambda v: free * prior(v), x * 0, -free * gradient, self.pace.steps, lambda r: r * scaling
             )
         # An entry counts as often in the data term as it does in the prior.
         trust = _TRUST * error**2 / (deviation_of(data, self.noise) ** 2 + 1e-4 * error**2)
         pull = broadcastable(trust, x) * cover.view_as(x) * data.weight
         scaling = 1 / (diagonal + pull)
         residual = pull * (data.values - x) - gradient
-        return conjugate_gradient(lambda v: prior(v) + pull * v, x * 0, residual, _CG_STEPS, lambda r: r * scaling)
+        return conjugate_gradient(
+            lambda v: prior(v) + pull * v, x * 0, residual, self.pace.steps, lambda r: r * scaling
+        )
 
 
 @register("nonlocal")

@@ -20,16 +20,17 @@ from torch import Tensor
 from torchtc.core.layout import Layout, Spacing, parse_spacing
 from torchtc.core.noise import deviation_of, roughness
 from torchtc.core.observation import Observation
-from torchtc.core.solution import Solution
-from torchtc.functional.batch import add, broadcastable, flat, inner
+from torchtc.core.solution import Solution, joined
+from torchtc.functional.batch import add, broadcastable, flat, inner, readable, tracked
 from torchtc.functional.decomposition import eigen
 from torchtc.functional.differences import laplacian
 from torchtc.functional.linear import Descent, Map, descend, effective_ridge, start_descent
-from torchtc.functional.multilevel import Levels
+from torchtc.functional.multilevel import CAUTION, Levels
 from torchtc.functional.unfolding import mode_product, reordered, unfold
 from torchtc.models.base import LEARNING
 from torchtc.models.gridded import Gridded
 from torchtc.models.registry import register
+from torchtc.models.smooth.holes import solve_holes
 from torchtc.solvers.base import Solver
 from torchtc.solvers.loop import Request
 from torchtc.solvers.normal_equations import Basis, filtered
@@ -44,8 +45,8 @@ _REFITS = (10, 22, 36, 52, 70, 90)
 _DEFINITE = 1e-4
 # Holes get the multilevel term if they hold a B-spline of this level, ten entries wide. A series gets it sooner.
 _WIDE_LEVEL = 2
-# There, the distance to the optimum may be this many times the preconditioned residual.
-_CAUTION = 12
+#: Up to this share of missing entries, and from so many nodes, it pays to work on the gaps alone.
+FEW_GAPS, _MANY_NODES = 0.4, 2**14
 
 
 class Prior(NamedTuple):
@@ -91,6 +92,9 @@ class State(NamedTuple):
     #: For gaps in all channels at once, and for those in some.
     levels: tuple[Levels, Levels]
     variances: Tensor
+    spread: Tensor
+    #: The samples in which all channels have the same gaps.
+    alike: Tensor
 
 
 class Quadratic(Solver):
@@ -105,7 +109,7 @@ class Quadratic(Solver):
 
     def init(self, data: Observation, start: Tensor) -> State:
         ordered, channels = roles(data.layout)
-        weights = self._weights(data, ordered)
+        weights = self.weights_of(data, ordered)
         slowest = [w * (math.pi / data.layout.shape[mode]) ** 2 / 2 for mode, w in weights.items()]
         floor = torch.stack(slowest).amin(0) if slowest else torch.ones_like(data.observed)
         guesses = {mode: _guess(data.layout, mode, start).expand(len(start), -1, -1) for mode in channels}
@@ -116,12 +120,15 @@ class Quadratic(Solver):
         shared = Levels.of(anywhere, dims, least=least)
         own = Levels.of(data.weight, dims, least=least) if channels else shared
         both, one = (part.scaled(partial(prior.symbol, like=start)) for part in (shared, own.without(shared)))
-        return self._restart(data, start - mean, mean, prior, guesses, (both, one), 0)
+        alike = flat(anywhere - data.weight).amax(1).eq(0) & (data.sigma is None)
+        return self._restart(data, start - mean, mean, prior, guesses, (both, one), 0, spread_of(data), alike)
 
     def step(self, state: State, data: Observation, k: int) -> State:
         if k in _refits(data.layout):
             covariances = self._covariances(state, data)
-            state = self._restart(data, state.descent.x, state.mean, state.prior, covariances, state.levels, k)
+            state = self._restart(
+                data, state.descent.x, state.mean, state.prior, covariances, state.levels, k, state.spread, state.alike
+            )
         descent = descend(state.descent, *self._system(state, data))
         return state._replace(point=(descent.x,), descent=descent)
 
@@ -131,10 +138,10 @@ class Quadratic(Solver):
         free = (data.values[0].numel() - data.observed).clamp_min(1) if new.trust is None else change[0].numel()
         squared = inner(change, change)
         for gains in (levels.gains for levels in new.levels if levels.gains):
-            left = _CAUTION**2 * inner(new.descent.correction, new.descent.correction)
+            left = CAUTION**2 * inner(new.descent.correction, new.descent.correction)
             squared = torch.where(flat(gains[0]).any(1), squared.maximum(left), squared)
-        residual = relative(squared, free * data.deviation() ** 2)
-        return residual if new.settled else residual.clamp_min(1)
+        residual = relative(squared, free * new.spread**2)
+        return residual if new.settled else residual.maximum((~new.alike).to(residual.dtype))
 
     def estimate(self, state: State, data: Observation) -> Tensor:
         return state.point[0] + state.mean
@@ -156,7 +163,7 @@ class Quadratic(Solver):
             covariances[mode] = _normalised(fitted + fitted.mT) + share[:, None, None] * _guess(data.layout, mode, x)
         return covariances
 
-    def _weights(self, data: Observation, ordered: Sequence[int]) -> dict[int, Tensor]:
+    def weights_of(self, data: Observation, ordered: Sequence[int]) -> dict[int, Tensor]:
         """Inversely as the mean squared step along each mode, with a geometric mean of 1."""
         steps = self._steps(data, ordered)
         sizes = {mode: size for mode, size in enumerate(data.layout.spacing or ()) if size and mode in steps}
@@ -188,6 +195,8 @@ class Quadratic(Solver):
         covariances: dict[int, Tensor],
         levels: tuple[Levels, Levels],
         k: int,
+        spread: Tensor,
+        alike: Tensor,
     ) -> State:
         bases = [Basis.of(x, mode) for mode in prior.weights]
         frequencies = sum(
@@ -196,7 +205,9 @@ class Quadratic(Solver):
         spectrum = spatial = frequencies * (frequencies + 0.5) + broadcastable(prior.floor, x)
         precisions, variances = {}, torch.ones_like(mean)
         for mode, covariance in covariances.items():
-            values, vectors = eigen(_normalised(covariance))
+            # Where it cannot change the result, a covariance would only slow the descent.
+            eye = torch.eye(covariance.shape[-1], dtype=x.dtype, device=x.device)
+            values, vectors = eigen(_normalised(torch.where(alike[:, None, None], eye, covariance)))
             precisions[mode] = (vectors / values[:, None]) @ vectors.mT
             bases.append(Basis(mode, vectors.mT, values))
             along = (len(x), *[-1 if m == mode else 1 for m in range(x.ndim - 1)])
@@ -216,7 +227,19 @@ class Quadratic(Solver):
         settled = k >= max(_refits(data.layout), default=0)
         divisor = spectrum + broadcastable(ridge, x)
         state = State(
-            (x,), start_descent(x, x), mean, prior, trust, tuple(bases), ridge, divisor, settled, levels, variances
+            (x,),
+            Descent(x, x, x, ridge, ridge, x),
+            mean,
+            prior,
+            trust,
+            tuple(bases),
+            ridge,
+            divisor,
+            settled,
+            levels,
+            variances,
+            spread,
+            alike,
         )
         apply, precondition = self._system(state, data)
         residual = (
@@ -252,6 +275,17 @@ def roles(layout: Layout) -> tuple[list[int], list[int]]:
     if channels == list(layout.long):
         channels = [mode for mode in channels if mode not in layout.smooth]
     return [mode for mode in layout.smooth if mode not in channels], channels
+
+
+def spread_of(data: Observation) -> Tensor:
+    """The deviation that tolerances refer to. Levels that differ between channels count only so far."""
+    deviation, dims = data.deviation(), [mode + 1 for mode in roles(data.layout)[0]]
+    if not dims or not roles(data.layout)[1]:
+        return deviation
+    counts = data.weight.sum(dims, keepdim=True)
+    means = data.values.sum(dims, keepdim=True) / counts.clamp_min(1) - broadcastable(data.mean(), counts)
+    within = (deviation**2 - inner(means * counts, means) / data.observed).maximum(1e-4 * deviation**2).sqrt()
+    return deviation.minimum(2 * within).detach()
 
 
 def _refits(layout: Layout) -> tuple[int, ...]:
@@ -296,11 +330,71 @@ class Smooth(Gridded):
         self.solver = Quadratic(self.noise, **self.loop)
 
     def solve_on_grid(self, data: Observation, request: Request) -> Solution:
+        samples = data.samples() if data.values[0].numel() >= _MANY_NODES and readable(data.values) else []
+        gaps = [self._gaps_if_few(sample, request) for sample in samples]
+        if all(own is None for own in gaps):
+            return self._on_all(data, request)
+        parts = [request.sample(i, len(samples)) for i in range(len(samples))]
+        return joined(
+            [
+                self._on_all(d, r) if g is None else self._on_gaps(d, g, r)
+                for d, g, r in zip(samples, gaps, parts, strict=True)
+            ]
+        )
+
+    def _on_all(self, data: Observation, request: Request) -> Solution:
         # With colour first, every transform is one wide matrix product.
         order = sorted(range(len(data.layout.shape)), key=lambda mode: mode not in data.layout.colour)
         start = None if request.start is None else reordered(request.start, order)
         solution = self.solver.solve_observation(data.permuted(order), request._replace(start=start))
         return replace(solution, value=reordered(solution.value, order, back=True))
+
+    def _gaps_if_few(self, data: Observation, request: Request) -> Tensor | None:
+        """The missing nodes of one sample, if it pays to work on them alone."""
+        ordered, channels = roles(data.layout)
+        if (
+            len(ordered) not in (2, 3)
+            or math.prod(data.layout.shape[m] for m in ordered) < _MANY_NODES
+            or len(ordered + channels) < len(data.layout.long)
+        ):
+            return None
+        if (
+            self.noise
+            or not self.tol
+            or tracked(data.values, request.start)
+            or not readable(data.values)
+            or data.values.is_mps
+        ):
+            return None
+        seen = (
+            data.mask[0]
+            .movedim(ordered, list(range(-len(ordered), 0)))
+            .reshape(-1, *[data.layout.shape[m] for m in ordered])
+        )
+        few = 0 < seen[0].numel() - seen[0].count_nonzero() <= FEW_GAPS * seen[0].numel()
+        return ~seen[0] if few and all(torch.equal(seen[0], other) for other in seen[1:]) else None
+
+    def _on_gaps(self, data: Observation, gaps: Tensor, request: Request) -> Solution:
+        dims, mean = [mode + 1 for mode in roles(data.layout)[0]], data.mean()
+        front = list(range(1, len(dims) + 1))
+        value = data.values.movedim(dims, front).clone(memory_format=torch.contiguous_format)
+        rows = value.view(gaps.numel(), -1)
+        start = (
+            None
+            if request.start is None
+            else request.start.movedim(dims, front).reshape(rows.shape)[gaps.flatten()][None] - mean
+        )
+        weights = [float(weight) for weight in Quadratic().weights_of(data, roles(data.layout)[0]).values()]
+        places, solution = solve_holes(
+            gaps,
+            lambda at: rows.index_select(0, at) - mean,
+            weights,
+            spread_of(data),
+            (self.max_iter, self.tol),
+            request._replace(start=start, settled=None),
+        )
+        rows[places] = solution.value[0] + mean
+        return replace(solution, value=value.movedim(front, dims).contiguous())
 
     def bridged(self, data: Observation) -> Sequence[int]:
         return data.layout.smooth
