@@ -94,7 +94,7 @@ def _describe(summary: dict[str, Any]) -> str:
         parts.append(f"Left missing: {summary['unfilled']} entries ({reasons})")
     if summary["sigma"] is not None:
         parts.append(f"Noise level: {summary['sigma']:.3g}")
-    if summary["rmse"] is not None and summary["rmse"] == summary["rmse"]:
+    if summary["rmse"] is not None and summary["rmse"] == summary["rmse"] and summary["filled"]:
         parts.append(f"Estimated RMSE on the missing entries: {summary['rmse']:.3g}")
     lossy = " (a lossy format, so observed entries change a little)" if summary["lossy"] else ""
     return ". ".join([*parts, f"Wrote {summary['output']}{lossy}"])

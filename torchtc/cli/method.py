@@ -48,7 +48,7 @@ class Method:
 
     def letters(self, document: io.Document, observed: Any, *, amounts: bool, given: bool) -> str:
         """What the axes of a document mean. Its own layout is ``given`` by a flag, or else comes from the file."""
-        letters, labelled = self.layout or document.layout, not {"table", "dimensions"}.isdisjoint(document.meta)
+        letters, labelled = self.layout or document.layout, not {"table", "dimensions", "map"}.isdisjoint(document.meta)
         if not (given or self.layout) and (letters is None or labelled):
             if not self.trained:
                 letters = settled_layout(

@@ -17,20 +17,22 @@ from torchtc.functional.batch import readable
 
 # Runs of nines, eights or sevens, the limits of 16 and 32 bits, and anything huge.
 _CODE = re.compile(r"-?(9{2,}(\.9+|\.25|8)?|-8{3,}|-7{3,}|3276[678]|65535|214748364[78]|[\d.]+e\+[2-9]\d+)")
-_MOST_CODES, _MOST_COLUMNS = 4, 512
+_MOST_CODES, _MOST_COLUMNS, _FEW_BANDS = 4, 512, 16
 
 
 def settled_layout(x: Any, mask: Any, letters: str | None, *, scalable: bool) -> str | None:
-    """The layout that labels suggest, with ``V`` on a table's axis whose slices are plainly in different units.
+    """The layout that labels suggest, with ``V`` on an axis whose slices are plainly in different units.
 
     That is judged on the first rows. Unless variables are ``scalable``, there is no ``V``.
     """
     if not scalable:
         return letters and letters.replace("V", "X")
     base = letters or "??"
-    axes = (
-        [1] if base in ("??", "T?") else [axis for axis, letter in enumerate(base) if letter == "X" and "V" not in base]
-    )
+    # A few bands may be different quantities. Many are a spectrum.
+    open_ = [
+        a for a, (c, n) in enumerate(zip(base, x.shape, strict=False)) if c == "X" or (c == "S" and n <= _FEW_BANDS)
+    ]
+    axes = [1] if base in ("??", "T?") else open_ * ("V" not in base)
     if (
         len(x.shape) != len(base)
         or "B" in base

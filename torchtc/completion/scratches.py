@@ -59,8 +59,8 @@ def solve_scratches(x: Tensor, mask: Tensor | None, letters: str, solve: Callabl
     ):  # a field, not a photograph
         return None
 
-    tiles = [_tiles(t)[None] for t in (planes(x), ~gaps[None])]
-    data = Observation.of(*tiles, Layout("CXXHW", tuple(tiles[0].shape[1:]))).normalised(shift=True)
+    tiles, known = (_tiles(t)[None] for t in (planes(x), ~gaps[None]))
+    data = Observation.of(tiles, known, Layout("CXXHW", tuple(tiles.shape[1:]))).normalised(shift=True)
     centre, scale = data.to_user(data.mean().reshape(1, 1))[0, 0], data.scale
     result = x.clone(memory_format=torch.contiguous_format)
     pixels = planes(result).flatten(1).view(_SIGNED.get(x.dtype, x.dtype))

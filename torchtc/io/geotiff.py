@@ -28,6 +28,8 @@ def read(path: Path, reading: Reading) -> Document:
         bands = [band for band, kind in zip(file.indexes, kinds, strict=True) if kind != "alpha"]
         values = file.read(bands)
         missing = _missing(file, bands, values)
+        if file.profile.get("compress") in _LOSSY:
+            reading.notes.append("Its compression loses detail each time, so a result is written with Deflate.")
         last = file.profile.get("interleave") == "pixel"
         meta = {"map": bands, "bands last": last, "categorical": kinds[0] == "palette"}
     letter = "C" if len(bands) <= 4 else "S"
@@ -63,6 +65,8 @@ def write(path: Path, document: Document) -> None:
         if values.shape != (len(bands), *old.shape):
             raise ValueError(f"The map has {len(bands)} bands of shape {old.shape}, which the result must keep.")
         profile, structure = dict(old.profile, bigtiff="if_safer"), old.tags(ns="IMAGE_STRUCTURE")
+        if old.transform.is_identity:  # which stands for none
+            del profile["transform"]
         if profile.get("compress") in _LOSSY:
             profile |= {"compress": "deflate", "photometric": "rgb" if old.count in (3, 4) else "minisblack"}
         if document.meta.get("companion"):

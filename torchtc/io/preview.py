@@ -106,6 +106,7 @@ def _fitted(image: Image.Image, *, stretch: bool) -> Image.Image:
 def _series(observed: Any, after: Any, std: Any) -> Image.Image:
     """A panel for each column: observed in blue, filled in red, and a band of two ``std`` either side."""
     arrays = [a.reshape(len(a), -1) for a in (observed, after, np.zeros(after.shape) if std is None else std)]
+    arrays[1] = np.where(np.isinf(arrays[1]), np.nan, arrays[1])
     observed, after, std = (a.T if a.shape[0] < a.shape[1] else a for a in arrays)
     filled = (observed == 0) & np.isfinite(after)
     columns = np.sort(np.argsort(~filled.any(0), kind="stable")[:_SHOWN_SERIES])

@@ -28,7 +28,10 @@ def read(path: Path, reading: Reading) -> Document:
             reading.admit((len(frames) + 1, *shape), 1 + deep)
             if not frames:
                 meta |= {
-                    "tags": {name: int(getattr(frame, name)) for name in TAGS},
+                    "tags": {
+                        name: int(getattr(frame if hasattr(frame, name) else stream.codec_context, name))
+                        for name in TAGS
+                    },
                     "rotation": round(frame.rotation / 90) % 4,
                 }
                 matrix = frame.side_data.get("DISPLAYMATRIX")

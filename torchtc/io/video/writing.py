@@ -21,7 +21,8 @@ def write(path: Path, document: Document) -> None:
     """Write the frames with the source's timing, tags and other streams."""
     meta, suffix, frames = document.meta, path.suffix.lower(), frames_of(document)
     # Where no rotation can be recorded, the frames stay upright.
-    turned = suffix not in (".avi", ".y4m") and meta.get("matrix") is not None
+    able = suffix not in (".avi", ".y4m") and hasattr(checks.optional("av", "video").VideoStream, "set_display_matrix")
+    turned = able and meta.get("matrix") is not None
     frames = np.rot90(frames, -meta["rotation"], (1, 2)) if turned else frames
     codec, pixels = _encoding(suffix, frames, meta)
     with ExitStack() as stack:
@@ -143,7 +144,8 @@ def _picture(frame: Any, pixels: str, tags: dict[str, int], old: Any) -> Any:
     else:
         picture = picture.reformat(format=pixels)
     for name, value in tags.items():
-        setattr(picture, name, value)
+        if hasattr(picture, name):  # older releases of PyAV tag only the stream
+            setattr(picture, name, value)
     if old is None or not pixels.startswith(("yuv", "gray1", "gbrp")) or (old.height, old.width) != frame.shape[:2]:
         return picture
     same = np.atleast_3d(old.to_ndarray(format=mode) == frame).all(2)
