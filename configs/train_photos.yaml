@@ -5,6 +5,7 @@ crop: 64
 damage:
   - {mask: entries, observed: 0.35, up_to: 0.65}
   - {mask: entries, observed: 0.4, up_to: 0.6}
+  - {mask: entries, observed: 0.45, up_to: 0.55}
   - {mask: entries, observed: 0.3, up_to: 0.9}
   - {mask: entries, observed: 0.15, up_to: 0.6}
   - {mask: entries, observed: 0.07, up_to: 0.15}
@@ -20,6 +21,6 @@ grain: 0.03
 optimiser: muon
 learning_rate: 0.002
 schedule: decay
-steps: 16000
+steps: 27000
 batch_size: 8
 save_every: 500

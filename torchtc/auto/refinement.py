@@ -18,9 +18,11 @@ _ROW = Row(
     Nonlocal, lambda f: not f.terrain and (not f.series or (len(f.layout.long) == 1 and f.small and not f.holes)), 15
 )
 _ROUNDS = {"fast": 0, "balanced": 8, "best": 16}
-# Where the network comes this near the best, half the rounds suffice, each bolder and with fewer groups. None is
-# kept back for the held-out entries if they are this few.
+# Where the network comes this near the best, the trial has fewer rounds, each bolder and with fewer groups. It
+# stands as the result if the gaps are scattered, the sample dense and the held-out entries this few.
 _NEAR, _FEW, _BRISK = 1.2, 0.015, Pace(0.25, 0.13, 0.7, 5, 9)
+# The pace of a final run from the network's estimate of a sparse sample.
+_SPARSE = Pace(0.25, 0.08, 0.7, 5, 8)
 # These last rounds take in scattered held-out entries. For wider ones it starts again.
 _FINAL_ROUNDS = 2
 # If another model's error is below this share of the smooth one's, patches are not what explains the data.
@@ -35,7 +37,7 @@ class Refinement:
         self.rounds, self.noise, self.trial, self.anew = min(rounds, max_iter or rounds), noise, trial, anew
         self.cost = _ROW.cost * (self.rounds > _FINAL_ROUNDS and _ROW.applies(facts))
         self.candidate: Candidate | None = None
-        self.pace, self.dense, self.kept_back = Pace(), facts.dense, _FINAL_ROUNDS
+        self.pace, self.dense, self.effort, self.kept_back = Pace(), facts.dense, facts.effort, _FINAL_ROUNDS
 
     def join(self, request: Request) -> None:
         """Run all but the last rounds, unless the data is better explained otherwise."""
@@ -54,11 +56,18 @@ class Refinement:
         self.blend, self.candidate = trial.best_blend(), Candidate(_ROW, best.views)
         start = trial.value(self.blend)
         near = any(member.row.trained and errors[member] <= _NEAR * min(errors.values()) for member in errors)
-        if near and self.dense:
-            self.rounds, self.pace, self.kept_back = -(-self.rounds // 2), _BRISK, int(trial.share > _FEW)
+        solver = self._solver(0, self.rounds - self.kept_back)
+        if near:
+            half = -(-min(self.rounds, _ROUNDS[self.effort]) // 2)
+            self.anew |= not self.dense
+            if self.anew:
+                self.pace = self.pace if self.dense else _SPARSE
+                solver = PatchGroups(self.noise, half, pace=_BRISK, max_iter=half, tol=0)
+            else:
+                self.rounds, self.pace, self.kept_back = half, _BRISK, int(trial.share > _FEW)
+                solver = self._solver(0, half - self.kept_back)
         self.error = without_noise(trial.squared_error(start), trial.data, self.noise)
         data = trial.train._replace(layout=best.layout(plain), error=self.error.expand(len(start)))
-        solver = self._solver(0, self.rounds - self.kept_back)
         # Its rounds are a schedule, so it has no tolerance to fall short of.
         solution = solver.solve_observation(data, request._replace(start=start))
         trial.solutions[self.candidate] = replace(solution, converged=torch.ones_like(solution.converged))

@@ -240,7 +240,7 @@ def refuse_inverted(mask: Tensor, present: Tensor) -> None:
 
 def refuse(bad: Tensor, complaint: str) -> None:
     """Raise an error that names the samples that ``bad`` marks, if there are any."""
-    samples = bad.nonzero()[:, 0].tolist()
-    if samples:
+    if bad.any():
+        samples = bad.nonzero()[:, 0].tolist()
         others = f" (so do samples {', '.join(map(str, samples[1:9]))})" if len(samples) > 1 else ""
         raise ValueError(f"The data in sample {samples[0]}{others} {complaint}.")
