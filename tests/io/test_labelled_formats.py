@@ -89,7 +89,11 @@ def test_netcdf_gives_a_layout_and_positions_and_lists_rival_variables(tmp_path)
 @pytest.mark.parametrize("interleave", ["pixel", "band"])
 @pytest.mark.parametrize("marking", ["nodata", "mask", "float"])
 def test_geotiff_keeps_its_place_and_the_outside(complete, interleave, marking):
-    code, dtype = {"nodata": (-32768, "int16"), "mask": (None, "int16"), "float": (-3.4028235e38, "float32")}[marking]
+    code, dtype = {
+        "nodata": (-32768, "int16"),
+        "mask": (None, "int16"),
+        "float": (float(np.finfo("f4").min), "float32"),
+    }[marking]
     truth, gaps = np.stack([HEIGHT, 2 * HEIGHT]), np.stack([HOLE | OUTSIDE, OUTSIDE | HOLE * (code is None)])
     with rasterio.open(
         "in.tif", "w", count=2, dtype=dtype, nodata=code, compress="lzw", predictor=2, interleave=interleave, **MAP

@@ -95,6 +95,13 @@ def readable(x: Tensor) -> bool:
     return not (traced() or x.is_meta or isinstance(x, torch._subclasses.FakeTensor))
 
 
+def writable(x: Tensor) -> bool:
+    """Whether ``out=`` works, which it does not under any of ``torch.func``'s transforms or forward gradients."""
+    return (
+        readable(x) and not torch._C._functorch.get_interpreter_stack() and torch.autograd.forward_ad._current_level < 0
+    )
+
+
 def traced() -> bool:
     """Whether a compiler or ``torch.vmap`` is at work. Neither allows reads, and both want plain expressions."""
     if torch.compiler.is_compiling():

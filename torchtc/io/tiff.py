@@ -78,7 +78,9 @@ def _refuse_truncated(file: Any) -> None:
     for page in (pages[0], pages[-1]) if pages[-1].offset else ():  # a page may be implied, with no tags of its own
         handle.seek(page.offset)
         (tags,) = struct.unpack(form.tagnoformat, handle.read(form.tagnosize))
-        for _, kind, count, place in struct.iter_unpack(file.byteorder + ("HHQ8s" if file.is_bigtiff else "HHI4s"), handle.read(tags * form.tagsize)):
+        for _, kind, count, place in struct.iter_unpack(
+            file.byteorder + ("HHQ8s" if file.is_bigtiff else "HHI4s"), handle.read(tags * form.tagsize)
+        ):
             size = count * _TAG_SIZES.get(kind, 1)
             ends += [struct.unpack(form.offsetformat, place)[0] + size] if size > form.offsetsize else []
         (following,) = struct.unpack(form.offsetformat, handle.read(form.offsetsize))

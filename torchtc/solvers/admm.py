@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.terms import Constraint, Split, as_split
-from torchtc.functional.batch import Scalar, add, broadcastable, energy, inner, readable, tiny, tracked
+from torchtc.functional.batch import Scalar, add, broadcastable, energy, inner, tiny, tracked, writable
 from torchtc.operators import Identity
 from torchtc.solvers.normal_equations import Basis, diagonalise, solve_exactly, solve_roughly
 from torchtc.solvers.splitting import SplittingSolver, weighted
@@ -159,7 +159,7 @@ class ADMM(SplittingSolver):
 
     def _first_state(self, data: Observation, start: Tensor) -> State:
         state = self.init(data, start)
-        alone = type(self) is ADMM and self.gradient == "unrolled" and readable(start)
+        alone = type(self) is ADMM and self.gradient == "unrolled" and writable(start)
         return state._replace(splits=list(state.splits), spent=True) if alone else state
 
     def _divisors(self, state: State, data: Observation, k: int, *, balancing: bool) -> list[Scalar] | None:

@@ -37,7 +37,7 @@ def read(path: Path, reading: Reading) -> Document:
                 matrix = frame.side_data.get("DISPLAYMATRIX")
                 meta["matrix"] = None if matrix is None else struct.unpack("9i", bytes(matrix))
             frames.append(frame.to_ndarray(format=mode_of(grey, deep)))
-            times.append((frame.pts, frame.duration))
+            times.append((frame.pts, getattr(frame, "duration", 0)))
         if not frames or _ends_early(path, len(frames)):
             raise ValueError(f"it is truncated: it breaks off after {len(frames)} frames")
         meta |= {"pixels": stream.format.name, "aspect": stream.sample_aspect_ratio, "codec": stream.codec_context.name}
