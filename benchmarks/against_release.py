@@ -25,7 +25,12 @@ torch.save((results, (time.perf_counter() - start) / len(cases)), sys.argv[3])
 
 
 def _race(
-    bench: Bench, label: str, cases: list[tuple[Tensor, Tensor]], axis: int | None = None, **options: str
+    bench: Bench,
+    label: str,
+    cases: list[tuple[Tensor, Tensor]],
+    axis: int | None = None,
+    ours: dict[str, str] | None = None,
+    **options: str,
 ) -> Race:
     if bench.release is None:
         raise SystemExit("This group needs --release, a checkout of commit 89dce18.")
@@ -35,7 +40,14 @@ def _race(
         torch.save(cases, f"{folder}/in.pt")
         while len(seconds[0]) < bench.repeats and len(cases) * sum(map(sum, seconds)) < bench.patience:
             for side, root in enumerate((Path(__file__).parent.parent, bench.release)):
-                command = [sys.executable, "-c", _PROGRAM, "in.pt", json.dumps(options), "out.pt"]
+                command = [
+                    sys.executable,
+                    "-c",
+                    _PROGRAM,
+                    "in.pt",
+                    json.dumps(options if side or ours is None else ours),
+                    "out.pt",
+                ]
                 subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(root.resolve())}, check=True)
                 results, taken = torch.load(f"{folder}/out.pt")
                 seconds[side].append(taken)
@@ -50,6 +62,18 @@ def pictures(bench: Bench) -> Iterator[Race]:
     yield _race(bench, "the default, the seven images at 50%", half)
     yield _race(bench, '`effort="fast"`, the seven images at 50%', half, effort="fast")
     yield _race(bench, '`effort="fast"`, the seven images with text', text, effort="fast")
+    batch = torch.stack(images)
+    network = {"method": "unrolled", "weights": "photos", "layout": "BCHW"}
+    race = _race(
+        bench,
+        "the shipped network, a batch of the seven at 50%",
+        [(batch, bench.mask(batch, 0.5))],
+        0,
+        network,
+        effort="fast",
+        layout="BCHW",
+    )
+    yield race._replace(against='the first release\'s `effort="fast"`')
 
 
 def suzie(bench: Bench) -> Iterator[Race]:
