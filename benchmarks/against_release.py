@@ -18,6 +18,7 @@ _PROGRAM = """
 import json, sys, time, torch, torchtc as tc
 cases, options = torch.load(sys.argv[1]), json.loads(sys.argv[2])
 tc.complete(*(t[:40, :40, :40].contiguous() for t in cases[0]), **options)
+torch.set_grad_enabled(False)
 start = time.perf_counter()
 results = [tc.complete(x * mask, mask, **options).cpu() for x, mask in cases]
 torch.save((results, (time.perf_counter() - start) / len(cases)), sys.argv[3])

@@ -34,7 +34,7 @@ def series(bench: Bench) -> Iterator[Row]:
     optional("sklearn.experimental.enable_iterative_imputer", "benchmarks")
     impute, statespace = optional("sklearn.impute", "benchmarks"), optional("statsmodels.tsa.api", "benchmarks")
     observed, truth = (
-        tc.io.read(bench.folder / f"series/pm25_{name}.csv").values[-1500:] for name in ("missing", "ground")
+        tc.io.read(bench.folder / f"series/pm25_{name}.csv").values[:1500] for name in ("missing", "ground")
     )
 
     def factors(x: Any) -> Any:
@@ -46,7 +46,7 @@ def series(bench: Bench) -> Iterator[Row]:
         "scikit-learn `IterativeImputer`": impute.IterativeImputer(random_state=0).fit_transform,
         "statsmodels `DynamicFactorMQ`, 4 factors, 10 EM steps": factors,
     }
-    yield from _rows(bench, "the last 1,500 hours of AQI-36", observed, truth, methods)
+    yield from _rows(bench, "the first 1,500 hours of AQI-36", observed, truth, methods)
 
 
 def fields(bench: Bench) -> Iterator[Row]:

@@ -193,7 +193,10 @@ class Model(Completer):
     def _strictness(self, data: Observation) -> Scalar:
         """In a deep gap, steps are small long before the optimum is near."""
         dims = [mode + 1 for mode in data.layout.smooth] if self.default_tol and not self.sees_across_gaps else []
-        if not dims or widened(data.mask, dims, _SHALLOW // len(dims)).all():
+        near = data.mask
+        for place, dim in enumerate(dims):  # in a box whose half-widths add up to that depth
+            near = widened(near, [dim], (_SHALLOW + place) // len(dims))
+        if not dims or near.all():
             return 1.0
         deepest = flat(depth(data.mask, dims) * data.mask.any(dims, keepdim=True)).amax(1).to(data.weight.dtype)
         return ((deepest / _SHALLOW) ** 1.5).clamp(1, _STRICTEST)

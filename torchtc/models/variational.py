@@ -37,6 +37,8 @@ class Variational(Model):
     takes: ClassVar[tuple[str, ...]] = ("complex", "confidence")
     #: Given, the model is solved by primal-dual splitting with these options unless told otherwise.
     default_steps: ClassVar[dict[str, Any]] = {}
+    #: How much higher ADMM's penalties start in a run that may settle, if the start is near already.
+    firmer: ClassVar[float] = 1.5
     solver: SplittingSolver
 
     def __init__(
@@ -83,7 +85,8 @@ class Variational(Model):
         if found is not None:
             data, witnesses = found
             request = request._replace(
-                witnesses=witnesses, start=witnesses.start(data) if request.start is None else request.start
+                witnesses=witnesses._replace(firmer=self.firmer),
+                start=witnesses.start(data) if request.start is None else request.start,
             )
         return super().solve_observation(data, request)
 

@@ -25,6 +25,8 @@ from torchtc.solvers.state import Iteration, Point
 _SHARE, _LEAST, _SMALLEST_SAMPLE = 0.005, 250, 20_000
 # The most by which the squared error may change in two iterations, 0.1 dB, and the longest step against the error.
 _STILL, _STEP = 0.023, 0.25
+# A start is near if its error is under this share of the deviation.
+_NEAR = 0.6
 
 
 class Witnesses(NamedTuple):
@@ -35,6 +37,8 @@ class Witnesses(NamedTuple):
     share: Tensor
     deviation: Tensor
     noise_variance: Tensor
+    #: The factor on ADMM's penalties for a start that is near.
+    firmer: float = 1.0
 
     @staticmethod
     def of(data: Observation, noise: str | None) -> tuple[Observation, Witnesses] | None:
@@ -84,7 +88,7 @@ class State(NamedTuple):
 
 
 class Settling(NamedTuple):
-    """An iteration whose residual also falls to ``tol`` when it has settled. Its own is read every so often."""
+    """ADMM, with a residual that also falls to ``tol`` when it has settled. Its own is read every so often."""
 
     iteration: Iteration
     witnesses: Witnesses
@@ -93,6 +97,12 @@ class Settling(NamedTuple):
 
     def init(self, data: Observation, start: Tensor) -> State:
         state = self.iteration.init(data, start)
+        # From a start that is near already, lower thresholds settle sooner.
+        near = self.witnesses.mean_square(self.witnesses.missed(start)) < (_NEAR * self.witnesses.deviation) ** 2
+        factor = torch.where(near & self.witnesses.share.any(1), self.witnesses.firmer, 1.0)
+        state = state._replace(
+            **{name: tuple(rho * factor for rho in getattr(state, name)) for name in ("first_penalties", "penalties")}
+        )
         return State(state.point, state, (self.witnesses.missed(start),), torch.ones_like(data.observed))
 
     def step(self, state: State, data: Observation, k: int) -> State:

@@ -22,7 +22,7 @@ from torchtc.solvers.loop import Request
 
 # The first thresholds are up to this many times as high, and are lowered over so many iterations. A picture starts
 # nearer its result.
-_OPENING = {False: (12, 12), True: (3, 6)}
+_OPENING = {False: (12, 12), True: (2, 4)}
 
 
 def _opening(data: Observation, k: int) -> Tensor | None:

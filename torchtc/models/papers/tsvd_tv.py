@@ -28,6 +28,7 @@ class TSVDTV(Variational):
     """
 
     stopping = (1000, 2e-2)
+    firmer = 1.0  # its own penalties are on the high side
 
     def __init__(self, *, tv_weight: Scalar = 0.01, transform: Transform = "fft", **options: Any):
         super().__init__(**options)
