@@ -38,8 +38,12 @@ def series(bench: Bench) -> Iterator[Row]:
     )
 
     def factors(x: Any) -> Any:
-        model = statespace.DynamicFactorMQ(x, factors=4, factor_orders=1)
-        return np.where(np.isnan(x), model.fit(maxiter=10, disp=False).predict(information_set="smoothed"), x)
+        # Its own first guess fails on gaps at the start, so that comes from interpolated data.
+        lines = optional("pandas", "benchmarks").DataFrame(x).interpolate(limit_direction="both").to_numpy()
+        model, first = (statespace.DynamicFactorMQ(own, factors=4, idiosyncratic_ar1=False) for own in (x, lines))
+        return np.where(
+            np.isnan(x), model.fit(first.start_params, maxiter=10, disp=False).predict(information_set="smoothed"), x
+        )
 
     methods = {
         "`autoregressive`": lambda x: tc.complete(x, method="autoregressive", layout="TV"),

@@ -56,6 +56,9 @@ def warn_of_codes(source: Source, letters: str, remedy: str) -> None:
         return
     axis = letters.find("V") if "V" in letters else 1 if letters in ("??", "T?", "?C") else -1
     for index in blocks(shape):
+        raw = np.asarray(source.x[index])
+        if axis < 0 and not _like_codes(raw) and not np.isinf(raw).any():
+            continue
         values, observed = (t.numpy() for t in source.block(index))
         if axis < 0 or shape[axis] > _MOST_COLUMNS:
             found |= dict.fromkeys(_codes(values[observed]))
@@ -70,15 +73,18 @@ def warn_of_codes(source: Source, letters: str, remedy: str) -> None:
         )
 
 
+def _like_codes(values: Any) -> dict[str, Any]:
+    """Those of the two extremes that are spelled like a code."""
+    ends = (np.fmin.reduce(values, None), np.fmax.reduce(values, None))
+    texts = (np.format_float_positional(end, trim="-") if abs(float(end)) < 1e20 else f"{end:.3g}" for end in ends)
+    return {text: end for text, end in zip(texts, ends, strict=True) if _CODE.fullmatch(text)}
+
+
 def _codes(values: Any) -> Sequence[str]:
     codes: dict[str, float] = {}
     values = values[np.isfinite(values)] if values.dtype.kind == "f" else values
     while len(values) and len(codes) < _MOST_CODES:
-        ends = {
-            np.format_float_positional(end, trim="-") if abs(float(end)) < 1e20 else f"{end:.3g}": end
-            for end in (values.min(), values.max())
-        }
-        if not (ends := {text: end for text, end in ends.items() if _CODE.fullmatch(text)}):
+        if not (ends := _like_codes(values)):
             break
         codes |= {text: float(end) for text, end in ends.items()}
         values = values[~np.isin(values, list(ends.values()))]

@@ -15,7 +15,7 @@ _PALETTE = 256
 
 
 def _read(path: Path, reading: Reading) -> Document:
-    if not path.read_bytes().rstrip(b"\0\r\n").endswith(b"\0;"):
+    if not _reaches_its_end(path.read_bytes()):
         raise ValueError("it is truncated: its end mark is missing")
     with opened(path, reading) as image:
         loop = image.info.get("loop")
@@ -26,6 +26,25 @@ def _read(path: Path, reading: Reading) -> Document:
     meta |= {"alpha": pixels[..., 3]} if transparent.any() else {}
     meta["uneven"] = len(set(durations)) > 1
     return Document(values, "THWC", transparent if transparent.any() else None, meta=meta)
+
+
+def _reaches_its_end(gif: bytes) -> bool:
+    """Whether its blocks lead to the end mark. Pillow would hand over the frames before a cut."""
+
+    def palette(flags: int) -> int:
+        return 6 << (flags & 7) if flags & 0x80 else 0
+
+    try:
+        place = 13 + palette(gif[10])
+        while gif[place] != ord(";"):
+            if gif[place] in b"!,":
+                place += 2 if gif[place] == ord("!") else 11 + palette(gif[place + 9])
+                while gif[place]:
+                    place += gif[place] + 1
+            place += 1
+    except IndexError:
+        return False
+    return True
 
 
 def _write(path: Path, document: Document) -> None:

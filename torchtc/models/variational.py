@@ -37,7 +37,7 @@ class Variational(Model):
     takes: ClassVar[tuple[str, ...]] = ("complex", "confidence")
     #: Given, the model is solved by primal-dual splitting with these options unless told otherwise.
     default_steps: ClassVar[dict[str, Any]] = {}
-    #: How much higher ADMM's penalties start in a run that may settle, if the start is near already.
+    #: How much higher ADMM's penalties start in a run that may settle, if it has no noise and starts near.
     firmer: ClassVar[float] = 1.5
     solver: SplittingSolver
 
@@ -85,7 +85,7 @@ class Variational(Model):
         if found is not None:
             data, witnesses = found
             request = request._replace(
-                witnesses=witnesses._replace(firmer=self.firmer),
+                witnesses=witnesses._replace(firmer=1.0 if self.noise else self.firmer),
                 start=witnesses.start(data) if request.start is None else request.start,
             )
         return super().solve_observation(data, request)
