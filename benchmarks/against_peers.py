@@ -97,7 +97,7 @@ def deepinv(bench: Bench) -> Iterator[Race]:
             return torch.where(mask, x, model(physics(x[None]), physics)[0])
 
     names = "`tv`, barbara at 50%", "deepinv PGD with `TVPrior`"
-    yield _race(bench, names, x, partial(tc.complete, x, mask, method="tv"), descent, [160])
+    yield _race(bench, names, x, partial(tc.complete, x, mask, method="tv"), descent, [50, 75, 110, 160, 240, 360])
 
 
 def pyproximal(bench: Bench) -> Iterator[Race]:

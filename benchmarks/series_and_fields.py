@@ -38,17 +38,15 @@ def series(bench: Bench) -> Iterator[Row]:
     )
 
     def factors(x: Any) -> Any:
-        # Its own first guess fails on gaps at the start, so that comes from interpolated data.
+        # Its EM fails on these gaps. So it is fitted to interpolated data, and then smooths the data with the gaps.
         lines = optional("pandas", "benchmarks").DataFrame(x).interpolate(limit_direction="both").to_numpy()
-        model, first = (statespace.DynamicFactorMQ(own, factors=4, idiosyncratic_ar1=False) for own in (x, lines))
-        return np.where(
-            np.isnan(x), model.fit(first.start_params, maxiter=10, disp=False).predict(information_set="smoothed"), x
-        )
+        fitted = statespace.DynamicFactorMQ(lines, factors=1, factor_multiplicities=3).fit(maxiter=10, disp=False)
+        return np.where(np.isnan(x), fitted.apply(x).predict(information_set="smoothed"), x)
 
     methods = {
         "`autoregressive`": lambda x: tc.complete(x, method="autoregressive", layout="TV"),
         "scikit-learn `IterativeImputer`": impute.IterativeImputer(random_state=0).fit_transform,
-        "statsmodels `DynamicFactorMQ`, 4 factors, 10 EM steps": factors,
+        "statsmodels `DynamicFactorMQ`, 3 factors, fitted to interpolated data": factors,
     }
     yield from _rows(bench, "the first 1,500 hours of AQI-36", observed, truth, methods)
 

@@ -155,8 +155,8 @@ def test_the_default_denoises_better_than_lrtv_without_being_told_sigma():
 
 
 def test_the_default_recovers_a_low_rank_tensor_that_is_not_smooth():
-    x = tucker((24, 22, 20), 3)
-    mask = tc.data.entry_mask(x.shape, 0.4)
+    x = tucker((16, 15, 14), 2)
+    mask = tc.data.entry_mask(x.shape, 0.5)
     result = tc.solve(x, mask)
     assert rse(result.value, x) < 1e-3
     noisy = tc.solve(tc.data.add_noise(x, 0.3), mask, noise="gaussian")

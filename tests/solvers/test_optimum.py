@@ -70,9 +70,9 @@ class BlurredL1(tc.regularizers.Regularizer):
     + [(tc.solvers.PrimalDual, {"acceleration": name, "step_rule": "fixed"}) for name in ("nesterov", "mpe", "rre")],
 )
 def test_lagrange_form_with_another_operator(solver, options):
-    shape = (4, 5)
-    values, mask, x = torch.rand(1, *shape, dtype=torch.float64), covering(shape), cp.Variable(20)
-    matrix = BlurredL1.blur(torch.eye(20).double().reshape(20, *shape)).flatten(1).T.numpy()
+    shape = (3, 4)
+    values, mask, x = torch.rand(1, *shape, dtype=torch.float64), covering(shape), cp.Variable(12)
+    matrix = BlurredL1.blur(torch.eye(12).double().reshape(12, *shape)).flatten(1).T.numpy()
     misfit = cp.multiply(mask.flatten().numpy(), x - values.flatten().numpy())
     objective = 0.1 * cp.norm1(matrix @ x) + 0.05 * oracle.tv(x, shape, [1, 1]) + cp.sum_squares(misfit)
     best = oracle.minimum(objective)

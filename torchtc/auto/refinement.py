@@ -20,7 +20,7 @@ _ROW = Row(
 _ROUNDS = {"fast": 0, "balanced": 8, "best": 16}
 # Where the network comes this near the best, the trial has fewer rounds, each bolder and with fewer groups. It
 # stands as the result if the gaps are scattered, the sample dense and the held-out entries this few.
-_NEAR, _FEW, _BRISK = 1.2, 0.015, Pace(0.25, 0.13, 0.7, 5, 9)
+_NEAR, _FEW, _BRISK = 1.2, 0.015, Pace(0.27, 0.15, 0.85, 6, 8)
 # The pace of a final run from the network's estimate of a sparse sample.
 _SPARSE = Pace(0.25, 0.08, 0.7, 5, 8)
 # These last rounds take in scattered held-out entries. For wider ones it starts again.
