@@ -16,6 +16,7 @@ from torchtc.training.schema import Training
 
 STORED = Path(__file__).parent.parent / "stored"
 STATES = torch.load(STORED / "state-dicts-v1.pt", weights_only=True)
+CHOSEN = torch.load(STORED / "chosen-v1" / "results.pt", weights_only=True)
 
 
 def test_nothing_has_left_the_public_surface():
@@ -53,3 +54,11 @@ def test_a_saved_model_gives_its_result(name):
     expected = torch.load(STORED / "saved-v1-results.pt", weights_only=True)[name]
     result = tc.load(STORED / f"saved-v1-{name}.pt")(STATES["x"].double(), STATES["mask"])
     torch.testing.assert_close(result, expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("name", CHOSEN)
+def test_a_version_1_solution_model_gives_its_result_and_takes_its_state_dict(name):
+    case, model = CHOSEN[name], tc.load(STORED / "chosen-v1" / f"{name}.pt")
+    model.load_state_dict(case["state_dict"])
+    result = model(case["x"][None].double(), case["mask"])[0].float()
+    assert ((result - case["result"]) / case["x"].std(0)).abs().max() < 1e-3
