@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import torchtc as tc
 from tests import oracle
 from tests.samples import covering, crop, smooth, tucker
-from torchtc.auto.axes import discovered
+from torchtc.auto.axes import described
 from torchtc.auto.blending import bagged_weights, blend_weights
 from torchtc.core.gaps import kinds_of_gap
 from torchtc.core.holdout import Holdout
@@ -96,7 +96,7 @@ def test_slices_fibres_and_entries_are_each_imitated_by_their_like():
     found = holdout(mask, 0.01)
     lost = [int((~m).expand_as(entries).sum()) for m in (slices, slices & fibres, mask[0])]
     portions = [lost[0], lost[1] - lost[0], lost[2] - lost[1]]
-    assert [float(gaps.portion) * lost[2] for gaps in found.kinds] == pytest.approx(portions)
+    assert [float(gaps.portion) * lost[2] for gaps in kinds_of_gap(found.data)] == pytest.approx(portions)
     for held, dims in zip(found.held, ((2, 3), (3,)), strict=False):
         assert held.any()
         assert not (held.any(dims, keepdim=True) & found.train.mask).any()
@@ -124,17 +124,18 @@ def test_the_default_fills_crossed_rows_and_columns_as_well_as_nonlocal():
 def test_bagging_keeps_one_bad_run_from_deciding_the_blend():
     steady, better = torch.randn(1600), 0.3 * torch.randn(1600)
     better[:50] = 30
-    assert blend_weights([steady, better])[1] < 0.1 < 0.6 < bagged_weights([steady, better])[1]
+    errors = torch.stack([steady, better]).numpy()
+    assert blend_weights(errors)[1] < 0.1 < 0.6 < bagged_weights(errors)[1]
 
 
 def test_smooth_axes_are_found():
     x = (torch.randn(30, 1, 1) * smooth(30, 40, 20))[None]
-    assert discovered(tc.Observation.of(x, tc.data.entry_mask(x.shape, 0.3))).letters == "X??"
+    assert described(tc.Observation.of(x, tc.data.entry_mask(x.shape, 0.3)), scalable=False)[0].letters == "X??"
 
 
 def test_blending_cancels_opposite_errors_and_drops_a_useless_member():
     error = torch.randn(500)
-    assert blend_weights([3 * error, torch.randn(500), -error]) == pytest.approx([0.25, 0, 0.75])
+    assert blend_weights(torch.stack([3 * error, torch.randn(500), -error]).numpy()) == pytest.approx([0.25, 0, 0.75])
 
 
 def test_the_default_beats_its_parts_knows_its_error_and_ignores_layout_and_offset():

@@ -7,8 +7,9 @@ import torch
 import torchtc as tc
 from benchmarks.gaps import cases, outcome
 from torchtc.auto.axes import described
-from torchtc.auto.trial import Trial
-from torchtc.core.gaps import Gaps, split_by_size
+from torchtc.auto.crop import Crop
+from torchtc.auto.trial import Setup, trials_of
+from torchtc.core.gaps import Gaps, kinds_of_gap, split_by_size
 from torchtc.core.layout import Layout
 from torchtc.functional.runs import bracket
 
@@ -21,6 +22,11 @@ def rms(x):
 
 def sample(y, letters=None):
     return tc.Observation.of(torch.tensor(y)[None], None, Layout.of(letters, y.shape))
+
+
+def trial_of(y, folds):
+    data = sample(y)
+    return trials_of(data, split_by_size(data, kinds_of_gap(data)), [Setup(0.1, folds, Crop(y.shape, (0,)))])[1][0]
 
 
 @pytest.mark.parametrize(
@@ -54,9 +60,9 @@ def test_a_line_stays_straight_and_a_cycle_goes_on(effort):
 def test_a_long_gap_is_imitated_by_its_like_among_scattered_ones(length):
     y = np.where(np.random.default_rng(0).random(3000) < 0.1, np.nan, np.arange(3000.0))
     y[1000 : 1000 + length] = np.nan
-    trial = Trial(sample(y), 0.1, folds=2)
-    before, after = bracket(trial.train.mask, 1)
-    assert [bool(test.gaps.along) for test in trial.tests] == [True, False]
+    trial = trial_of(y, 2)
+    before, after = bracket(trial.holdout.train.mask, 1)
+    assert [bool(test.gaps.kind.along) for test in trial.tests] == [True, False]
     runs = (after - before - 1).flatten()[trial.tests[0].places]
     assert 0.9 * length <= runs.median() <= 1.3 * length
     assert trial.unmatched == 0
@@ -64,7 +70,7 @@ def test_a_long_gap_is_imitated_by_its_like_among_scattered_ones(length):
 
 def test_a_gap_at_the_end_is_imitated_there():
     y = np.where(np.arange(600) < 540, np.arange(600.0), np.nan)
-    (test,) = Trial(sample(y), 0.1).tests
+    (test,) = trial_of(y, 1).tests
     assert test.places.tolist() == list(range(480, 540))
 
 
@@ -85,7 +91,7 @@ def test_variables_are_recognised_and_a_picture_or_a_field_is_left_alone():
         (np.add.outer(0.01 * np.arange(40), 5.0 * np.arange(30)), "??"),
         (tc.data.astronaut()[:, :64, :64].numpy(), "C??"),
     ]:
-        assert described(sample(y), scalable=True).letters == expected
+        assert described(sample(y), scalable=True)[0].letters == expected
 
 
 @pytest.mark.parametrize(("method", "layout"), [("auto", None), ("auto", "TV"), ("smooth", "TV")])
@@ -145,5 +151,5 @@ def test_lines_with_nothing_observed_end_the_search_for_long_gaps():
     mask = torch.rand(1, 9, 40) < 0.3
     mask[0, 2] = False
     data = tc.Observation.of(torch.rand(mask.shape), mask, Layout("XT", (9, 40)))
-    kinds = split_by_size(data, [Gaps(~mask, mask, torch.ones(1), [torch.ones(1).long()] * 2)])
+    kinds = split_by_size(data, [Gaps(~mask, mask, torch.ones(1), torch.ones(1, 2).long())])
     assert torch.equal(sum(gaps.missing.int() for gaps in kinds), (~mask).int())

@@ -66,7 +66,7 @@ def test_max_gap_marks_the_long_runs_in_any_block(observed, longest, choose):
     start = choose.draw(st.integers(0, len(observed) - 1))
     block = slice(start, choose.draw(st.integers(start + 1, len(observed))))
     source = Source(np.zeros(len(observed)), np.array(observed), "T")
-    region = Description.of("T", [len(observed)], max_gap=longest).arguments((block,), source)["region"]
+    region = Description("T", max_gap=longest).checked(source.x, source.mask).of_block((block,), source).region
     assert region.tolist() == expected[block]
 
 

@@ -5,6 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchtc as tc
+from torchtc.completion.description import Description
+from torchtc.completion.task import Task
 from torchtc.completion.tiling import plan, solve_tiles
 
 
@@ -12,11 +14,12 @@ from torchtc.completion.tiling import plan, solve_tiles
 def test_blending_is_a_smooth_partition_of_unity(shape, parts):
     x = np.zeros(shape)
     entries = max(x.size // parts, 45 ** len(shape))
-    tiles = plan(x, None, 16 * entries, 1)
+    tiles = plan(x, "?" * x.ndim, 16 * entries, 1)
     levels, expected = iter(np.random.default_rng(0).random(len(tiles))), np.zeros(shape)
     order = iter(tiles)
 
-    def constant(values, mask):
+    def constant(task):
+        values = task.values
         assert values.numel() <= entries
         level, tile, weight = next(levels), next(order), np.ones(())
         for span in tile:
@@ -24,7 +27,7 @@ def test_blending_is_a_smooth_partition_of_unity(shape, parts):
         expected[tuple(slice(s.start, s.stop) for s in tile)] += weight * (1 + level)
         return tc.Solution(values + 1 + level, *torch.ones(3, 1), "constant")
 
-    result = solve_tiles(tiles, x, None, None, constant, progress=False).value
+    result = solve_tiles(Task(x, None, Description(shape=x.shape)), tiles, None, constant).value
     np.testing.assert_allclose(result, expected)
     assert 1 <= result.min() <= result.max() <= 2
     assert all(np.abs(np.diff(result, axis=axis)).max() < 0.35 for axis in range(len(shape)))

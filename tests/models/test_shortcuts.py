@@ -1,7 +1,6 @@
-"""Work that is left out must not change the result: early stopping, reused buffers, and solving on the gaps alone."""
+"""Work that is left out must not change the result: reused buffers, and solving on the gaps alone."""
 
 import numpy as np
-import pytest
 import scipy.sparse as sparse
 import torch
 from hypothesis import given
@@ -10,21 +9,11 @@ from scipy.sparse.linalg import spsolve
 
 import torchtc as tc
 from tests.samples import covering, smooth
-from torchtc.completion import scratches
-from torchtc.models.smooth.holes import solve_holes
+from torchtc.core.layout import Layout
+from torchtc.models.smooth.holes import OnGaps
 from torchtc.solvers.loop import Request
 
 PICTURE = tc.data.astronaut()[:, :128, 48:176]
-
-
-def test_natural_data_stops_early_and_loses_under_a_tenth_of_a_decibel():
-    mask = tc.data.entry_mask(PICTURE.shape, 0.5)
-    early, full = (tc.solve(PICTURE, mask, method="halrtc", tol=tol) for tol in (None, 5e-3))
-    assert early.converged and early.iterations < 0.7 * full.iterations
-    assert tc.metrics.psnr(early.value, PICTURE) > tc.metrics.psnr(full.value, PICTURE) - 0.1
-    masks = torch.stack([mask, tc.data.text_mask(PICTURE.shape)])
-    batch = tc.complete(PICTURE.expand(2, -1, -1, -1), masks, method="halrtc", layout="BCHW")
-    torch.testing.assert_close(batch[0], early.value, atol=1e-3, rtol=0)
 
 
 def test_exactly_low_rank_data_still_comes_out_exact():
@@ -48,25 +37,30 @@ def test_the_gaps_alone_have_the_solution_of_the_sparse_system(shape, seed):
     gaps, x, weights = rng.random(shape) < 0.1, rng.normal(size=(np.prod(shape), 2)), rng.uniform(0.5, 2, len(shape))
     gaps[tuple(slice(rng.integers(size // 2 + 1), None) for size in shape)] = True
     gaps.flat[0] = False
-    laplacian = 0
+    laplacian, weights = 0, (weights / np.exp(np.log(weights).mean()))
     for axis, size in enumerate(shape):
         d = sparse.csr_array(np.diff(np.eye(size), axis=0))
         before, after = (sparse.eye(int(np.prod(own))) for own in (shape[:axis], shape[axis + 1 :]))
         laplacian = laplacian + weights[axis] * sparse.kron(sparse.kron(before, d.T @ d), after)
-    q, lost = sparse.csr_array(laplacian @ laplacian + laplacian / 2), gaps.ravel()
-    expected = spsolve(q[lost][:, lost].tocsc(), -q[lost][:, ~lost] @ x[~lost])
-    known = torch.tensor(np.where(lost[:, None], np.nan, x))
-    _, solution = solve_holes(
-        torch.tensor(gaps), known.__getitem__, weights.tolist(), torch.ones(1).double(), (500, 1e-8), Request()
-    )
-    np.testing.assert_allclose(solution.value[0], expected.reshape(-1, 2), atol=1e-6)
+    floor = 1e-4 * min(weights * (np.pi / np.array(shape)) ** 2 / 2) * sparse.eye(len(x))
+    q, lost = sparse.csr_array(laplacian @ laplacian + laplacian / 2 + floor), gaps.ravel()
+    mean = x[~lost].mean()
+    expected = mean + spsolve(q[lost][:, lost].tocsc(), -q[lost][:, ~lost] @ (x[~lost] - mean))
+    layout = Layout("?" * len(shape) + "X", (*shape, 2), (*1 / weights, None))
+    data = tc.Observation.of(torch.tensor(x).view(1, *shape, 2), torch.tensor(~gaps)[..., None], layout)
+    result = OnGaps(tol=1e-9).solve_observation(data, Request()).value
+    np.testing.assert_allclose(result.view(-1, 2)[lost], expected.reshape(-1, 2), atol=1e-6)
 
 
-def test_smooth_on_the_gaps_alone_agrees_with_smooth_on_the_whole():
-    mask = tc.data.text_mask(PICTURE.shape) & tc.data.block_mask(PICTURE.shape, 0.95, size=30)
-    alone, whole = (tc.solve(PICTURE.clone().requires_grad_(g), mask, method="smooth", tol=3e-4) for g in (False, True))
-    assert alone.iterations != whole.iterations
-    torch.testing.assert_close(alone.value, whole.value, atol=3e-3, rtol=0)
+def test_smooth_on_the_gaps_alone_agrees_with_smooth_on_the_whole_and_so_do_their_derivatives():
+    x = torch.stack([PICTURE[0, :25, :30], PICTURE[0, 40:65, 50:80]]).double().requires_grad_()
+    mask = torch.stack([tc.data.block_mask((25, 30), 0.8, size=12), tc.data.pixel_mask((25, 30), 0.7)])
+    outcomes = []
+    for options in ({"tol": 1e-11}, {"tol": 0, "max_iter": 120}):  # only a run with a tolerance lists its gaps
+        result = tc.get_model("smooth", layout="HW", **options)(x, mask)
+        (first,) = torch.autograd.grad(result.square().sum(), x, create_graph=True)
+        outcomes.append((result, first, *torch.autograd.grad(first.square().sum(), x)))
+    torch.testing.assert_close(*outcomes, atol=1e-6, rtol=1e-6)
 
 
 def test_a_hole_through_channels_of_different_levels_is_filled():
@@ -74,17 +68,3 @@ def test_a_hole_through_channels_of_different_levels_is_filled():
     x = np.stack([400 + 3.0 * rows - 2 * columns, 800 + 6 * rows - 4 * columns])
     hole = np.hypot(rows - 10, columns - 12) < 3
     np.testing.assert_allclose(tc.complete(x, ~hole, method="smooth", layout="CHW"), x, atol=1)
-
-
-@pytest.mark.parametrize("kind", ["uint8", "nan"])
-def test_a_large_scratched_picture_takes_a_shortcut_to_the_same_quality(monkeypatch, kind):
-    x, mask = PICTURE.permute(1, 2, 0).numpy(), tc.data.scratch_mask((128, 128)).numpy()
-    x = (255 * x).astype(np.uint8) if kind == "uint8" else x
-    given = (x * mask[..., None], mask) if kind == "uint8" else (np.where(mask[..., None], x, np.nan), None)
-    ordinary = tc.complete(*given, method="smooth")
-    for module in (scratches, tc.completion.front):
-        monkeypatch.setattr(module, "LARGE", 128**2)
-    monkeypatch.setattr(scratches, "_CROP", 64)
-    quick = tc.solve(*given, effort="fast")
-    assert quick.chosen == ("smooth",) and quick.value.dtype == x.dtype and (quick.value[mask] == x[mask]).all()
-    assert tc.metrics.psnr(quick.value, x) == pytest.approx(float(tc.metrics.psnr(ordinary, x)), abs=0.1)

@@ -1,82 +1,113 @@
-"""Weights for a blend of estimates, from their errors on held-out entries."""
+"""Weights for a blend of estimates, from their errors on held-out entries. The matrices are small, and on the host."""
 
 import random
 from collections.abc import Sequence
+from typing import Any
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from torchtc.functional.batch import add
+Array = Any
 
 _PICKS = 20
 # A member must lower the squared error by this share, or it is more likely to fit the held-out entries by chance.
 _WORTH = 0.003
 # On n entries, chance alone lowers it by up to about this over n.
 _CHANCE = 3
-# Bagging cuts the entries into stretches, and deals them out into hands, several times over.
-_STRETCHES, _HANDS, _DEALS = 16, 4, 12
+# Bagging cuts the entries into stretches, and splits those into a few subsets at random, several times over.
+_STRETCHES, _SUBSETS, _SHUFFLES = 16, 4, 12
 # A gain of this many standard errors is taken for luck. It is over 1, since the weights were fitted to those errors.
 _LUCK = 1.5
+# With fewer separate gaps than this, the weights are guarded against a few bad ones.
+_MANY_GAPS = 300
+# A simple tool whose error is this many times the best one's could only get weight by chance.
+_HOPELESS = 2
+# Up to so many variables each get weights of their own, if they have so many held-out entries.
+_FEW_VARIABLES, _ENOUGH = 16, 30
 
 
-def blend_weights(errors: list[Tensor]) -> list[float]:
-    """Weights that sum to 1, by greedy selection with replacement (Caruana et al., 2004).
+def weights_for(
+    errors: Array, variable: Array | None, count: int, separate: float, simple: Sequence[bool], safe: Sequence[bool]
+) -> Array:
+    """One weight for each member, or one for each member and variable.
 
-    They are multiples of 1/20, so they are piecewise constant in the data, and gradients through the blend are exact.
+    Args:
+        errors: ``(members, entries)``, in ``separate`` gaps.
+        variable: For each entry, which of ``count`` variables it belongs to, if the data has any.
+        simple, safe: Which members are simple tools, and which to fall back on where the evidence is thin.
     """
-    gram = _gram(torch.stack(errors))
+    errors = np.nan_to_num(errors, nan=1e6, posinf=1e6, neginf=-1e6)
+    sizes = np.linalg.norm(errors, axis=1)
+    kept = ~np.array(simple) | (variable is not None) | (sizes <= _HOPELESS * sizes.min())
+
+    def fit(own: Array) -> Array:
+        weights, fallback = np.zeros(len(own)), np.flatnonzero(np.array(safe)[kept])
+        weights[kept] = bagged_weights(own[kept], fallback) if separate < _MANY_GAPS else blend_weights(own[kept])
+        return weights
+
+    if variable is None or count > _FEW_VARIABLES or len(errors) == 1:
+        return fit(errors)[:, None]
+    # Each variable counts relative to its least error, and has half the say in its own weights.
+    counts = np.bincount(variable, minlength=count)
+    least = np.min([np.bincount(variable, own**2, count) for own in errors], 0) / np.maximum(counts, 1)
+    typical = np.quantile(least[counts > 0], 0.5, method="lower")
+    least = np.maximum(np.where(counts >= _ENOUGH // 3, least, typical), 1e-4 * typical) + 1e-14
+    shared = fit(errors / np.sqrt(least)[variable])
+    return (
+        np.array([fit(errors[:, variable == v]) if counts[v] >= _ENOUGH else shared for v in range(count)]) + shared
+    ).T / 2
+
+
+def blend_weights(errors: Array) -> Array:
+    """Weights that sum to 1, in twentieths, by greedy selection with replacement (Caruana et al., 2004)."""
+    gram = errors @ errors.T
     members = list(range(len(errors)))
     weights, best = _greedy(gram, members)
-    for member in sorted(members, key=lambda m: float(weights[m])):
+    for member in np.argsort(weights, kind="stable"):
         rest = [m for m in members if m != member]
-        if rest and (without := _greedy(gram, rest))[1] <= best * (1 + max(_WORTH, _CHANCE / len(errors[0]))):
+        if not weights[member]:
+            members = rest
+        elif rest and (without := _greedy(gram, rest))[1] <= best * (1 + max(_WORTH, _CHANCE / errors.shape[1])):
             members, weights = rest, without[0]
-    result: list[float] = weights.tolist()
-    return result
+    return weights
 
 
-def bagged_weights(errors: list[Tensor], plain: Sequence[int] = ()) -> list[float]:
+def bagged_weights(errors: Array, safe: Sequence[int] = ()) -> Array:
     """The mean of such weights over random parts of the entries, for errors that come in runs, such as in holes.
 
-    A few bad runs would otherwise decide the whole blend. As far as its gain over a blend of the ``plain`` members
+    A few bad runs would otherwise decide the whole blend. As far as its gain over a blend of the ``safe`` members
     could be luck, it gives way to that.
     """
-    if len(errors[0]) < _STRETCHES:
+    if errors.shape[1] < _STRETCHES:
         return blend_weights(errors)
-    grams = [_gram(part) for part in torch.stack(errors).tensor_split(_STRETCHES, 1)]
-    lots, members = random.Random(0), list(range(len(errors)))
-    deals = [lots.sample(grams, _STRETCHES) for _ in range(_DEALS)]
-    hands = [add(deal[first::_HANDS]) for deal in deals for first in range(_HANDS)]
+    grams = np.stack([part @ part.T for part in np.array_split(errors, _STRETCHES, 1)])
+    generator = random.Random(0)
+    orders = np.array([generator.sample(range(_STRETCHES), _STRETCHES) for _ in range(_SHUFFLES)])
+    subsets = grams[orders.reshape(_SHUFFLES, -1, _SUBSETS)].sum(1).reshape(-1, *grams.shape[1:])
 
-    def bagged(among: list[int]) -> Tensor:
-        weights = _greedy(torch.stack(hands), among)[0].mean(0)
-        weights = weights * (weights >= min(1 / _PICKS, float(weights.max())))
+    def bagged(among: Sequence[int]) -> Array:
+        weights = _greedy(subsets, among)[0].mean(0)
+        weights = weights * (weights >= min(1 / _PICKS, weights.max()))
         return weights / weights.sum()
 
-    weights = bagged(members)
-    if plain:
-        simple, stack = bagged(list(plain)), torch.stack(grams)
-        ours, theirs = (w @ stack @ w / (simple @ stack.mean(0) @ simple + 1e-300) for w in (weights, simple))
-        # The standard error of the ratio of the two sums, against how far that ratio is below 1.
-        variance = float((ours - ours.mean() * theirs).var()) / _STRETCHES
-        luck = (_LUCK**2 * variance / max(1 - float(ours.mean()), 1e-9) ** 2) ** 2
-        weights = torch.lerp(weights, simple, min(1.0, luck)) if luck > 1 / _PICKS else weights
-    result: list[float] = weights.tolist()
-    return result
+    weights = bagged(range(len(errors)))
+    if not len(safe):
+        return weights
+    fallback = bagged(safe)
+    blend_errors, safe_errors = (
+        w @ grams @ w / (fallback @ grams.mean(0) @ fallback + 1e-300) for w in (weights, fallback)
+    )
+    # The standard error of the ratio of the two sums, against how far that ratio is below 1.
+    variance = (blend_errors - blend_errors.mean() * safe_errors).var(ddof=1) / _STRETCHES
+    luck = min(1.0, _LUCK**2 * variance / max(1 - blend_errors.mean(), 1e-9) ** 2) ** 2
+    return (1 - luck) * weights + luck * fallback if luck > 1 / _PICKS else weights
 
 
-def _gram(errors: Tensor) -> Tensor:
-    errors = errors.detach().cpu().double().nan_to_num(1e6, 1e6, -1e6)
-    return errors @ errors.mT
-
-
-def _greedy(gram: Tensor, members: list[int]) -> tuple[Tensor, Tensor]:
+def _greedy(gram: Array, members: Sequence[int]) -> tuple[Array, Array]:
     """The weights among ``members`` and their squared error, for one Gram matrix or a stack of them."""
-    counts, own = torch.zeros_like(gram[..., 0]), gram.diagonal(dim1=-2, dim2=-1)
-    barred = torch.full_like(own, torch.inf)
-    barred[..., members] = 0
+    choices = np.eye(gram.shape[-1])
+    counts, squares = np.zeros(gram.shape[:-1]), gram.diagonal(axis1=-2, axis2=-1)
+    squares = np.where(choices[list(members)].any(0), squares, np.inf)
     for _ in range(_PICKS):
-        costs = 2 * (gram @ counts[..., None])[..., 0] + own + barred
-        counts.scatter_add_(-1, costs.argmin(-1, keepdim=True), torch.ones_like(counts))
+        counts += choices[(2 * (gram @ counts[..., None])[..., 0] + squares).argmin(-1)]
     weights = counts / _PICKS
     return weights, (weights * (gram @ weights[..., None])[..., 0]).sum(-1)

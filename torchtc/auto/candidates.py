@@ -2,23 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cache
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import torch
-
-from torchtc.auto.axes import in_missing_slices
+from torchtc.auto.effort import BALANCED, BEST, FAST
 from torchtc.auto.facts import Facts
+from torchtc.auto.plan import Member
 from torchtc.auto.views import Folded, Relabelled, Roots, Unfolded, View
 from torchtc.core.layout import UNLABELLED, Layout
-from torchtc.core.observation import Observation
-from torchtc.core.solution import Solution
-from torchtc.models import LRATM, TCTV, TNN, Autoregressive, HaLRTC, Kriging, Model, Smooth, TMac, Unrolled
-from torchtc.models.factorised.sparse import SparseFactors
-from torchtc.models.statistical.simple import ColumnMeans, Linear, Means, Seasonal, Spline
-from torchtc.solvers.loop import Request
+from torchtc.models.smooth.nonlocal_ import Pace
 
 # The most variables whose covariance is worth fitting within the default's time.
 _WIDEST = 512
@@ -34,73 +26,32 @@ class Row(NamedTuple):
     """A model, and when ``auto`` tries it.
 
     Attributes:
-        cost: About how long it takes, where ``smooth`` takes 1. What costs nothing is never screened out.
+        cost: About how long it takes, where ``smooth`` takes 1. The simple tools cost nothing, and stay in any race.
+        effort: The least effort at which it is tried on a picture, and on other data.
         readings: The ways in which it sees the data; each is a candidate.
-        resumes: Whether its final run can start from its trial.
-        bounds_noise: Whether its held-out error serves as a bound on the noise.
-        options: The model's own options, for a layout.
-        trained: Whether it is the shipped network, which has no options.
+        settles: Whether on natural data its fills stop improving long before its residual is small.
+        follows: If it refines a blend of the other candidates: some models, one of which must have come ``within``
+            this factor of the least error. It then also sees the data as the best of those does.
+        in_trial: Options that make the trial of such a row cheaper.
     """
 
-    model: type[Model]
+    model: str
     applies: Callable[[Facts], bool]
     cost: float
+    effort: tuple[int, int] = (FAST, FAST)
     readings: Callable[[Facts], list[Reading]] = lambda facts: [()]
-    resumes: bool = False
-    bounds_noise: bool = False
-    options: Callable[[Layout], dict[str, Any]] | None = None
-    trained: bool = False
+    options: Callable[[Facts], dict[str, Any]] = lambda facts: {}
+    settles: bool = False
+    follows: tuple[str, ...] = ()
+    within: float = 1.0
+    in_trial: Mapping[str, Any] = {}
 
-
-class Candidate(NamedTuple):
-    """A row of the table under one of its readings."""
-
-    row: Row
-    views: Reading = ()
-
-    def label(self, plain: Layout) -> str:
-        """Its name, and how it sees the data."""
-        options = self.row.options(plain) if self.row.options else {}
-        names = ", ".join([*(view.name(plain) for view in self.views), *(f"fixed {name}" for name in options)])
-        return f"{self.row.model.name} ({names})" if names else self.row.model.name
-
-    def built(self, plain: Layout, noise: str | None, options: dict[str, Any]) -> Model:
-        """Its model, with ``noise`` if it takes that."""
-        if self.row.trained:
-            return _network(torch.device("cpu"), torch.float32)
-        own: dict[str, Any] = self.row.options(plain) if self.row.options else {}
-        own |= {"noise": noise} if "noise" in self.row.model.options() else {}
-        return self.row.model(**own | options)
-
-    def layout(self, plain: Layout) -> Layout:
-        """``plain`` with this candidate's letters, if it only relabels the axes."""
-        letters = [view.letters for view in self.views if isinstance(view, Relabelled)]
-        return plain._replace(letters=letters[0]) if len(letters) == len(self.views) == 1 else plain
-
-
-def run(candidate: Candidate, model: Model, data: Observation, request: Request, base: Solution | None) -> Solution:
-    """Run a candidate's model through its views. Wholly missing slices that it cannot fill are taken from ``base``."""
-    seen = [data]
-    for view in candidate.views:
-        seen.append(view.apply(seen[-1]))
-    model = _network(data.values.device, data.values.dtype) if candidate.row.trained else model
-    solution = model.solve_observation(seen[-1], request)
-    value, bridged = solution.value, model.bridged(seen[-1])
-    unbridged = [mode for mode in seen[-1].layout.long if mode not in bridged]
-    lost = None if base is None or candidate.row.resumes or not unbridged else in_missing_slices(seen[-1], unbridged)
-    flags = None if lost is None or not lost.any() else torch.zeros_like(value).masked_fill(lost, math.nan)
-    for view, before in reversed(list(zip(candidate.views, seen, strict=False))):
-        value, flags = view.undo(value, before), None if flags is None else view.undo(flags, before)
-    if base is not None:
-        value = torch.where(value.isnan() if flags is None else value.isnan() | flags.isnan(), base.value, value)
-    return replace(solution, value=value)
-
-
-@cache
-def _network(device: torch.device, dtype: torch.dtype) -> Model:
-    """Building it takes as long as running it, and nothing ever changes it."""
-    with torch.inference_mode(False), torch.device("cpu"):
-        return Unrolled(weights="photos").requires_grad_(False).to(device, dtype)
+    def members(self, facts: Facts, more: tuple[Reading, ...] = ()) -> list[Member]:
+        """Its candidates for a sample, with some ``more`` readings than its own."""
+        if facts.effort.level < self.effort[not facts.picture] or not self.applies(facts):
+            return []
+        options = tuple(self.options(facts).items())
+        return [Member(self.model, options, views, bool(self.follows)) for views in (*self.readings(facts), *more)]
 
 
 def _as(layout: Layout) -> Reading:
@@ -154,20 +105,13 @@ def _folded(f: Facts) -> list[Reading]:
 
 
 def _maybe_cube(f: Facts) -> bool:
-    return f.searched and len(f.layout.smooth) > 2 and "S" not in f.layout.letters
+    return len(f.layout.smooth) > 2 and "S" not in f.layout.letters
 
 
 def _like_a_photograph(f: Facts) -> bool:
     """Grey or in three colours, and large enough for the network to see more than its borders."""
     sides, colours = ([f.layout.shape[mode] for mode in modes] for modes in (f.layout.smooth, f.layout.colour))
-    plain = (
-        f.picture
-        and f.searched
-        and not f.noisy
-        and not f.terrain
-        and f.layout.positions is None
-        and "S" not in f.layout.letters
-    )
+    plain = f.picture and not (f.noisy or f.terrain or f.layout.positions) and "S" not in f.layout.letters
     return plain and len(sides) == 2 and min(sides) >= _LEAST_SIDE and colours in ([], [3])
 
 
@@ -182,57 +126,113 @@ def _table(f: Facts) -> bool:
 def _field(f: Facts) -> bool:
     """Scattered gaps in video and cubes are left to the patches, and many series to their covariance."""
     if f.picture:
-        return not f.layout.colour and (f.voids if f.effort == "fast" else f.matrix or f.holes)
-    return f.series and (f.small or len(f.layout.long) == 1) and f.effort != "fast"
+        return not f.layout.colour and (f.matrix or f.holes)
+    return f.series and (f.small or len(f.layout.long) == 1)
 
 
-def _tensor(f: Facts) -> bool:
-    return f.tensor and f.effort != "fast"
-
-
-def _low_ranks(layout: Layout) -> dict[str, Any]:
+def _low_ranks(f: Facts) -> dict[str, Any]:
     """Ranks chosen on scattered entries are too high for whole fibres. The root of each side is a safer guess."""
-    sides = dict(zip(layout.origin or range(len(layout.shape)), layout.shape, strict=True))
-    return {"ranks": [math.ceil(sides[axis] ** 0.5) for axis in sorted(sides)]}
+    sides = dict(zip(f.layout.origin or range(len(f.layout.shape)), f.layout.shape, strict=True))
+    return {"ranks": tuple(math.ceil(sides[axis] ** 0.5) for axis in sorted(sides))}
 
 
 def _nuclear(f: Facts) -> bool:
-    return f.decomposable and not (f.series and f.matrix) and (not f.picture or f.holes or f.effort == "best")
+    return f.decomposable and not (f.series and f.matrix)
 
 
-def _factorised(f: Facts) -> bool:
-    return f.low_rank and (f.effort == "best" or not (f.photograph or (f.effort == "fast" and f.layout.smooth)))
+def _thumbnail(f: Facts) -> bool:
+    """A photograph with scattered gaps that has too few rows for a low rank to show."""
+    return f.photograph and not f.wide and max(f.layout.shape) < 2 * _LEAST_SIDE
 
+
+def _loose_on_pictures(f: Facts) -> dict[str, Any]:
+    return {"tol": f.effort.picture_tol} if f.effort.picture_tol and f.picture and not f.wide else {}
+
+
+def _patchy(f: Facts) -> bool:
+    """Patches reach only a little way into a gap. Several series tell more about one another than their pasts do."""
+    return not f.terrain and (not f.series or (len(f.layout.long) == 1 and f.small and not f.holes))
+
+
+def _rounds(multiple: float, pace: Pace) -> Callable[[Facts], dict[str, Any]]:
+    return lambda f: {"rounds": round(multiple * f.effort.rounds), "pace": tuple(pace)}
+
+
+_USUALLY, _UNLESS_PICTURE, _AT_BEST = (BALANCED, BALANCED), (BALANCED, FAST), (BEST, BEST)
+
+# On a crop the grid of groups is rounded up to a denser one, which a longer stride makes up for.
+_NONLOCAL = Row(
+    "nonlocal_rounds", _patchy, 15, _USUALLY, follows=("smooth", "unrolled"), within=2.5, in_trial={"stride": 8}
+)
+_AFTER_NETWORK = _NONLOCAL._replace(follows=("unrolled",), within=1.2)
 
 #: The first row that applies fills whatever slices another candidate cannot.
 TABLE = [
-    Row(Smooth, lambda f: f.noisy or f.small or not f.series, 1, resumes=True, bounds_noise=True),
-    Row(Linear, lambda f: bool(f.layout.smooth) and not f.snapshot, 0),
-    Row(Spline, lambda f: f.series, 0),
-    Row(Seasonal, lambda f: bool(f.periods), 0),
-    Row(Means, lambda f: not f.snapshot, 0),
-    Row(ColumnMeans, lambda f: len(f.layout.long) > 1 and not f.picture, 0),
-    Row(Unrolled, _like_a_photograph, 1, trained=True),
-    Row(Smooth, _maybe_cube, 2, _each_as_spectrum, resumes=True),
-    Row(Smooth, _maybe_table, 2, _unordered, resumes=True),
-    Row(Smooth, lambda f: f.series and f.small and f.effort != "fast", 2, _folded),
-    Row(Autoregressive, lambda f: f.searched and bool(f.layout.smooth), 6, _as_series),
-    Row(Autoregressive, _table, 3, _as_table),
-    Row(Kriging, _field, 3),
-    Row(SparseFactors, lambda f: f.matrix and not f.layout.smooth, 5),
-    Row(
-        TCTV,
-        lambda f: f.decomposable and bool(f.layout.smooth) and not (f.series and f.matrix) and f.effort != "fast",
-        5,
+    Row("smooth", lambda f: f.noisy or f.small or not f.series, 1, options=_loose_on_pictures),
+    Row("linear", lambda f: bool(f.layout.smooth), 0),
+    Row("spline", lambda f: f.series, 0),
+    Row("seasonal", lambda f: bool(f.periods), 0),
+    Row("means", lambda f: True, 0),
+    Row("column_means", lambda f: len(f.layout.long) > 1 and not f.picture, 0),
+    Row("unrolled", _like_a_photograph, 1, _USUALLY, options=lambda f: {"weights": "photos"}),
+    Row("smooth", _maybe_cube, 2, _UNLESS_PICTURE, _each_as_spectrum),
+    Row("smooth", _maybe_table, 2, _UNLESS_PICTURE, _unordered),
+    Row("smooth", lambda f: f.series and f.small, 2, _USUALLY, _folded),
+    Row("autoregressive", lambda f: bool(f.layout.smooth), 6, _UNLESS_PICTURE, _as_series),
+    Row("autoregressive", _table, 3, readings=_as_table),
+    Row("kriging", lambda f: f.picture and not f.layout.colour and f.voids, 3),
+    Row("kriging", _field, 3, _USUALLY),
+    Row("sparse_factors", lambda f: f.matrix and not f.layout.smooth, 5),
+    Row("tctv", lambda f: _nuclear(f) and bool(f.layout.smooth) and not _thumbnail(f), 5, _USUALLY, settles=True),
+    Row("tnn", lambda f: _nuclear(f) and (f.holes or not f.picture), 2, _UNLESS_PICTURE, settles=True),
+    Row("halrtc", lambda f: _nuclear(f) and (f.holes or not f.picture), 2, _UNLESS_PICTURE, settles=True),
+    Row("tnn", _nuclear, 2, _AT_BEST, settles=True),
+    Row("halrtc", _nuclear, 2, _AT_BEST, settles=True),
+    Row("tmac", lambda f: f.tensor, 8, _USUALLY),
+    Row("tmac", lambda f: f.tensor, 4, _USUALLY, options=_low_ranks),
+    Row("lratm", lambda f: f.low_rank and not f.layout.smooth, 20),
+    Row("lratm", lambda f: f.low_rank and not f.photograph, 20, _USUALLY),
+    Row("lratm", lambda f: f.low_rank, 20, _AT_BEST),
+    # Of these, the first that applies is tried. From the network's estimate, fewer and bolder rounds will do. If
+    # another model is far ahead of the smooth ones, patches are not what explains the data.
+    _NONLOCAL._replace(
+        applies=lambda f: f.dense and _thumbnail(f),
+        options=_rounds(0.75, Pace(0.3, 0.12, 0.7, 4)),
+        in_trial={"stride": 10},
     ),
-    Row(TNN, _nuclear, 2),
-    Row(HaLRTC, _nuclear, 2),
-    Row(TMac, _tensor, 8),
-    Row(TMac, _tensor, 4, options=_low_ranks),
-    Row(LRATM, _factorised, 20, bounds_noise=True),
+    _AFTER_NETWORK._replace(
+        applies=lambda f: f.dense and not f.wide, options=_rounds(0.5, Pace(0.27, 0.13, 0.85, 5, 8))
+    ),
+    _AFTER_NETWORK._replace(applies=lambda f: not f.dense, options=_rounds(1.5, Pace(0.25, 0.08, 0.7, 5, 8))),
+    _NONLOCAL._replace(applies=lambda f: _patchy(f) and f.dense, options=_rounds(1, Pace())),
+    _NONLOCAL._replace(options=_rounds(1.25, Pace(0.45, 0.07, 0.7))),
 ]
+#: What fills a sample on which nothing can be tested.
+UNTESTED = Member("smooth")
+#: The members whose held-out error bounds the noise.
+NOISE_PROBES = (Member("smooth"), Member("lratm"))
 
 
-def candidates(facts: Facts) -> list[Candidate]:
-    """What to try, in the table's order."""
-    return [Candidate(row, views) for row in TABLE if row.applies(facts) for views in row.readings(facts)]
+def candidates(facts: Facts) -> dict[Member, Row]:
+    """What to try first, in the table's order."""
+    return {member: row for row in TABLE if not row.follows for member in row.members(facts)}
+
+
+def refinements(facts: Facts, errors: Mapping[Member, float]) -> dict[Member, Row]:
+    """What to try once the others have these ``errors``."""
+    for row in TABLE:
+        leaders = [member for member in errors if member.model in row.follows and _keeps_an_order(member, facts)]
+        best = min(leaders, key=errors.__getitem__, default=None)
+        if (
+            best
+            and errors[best] <= row.within * min(errors.values())
+            and (members := row.members(facts, (best.views,)))
+        ):
+            return dict.fromkeys(members, row)
+    return {}
+
+
+def _keeps_an_order(member: Member, facts: Facts) -> bool:
+    """Whether it at most relabels the axes, and takes some of them as ordered."""
+    letters = [view.letters if isinstance(view, Relabelled) else "" for view in member.views] or [facts.layout.letters]
+    return len(letters) == 1 and bool(facts.layout._replace(letters=letters[0]).smooth)

@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from torchtc.auto.effort import Effort
 from torchtc.core.gaps import Gaps
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
+from torchtc.functional.batch import add, broadcastable, total
 from torchtc.functional.seasons import find_periods
 
 # Beyond this many entries a side, a low-rank model's decompositions cost more than it is likely to give.
 _LONGEST_SIDE = 2048
-# Below this many entries, another candidate costs little. A grey picture that small could as well be a table.
-_SMALL = 10**5
 # A table with this many entries, of which under this share is observed, is too slow for models that fill it densely.
 _LARGE, _SPARSE = 400_000, 0.15
 # Data whose third moment is above this has peaks.
@@ -25,6 +25,7 @@ class Facts(NamedTuple):
     """What is known of a sample before any model has run.
 
     Attributes:
+        wide: Whether some gaps are not scattered entries or pixels.
         holes: Whether some gaps clump together.
         voids: Whether most of what is missing lies in long gaps.
         share: The share of the entries that is observed.
@@ -35,39 +36,39 @@ class Facts(NamedTuple):
     """
 
     layout: Layout
-    effort: str
+    effort: Effort
+    noisy: bool
+    periods: tuple[float, ...]
+    wide: bool
     holes: bool
     voids: bool
     share: float
-    periods: tuple[float, ...]
     skewed: bool
-    noisy: bool
     fibres: bool
 
     @staticmethod
-    def of(data: Observation, kinds: list[Gaps], effort: str) -> Facts:
-        """The facts of one sample."""
-        layout, periods, skewed = data.layout, [], False
+    def of(data: Observation, kinds: list[Gaps], effort: Effort) -> list[Facts]:
+        """The facts of each sample."""
+        layout, periods, never = data.layout, [()] * len(data.values), data.observed < 0
         if layout.is_series:
             dim = layout.smooth[0] + 1
-            periods = find_periods(*(t.movedim(dim, -1).reshape(-1, t.shape[dim]) for t in (data.values, data.weight)))
+            rows = (t.movedim(dim, -1).reshape(len(t), -1, t.shape[dim]) for t in (data.values, data.weight))
+            periods = [tuple(find_periods(*sample)) for sample in zip(*rows, strict=True)]  # type: ignore[misc]
+        skewed = never
         if not layout.is_picture:
-            cubes = ((data.values - data.mean()) / data.deviation()) ** 3
-            skewed = float((cubes * data.weight).sum() / data.observed) > _SKEWED
-        holes, long = any(gaps.holes() or gaps.along for gaps in kinds), sum(float(g.portion) for g in kinds if g.along)
+            mean, deviation = (broadcastable(t, data.values) for t in (data.mean(), data.deviation()))
+            skewed = total(((data.values - mean) / deviation) ** 3 * data.weight) / data.observed > _SKEWED
         tensor = len(layout.long) > 2 and not layout.is_picture and not layout.is_series
-        fibres = tensor * sum(float(gaps.portion) for gaps in kinds if gaps.seen.shape != data.mask.shape)
-        return Facts(
-            layout,
-            effort,
-            holes,
-            long > 0.5,
-            float(data.weight.mean()),
-            tuple(periods),
+        columns = (
+            add(gaps.portion * gaps.wide(data) for gaps in kinds) > 0,
+            add(gaps.portion * (gaps.holes() | bool(gaps.kind.along)) for gaps in kinds) > 0,
+            add(gaps.portion * bool(gaps.kind.along) for gaps in kinds) > 0.5,
+            data.observed.cpu().double() / math.prod(layout.shape),
             skewed,
-            data.sigma is not None,
-            fibres > 0.5,
+            add(gaps.portion * (tensor and bool(gaps.kind.spans)) for gaps in kinds) > 0.5,
         )
+        samples = zip(periods, *(column.tolist() for column in columns), strict=True)
+        return [Facts(layout, effort, data.sigma is not None, *own) for own in samples]
 
     @property
     def entries(self) -> int:
@@ -77,7 +78,7 @@ class Facts(NamedTuple):
     @property
     def small(self) -> bool:
         """Whether a further candidate is cheap, or time is no object."""
-        return self.entries < _SMALL or self.effort == "best"
+        return self.entries < self.effort.small
 
     @property
     def dense(self) -> bool:
@@ -93,11 +94,6 @@ class Facts(NamedTuple):
     def photograph(self) -> bool:
         """One picture in colour."""
         return self.picture and len(self.layout.smooth) == 2 and bool(self.layout.colour)
-
-    @property
-    def snapshot(self) -> bool:
-        """A photograph in a hurry, on which the simple tools would take a third of the time and never win."""
-        return self.photograph and self.effort == "fast" and not self.small
 
     @property
     def terrain(self) -> bool:
@@ -125,14 +121,9 @@ class Facts(NamedTuple):
         return self.matrix and not self.layout.smooth and self.entries > _LARGE and self.share < _SPARSE
 
     @property
-    def searched(self) -> bool:
-        """Whether more than the first row and the simple tools are tried."""
-        return not (self.effort == "fast" and self.picture)
-
-    @property
     def low_rank(self) -> bool:
         """Whether it may pay to look for a low rank. A few series are better served by their covariance."""
-        if len(self.layout.long) < 2 or not self.searched or self.sparse or self.terrain:
+        if len(self.layout.long) < 2 or self.sparse or self.terrain:
             return False
         return not (self.series and self.matrix) or (
             self.small and min(self.layout.shape[m] for m in self.layout.long) > 8

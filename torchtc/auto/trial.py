@@ -1,184 +1,175 @@
-"""Estimates of one sample that were made without its held-out entries, and their blend."""
+"""Estimates of a sample that were made without its held-out entries, and the blend that they suggest."""
+
+from __future__ import annotations
 
 import math
-from functools import partial
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtc.auto.blending import bagged_weights, blend_weights
-from torchtc.auto.candidates import Candidate
-from torchtc.core.gaps import Gaps, kinds_of_gap, split_by_size
+from torchtc.auto.blending import weights_for
+from torchtc.auto.crop import Crop
+from torchtc.auto.plan import Blend, Member, blended
+from torchtc.core.gaps import Gaps
 from torchtc.core.holdout import Holdout
 from torchtc.core.observation import Observation
-from torchtc.core.solution import Solution
-from torchtc.functional.batch import Scalar, add
+from torchtc.functional.batch import grouped, picked
 from torchtc.functional.runs import positions_along, remoteness
 
-#: The weights of the members, for each kind of gap. A tensor has one for each variable.
-Blend = list[dict[Candidate, Scalar]]
-
-# Up to so many variables each get weights of their own, if they have so many held-out entries.
-_FEW_VARIABLES, _ENOUGH = 16, 30
-# With fewer separate gaps than this, the weights are guarded against a few bad ones.
-_MANY_GAPS = 300
-# A simple tool whose error is this many times the best one's could only get weight by chance.
-_HOPELESS = 2
 # A real gap counts as imitated up to this many times the depth of the deepest mock.
 _DEEPER = 1.5
+
+
+class Setup(NamedTuple):
+    """About ``share`` of the observed entries is held out in each *fold*: a copy of the ``crop``, which may be all."""
+
+    share: float
+    folds: int
+    crop: Crop
 
 
 class Test(NamedTuple):
     """The held-out entries of one kind of gap, over all folds.
 
     Attributes:
-        places: Their places in the flattened folds. Entries of one gap follow one another.
+        gaps: The real gaps.
+        places: The places of the entries in the flattened folds. Entries of one gap follow one another.
+        region: Where the folds have such gaps, real or mock.
         weight: How much each counts, so that together they are as deep as the real gaps; the mean is 1.
         variable: The variable of each.
+        separate: How many separate gaps they are; 0 for holes, and inf for scattered entries outside pictures.
         unmatched: The share of the real gaps that lies deeper than any mock.
         growth: By how much their squared error is taken to be larger for that.
-        separate: How many separate fibres or slices they are; 0 for holes, and inf for scattered entries.
     """
 
     gaps: Gaps
     places: Tensor
+    region: Tensor
     weight: Tensor
     variable: Tensor
-    unmatched: float = 0.0
+    separate: float
+    unmatched: float
     growth: float = 1.0
-    separate: float = math.inf
+
+
+def trials_of(data: Observation, kinds: list[Gaps], setups: Sequence[Setup]) -> tuple[Holdout, list[Trial]]:
+    """The folds of all samples as one batch, and each sample's trial. The folds must have one shape."""
+    owners = [sample for sample, setup in enumerate(setups) for _ in range(setup.folds)]
+
+    def in_folds(t: Tensor) -> Tensor:
+        if t.ndim == 1 or setups[0].crop.shape == data.layout.shape:
+            return picked(t, owners)
+        return torch.stack([setups[sample].crop.of(t[sample]) for sample in owners])
+
+    folds, shares = data.mapped(in_folds), data.weight.new_tensor([setups[sample].share for sample in owners])
+    mocked = [gaps.within(in_folds, owners) for gaps in kinds]
+    numbers = [row - owners.index(sample) for row, sample in enumerate(owners)]
+    holdout = Holdout.of(folds, mocked, shares, numbers)
+    trials = [Trial(data.take([i]), kinds, mocked, holdout, i, rows) for i, rows in grouped(owners).items()]
+    return holdout, trials
 
 
 class Trial:
-    """A sample with about ``share`` of its observed entries held out, and the solutions found without them.
+    """One ``sample`` of a batch, its ``rows`` in the batch of folds, and the members' estimates of those."""
 
-    That is done ``folds`` times over, with other entries each time. The folds are the samples of ``train``.
-    """
-
-    def __init__(self, data: Observation, share: float, kinds: list[Gaps] | None = None, folds: int = 1):
-        self.data, kinds = data, kinds or split_by_size(data, kinds_of_gap(data))
-        holdouts = [Holdout.of(data, kinds, share, fold) for fold in range(folds)]
-        self.train = data.repeated(folds).restricted(torch.cat([holdout.train.mask for holdout in holdouts]))
-        self.share = round(1 - float(self.train.observed.mean() / data.observed), 3)
+    def __init__(
+        self, data: Observation, kinds: list[Gaps], mocked: list[Gaps], folds: Holdout, sample: int, rows: list[int]
+    ):
+        self.data, self.rows, self.holdout = data, rows, folds.take(rows)
         self.variables = next((mode + 1 for mode in data.layout.modes("V")), None)
-        self.tests = [
-            self._test(gaps, torch.cat(held)) for gaps, *held in zip(kinds, *(h.held for h in holdouts), strict=True)
+        tests = [
+            self._test(gaps.take([sample]), picked(own.missing, rows), held)
+            for gaps, own, held in zip(kinds, mocked, self.holdout.held, strict=True)
+            if gaps.portion[sample] > 0
         ]
         #: The share of the real gaps that nothing held out resembles.
-        self.unmatched = sum(float(test.gaps.portion) * test.unmatched for test in self.tests)
-        self.tests = [test for test in self.tests if len(test.places)]
-        self.largest_unit = 1.0 if data.unit is None else data.unit.detach().max()
-        self.solutions: dict[Candidate, Solution] = {}
+        self.unmatched = sum(float(test.gaps.portion) * test.unmatched for test in tests)
+        self.tests = [test for test in tests if len(test.places)]
+        portions = [float(test.gaps.portion) for test in self.tests]
+        self.portions = [portion / sum(portions) for portion in portions]
+        self.holdout = self._weighted([test.weight / len(test.places) for test in self.tests])
+        #: An estimate may cover only the first fold.
+        self.estimates: dict[Member, Tensor] = {}
 
-    def _test(self, gaps: Gaps, held: Tensor) -> Test:
-        index = held.flatten().nonzero()[:, 0]
-        variable = (
-            index * 0 if self.variables is None else positions_along(held, self.variables).expand_as(held)[held].long()
-        )
-        separate = math.inf
+    def _test(self, gaps: Gaps, missing: Tensor, held: Tensor) -> Test:
+        index, layout = held.flatten().nonzero()[:, 0], self.data.layout
+        separate = len(index) if layout.is_picture else math.inf
         if gaps.wide(self.data):
-            units = torch.arange(len(held) * gaps.seen.numel(), device=held.device).view(-1, *gaps.seen.shape[1:])
-            order = units.expand_as(held)[held].argsort(stable=True)
-            index, variable = index[order], variable[order]
-            separate = 0 if gaps.along or gaps.holes() else len(index) * gaps.seen.numel() / self.data.mask.numel()
-        test = Test(gaps, index, self.data.values.new_ones(len(index)), variable, float(len(index) == 0), 1, separate)
-        along = gaps.along or ([mode + 1 for mode in self.data.layout.smooth] if self.data.layout.is_series else ())
-        if not along or not len(index):
+            units = torch.arange(missing.numel(), device=held.device).view(missing.shape)
+            index = index[units.expand_as(held)[held].argsort(stable=True)]
+            separate = 0 if gaps.kind.along or gaps.holes() else len(index) * missing.numel() / held.numel()
+        variable = index * 0 if self.variables is None else self.index_along(self.variables, index)
+        weight = self.data.weight.new_ones(len(index))
+        test = Test(gaps, index, missing | held, weight, variable, separate, float(len(index) == 0))
+        along = gaps.kind.along or ([mode + 1 for mode in layout.smooth] if layout.is_series else ())
+        real = remoteness(self.data.mask, along)[gaps.missing & self.data.gaps].to(weight.dtype) if along else ()
+        if not len(real) or not len(index):
             return test
-        real = remoteness(self.data.mask, along)[gaps.missing & self.data.gaps].to(test.weight.dtype)
-        mock = remoteness(self.train.mask, along).flatten()[index].to(real.dtype)
+        mock = remoteness(self.holdout.train.mask, along).flatten()[index].to(weight.dtype)
         # Depths are matched in half octaves. Beyond the mocks, the error is taken to grow as a random walk's.
         beyond, bins = (real / mock.max()).clamp_min(1), (2 * mock.log2() + 0.1).long()
         wanted = torch.bincount((2 * real.minimum(mock.max()).log2() + 0.1).long(), minlength=int(bins.max()) + 1)
-        weight = ((wanted + 0.01) / len(real) / (torch.bincount(bins) / len(mock))).clamp_max(5)[bins].to(real.dtype)
-        unmatched = float((beyond > _DEEPER).float().mean()) if gaps.along else 0.0
-        return Test(gaps, index, weight / weight.mean(), variable, unmatched, float(beyond.mean()), separate)
+        weight = ((wanted + 0.01) / len(real) / (torch.bincount(bins) / len(mock))).clamp_max(5)[bins].to(weight.dtype)
+        unmatched = float((beyond > _DEEPER).float().mean()) if gaps.kind.along else 0.0
+        return test._replace(weight=weight / weight.mean(), unmatched=unmatched, growth=float(beyond.mean()))
+
+    def index_along(self, dim: int, places: Tensor) -> Tensor:
+        """The index along ``dim`` of some places in the flattened folds."""
+        return positions_along(self.holdout.weight, dim).expand_as(self.holdout.weight).take(places).long()
+
+    def _weighted(self, weights: list[Tensor]) -> Holdout:
+        """The holdout with these weights for each test's entries. Each kind counts as it does among the real gaps."""
+        weight = torch.zeros_like(self.holdout.data.weight, memory_format=torch.contiguous_format)
+        for test, portion, own in zip(self.tests, self.portions, weights, strict=True):
+            weight.put_(test.places, portion * test.growth * own)
+        return self.holdout._replace(weight=weight)
+
+    def squared_error(self, value: Tensor) -> Tensor:
+        """That of an estimate of all folds, or of the first alone."""
+        holdout = self.holdout if len(value) == len(self.rows) else self.holdout.take(range(len(value)))
+        return holdout.squared_error(value).sum().nan_to_num(math.inf)[None]
+
+    def squared_error_in_units(self, value: Tensor) -> Tensor:
+        """As :meth:`squared_error`, but each variable counts as it does among the real gaps, and in its own unit."""
+        if self.variables is None or self.data.unit is None:
+            return self.squared_error(value)
+        weights, largest = [], self.data.unit.max()
+        for test in self.tests:
+            real = test.gaps.missing & self.data.gaps
+            stakes = (real * (self.data.unit / largest) ** 2).movedim(self.variables, 0).flatten(1).sum(1)
+            # A variable with next to no held-out entries takes after the others.
+            stakes = stakes / (stakes.new_zeros(len(stakes)).index_add(0, test.variable, test.weight) + 0.1)
+            weights.append(
+                test.weight * (stakes[test.variable] + 0.1 * stakes.sum() / len(test.places)) / real.sum().clamp_min(1)
+            )
+        return self._weighted(weights).squared_error(value).sum()[None].double() * largest.double() ** 2
 
     def missed(self, value: Tensor, test: Test) -> Tensor:
         """The errors of an estimate of all folds, at the entries of a test."""
-        return value.flatten()[test.places] - self.data.values.flatten()[test.places % self.data.values.numel()]
+        return value.take(test.places) - self.holdout.data.values.take(test.places)
 
-    def squared_error(self, value: Tensor, *, in_units: bool = False) -> Tensor:
-        """Its mean over the held-out entries, each kind counting as much as it does among the real gaps.
-
-        With ``in_units`` each variable does so too, and in its own unit, as a share of ``largest_unit``.
-        """
-        parts = []
-        for test in self.tests:
-            squares = test.weight * self.missed(value, test) ** 2
-            mean = self._in_units(squares, test) if in_units and self.data.unit is not None else squares.mean()
-            parts.append(test.gaps.portion * test.growth * mean)
-        return add(parts) / add(test.gaps.portion for test in self.tests)
-
-    def _in_units(self, squares: Tensor, test: Test) -> Tensor:
-        assert self.variables is not None and self.data.unit is not None
-        real = test.gaps.missing & self.data.gaps
-        stakes = (real * (self.data.unit / self.largest_unit) ** 2).movedim(self.variables, 0).flatten(1).sum(1)
-        sums, counts = (t.new_zeros(len(stakes)).index_add(0, test.variable, t) for t in (squares, test.weight))
-        # A variable with next to no held-out entries takes after the others.
-        return (stakes * (sums + 0.1 * squares.mean()) / (counts + 0.1)).sum() / real.sum().clamp_min(1)
-
-    def error(self, solution: Solution) -> float:
-        """Its root mean squared error on the held-out entries."""
-        return float(self.squared_error(solution.value).detach().sqrt().nan_to_num(torch.inf))
-
-    def best_blend(self, among: list[Candidate] | None = None) -> Blend:
+    def best_blend(self, members: Sequence[Member], simple: Collection[Member], safe: Collection[Member]) -> Blend:
         """Each kind of gap has its own, since a model that is good at scattered entries may be poor at whole rows."""
-        members, blend = among or list(self.solutions), []
+        count = 1 if self.variables is None else self.data.values.shape[self.variables]
+        flags = [member in simple for member in members], [member in safe for member in members]
+        blend = []
         for test in self.tests:
-            errors = torch.stack([self.missed(self.solutions[m].value.detach(), test) for m in members])
-            errors = errors.nan_to_num(1e6, 1e6, -1e6) * test.weight.sqrt()
-            sizes = errors.norm(dim=1).tolist()
-            kept = [
-                i for i, m in enumerate(members) if m.row.cost or self.variables or sizes[i] <= _HOPELESS * min(sizes)
-            ]
-            # In a picture, the first member is as safe a fallback as the simple tools are.
-            plain = [
-                j for j, i in enumerate(kept) if not members[i].row.cost or (i == 0 and self.data.layout.is_picture)
-            ]
-            weights = self._weights(errors[kept], test, plain)
-            blend.append({members[i]: w for i, w in zip(kept, weights, strict=True) if isinstance(w, Tensor) or w})
-        return blend
+            errors = torch.stack([self.missed(self.estimates[member], test) for member in members]) * test.weight.sqrt()
+            variable = None if self.variables is None else test.variable.cpu().numpy()
+            weights = weights_for(errors.cpu().double().numpy(), variable, count, test.separate, *flags)
+            blend.append({m: tuple(own.tolist()) for m, own in zip(members, weights, strict=True) if own.any()})
+        return tuple(blend)
 
-    def _weights(self, errors: Tensor, test: Test, plain: list[int]) -> list[Scalar]:
-        """With variables, each counts relative to its least error, and a few each have half the say in their own."""
-        fit = partial(bagged_weights, plain=plain) if test.separate < _MANY_GAPS else blend_weights
-        if self.variables is None or len(errors) == 1:
-            return list(fit(list(errors)))
-        count = self.data.values.shape[self.variables]
-        sizes = torch.bincount(test.variable, minlength=count)
-        least = (errors.new_zeros(len(errors), count).index_add(1, test.variable, errors**2) / sizes.clamp_min(1)).amin(
-            0
-        )
-        typical = least[sizes > 0].median()
-        least = torch.where(sizes >= _ENOUGH // 3, least, typical).maximum(1e-4 * typical) + 1e-14
-        shared = fit(list(errors / (least.sqrt()[test.variable] if count <= _FEW_VARIABLES else 1)))
-        if count > _FEW_VARIABLES:
-            return list(shared)
-        own = [fit(list(errors[:, test.variable == v])) if sizes[v] >= _ENOUGH else shared for v in range(count)]
-        weights = (errors.new_tensor(own) + errors.new_tensor(shared)).mT / 2
-        shape = (-1, *[1] * (self.data.values.ndim - 1 - self.variables))
-        return [w.reshape(shape) if w.any() else 0.0 for w in weights]
+    def shares(self, blend: Blend) -> dict[Member, float]:
+        """Each member's mean weight over the missing entries, from the largest."""
+        shares: dict[Member, float] = {}
+        for portion, weights in zip(self.portions, blend, strict=True):
+            for member, own in weights.items():
+                shares[member] = shares.get(member, 0) + portion * sum(own) / len(own)
+        return dict(sorted(shares.items(), key=lambda item: -item[1]))
 
-    def shares(self, blend: Blend) -> dict[Candidate, float]:
-        """Each member's mean weight over the missing entries."""
-        portions = [float(test.gaps.portion) for test in self.tests]
-
-        def share(member: Candidate) -> float:
-            weights = (own.get(member, 0.0) for own in blend)
-            means = (float(w.mean()) if isinstance(w, Tensor) else w for w in weights)
-            return sum(portion * mean for portion, mean in zip(portions, means, strict=True)) / sum(portions)
-
-        return {member: share(member) for member in self.solutions if any(member in own for own in blend)}
-
-    def value(self, blend: Blend, finals: dict[Candidate, Solution] | None = None) -> Tensor:
-        """The blend of the ``finals``; or of the trial's solutions, with held-out entries as the gaps they imitate."""
-        solutions = finals or self.solutions
-        *larger, value = (add(w * solutions[member].value for member, w in weights.items()) for weights in blend)
-        for own, test in reversed(list(zip(larger, self.tests, strict=False))):
-            where = test.gaps.missing.expand_as(own)
-            value = torch.where(
-                where if finals else where.flatten().index_fill(0, test.places, True).view_as(own), own, value
-            )
-        return value
+    def value(self, blend: Blend) -> Tensor:
+        """The blend of the estimates, with held-out entries as the gaps that they imitate."""
+        return blended(blend, self.estimates, [test.region for test in self.tests], self.data.layout)

@@ -4,12 +4,16 @@ The logarithm of the error's size is linear in a few features, such as the depth
 kind of gap and for each variable.
 """
 
+import math
+import warnings
+
 import torch
 from torch import Tensor
 
+from torchtc.auto.plan import Blend, Member
 from torchtc.auto.trial import Trial
 from torchtc.core.observation import Observation
-from torchtc.core.solution import TAIL
+from torchtc.core.solution import TAIL, UncertaintyWarning
 from torchtc.functional.batch import add
 from torchtc.functional.multilevel import coarsen, pyramid_fill, refine
 from torchtc.functional.runs import positions_along, remoteness
@@ -23,24 +27,28 @@ _LEAST_GROWTH, _MOST_GROWTH = 0.05, 1.0
 _HALF_TRUST = 30
 
 
-def expected_errors(
-    trial: Trial, mock: Tensor, real: Tensor, rivals: list[tuple[Tensor, Tensor]]
-) -> tuple[Tensor, Tensor]:
-    """The ``std`` of each entry, and the quantiles of error over ``std``.
+def untested_errors(data: Observation, rmse: float) -> tuple[Tensor, Tensor]:
+    """As :func:`expected_errors`, where nothing was held out: ``rmse`` in every gap, with Gaussian intervals."""
+    if math.isnan(rmse):
+        warnings.warn(
+            "There are too few observed entries to hold any out, so the method is untested and its error unknown.",
+            UncertaintyWarning,
+            stacklevel=2,
+        )
+    levels = torch.linspace(0, 1 - TAIL, LEVELS, dtype=data.weight.dtype, device=data.weight.device)
+    return torch.zeros_like(data.weight).masked_fill(~data.mask, rmse), math.sqrt(2) * levels.erfinv()[None]
 
-    Args:
-        mock, real: The blend without and with the held-out entries.
-        rivals: The same for each of its members.
-    """
-    data, tests = trial.data, trial.tests
+
+def expected_errors(trial: Trial, blend: Blend, real: Tensor, estimates: dict[Member, Tensor]) -> tuple[Tensor, Tensor]:
+    """The ``std`` of each entry of the ``real`` blend of ``estimates``, and the quantiles of error over ``std``."""
+    data, tests, mock, members = trial.data, trial.tests, trial.value(blend), list(trial.shares(blend))
     index, kind = torch.cat([t.places for t in tests]), torch.cat([t.places * 0 + i for i, t in enumerate(tests)])
     size = torch.cat([trial.missed(mock, test).abs() for test in tests])
     size = size + 0.01 * size.mean() + 1e-7
     weight = torch.cat([test.weight * test.gaps.portion.sqrt() / len(test.places) for test in tests])
     weight = weight / weight.sum()
-    known = torch.stack(
-        [f.expand_as(mock).flatten()[index] for f in _features(trial.train, mock, [r[0] for r in rivals])], 1
-    )
+    features = _features(trial.holdout.train, mock, [trial.estimates[member] for member in members])
+    known = torch.stack([f.expand_as(mock).take(index) for f in features], 1)
     centre = weight @ known
     deviation = (weight @ (known - centre) ** 2).sqrt() + 0.1
     one_hot = (kind[:, None] == torch.arange(len(tests), device=kind.device)).to(size.dtype)
@@ -48,12 +56,12 @@ def expected_errors(
     slopes[0] = slopes[0].clamp(_LEAST_GROWTH, _MOST_GROWTH)
     fitted = (known - centre) @ slopes
     # Only the depth is trusted beyond the range that the held-out entries cover.
-    features = _features(data, real, [r[1] for r in rivals])
+    features = _features(data, real, [estimates[member] for member in members])
     features[1:] = [f.clamp(column.min(), column.max()) for f, column in zip(features[1:], known.mT[1:], strict=True)]
     logs = add((f - c) * slope for f, c, slope in zip(features, centre, slopes, strict=True)).expand_as(real)
 
     for mode in data.layout.modes("VXC"):
-        own = positions_along(mock, mode + 1).expand_as(mock).flatten()[index].long()
+        own = trial.index_along(mode + 1, index)
         effects = _effects(size / fitted.exp(), kind, own, real.shape[mode + 1])
         fitted, logs = fitted + effects[own], logs + effects.reshape(-1, *[1] * (real.ndim - mode - 2))
     ratios, constants = size / fitted.exp(), []

@@ -1,15 +1,20 @@
 """Other ways to look at a sample. Each view turns an observation into another, and a result back."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchtc.auto.axes import in_missing_slices
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
+from torchtc.core.solution import Solution
 from torchtc.functional.batch import root
 from torchtc.functional.differences import padded
+from torchtc.models import Model
+from torchtc.solvers.loop import Request
 
 
 @dataclass(frozen=True)
@@ -112,3 +117,18 @@ class Roots(View):
         dims = [dim for dim in range(1, data.values.ndim) if dim - 1 not in data.layout.modes("V")]
         least = torch.where(data.mask, data.values, math.inf).amin(dims, keepdim=True).nan_to_num(posinf=0)
         return least.detach() - 0.05 * data.deviation().detach().reshape(-1, *[1] * (least.ndim - 1))
+
+
+VIEWS = {view.__name__: view for view in (Relabelled, Folded, Unfolded, Roots)}
+
+
+def solve_through(views: Sequence[View], model: Model, data: Observation, request: Request) -> tuple[Solution, Tensor]:
+    """Run a model through some views. Also mark what it could not fill, such as a slice with nothing observed."""
+    seen = [data]
+    for view in views:
+        seen.append(view.apply(seen[-1]))
+    solution, bridged = model.solve_observation(seen[-1], request), model.bridged(seen[-1])
+    value, lost = solution.value, in_missing_slices(seen[-1], [m for m in seen[-1].layout.long if m not in bridged])
+    for view, before in reversed(list(zip(views, seen, strict=False))):
+        value, lost = view.undo(value, before), view.undo(torch.where(lost, math.nan, 0), before).isnan()
+    return replace(solution, value=value), lost | value.isnan()

@@ -13,8 +13,7 @@ from torchtc.cli.known import coords_of, region_of
 from torchtc.cli.method import Method
 from torchtc.cli.options import is_numeric
 from torchtc.completion.description import Description, Index, Source
-from torchtc.completion.front import usable_coords
-from torchtc.completion.inspection import warn_of_codes
+from torchtc.completion.inspection import usable_coords, warn_of_codes
 from torchtc.core.arrays import blocks
 from torchtc.io.files import natural_order
 from torchtc.io.masks import Observed, parse_marker
@@ -42,17 +41,12 @@ class Gaps:
         self.source = Source(document.values, self.observed, self.letters)
         coords = coords_of(document, arguments)
         own = {axis: positions for axis, positions in (document.coords or {}).items() if axis not in coords}
-        coords |= usable_coords(own, self.letters, method.model, built=method.trained) or {}
-        self.asked = Description.of(
-            self.letters,
-            document.values.shape,
-            coords=coords or None,
-            region=region_of(document, self.source, arguments),
-            bounds=method.bounds,
-            max_gap=arguments.max_gap,
-            categorical=categorical,
-            period=arguments.period,
+        coords |= usable_coords(own, self.letters, method.model if method.trained else method.model.name) or {}
+        region = region_of(document, self.source, arguments)
+        asked = Description(
+            self.letters, coords, region, method.bounds, arguments.max_gap, categorical, arguments.period
         )
+        self.asked = asked.checked(document.values, self.observed)
         self.count = self.entries = infinite = 0
         for index in blocks(self.observed.shape):
             observed, placed = self.observed[index], self._placed(index)
@@ -69,7 +63,7 @@ class Gaps:
         #: What the method is told.
         self.known = replace(self.asked, region=np.all(list(map(np.asarray, regions)), 0) if regions else None)
         if amounts:
-            warn_of_codes(self.source, self.letters, "add --missing-value {}")
+            warn_of_codes(self.source, "add --missing-value {}")
 
     def account(self, unfilled: Any) -> dict[str, Any]:
         """How many gaps were filled, and how many were left for each reason."""
@@ -77,7 +71,8 @@ class Gaps:
         for index in blocks(self.observed.shape) if unfilled is not None else ():
             rest = np.asarray(unfilled[index]) & self._placed(index) & ~self.observed[index]
             for reason, known in (("region", replace(self.asked, max_gap=None)), ("max_gap", self.asked)):
-                inside = np.asarray(known.arguments(index, self.source).get("region", True))
+                region = known.of_block(index, self.source).region
+                inside = np.asarray(True if region is None else region)
                 left[reason] += int((rest & ~inside).sum())
                 rest &= inside
             left["unknown"] += int(rest.sum())

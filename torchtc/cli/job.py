@@ -4,7 +4,6 @@ import tempfile
 from argparse import Namespace
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -87,20 +86,8 @@ class Job:
             if len(self.tiles) > 1 and isinstance(values, OnDisk):
                 out = values if team.rank else scratch(values.dtype)
                 std = scratch(np.dtype(np.float32)) if self.std and not team.rank else None
-            solve = partial(
-                self.method, self.letters, self.document.spacing, progress=progress and len(self.tiles) == 1
-            )
-            solution = solve_tiles(
-                self.tiles,
-                values,
-                self.observed,
-                out,
-                solve,
-                progress=progress and len(self.tiles) > 1,
-                team=team,
-                known=self.known,
-                std=std,
-            )
+            task = self.method.task(values, self.observed, self.known, self.document.spacing, progress=progress)
+            solution = solve_tiles(task, self.tiles, out, self.method.solve, team, std)
             return self.finish(solution) if team.rank == 0 else {}
 
     def finish(self, solution: Solution, samples: slice = slice(None)) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 from torchtc.cli import USER_ERRORS, one_line, say
 from torchtc.cli.job import Job, Outputs
 from torchtc.cli.method import Method
+from torchtc.completion.description import Description
 from torchtc.completion.distributed import Team
 from torchtc.io import netcdf, tables
 from torchtc.io.files import known_format
@@ -94,9 +95,8 @@ class _Queue:
             # If the batch fails, its files run one by one, so that only the bad one is lost.
             with suppress(*_FAILURES):
                 values, masks = (torch.stack(part) for part in zip(*(job.tensors() for job in batch), strict=True))
-                solution = self.method(
-                    "B" + batch[0].letters, batch[0].document.spacing, values, masks, bounds=self.method.bounds
-                )
+                known = Description("B" + batch[0].letters, bounds=self.method.bounds).checked(values, masks)
+                solution = self.method.solve(self.method.task(values, masks, known, batch[0].document.spacing))
         for i, job in enumerate(batch):
             try:
                 if solution is None:

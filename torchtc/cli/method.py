@@ -5,13 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchtc import checks, io
 from torchtc.cli.known import bounds_of
 from torchtc.cli.options import device_of, memory_of
-from torchtc.completion.front import DEFAULT_METHOD, get_model, solve
+from torchtc.completion.description import Description
+from torchtc.completion.front import get_model
 from torchtc.completion.inspection import settled_layout
+from torchtc.completion.task import DEFAULT_METHOD, Task
+from torchtc.completion.whole import solve_whole
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.layout import Layout, Spacing, parse
 from torchtc.core.solution import Solution
@@ -58,22 +60,22 @@ class Method:
                 letters = self.model.layout
         return Layout.of(parse(letters, batch=True), document.values.shape).letters
 
-    def __call__(self, letters: str, spacing: Spacing, values: Tensor, mask: Tensor, **arguments: Any) -> Solution:
-        """Complete a document's values, a tile of them, or a stack of the like. ``arguments`` go to ``solve``."""
-        sample = letters.replace("B", "")
-        if (
-            spacing is not None
-            and not self.trained
-            and "spacing" in self.model.options()
-            and len(spacing) == len(sample)
-        ):
-            arguments["spacing"] = spacing
+    def task(self, values: Any, mask: Any, known: Description, spacing: Spacing, *, progress: bool = False) -> Task:
+        """The task of completing a document's values, or a stack of the like."""
+        sample, options = known.letters.replace("B", ""), self.options
         method: str | Completer = self.model.name
         if self.trained:
             method = OnPictures(self.model, sample) if self.model.layout == PICTURE else self.model
+        elif spacing is not None and "spacing" in self.model.options() and len(spacing) == len(sample):
+            options = {"spacing": spacing} | options
+        return Task(values, mask, known, method, options, progress=progress)
+
+    def solve(self, task: Task) -> Solution:
+        """Complete some tensors on the device."""
+        values, mask = task.values, task.mask
         work = values.float() if self.device.type == "mps" and values.dtype == torch.float64 else values
         with torch.no_grad():
-            solution = solve(work.to(self.device), mask, method=method, layout=letters, **arguments | self.options)
+            solution = solve_whole(replace(task, values=work.to(self.device)))
         std, unfilled = (t if t is None else t.cpu() for t in (solution.std, solution.unfilled))
         # What is left unfilled stays as the file has it, so that a marker such as -9999 still marks it.
         kept = torch.zeros_like(mask) if self.model.noise else mask

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,10 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.arrays import as_tensor
-from torchtc.core.bounds import Bounds, check_fit, parse_bounds
+from torchtc.core.bounds import check_fit, parse_bounds
 from torchtc.core.lattice import parse_coords
 from torchtc.core.layout import Layout
-from torchtc.core.masks import aligned, as_bool
-from torchtc.core.observation import refuse_inverted
+from torchtc.core.masks import aligned, as_bool, observed_entries
 from torchtc.functional.runs import bracket
 
 Index = tuple[slice, ...]
@@ -33,27 +32,9 @@ class Source:
     def block(self, index: Index) -> tuple[Tensor, Tensor]:
         """A block, and its observed entries."""
         raw = self.x[index]
-        values = as_tensor(raw)
-        observed = values == values
-        if self.mask is not None:
-            observed &= as_bool(as_tensor(self.mask[index], "The mask")).to(values.device)
-        if isinstance(raw, np.ma.MaskedArray):
-            observed &= ~as_tensor(np.ma.getmaskarray(raw))
-        return values, observed
-
-
-def observed_entries(x: Any, values: Tensor, mask: Any, letters: str | None) -> Tensor | None:
-    """The user's mask and that of a masked array as one, with the axes of ``values``."""
-    observed = None
-    if mask is not None:
-        axes = letters or Layout.of(None, values.shape).letters
-        observed = aligned(as_bool(as_tensor(mask, "The mask")), values.shape, axes)
-    if isinstance(x, np.ma.MaskedArray):
-        unmasked = ~as_tensor(np.ma.getmaskarray(x))
-        if observed is not None:
-            refuse_inverted(observed, unmasked)
-        observed = unmasked if observed is None else observed & unmasked
-    return observed
+        raw = raw if isinstance(raw, Tensor) else np.asanyarray(raw)
+        mask = None if self.mask is None else self.mask[index]
+        return as_tensor(raw), observed_entries(raw, mask, self.letters, whole=False)
 
 
 def interior(source: Source) -> Any:
@@ -83,51 +64,61 @@ def _sliceable(mask: Any, name: str, shape: Sequence[int], letters: str) -> Any:
 
 @dataclass(frozen=True)
 class Description:
-    """The arguments of :func:`torchtc.solve` that describe the data, checked. Axes are those of the data."""
+    """All that is known about the data besides its values, as for :func:`torchtc.solve`. Axes are those of the data.
 
-    letters: str
-    shape: tuple[int, ...]
-    coords: dict[int, tuple[float, ...]] | None = None
+    Users, adapters and flags fill it in. :meth:`checked` then fits it to an array, which gives it its ``shape``.
+    """
+
+    layout: str | None = None
+    coords: Any = None
     region: Any = None
-    bounds: Bounds | None = None
+    bounds: Any = None
     max_gap: int | None = None
     categorical: bool = False
     period: float | None = None
+    shape: tuple[int, ...] = ()
 
-    @staticmethod
-    def of(
-        letters: str,
-        shape: Sequence[int],
-        *,
-        coords: Any = None,
-        region: Any = None,
-        bounds: Any = None,
-        max_gap: int | None = None,
-        categorical: bool = False,
-        period: float | None = None,
-    ) -> Description:
-        """Check what a user said."""
-        positions = parse_coords(coords)
+    @property
+    def letters(self) -> str:
+        """The layout, or a guess at it."""
+        return Layout.of(self.layout, self.shape).letters
+
+    def checked(self, x: Any, mask: Any) -> Description:
+        """The description of the array ``x``, with every field checked and in one form."""
+        shape, region = tuple(x.shape), self.region
+        if len(shape) == 0 or self.layout == "B":
+            raise ValueError("There is nothing to complete from: a sample needs at least one axis.")
+        if self.layout is not None and len(self.layout) != len(shape):
+            raise checks.OptionError(
+                f"layout {self.layout!r} names {len(self.layout)} axes, but the data has shape {shape}. "
+                "Give one letter an axis, with B for a batch."
+            )
+        letters = Layout.of(self.layout, shape).letters
+        if isinstance(region, str):
+            checks.choice("region", region, [INTERIOR])
+            if hasattr(x, "dask"):
+                raise checks.OptionError("A lazy array takes no named region. Compute it first.")
+            region = interior(Source(x, mask, letters))
+        positions = parse_coords(self.coords)
         for axis, own in (positions or {}).items():
             if not -len(shape) <= axis < len(shape) or len(own) != shape[axis] or letters[axis] == "B":
                 raise checks.OptionError(
                     f"coords gives {len(own)} positions for axis {axis}, but the data has shape {tuple(shape)}. "
                     "Give one for each entry along an axis that is not the batch."
                 )
-        limits = None if bounds is None else parse_bounds(bounds)
+        limits = None if self.bounds is None else parse_bounds(self.bounds)
         for end in limits or ():
-            check_fit(torch.as_tensor(end), tuple(shape))
-        if checks.choice("categorical", categorical, (False, True)) and period is not None:
+            check_fit(torch.as_tensor(end), shape)
+        if checks.choice("categorical", self.categorical, (False, True)) and self.period is not None:
             raise checks.OptionError("Values are either names (categorical) or angles (period), not both.")
-        return Description(
-            letters,
-            tuple(shape),
-            positions and {axis % len(shape): own for axis, own in positions.items()},
-            _sliceable(region, "region", shape, letters),
-            limits,
-            None if max_gap is None else checks.integer("max_gap", max_gap, 0),
-            categorical,
-            None if period is None else checks.number("period", period, strict=True),
+        return replace(
+            self,
+            shape=shape,
+            coords={axis % len(shape): own for axis, own in positions.items()} if positions else None,
+            region=_sliceable(region, "region", shape, letters),
+            bounds=limits,
+            max_gap=None if self.max_gap is None else checks.integer("max_gap", self.max_gap, 0),
+            period=None if self.period is None else checks.number("period", self.period, strict=True),
         )
 
     @property
@@ -140,20 +131,25 @@ class Description:
         """Whether nothing is known but the layout and the bounds."""
         return self.amounts and self.coords is None and self.region is None and self.max_gap is None
 
-    def arguments(self, index: Index, source: Source) -> dict[str, Any]:
-        """The arguments for one block, those that are set. The gaps over ``max_gap`` are taken out of the region."""
-        region = None if self.region is None else as_bool(as_tensor(self.region[index], "region"))
-        if self.max_gap is not None:
-            short = self._short_gaps(index, source, self.max_gap)
-            region = short if region is None else region.to(short.device) & short
-        arguments = {
-            "coords": self.coords and {axis: own[index[axis]] for axis, own in self.coords.items()},
-            "region": region,
-            "bounds": self.bounds and tuple(_cut(end, index) for end in self.bounds),
-            "categorical": self.categorical or None,
-            "period": self.period,
-        }
-        return {name: value for name, value in arguments.items() if value is not None}
+    def cut(self, index: Index) -> Description:
+        """The description of one block, taken as an array of its own."""
+        return replace(
+            self,
+            shape=tuple(len(range(size)[own]) for size, own in zip(self.shape, index, strict=True)),
+            coords=self.coords and {axis: own[index[axis]] for axis, own in self.coords.items()},
+            region=None if self.region is None else as_bool(as_tensor(self.region[index], "region")),
+            bounds=self.bounds and tuple(_cut(end, index) for end in self.bounds),
+        )
+
+    def of_block(self, index: Index, source: Source) -> Description:
+        """As :meth:`cut`, with the gaps over ``max_gap``, which may reach beyond the block, taken out of the region."""
+        known = self.cut(index)
+        if self.max_gap is None:
+            return known
+        short = self._short_gaps(index, source, self.max_gap)
+        return replace(
+            known, max_gap=None, region=short if known.region is None else known.region.to(short.device) & short
+        )
 
     def _short_gaps(self, index: Index, source: Source, longest: int) -> Tensor:
         """False in the runs along time that are too long. With positions, a run's length is in typical steps."""

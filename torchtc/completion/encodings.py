@@ -7,16 +7,43 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchtc import checks
+from torchtc.completion.task import Task
 from torchtc.core.arrays import cast, keep_observed
+from torchtc.core.progress import Progress
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import working_dtype
-from torchtc.solvers.completer import left_missing
+from torchtc.solvers.completer import Completer, left_missing
 
 # Data with more distinct values than this is hardly a set of names, and each one costs a completion.
 _MOST_CLASSES = 256
 
 #: Completes a batch in which NaN is missing. The number is its share of the whole job.
 Fill = Callable[[Tensor, float], Solution]
+
+
+def solve_encoded(batch: Task, model: Completer) -> Solution:
+    """Complete a batch of names or angles."""
+    x, observed, known = batch.values, batch.mask, batch.known
+    given = batch.options | {"bounds": known.bounds, "init": batch.init}
+    for name in ("bounds", "noise", "init", *["uncertainty"] * known.categorical):
+        if given.get(name) is not None:
+            kind = "categorical" if known.categorical else "period"
+            raise checks.OptionError(f"{name} has no meaning together with {kind}. Drop one of them.")
+    inside = observed if known.region is None else observed & known.region.to(x.device)
+    bar = Progress.start(batch.progress)
+
+    def fill(part: Tensor, share: float) -> Solution:
+        solution = model.solve(part, history=batch.history, region=known.region)
+        bar.advance(share)
+        return solution
+
+    try:
+        solution = fill_classes(x, inside, fill) if known.period is None else fill_angles(x, inside, fill, known.period)
+    finally:
+        bar.close()
+    unfilled = None if solution.unfilled is None else solution.unfilled & ~observed
+    return replace(solution, value=keep_observed(observed, x, solution.value), unfilled=unfilled)
 
 
 def fill_classes(x: Tensor, observed: Tensor, fill: Fill) -> Solution:

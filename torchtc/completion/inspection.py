@@ -1,4 +1,4 @@
-"""A look at the values before the work: columns in different units, and codes that are probably not readings."""
+"""A look at the data before the work: columns in different units, usable positions, and codes that are not readings."""
 
 import re
 import warnings
@@ -6,14 +6,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchtc.completion.description import Source
 from torchtc.core.arrays import blocks
-from torchtc.core.layout import Layout
+from torchtc.core.layout import UNLABELLED, Layout
 from torchtc.core.observation import Observation
-from torchtc.core.variables import in_mixed_units
+from torchtc.core.variables import in_mixed_units, variable_modes
 from torchtc.functional.batch import readable
+from torchtc.models.gridded import Gridded
+from torchtc.models.registry import get_model
+from torchtc.solvers.completer import Completer
 
 # Runs of nines, eights or sevens, the limits of 16 and 32 bits, and anything huge.
 _CODE = re.compile(r"-?(9{2,}(\.9+|\.25|8)?|-8{3,}|-7{3,}|3276[678]|65535|214748364[78]|[\d.]+e\+[2-9]\d+)")
@@ -33,13 +37,8 @@ def settled_layout(x: Any, mask: Any, letters: str | None, *, scalable: bool) ->
         a for a, (c, n) in enumerate(zip(base, x.shape, strict=False)) if c == "X" or (c == "S" and n <= _FEW_BANDS)
     ]
     axes = [1] if base in ("??", "T?") else open_ * ("V" not in base)
-    if (
-        len(x.shape) != len(base)
-        or "B" in base
-        or not axes
-        or 0 in x.shape
-        or (isinstance(x, Tensor) and not readable(x))
-    ):
+    unreadable = hasattr(x, "dask") or (isinstance(x, Tensor) and not readable(x))
+    if len(x.shape) != len(base) or "B" in base or not axes or 0 in x.shape or unreadable:
         return letters
     values, observed = Source(x, mask, Layout.of(letters, x.shape).letters).block(next(blocks(x.shape)))
     if values.is_complex() or not (observed := observed & values.isfinite()).any():
@@ -48,9 +47,32 @@ def settled_layout(x: Any, mask: Any, letters: str | None, *, scalable: bool) ->
     return next((f"{base[:axis]}V{base[axis + 1 :]}" for axis in axes if in_mixed_units(data, axis)), letters)
 
 
-def warn_of_codes(source: Source, letters: str, remedy: str) -> None:
+def layouts_with_variables(batch: Tensor, observed: Tensor, layout: Layout) -> list[str | None]:
+    """For each sample that has variables along an axis that ``layout`` leaves open, the letters that say so."""
+    if UNLABELLED not in layout.letters or not batch.numel() or batch.is_complex() or not readable(batch):
+        return []
+    values = batch.detach() if batch.dtype == torch.float64 else batch.detach().float()
+    observed = observed & values.isfinite()
+    modes = variable_modes(Observation(values.where(observed, 0), observed, observed.to(values.dtype), layout))
+    return [None if mode is None else layout.relabelled([mode], "V").letters for mode in modes]
+
+
+def usable_coords(coords: dict[int, Any], letters: str | None, method: str | Completer) -> Any:
+    """The positions that labels give, for the ordered axes. A model that cannot take them goes without, and says so."""
+    coords = {axis: own for axis, own in coords.items() if (letters or "")[axis : axis + 1] not in tuple("XVB")}
+    if coords and not (isinstance(method, str) and isinstance(get_model(method), Gridded)):
+        warnings.warn(
+            "The labels are unevenly spaced or out of order, but this method takes the entries as evenly spaced in "
+            "the order given. The methods auto, smooth, autoregressive and kriging use their positions.",
+            stacklevel=2,
+        )
+        return None
+    return coords or None
+
+
+def warn_of_codes(source: Source, remedy: str) -> None:
     """Name the observed values that look like a code for a gap and lie far from all others. ``remedy`` has a ``{}``."""
-    shape = tuple(source.x.shape)
+    shape, letters = tuple(source.x.shape), source.letters
     found: dict[str, None] = {}
     if source.x.dtype.kind not in "iuf" or source.x.dtype.itemsize == 1:
         return

@@ -2,95 +2,57 @@
 
 import math
 import sys
-import warnings
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchtc.completion.description import Description, Source
-from torchtc.core.solution import Solution, UnfilledWarning
+from torchtc import checks
+from torchtc.completion.inspection import warn_of_codes
+from torchtc.completion.piece import solve_piece
+from torchtc.completion.task import Task
+from torchtc.completion.whole import handed_back, solve_whole
+from torchtc.core.solution import Solution
 
 # How far a chunk looks into its neighbours, by the number of ordered axes.
 _OVERLAP = {1: 256, 2: 24}
 _LEAST_OVERLAP = 8
+_EMPTY = "A chunk has no observed entries, so it {}. Use larger chunks."
 
 
-def solve_lazily(source: Source, known: Description, solve: Callable[..., Solution], method: str) -> Solution:
+def solve_lazily(task: Task) -> Solution:
     """A solution whose value is a dask array. Nothing has run yet, so its status is not known."""
-    dask, x, letters = sys.modules["dask.array"], source.x, known.letters
+    dask, x, letters = sys.modules["dask.array"], task.values, task.known.letters
+    if task.options.get("uncertainty") or task.history or task.init is not None:
+        raise checks.OptionError("A lazy array takes no uncertainty, history or init. Compute it first.")
+    name = getattr(task.model(), "name", "")  # which checks the options now
     ordered = [axis for axis, letter in enumerate(letters) if letter in "HWDTS?" and x.shape[axis] > 1]
-    reach = max(_OVERLAP.get(len(ordered), _LEAST_OVERLAP), 1 + (known.max_gap or 0))
+    reach = max(_OVERLAP.get(len(ordered), _LEAST_OVERLAP), 1 + (task.known.max_gap or 0))
     # Colours and variables belong together, and a chunk must be as long as its overlap.
-    x = x.rechunk(
-        {
-            axis: -1
-            for axis, letter in enumerate(letters)
-            if letter in "CV" or (axis in ordered and x.shape[axis] <= reach)
-        }
-    )
-    arrays = {"mask": source.mask, "region": known.region} | dict(
-        zip(("low", "high"), known.bounds or (), strict=False)
-    )
-    for axis, positions in (known.coords or {}).items():
-        arrays[str(axis)] = np.reshape(positions, (-1, *[1] * (x.ndim - 1 - axis)))
-    arrays = {
-        name: dask.broadcast_to(dask.asarray(own.numpy() if isinstance(own, torch.Tensor) else own), x.shape).rechunk(
+    chunks = {axis: -1 for axis, letter in enumerate(letters) if letter in "CV"}
+    for axis in ordered:
+        chunks[axis] = dask.overlap.ensure_minimum_chunksize(min(reach, x.shape[axis]), x.chunks[axis])
+    x = x.rechunk(chunks)
+    depth = {axis: reach * (axis in ordered and x.numblocks[axis] > 1) for axis in range(x.ndim)}
+    marks = (
+        dask.broadcast_to(dask.asarray(own.numpy() if isinstance(own, torch.Tensor) else own), x.shape).rechunk(
             x.chunks
         )
-        for name, own in arrays.items()
-        if np.ndim(own)
-    }
-    depth = {axis: reach * (axis in ordered and x.numblocks[axis] > 1) for axis in range(x.ndim)}
-    chunk = partial(
-        _chunk,
-        solve,
-        list(arrays),
-        None if {"low", "high"} <= set(arrays) else known.bounds,
-        known.max_gap,
-        known.categorical,
-        known.period,
+        for own in (True if given is None else given for given in (task.source.mask, task.known.region))
     )
-    value = dask.map_overlap(
-        chunk, x, *arrays.values(), depth=depth, boundary="none", meta=np.empty((0,) * x.ndim, x.dtype)
-    )
-    return Solution(value, torch.tensor([False]), torch.tensor([0]), torch.tensor([math.nan]), method)
+    starts = [np.maximum(np.cumsum([0, *sizes]) - depth[axis], 0).tolist() for axis, sizes in enumerate(x.chunks)]
+    solve = partial(_chunk, replace(task, values=None, mask=None, progress=False).knowing(region=None), starts)
+    value = dask.map_overlap(solve, x, *marks, depth=depth, boundary="none", meta=np.empty((0,) * x.ndim, x.dtype))
+    return Solution(value, torch.tensor([False]), torch.tensor([0]), torch.tensor([math.nan]), name)
 
 
-def _chunk(
-    solve: Callable[..., Solution],
-    names: list[str],
-    bounds: Any,
-    max_gap: int | None,
-    categorical: bool,
-    period: float | None,
-    x: Any,
-    *arrays: Any,
-) -> Any:
-    own = dict(zip(names, arrays, strict=True))
-    observed = (x == x) & ~np.ma.getmaskarray(x) & (own.get("mask", 1) != 0)
-    if not (observed & (own.get("region", 1) != 0)).any():
-        if np.any(own.get("region", 1)):
-            warnings.warn(
-                "A chunk has no observed entries, so it stays missing. Use larger chunks.",
-                UnfilledWarning,
-                stacklevel=1,
-            )
-        return np.where(observed, x, np.nan).astype(x.dtype) if x.dtype.kind == "f" else x
-    if {"low", "high"} & set(own):
-        bounds = tuple(own[name] if name in own else bounds[k] for k, name in enumerate(("low", "high")))
-    coords = {
-        int(name): np.moveaxis(array, int(name), -1)[(0,) * (x.ndim - 1)]
-        for name, array in own.items()
-        if name.isdigit()
-    }
-    told = {
-        "bounds": bounds,
-        "coords": coords or None,
-        "max_gap": max_gap,
-        "categorical": categorical,
-        "period": period,
-    }
-    return solve(x, own.get("mask"), region=own.get("region"), **told).value
+def _chunk(task: Task, starts: list[list[int]], x: Any, mask: Any, region: Any, block_id: tuple[int, ...]) -> Any:
+    """One chunk with its rim. The mean of all the data is not to be had here, so an empty one stays missing."""
+    index = tuple(slice(own[i], own[i] + size) for own, i, size in zip(starts, block_id, x.shape, strict=True))
+    known = replace(task.known.cut(index), region=None if region.all() else region)
+    task = replace(task, values=x, mask=mask, known=known)
+    if known.amounts:
+        warn_of_codes(task.source, "replace it by NaN or mask it")
+    return handed_back(solve_piece(task, (slice(None),) * x.ndim, solve_whole, None, _EMPTY)[0], x).value

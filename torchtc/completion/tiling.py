@@ -2,11 +2,10 @@
 
 import itertools
 import math
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, partial
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -15,20 +14,21 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.completion.description import Description, Source
+from torchtc.completion.description import Description
 from torchtc.completion.distributed import Team
+from torchtc.completion.piece import solve_piece
+from torchtc.completion.task import Task
+from torchtc.completion.whole import solve_whole
 from torchtc.core.arrays import as_tensor, blocks, cast, keep_observed
-from torchtc.core.bounds import clamped
-from torchtc.core.layout import Layout
 from torchtc.core.progress import Progress
-from torchtc.core.solution import Calibration, Solution, UnfilledWarning
-from torchtc.solvers.completer import left_missing
+from torchtc.core.solution import Calibration, Solution
 
 _OVERLAP = 32
 _SHORTEST = 16
 # Larger tiles fall out of the cache and into the slower DCT, and cost several times as much for each entry.
 _LARGEST = 2**19
 _ALONE = Team()
+_EMPTY = "A tile has no observed entries, so it {}. Raise memory for larger tiles."
 
 
 class Span(NamedTuple):
@@ -48,15 +48,13 @@ class Span(NamedTuple):
         return rise * fall, 1 - rise
 
 
-class Tiles(list[tuple[Span, ...]]):
-    """The tiles in the order in which they are blended, and the letter of each axis."""
-
-    letters: str
+#: One span for each axis.
+Tile = tuple[Span, ...]
 
 
-def plan(x: Any, letters: str | None, memory: int, footprint: int) -> Tiles:
+def plan(x: Any, letters: str, memory: int, footprint: int) -> list[Tile]:
     """Tiles whose work takes half of ``memory``; the other half is left for the program and its libraries."""
-    shape, letters = tuple(x.shape), letters or Layout.of(None, x.shape).letters
+    shape = tuple(x.shape)
     entries = memory // (2 * footprint * max(4, x.dtype.itemsize))
     if math.prod(shape) > entries:
         entries = min(entries, _LARGEST)
@@ -84,38 +82,39 @@ def plan(x: Any, letters: str | None, memory: int, footprint: int) -> Tiles:
         spans.append(
             [Span(a, b + shared, shared * (a > 0), shared * (b + shared < size)) for a, b in itertools.pairwise(edges)]
         )
-    tiles = Tiles(itertools.product(*spans))
-    tiles.letters = letters
-    return tiles
+    return list(itertools.product(*spans))
 
 
 def solve_tiles(
-    tiles: Tiles,
-    x: Any,
-    mask: Any,
+    task: Task,
+    tiles: list[Tile],
     out: Any,
-    solve: Callable[..., Solution],
-    *,
-    progress: bool,
+    solve: Callable[[Task], Solution] = solve_whole,
     team: Team = _ALONE,
-    known: Description | None = None,
     std: Any = None,
 ) -> Solution:
     """Complete each tile with ``solve`` and blend it into ``out``. The ranks share the tiles, and rank 0 blends.
 
-    ``solve`` also gets what is ``known`` about its tile. Its uncertainty, if it has any, goes into ``std``.
+    The uncertainty, if there is any, goes into ``std``.
     """
-    known = known or Description(tiles.letters, tuple(x.shape))
-    worker = _Worker(Source(x, mask, tiles.letters), known, solve)
+    x, known, mean = task.values, task.known, cache(partial(_mean_of, task))
+    if task.init is not None or task.history or getattr(x, "requires_grad", False):
+        raise checks.OptionError("Tiles have no init, history or gradient. Drop those, or raise memory.")
+    # A single tile shows its own progress.
+    each = replace(task, progress=task.progress and len(tiles) == 1)
+
+    def solve_own(group: list[Tile]) -> Any:
+        return solve_piece(each, _index(group[team.rank]), solve, mean, _EMPTY) if team.rank < len(group) else None
+
     if out is None:
         out = torch.empty_like(x) if isinstance(x, Tensor) else np.empty(x.shape, x.dtype)
     elif team.rank == 0 and (out is x or tuple(out.shape) != tuple(x.shape) or out.dtype != x.dtype):
         raise checks.OptionError("out must be another array, with the shape and dtype of x.")
-    tally, bar, unfilled = _Tally(tiles.letters, x.shape), Progress.start(progress and team.rank == 0), None
+    tally, bar, unfilled = _Tally(known.letters, x.shape), Progress.start(task.progress and not each.progress), None
     try:
         for first in range(0, len(tiles), team.size):
             group = tiles[first : first + team.size]
-            for tile, outcome in zip(group, team.gather(partial(worker.solve_one_of, group, team.rank)), strict=False):
+            for tile, outcome in zip(group, team.gather(partial(solve_own, group)), strict=False):
                 part: Solution = outcome[0]
                 tally.add(tile, *outcome)
                 if team.rank > 0:
@@ -139,57 +138,19 @@ def _like(x: Any, dtype: torch.dtype) -> Any:
     return zeros if isinstance(x, Tensor) else zeros.numpy()
 
 
-class _Worker:
-    """Solves single tiles."""
-
-    def __init__(self, source: Source, known: Description, solve: Callable[..., Solution]):
-        self.source, self.known, self.solve = source, known, solve
-
-    def solve_one_of(self, tiles: list[tuple[Span, ...]], rank: int) -> Any:
-        """The solution of this rank's tile, if it has one, and each sample's number of entries filled."""
-        if rank >= len(tiles):
-            return None
-        index, letters = _index(tiles[rank]), self.source.letters
-        (values, observed), told = self.source.block(index), self.known.arguments(index, self.source)
-        inside = told["region"].to(values.device) if "region" in told else torch.ones_like(observed)
-        others = [axis for axis, letter in enumerate(letters) if letter != "B"]
-        empty, gaps = ~(observed & inside).any(others, keepdim=True), inside & ~observed
-        if not empty.any():
-            with torch.no_grad():
-                return replace(self.solve(values, observed, **told), model=None), gaps.sum(others).reshape(-1).cpu()
-        # Such a sample is given to the model as a constant, which it hands back at once.
-        averaged = self.known.amounts and "V" not in letters
-        if (gaps & empty).any():
-            fate = "is filled with the mean" if averaged else "stays missing"
-            message = f"A tile has no observed entries, so it {fate}. Raise memory for larger tiles."
-            warnings.warn(message, UnfilledWarning, stacklevel=2)
-        mean = torch.tensor(self.mean, dtype=torch.float64).expand(values.shape)
-        mean = cast(clamped(mean, told["bounds"], values.dtype) if "bounds" in told else mean, values.dtype)
-        told |= {"region": inside | empty} if "region" in told else {}
-        with torch.no_grad():
-            solution = self.solve(keep_observed(~empty, values, mean.to(values.device)), observed | empty, **told)
-        left = empty & ~observed & ~(inside & averaged)
-        solution = replace(solution, value=keep_observed(empty & observed, values, solution.value))
-        if solution.std is not None:
-            solution = replace(solution, std=solution.std.masked_fill(empty & ~observed, math.nan))
-        if left.any():
-            solution = left_missing(solution, values, left if solution.unfilled is None else left | solution.unfilled)
-        return solution, gaps.sum(others).reshape(-1).cpu()
-
-    @cached_property
-    def mean(self) -> float:
-        """That of all observed entries in the region."""
-        total = count = 0.0
-        for index in blocks(self.known.shape):
-            values, observed = self.source.block(index)
-            observed = observed & self.known.arguments(index, self.source).get("region", observed).to(values.device)
-            total, count = total + float(values.cpu().double()[observed.cpu()].sum()), count + int(observed.sum())
-        if not count:
-            raise ValueError("The data has no observed entries. Check the mask: True means observed.")
-        return total / count
+def _mean_of(task: Task) -> float:
+    """That of all observed entries in the region."""
+    total = count = 0.0
+    for index in blocks(task.known.shape):
+        (values, observed), region = task.source.block(index), task.known.cut(index).region
+        observed = observed if region is None else observed & region.to(values.device)
+        total, count = total + float(values.cpu().double()[observed.cpu()].sum()), count + int(observed.sum())
+    if not count:
+        raise ValueError("The data has no observed entries. Check the mask: True means observed.")
+    return total / count
 
 
-def _index(tile: tuple[Span, ...]) -> tuple[slice, ...]:
+def _index(tile: Tile) -> tuple[slice, ...]:
     return tuple(slice(span.start, span.stop) for span in tile)
 
 
@@ -197,7 +158,7 @@ def _ease(t: Tensor) -> Tensor:
     return (t.clamp_max(1) * (math.pi / 2)).sin().square()
 
 
-def _blend(tile: tuple[Span, ...], pairs: list[tuple[Any, Any]], unfilled: Any, left: Any, *, mix: bool) -> None:
+def _blend(tile: Tile, pairs: list[tuple[Any, Any]], unfilled: Any, left: Any, *, mix: bool) -> None:
     """Mix a tile's parts into the weighted mean of the tiles before it, so that no second array is needed.
 
     Without ``mix``, the one with the larger weight is taken. Where only one of the two has filled a gap, it is taken.
@@ -237,9 +198,9 @@ class _Tally:
         self.parts: list[list[dict[str, Any]]] = [[] for _ in range(shape[self.axis] if self.axis >= 0 else 1)]
         self.method = ""
 
-    def add(self, tile: tuple[Span, ...], solution: Solution, missing: Tensor) -> None:
+    def add(self, tile: Tile, solution: Solution, missing: list[int]) -> None:
         self.method = solution.method
-        for i, count in enumerate(missing.tolist()):
+        for i, count in enumerate(missing):
             part = {name: getattr(solution, name)[i].item() for name in ("converged", "iterations", "residual")}
             part["chosen"] = None if solution.chosen is None else solution.chosen[i]
             part["rmse"] = None if solution.rmse is None else float(solution.rmse[i])

@@ -1,14 +1,17 @@
 """The kinds of gap in a mask: whole slices, whole fibres and the rest, each of them scattered, in holes or long."""
 
+from __future__ import annotations
+
 import math
-from itertools import combinations
+from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations, groupby
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import broadcastable, total
+from torchtc.functional.batch import broadcastable, grouped, picked, total
 from torchtc.functional.runs import bracket, widened
 
 # Below this correlation between neighbours, gaps count as scattered; above the second, as spanning the mode.
@@ -20,6 +23,21 @@ _SHORTEST, _BEYOND_CHANCE, _LEAST_PORTION, _LEAST_SEEN = 5, 4, 0.01, 3
 _LONG_REACH = {1: 3, 2: 5}
 
 
+class Kind(NamedTuple):
+    """A kind of gap, by which the like can be found in any mask.
+
+    Attributes:
+        spans: The dimensions that each gap spans wholly, as a fibre or a slice does.
+        along, reach: For long gaps, the dimensions along which they are long, and their least half-width.
+        open_ended: Whether they lie at the ends of a series, with data on one side only.
+    """
+
+    spans: tuple[int, ...] = ()
+    along: tuple[int, ...] = ()
+    reach: int = 0
+    open_ended: bool = False
+
+
 class Gaps(NamedTuple):
     """One kind of gap in a batch, on a grid of units that has length 1 along the modes which each gap spans.
 
@@ -27,26 +45,34 @@ class Gaps(NamedTuple):
         missing, seen: The units that are gaps of this kind, and those with observed entries. The others lie in
             gaps of a larger kind.
         portion: Its share of each sample's missing entries; 0 for a sample without this kind.
-        lengths: For each mode and sample, about how far a gap reaches: 1 if scattered, up to the grid's length.
-        along: For long gaps, the dimensions along which they are long.
-        open_ended: Whether they lie at the ends of a series, with data on one side only.
+        lengths: For each sample and mode, about how far a gap reaches: 1 if scattered, up to the grid's length.
     """
 
     missing: Tensor
     seen: Tensor
     portion: Tensor
-    lengths: list[Tensor]
-    along: tuple[int, ...] = ()
-    open_ended: bool = False
+    lengths: Tensor
+    kind: Kind = Kind()
 
     def holes(self) -> Tensor:
         """The samples in which these gaps clump together."""
-        pairs = zip(self.lengths, self.seen.shape[1:], strict=True)
+        pairs = zip(self.lengths.unbind(1), self.seen.shape[1:], strict=True)
         return torch.stack([(length > 1) & (length < size) for length, size in pairs]).any(0)
 
-    def wide(self, data: Observation) -> bool:
-        """Whether they are anything but scattered entries or pixels, in any sample."""
-        return self.seen.shape != data.mask.shape or bool(self.along or self.holes().any())
+    def wide(self, data: Observation) -> Tensor:
+        """The samples in which they are anything but scattered entries or pixels."""
+        return self.holes() | (self.seen.shape != data.mask.shape or bool(self.kind.along))
+
+    def take(self, rows: Sequence[int]) -> Gaps:
+        """Those of some of the samples."""
+        return self._make([picked(field, rows) if isinstance(field, Tensor) else field for field in self])
+
+    def within(self, crop: Callable[[Tensor], Tensor], rows: Sequence[int]) -> Gaps:
+        """Those in the blocks that ``crop`` cuts, one from each of the samples ``rows``."""
+        missing, seen = crop(self.missing), crop(self.seen)
+        lengths = picked(self.lengths, rows).minimum(self.lengths.new_tensor(seen.shape[1:]))
+        present = (total(missing) > 0) | (not self.kind.along)
+        return Gaps(missing, seen, picked(self.portion, rows) * present, lengths, self.kind)
 
 
 def kinds_of_gap(data: Observation) -> list[Gaps]:
@@ -55,88 +81,104 @@ def kinds_of_gap(data: Observation) -> list[Gaps]:
     count, found = total(rest).to(data.values.dtype), []
     left = count
     for modes in (modes for number in range(len(long) - 1, 0, -1) for modes in combinations(long, number)):
-        dims, length = [mode + 1 for mode in modes], math.prod([shape[mode] for mode in modes])
-        if length < _SHORTEST or (seen := data.weight.amax(dims, keepdim=True) > 0).all():
+        dims, length = tuple([mode + 1 for mode in modes]), math.prod([shape[mode] for mode in modes])
+        if length < _SHORTEST or (seen := _any(data.mask, dims)).all():
             continue
-        missing = ~seen & rest.any(dims, keepdim=True)
+        missing = ~seen & _any(rest, dims)
         entries, units = total(rest & missing), total(missing)
         chance = (left / (left + data.observed)) ** length * (units + total(seen))
         real = (units > _BEYOND_CHANCE * chance) & (entries >= _LEAST_PORTION * count) & (total(seen) >= _LEAST_SEEN)
         if real.any():
             missing = missing & broadcastable(real, missing)
-            found.append((missing, seen, entries * real / count.clamp_min(1)))
+            found.append(_measured(missing, seen, entries * real / count.clamp_min(1), Kind(dims)))
             rest, left = rest & ~missing, left - entries * real
     if (real := left >= _LEAST_PORTION * count).any():
-        found.append((rest, data.mask, torch.where(count > 0, left * real / count.clamp_min(1), 1)))
-    return [Gaps(missing, seen, portion, _lengths(missing, seen)) for missing, seen, portion in found]
-
-
-def split_by_size(data: Observation, kinds: list[Gaps]) -> list[Gaps]:
-    """The kinds of one sample, with the long gaps set apart in classes of size, since each is another problem."""
-    found = []
-    for gaps in kinds:
-        rest, count, along = gaps.missing, total(gaps.missing).clamp_min(1), _directions(data, gaps)
-        classes, reaches = [], [_LONG_REACH[len(along)]] if along else []
-        # A line with nothing seen holds a gap of every reach, so the length ends the search too.
-        while (
-            reaches
-            and 2 * reaches[-1] < min(rest.shape[dim] for dim in along)
-            and not widened(~rest, along, reaches[-1]).all()
-        ):
-            reaches.append(4 * reaches[-1] + 3)
-        for reach, open_ended in [(r, True) for r in reaches[:-1][:1] if len(along) == 1] + [
-            (r, False) for r in reaches[-2::-1]
-        ]:
-            cores = ~widened(~rest, along, reach)
-            units = float(total(rest | gaps.seen))
-            chance = units * (float(total(rest)) / units) ** (2 * reach + 1) ** len(along)
-            # In a plane, a hole's ragged fringe belongs to it.
-            long = rest & widened(cores, along, reach * len(along))
-            if open_ended:
-                before, after = bracket(gaps.seen, along[0])
-                long = long & ((before < 0) | (after == rest.shape[along[0]])) & gaps.seen.any(along[0], keepdim=True)
-                cores = cores & long
-            # Where chance makes one such gap, it makes a clump of cores.
-            if total(cores) > chance * _BEYOND_CHANCE + min(1, 30 * chance) * (2 * reach + 1) ** len(along):
-                classes.append(
-                    Gaps(
-                        long,
-                        gaps.seen,
-                        gaps.portion * total(long) / count,
-                        _lengths(long, gaps.seen),
-                        along,
-                        open_ended,
-                    )
-                )
-                rest = rest & ~long
-        if not classes:
-            classes = [gaps]
-        elif rest.any():
-            classes.append(Gaps(rest, gaps.seen, gaps.portion * total(rest) / count, _lengths(rest, gaps.seen)))
-        found += classes
+        found.append(_measured(rest, data.mask, torch.where(count > 0, left * real / count.clamp_min(1), 1), Kind()))
     return found
 
 
-def _directions(data: Observation, gaps: Gaps) -> tuple[int, ...]:
-    """The one or two ordered dimensions along which gaps reach furthest."""
-    modes = [mode for mode in data.layout.smooth if gaps.seen.shape[mode + 1] > 1]
-    modes = [mode for mode in modes if gaps.lengths[mode] > 1] or modes
-    modes.sort(key=lambda mode: (int(gaps.lengths[mode]), data.layout.shape[mode]))
-    return tuple(sorted(mode + 1 for mode in modes[-2 if data.layout.is_picture else -1 :]))
+def split_by_size(data: Observation, kinds: list[Gaps]) -> list[Gaps]:
+    """The kinds, with the long gaps set apart in classes of size, since each is another problem."""
+    found = []
+    for gaps in kinds:
+        rest, count, directions = gaps.missing, total(gaps.missing).clamp_min(1), _directions(data, gaps)
+        for along in filter(None, grouped(directions)):
+            concerned = (gaps.portion > 0) & gaps.portion.new_tensor([own == along for own in directions]).bool()
+            for kind in _classes(gaps.kind._replace(along=along), rest):
+                long, cores = _long_gaps(kind, rest, gaps.seen)
+                units, window = total(rest | gaps.seen).to(gaps.portion.dtype), (2 * kind.reach + 1) ** len(along)
+                chance = units * (total(rest) / units) ** window
+                # Where chance makes one such gap, it makes a clump of cores.
+                real = concerned & (total(cores) > chance * _BEYOND_CHANCE + (30 * chance).clamp_max(1) * window)
+                if real.any():
+                    long = long & broadcastable(real, long)
+                    found.append(_measured(long, gaps.seen, gaps.portion * total(long) / count, kind))
+                    rest = rest & ~long
+        if rest is not gaps.missing:
+            gaps = _measured(rest, gaps.seen, gaps.portion * (1 - total(gaps.missing & ~rest) / count), gaps.kind)
+        found += [gaps] if gaps.portion.any() else []
+    return found
 
 
-def _lengths(missing: Tensor, seen: Tensor) -> list[Tensor]:
-    """From how alike neighbouring units are."""
-    signs = seen.float() - missing.float()
-    units = total(signs.abs())
-    variance = (1 - (total(signs) / units.clamp_min(1)) ** 2).clamp_min(1e-9)
+def places_of(kinds: Sequence[Kind], data: Observation) -> Iterator[Tensor]:
+    """Where the gaps of each kind lie in any batch. A gap belongs to the first kind that it fits."""
+    rest = data.gaps
+    for spans, classes in groupby(kinds, lambda kind: kind.spans):
+        seen = _any(data.mask, spans)
+        missing = ~seen & _any(rest, spans)
+        for kind in classes:
+            places = _long_gaps(kind, missing, seen)[0] if kind.along else missing
+            missing, rest = missing & ~places, rest & ~places
+            yield places
+
+
+def _any(marked: Tensor, dims: tuple[int, ...]) -> Tensor:
+    return marked.view(torch.uint8).amax(dims, keepdim=True).bool() if dims else marked  # faster than any()
+
+
+def _classes(kind: Kind, missing: Tensor) -> list[Kind]:
+    """The classes of size that these gaps could hold: those at the ends of a series, and then from the longest."""
+    reach, shortest_side, classes = _LONG_REACH[len(kind.along)], min(missing.shape[dim] for dim in kind.along), []
+    # A line with nothing seen holds a gap of every reach, so the length ends the search too.
+    while 2 * reach < shortest_side and not widened(~missing, kind.along, reach).all():
+        classes.append(kind._replace(reach=reach))
+        reach = 4 * reach + 3
+    return [own._replace(open_ended=True) for own in classes[:1] if len(kind.along) == 1] + classes[::-1]
+
+
+def _long_gaps(kind: Kind, missing: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """The gaps of a class of size, and their cores, which lie at least its reach from anything else."""
+    cores = ~widened(~missing, kind.along, kind.reach)
+    # In a plane, a hole's ragged fringe belongs to it.
+    long = missing & widened(cores, kind.along, kind.reach * len(kind.along))
+    if kind.open_ended:
+        (dim,), (before, after) = kind.along, bracket(seen, kind.along[0])
+        long = long & ((before < 0) | (after == seen.shape[dim])) & seen.any(dim, keepdim=True)
+    return long, cores & long
+
+
+def _directions(data: Observation, gaps: Gaps) -> list[tuple[int, ...]]:
+    """For each sample, the one or two ordered dimensions along which gaps reach furthest."""
+    ordered, directions = [mode for mode in data.layout.smooth if gaps.seen.shape[mode + 1] > 1], []
+    for lengths in gaps.lengths.tolist():
+        modes = [mode for mode in ordered if lengths[mode] > 1] or ordered
+        ranked = sorted((lengths[mode], data.layout.shape[mode], mode + 1) for mode in modes)
+        directions.append(tuple(sorted(dim for *_, dim in ranked[-2 if data.layout.is_picture else -1 :])))
+    return directions
+
+
+def _measured(missing: Tensor, seen: Tensor, portion: Tensor, kind: Kind) -> Gaps:
+    """The gaps with their lengths, which come from how alike neighbouring units are."""
+    counted = missing | seen
+    units = total(counted).float()
+    variance = (1 - (1 - 2 * total(missing) / units.clamp_min(1)) ** 2).clamp_min(1e-9)
     lengths = []
     for dim, size in enumerate(seen.shape[1:], 1):
-        alike = signs.narrow(dim, 1, size - 1) * signs.narrow(dim, 0, size - 1)
-        pairs = total(alike.abs())
-        unlike = (pairs - total(alike)) / pairs.clamp_min(1) / variance  # one minus the correlation
+        changes, pairs = seen.narrow(dim, 1, size - 1) ^ seen.narrow(dim, 0, size - 1), counted.narrow(dim, 1, size - 1)
+        pairs = pairs & counted.narrow(dim, 0, size - 1)
+        unlike = 2 * total(changes & pairs) / total(pairs).clamp_min(1) / variance  # one minus the correlation
         # On little data, chance alone gives some correlation.
         scattered = unlike > 1 - _SCATTERED - 2 * units**-0.5
         length = torch.where(scattered, 1, (1 / unlike.clamp_min(1e-9)).ceil().clamp_max(size))
         lengths.append(torch.where(unlike < 1 - _SPANNING, size, length).long())
-    return lengths
+    return Gaps(missing, seen, portion, torch.stack(lengths, 1), kind)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,49 +12,58 @@ from torchtc.core.gaps import Gaps
 from torchtc.core.imitation import imitate
 from torchtc.core.noise import deviation_of
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import Scalar, add, broadcastable, inner, root, total
+from torchtc.functional.batch import Scalar, add, broadcastable, grouped, inner, picked, root, total
 
 # So many slices or fibres are held out, however small the share, unless that is over a tenth of them.
 _LEAST_UNITS = 4
 
 
 class Holdout(NamedTuple):
-    """A batch, its kinds of gap, the entries that are ``held`` out for each, and the data without them."""
+    """A batch, the entries that are ``held`` out for each kind of gap, and the data without them.
+
+    ``weight`` is what each held-out entry counts in the error: each kind as much as it does among the real gaps.
+    """
 
     data: Observation
-    kinds: list[Gaps]
     held: list[Tensor]
+    weight: Tensor
     train: Observation
 
     @staticmethod
-    def of(data: Observation, kinds: list[Gaps], share: Scalar, fold: int = 0) -> Holdout:
+    def of(data: Observation, kinds: list[Gaps], share: Scalar, folds: Sequence[int] = (0,)) -> Holdout:
         """Hold out about ``share`` of the observed entries; somewhat more if there are several kinds of gap.
 
-        Each ``fold`` holds out other entries.
+        ``folds`` has a number for all samples, or one for each. Each number holds out other entries.
         """
         kept, held = data.mask, []
         for gaps in kinds:
             least = (_LEAST_UNITS / total(gaps.seen)).clamp_max(0.1)
             own = (share * gaps.portion.sqrt()).maximum(least)
-            units = imitate(gaps, own, data._replace(mask=kept), fold)
+            left = data._replace(mask=kept)
+            units = imitate(gaps, own, left, folds[0]) if len(set(folds)) == 1 else torch.zeros_like(gaps.seen)
+            for fold, rows in grouped(folds).items() if len(set(folds)) > 1 else ():
+                units[rows] = imitate(gaps.take(rows), picked(own, rows), left.take(rows), fold)
             held.append(kept & units & broadcastable(gaps.portion > 0, units))
             kept = kept & ~held[-1]
-        return Holdout(data, kinds, held, data.restricted(kept))
+        weights = (m * broadcastable(g.portion / total(m).clamp_min(1), m) for g, m in zip(kinds, held, strict=True))
+        return Holdout(data, held, add(weights), data.restricted(kept))
 
     @staticmethod
     def scattered(data: Observation, share: Tensor) -> Holdout:
         """Hold out single entries, whatever the gaps are like. Nothing is read from the device."""
-        ones, held = torch.ones_like(share), data.held_out(broadcastable(share, data.values))
-        gaps = Gaps(~data.mask, data.mask, ones, [ones.long()] * len(data.layout.shape))
-        return Holdout(data, [gaps], [held], data.restricted(~held))
+        held = data.held_out(broadcastable(share, data.values))
+        weight = held.to(share.dtype) / broadcastable(total(held).clamp_min(1), held)
+        return Holdout(data, [held], weight, data.restricted(~held))
+
+    def take(self, rows: Sequence[int]) -> Holdout:
+        """Some of the samples."""
+        held = [picked(marked, rows) for marked in self.held]
+        return Holdout(self.data.take(rows), held, picked(self.weight, rows), self.train.take(rows))
 
     def squared_error(self, estimate: Tensor) -> Tensor:
-        """The mean on the held-out entries, each kind counting as much as it does among the real gaps."""
+        """Its weighted mean on the held-out entries of each sample."""
         missed = estimate - self.data.values
-        return add(
-            gaps.portion * inner(missed * held, missed) / total(held).clamp_min(1)
-            for gaps, held in zip(self.kinds, self.held, strict=True)
-        )
+        return inner(missed * self.weight, missed)
 
     def error(self, estimate: Tensor, noise: str | None) -> Tensor:
         """Its root, without the noise of those entries, and above zero."""

@@ -18,22 +18,28 @@ _PLACES, _COPIES = 12, 12
 
 def imitate(gaps: Gaps, share: Tensor, data: Observation, fold: int) -> Tensor:
     """About ``share`` of the seen units, shaped like ``gaps``. Long gaps are never replaced by single units."""
-    if gaps.open_ended:
+    if gaps.kind.open_ended:
         return _lengthened(gaps, fold)
-    return _moved_whole(gaps, float(share), data, fold) if gaps.along else _sampled(gaps, share, data, fold)
+    if not gaps.kind.along:
+        return _sampled(gaps, share, data, fold)
+    # Each sample's long gaps need places of their own.
+    held = torch.zeros_like(gaps.seen)
+    for row in gaps.portion.nonzero()[:, 0].tolist():
+        held[row] = _moved_whole(gaps.take([row]), float(share[row]), data.take([row]), fold)[0]
+    return held
 
 
-def _lots(gaps: Gaps, like: Tensor, seed: int) -> Tensor:
+def _random_by_cell(gaps: Gaps, like: Tensor, seed: int) -> Tensor:
     """A random number for each cell. A cell is one unit wide where gaps are scattered, and else some gaps wide."""
     shape = gaps.seen.shape[1:]
-    lots = draw(shape, like, seed).expand_as(gaps.seen)
-    for mode, (size, length) in enumerate(zip(shape, gaps.lengths, strict=True)):
+    draws = draw(shape, like, seed).expand_as(gaps.seen)
+    for mode, (size, length) in enumerate(zip(shape, gaps.lengths.unbind(1), strict=True)):
         if (length > 1).any():
-            cell = torch.where(length > 1, (6 if gaps.along else 2) * length, 1)[:, None]
+            cell = torch.where(length > 1, (6 if gaps.kind.along else 2) * length, 1)[:, None]
             first = torch.arange(size, device=cell.device) // cell * cell
             along = [size if m == mode else 1 for m in range(len(shape))]
-            lots = lots.gather(mode + 1, first.reshape(-1, *along).expand_as(lots))
-    return lots
+            draws = draws.gather(mode + 1, first.reshape(-1, *along).expand_as(draws))
+    return draws
 
 
 def _sampled(gaps: Gaps, share: Tensor, data: Observation, fold: int) -> Tensor:
@@ -41,9 +47,9 @@ def _sampled(gaps: Gaps, share: Tensor, data: Observation, fold: int) -> Tensor:
     seen, variables = gaps.seen, data.layout.modes("V")
     others = [dim for dim in range(1, seen.ndim) if dim - 1 not in variables]
     # Seed 0 is that of single entries which a model holds out for itself, and they must not be the same ones.
-    lots = _lots(gaps, data.values, 3 * fold + 2)
+    draws = _random_by_cell(gaps, data.values, 3 * fold + 2)
     if gaps.holes().any():
-        lots = torch.where(broadcastable(gaps.holes(), seen), _lots(gaps, data.values, 3 * fold), lots)
+        draws = torch.where(broadcastable(gaps.holes(), seen), _random_by_cell(gaps, data.values, 3 * fold), draws)
     pool, count = seen, total(seen)
     if gaps.holes().any():
         # Odd shifts, so that every other row missing does not land on itself.
@@ -52,22 +58,22 @@ def _sampled(gaps: Gaps, share: Tensor, data: Observation, fold: int) -> Tensor:
         pool = torch.where(broadcastable(gaps.holes() & (total(moved) > 0), moved), moved, seen)
     elif variables and others:
         odds = gaps.missing.sum(others, keepdim=True) / seen.sum(others, keepdim=True).clamp_min(1)
-        lots = lots / (odds * broadcastable(count / total(gaps.missing).clamp_min(1), odds)).clamp(0.05, 2.5)
-    held = pool & (lots < broadcastable(share * count / total(pool).clamp_min(1), lots))
+        draws = draws / (odds * broadcastable(count / total(gaps.missing).clamp_min(1), odds)).clamp(0.05, 2.5)
+    held = pool & (draws < broadcastable(share * count / total(pool).clamp_min(1), draws))
     # With few cells, the draw may take nothing or nearly everything. Then all cells count, or else single units.
     held = torch.where(broadcastable((total(held) == 0) & gaps.holes(), held), pool, held)
     usable = (total(held) >= torch.where(gaps.holes(), 1, 0.2 * share * count)) & (total(held) <= 0.5 * count)
     if usable.all():
         return held
-    lots = draw(seen.shape[1:], data.values, 3 * fold + 1).masked_fill(~seen, 2)
-    limit = torch.where(count > 1, share.maximum(flat(lots).amin(1)), -1)
-    return torch.where(broadcastable(usable, held), held, lots <= broadcastable(limit, lots))
+    draws = draw(seen.shape[1:], data.values, 3 * fold + 1).masked_fill(~seen, 2)
+    limit = torch.where(count > 1, share.maximum(flat(draws).amin(1)), -1)
+    return torch.where(broadcastable(usable, held), held, draws <= broadcastable(limit, draws))
 
 
 def _moved_whole(gaps: Gaps, share: float, data: Observation, fold: int) -> Tensor:
     """Copies of one sample's long gaps, each where it fits best, and trimmed where it does not fit."""
     spanned = [dim for dim, size in enumerate(gaps.seen.shape) if size == 1]
-    seen, along = gaps.seen & data.mask.any(spanned, keepdim=True), gaps.along
+    seen, along = gaps.seen & data.mask.any(spanned, keepdim=True), gaps.kind.along
     # Short gaps are no obstacle. A wide one is, and so are the ends of a series.
     wide = widened(~widened(seen, along, _RIM + 1), along, 2 * _RIM + 1)
     room, others = ~wide, [dim for dim in range(1, seen.ndim) if dim not in along]
@@ -106,16 +112,16 @@ def _thinned(gaps: Gaps, data: Observation, fold: int, most: float) -> Tensor:
     count = float(total(gaps.missing))
     if count <= most:
         return gaps.missing
-    lots = _lots(gaps, data.values, 3 * fold)
-    if len(gaps.along) == 1:
-        lots = lots.gather(gaps.along[0], bracket(~gaps.missing, gaps.along[0])[0].clamp_min(0).long())
-    drawn = lots[gaps.missing]
-    return gaps.missing & (lots <= drawn.sort().values[max(1, int(most)) - 1])
+    draws = _random_by_cell(gaps, data.values, 3 * fold)
+    if len(gaps.kind.along) == 1:
+        draws = draws.gather(gaps.kind.along[0], bracket(~gaps.missing, gaps.kind.along[0])[0].clamp_min(0).long())
+    drawn = draws[gaps.missing]
+    return gaps.missing & (draws <= drawn.sort().values[max(1, int(most)) - 1])
 
 
 def _lengthened(gaps: Gaps, fold: int) -> Tensor:
     """The stretch beside each gap at an end of a series. It is as long as the gap, or longer in later folds."""
-    (dim,), seen = gaps.along, gaps.seen
+    (dim,), seen = gaps.kind.along, gaps.seen
     before, after = bracket(seen, dim)
     index, count = positions_along(seen, dim), seen.sum(dim, keepdim=True)
     first, last = after.narrow(dim, 0, 1), before.narrow(dim, seen.shape[dim] - 1, 1)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchtc.checks import OptionError
 from torchtc.core.observation import Observation
+from torchtc.functional.multilevel import pyramid_fill
 
 # A position counts as on a node if it is within this share of a step from it.
 _JITTER = 0.1
@@ -89,6 +90,10 @@ class Lattice(NamedTuple):
             shape = [int(own.max()) + 1 if dim == mode + 1 else size for dim, size in enumerate(x.shape)]
             x = x.new_zeros(shape).index_add(mode + 1, own, x)
         return x
+
+    def interpolated(self, x: Tensor) -> Tensor:
+        """An estimate of every entry as one of every node."""
+        return pyramid_fill(self.summed(x), self.summed(torch.ones_like(x)), [mode + 1 for mode in self.nodes])
 
     def place(self, data: Observation) -> Observation:
         """The data on the grid. Entries that share a node are averaged, and the new nodes are not wanted."""

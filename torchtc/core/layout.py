@@ -100,6 +100,12 @@ class Layout(NamedTuple):
         moved: list[Any] = [None if field is None else tuple([field[m] for m in modes]) for field in fields]
         return Layout("".join(moved[0]), *moved[1:])
 
+    def merged(self, start: int, stop: int, letter: str) -> Layout:
+        """The layout with the modes from ``start`` up to ``stop`` as one, which has length 1 if there are none."""
+        shape = (*self.shape[:start], math.prod(self.shape[start:stop]), *self.shape[stop:])
+        spacing = self.spacing and (*self.spacing[:start], None, *self.spacing[stop:])
+        return Layout(self.letters[:start] + letter + self.letters[stop:], shape, spacing)
+
     def relabelled(self, modes: Sequence[int], letter: str) -> Layout:
         """The layout with ``letter`` on ``modes``."""
         return self._replace(letters="".join([letter if m in modes else old for m, old in enumerate(self.letters)]))

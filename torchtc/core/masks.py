@@ -1,12 +1,38 @@
-"""Reading a user's mask: its values, and which axes of the data it spans."""
+"""What is observed, and reading a user's mask: its values, and which axes of the data it spans."""
 
 from collections.abc import Sequence
 from itertools import combinations
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchtc.core.arrays import as_tensor
 from torchtc.functional.batch import readable
+
+
+def observed_entries(x: Any, mask: Any, letters: str, *, whole: bool = True) -> Tensor:
+    """True where a tensor or an array has a reading: it is neither NaN nor masked there, and ``mask`` marks it.
+
+    If ``x`` is the ``whole`` of the data and not a block of it, a mask that marks exactly the other entries is refused.
+    """
+    present = x == x if isinstance(x, Tensor) else as_tensor(np.ma.filled(x == x, False))
+    if mask is None:
+        return present
+    given = fitted(mask, present, letters)
+    observed = present & given
+    if whole and readable(present) and not observed.any() and present.any() and given.any() and (present | given).all():
+        raise ValueError(
+            "The mask marks exactly the NaN or masked entries as observed, so it is inverted. "
+            "True means observed: pass ~mask, or no mask."
+        )
+    return observed
+
+
+def fitted(mask: Any, x: Tensor, letters: str) -> Tensor:
+    """A user's mask, as bools that broadcast to ``x``."""
+    return aligned(as_bool(as_tensor(mask, "The mask")).to(x.device), x.shape, letters)
 
 
 def as_bool(mask: Tensor) -> Tensor:

@@ -1,13 +1,14 @@
-"""The level of white noise in partly observed data, from its finest differences."""
+"""What the finest differences of partly observed data tell: the level of white noise, and how rough the data is."""
 
 import math
+from collections.abc import Sequence
 from itertools import combinations
 
 import torch
 from torch import Tensor
 
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import flat, total
+from torchtc.functional.batch import add, flat, inner, total
 
 
 def estimate_noise(data: Observation, noise: str) -> Tensor:
@@ -58,4 +59,22 @@ def differences(values: Tensor, mask: Tensor, mode: int, lag: int = 1) -> tuple[
 def roughness(data: Observation, mode: int, lag: int = 1) -> tuple[Tensor, Tensor]:
     """The sum of the squared differences of observed entries ``lag`` apart along a mode, and their number."""
     steps, both = differences(data.values, data.mask, mode, lag)
-    return total(steps * steps * both), total(both)
+    return inner(steps * both, steps), total(both)
+
+
+def squared_steps(data: Observation, modes: Sequence[int], noise: str | None) -> dict[int, Tensor]:
+    """The mean squared difference of neighbours along each mode, without the noise."""
+    pairs = {mode: roughness(data.excerpt(mode), mode) for mode in modes}
+    if not pairs:
+        return {}
+    variance, of_noise = data.deviation() ** 2, 2 * deviation_of(data, noise) ** 2
+    # A mode with few observed pairs takes after the others.
+    overall = (add(s for s, _ in pairs.values()) + variance) / (add(n for _, n in pairs.values()) + 1)
+    raw = {mode: (squares + 10 * overall) / (count + 10) for mode, (squares, count) in pairs.items()}
+    return {mode: torch.maximum(step - of_noise, 0.1 * step) + 1e-4 * variance for mode, step in raw.items()}
+
+
+def typical_step(data: Observation, noise: str | None) -> Tensor:
+    """The root of their mean over the ordered modes. Errors in filling a gap are roughly in proportion to it."""
+    steps = squared_steps(data, data.layout.smooth, noise)
+    return (add(steps.values()) / len(steps)).sqrt()

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtc.core.layout import Layout
-from torchtc.core.masks import aligned, as_bool
+from torchtc.core.masks import aligned, observed_entries
 from torchtc.functional.batch import (
     Scalar,
     broadcastable,
     draw,
     flat,
     per_sample,
+    picked,
     readable,
     root,
     squares,
@@ -24,6 +25,9 @@ from torchtc.functional.batch import (
     working_dtype,
 )
 from torchtc.functional.unfolding import reordered
+
+# About so many entries are enough to tell what an axis is.
+_EXCERPT = 2**21
 
 
 class Observation(NamedTuple):
@@ -60,13 +64,12 @@ class Observation(NamedTuple):
     @staticmethod
     def of(x: Tensor, mask: Tensor | None = None, layout: Layout | None = None) -> Observation:
         """Check a batch and its mask. NaN counts as missing, with or without a mask."""
-        check_batch(x)
+        check_batch(x, mask)
         layout = Layout.plain(x.shape[1:]) if layout is None else layout
         # Integers wider than 16 bits do not fit float32.
         wide = not (x.is_floating_point() or x.is_complex()) and x.dtype.itemsize > 2 and not x.is_mps
         values = x.to(torch.float64 if wide else working_dtype(x.dtype))
-        observed = present(values, mask, layout)
-        observed = observed.contiguous()
+        observed = observed_entries(x, mask, "B" + layout.letters).contiguous()
         values = torch.where(observed, values, 0).contiguous()
         if readable(x):
             refuse(~flat(observed).any(1), "has no observed entries. Check the mask: True means observed")
@@ -144,38 +147,36 @@ class Observation(NamedTuple):
             refuse(flat(bad).any(1), "has a negative or non-finite confidence. Use 0 for an entry not to be trusted")
         return self._replace(confidence=confidence)
 
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> Observation:
+        """The data with ``function`` applied to each of its tensors. Those with one axis hold one value a sample."""
+        tensors: dict[str, Any] = {name: function(t) for name, t in self._asdict().items() if isinstance(t, Tensor)}
+        return self._replace(layout=self.layout._replace(shape=tuple(tensors["values"].shape[1:])), **tensors)
+
     def to(self, dtype: torch.dtype) -> Observation:
         """The same data in another floating-point type."""
-        floats = {name: t for name, t in self._asdict().items() if isinstance(t, Tensor) and t.is_floating_point()}
-        converted: dict[str, Any] = {name: t.to(dtype) for name, t in floats.items()}
-        return self._replace(**converted)
+        return self.mapped(lambda t: t.to(dtype) if t.is_floating_point() else t)
 
     def permuted(self, modes: Sequence[int]) -> Observation:
         """The same data with its modes in another order."""
-        arrays = {name: t for name, t in self._asdict().items() if isinstance(t, Tensor) and t.ndim > 1}
-        moved: dict[str, Any] = {name: reordered(t, modes) for name, t in arrays.items()}
-        return self._replace(layout=self.layout.permuted(modes), **moved)
+        moved = self.mapped(lambda t: reordered(t, modes) if t.ndim > 1 else t)
+        return moved._replace(layout=self.layout.permuted(modes))
 
-    def repeated(self, count: int) -> Observation:
-        """One sample as a batch of ``count``."""
-        tensors = {name: t for name, t in self._asdict().items() if isinstance(t, Tensor)}
-        expanded: dict[str, Any] = {name: t.expand(count, *t.shape[1:]) for name, t in tensors.items()}
-        return self._replace(**expanded)
+    def reshaped(self, layout: Layout) -> Observation:
+        """The values, the mask and the noise level alone, in the shape of ``layout``."""
+        values, mask, weight = [t.reshape(len(t), *layout.shape) for t in (self.values, self.mask, self.weight)]
+        return Observation(values, mask, weight, layout, sigma=self.sigma)
 
-    def part(self, index: tuple[slice, ...]) -> Observation:
-        """Some of the samples, and a block of each: ``index`` slices the batch and then the modes."""
-        tensors = {
-            name: t[index if t.ndim > 1 else index[0]] for name, t in self._asdict().items() if isinstance(t, Tensor)
-        }
-        layout = self.layout._replace(shape=tuple(tensors["values"].shape[1:]))
-        if layout.positions is not None:
-            cuts = zip(layout.positions, [*index[1:], *[slice(None)] * len(layout.shape)], strict=False)
-            layout = layout._replace(positions=tuple([own and own[cut] for own, cut in cuts]))
-        return self._replace(layout=layout, **{name: t.contiguous() for name, t in tensors.items()})
+    def take(self, rows: Sequence[int]) -> Observation:
+        """Some of the samples."""
+        return self.mapped(lambda t: picked(t, rows))
 
-    def samples(self) -> list[Observation]:
-        """Each sample as a batch of its own."""
-        return [self] if len(self.values) == 1 else [self.part((slice(i, i + 1),)) for i in range(len(self.values))]
+    def excerpt(self, mode: int) -> Observation:
+        """Evenly spread fibres along ``mode``, enough to judge it by. Of all but a very large sample, all of them."""
+        step, others = self.values[0].numel() // _EXCERPT, [m for m in self.layout.long if m != mode]
+        if step < 2 or not others:
+            return self
+        index = (*[slice(None)] * (1 + max(others, key=self.layout.shape.__getitem__)), slice(None, None, step | 1))
+        return self.mapped(lambda t: t[index].contiguous() if t.ndim > 1 else t)
 
     def normalised(self, *, shift: bool) -> Observation:
         """Scale each sample to a largest magnitude of 1; with ``shift``, to exactly [0, 1]."""
@@ -203,39 +204,13 @@ class Observation(NamedTuple):
         return self.scale * (total(self.unit.log() * self.weight) / self.observed).exp()
 
 
-def check_batch(x: Tensor) -> None:
-    """Refuse anything but a tensor with a batch axis."""
-    if not isinstance(x, Tensor):
-        raise TypeError(f"A module takes a tensor, not {type(x).__name__}; tc.complete takes arrays too.")
+def check_batch(x: Tensor, *masks: Tensor | None) -> None:
+    """Refuse anything but a tensor with a batch axis, and masks that are not tensors."""
+    for given in (x, *[mask for mask in masks if mask is not None]):
+        if not isinstance(given, Tensor):
+            raise TypeError(f"A module takes tensors, not {type(given).__name__}; tc.complete takes arrays too.")
     if x.ndim < 2:
         raise ValueError(f"A module takes a batch, (B, *sample), but the shape is {tuple(x.shape)}. Pass x[None].")
-
-
-def present(x: Tensor, mask: Tensor | None, layout: Layout) -> Tensor:
-    """The entries of a batch that are not NaN, and that ``mask`` marks."""
-    observed = x == x
-    if mask is None:
-        return observed
-    given = fitted(mask, x, layout)
-    if readable(x):
-        refuse_inverted(given, observed)
-    return observed & given
-
-
-def fitted(mask: Tensor, x: Tensor, layout: Layout) -> Tensor:
-    """A user's mask, as bools that broadcast to the batch ``x``."""
-    if not isinstance(mask, Tensor):
-        raise TypeError(f"A module takes its mask as a tensor, not {type(mask).__name__}; tc.complete converts.")
-    return aligned(as_bool(mask).to(x.device), x.shape, "B" + layout.letters)
-
-
-def refuse_inverted(mask: Tensor, present: Tensor) -> None:
-    """Refuse a mask that marks exactly the entries that the data lacks."""
-    if present.any() and mask.any() and (mask != present).all():
-        raise ValueError(
-            "The mask marks exactly the NaN or masked entries as observed, so it is inverted. "
-            "True means observed: pass ~mask, or no mask."
-        )
 
 
 def refuse(bad: Tensor, complaint: str) -> None:

@@ -1,7 +1,7 @@
 """The result of a solve."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.arrays import as_tensor, like
 from torchtc.core.bounds import Bounds, beside
+from torchtc.functional.batch import picked
 
 
 class ConvergenceWarning(UserWarning):
@@ -27,7 +28,7 @@ class UnfilledWarning(UserWarning):
 
 #: The share of the errors that lies beyond the last calibrated width.
 TAIL = 0.005
-_PER_SAMPLE = ("value", "converged", "iterations", "residual", "rmse", "std")
+_PER_SAMPLE = ("value", "converged", "iterations", "residual", "history", "rmse", "std", "unfilled")
 
 
 class Calibration(NamedTuple):
@@ -61,7 +62,8 @@ class Solution:
         chosen: From ``auto``, what it chose for each sample, such as ``"0.85 nonlocal + 0.15 tctv"``.
         rmse: From ``auto``, the estimated root mean squared error on the missing entries, in the data's units.
         std: With ``uncertainty=True``, the expected error of each entry, like ``value`` but always in floats.
-        model: From ``auto``, what it chose for the first sample, as a module for batches of the like.
+        model: From ``auto``, the module that made the result of the first sample. It completes batches of the like.
+            Its gradient, like that of ``auto``, holds the choice and the members' fitted statistics fixed.
         unfilled: True at the gaps that were left missing, or ``None`` if there can be none.
     """
 
@@ -101,12 +103,32 @@ class Solution:
         return like(low, self.std), like(high, self.std)
 
 
-def joined(parts: list[Solution]) -> Solution:
-    """The solutions of single samples as that of their batch."""
+def taken(solution: Solution, rows: Sequence[int]) -> Solution:
+    """The solution of some of the samples."""
+    fields = {name: picked(t, rows) for name in _PER_SAMPLE if (t := getattr(solution, name)) is not None}
+    calibration = solution.calibration
+    return replace(
+        solution,
+        chosen=solution.chosen and tuple(solution.chosen[row] for row in rows),
+        details={name: picked(t, rows) for name, t in solution.details.items()},
+        calibration=calibration and calibration._replace(widths=picked(calibration.widths, rows)),
+        **fields,  # type: ignore[arg-type]
+    )
+
+
+def gathered(parts: Iterable[tuple[Sequence[int], Solution]]) -> Solution:
+    """The solution of a batch, from those of groups of its samples."""
+    groups, solutions = zip(*parts, strict=True)
+    rows = [row for group in groups for row in group]
+    return taken(joined(solutions), sorted(range(len(rows)), key=rows.__getitem__))
+
+
+def joined(parts: Sequence[Solution]) -> Solution:
+    """The solutions of some batches as that of one."""
     first = parts[0]
     if len(parts) == 1:
         return first
-    names = [name for name in _PER_SAMPLE if getattr(first, name) is not None]
+    names = [name for name in _PER_SAMPLE if name not in ("history", "unfilled") and getattr(first, name) is not None]
     fields: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
     if any(part.unfilled is not None for part in parts):
         fields["unfilled"] = torch.cat([p.value > math.inf if p.unfilled is None else p.unfilled for p in parts])

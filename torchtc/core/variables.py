@@ -1,8 +1,13 @@
 """Variables that each have their own unit: recognising them, and bringing them to one scale."""
 
+from typing import Any
+
+import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
+from torchtc.core.layout import UNLABELLED
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import root
 
@@ -10,6 +15,8 @@ from torchtc.functional.batch import root
 _PLAINLY = 10
 # The columns of a picture or a field can differ as much, but gradually. This share of them must jump by this factor.
 _JUMPING, _JUMP = 0.05, 3
+# The slices of a tensor may be variables if there are up to so many.
+_MOST_SLICES = 32
 
 
 def moments(data: Observation, mode: int) -> tuple[Tensor, Tensor]:
@@ -35,20 +42,48 @@ def standardised(data: Observation) -> Observation:
     return data
 
 
-def in_mixed_units(data: Observation, mode: int) -> bool:
-    """Whether the slices of one sample along ``mode`` are plainly in different units."""
-    mean, deviation = (t.detach().flatten() for t in moments(data, mode))
-    varies = deviation > 10 * torch.finfo(mean.dtype).eps * mean.abs()
-    if varies.any() and (mean[~varies].abs() > _PLAINLY**3 * (mean.abs() + deviation)[varies].max()).any():
+def variable_modes(data: Observation) -> list[int | None]:
+    """For each sample, a mode that the layout leaves open and whose slices are plainly in different units, if any."""
+    layout, size = data.layout, data.layout.shape.__getitem__
+    found: list[int | None] = [None] * len(data.values)
+    if UNLABELLED not in layout.letters or "V" in layout.letters or len(layout.long) < 2 or data.values.is_complex():
+        return found
+    modes = [mode for mode in layout.modes(UNLABELLED + "C") if not (layout.positions and layout.positions[mode])]
+    if len(layout.long) == 2:  # the columns, and then the rows if they are fewer
+        modes = [m for m in modes[::-1] if m == layout.long[1] or size(m) < size(layout.long[1])]
+    else:
+        modes = sorted([mode for mode in modes if size(mode) <= _MOST_SLICES], key=size)
+    for mode in modes:
+        part = data.excerpt(mode)
+        mixed = in_mixed_units(part, mode)
+        if len(layout.long) > 2 and layout.colour:
+            low, high = part.extremes()
+            mixed = mixed & ((low < 0) | (high > 255))  # otherwise it is a photograph
+        found = [mode if old is None and new else old for old, new in zip(found, mixed.tolist(), strict=True)]
+    return found
+
+
+def in_mixed_units(data: Observation, mode: int) -> Tensor:
+    """The samples whose slices along ``mode`` are plainly in different units."""
+    means, deviations = (t.detach().flatten(1).cpu() for t in moments(data, mode))
+    rounding = 10 * torch.finfo(means.dtype).eps
+    verdicts = [
+        _differ(*pair, rounding) for pair in zip(means.double().numpy(), deviations.double().numpy(), strict=True)
+    ]
+    return torch.tensor(verdicts, device=data.values.device)
+
+
+def _differ(mean: Any, deviation: Any, rounding: float) -> bool:
+    varies = deviation > rounding * abs(mean)
+    if varies.any() and (abs(mean[~varies]) > _PLAINLY**3 * (abs(mean) + deviation)[varies].max()).any():
         return True  # a constant, such as a serial number, that dwarfs the rest
     mean, deviation = mean[varies], deviation[varies]
     if len(mean) < 2:
         return False
-    typical = deviation.median()
-    largest = deviation.max().maximum((mean - mean.median()).abs().max())
-    if largest < _PLAINLY * typical and deviation.min() > typical / _PLAINLY**3:
+    typical, centre = (np.sort(t)[(len(t) - 1) // 2] for t in (deviation, mean))
+    if max(deviation.max(), abs(mean - centre).max()) < _PLAINLY * typical and deviation.min() > typical / _PLAINLY**3:
         return False
     order = min(2, len(mean) - 1)
-    jumps = mean.diff(order).abs() > _JUMP * deviation.unfold(0, order + 1, 1).amin(1)
-    stretches = deviation.log().diff().abs().exp() > _JUMP
+    jumps = abs(np.diff(mean, order)) > _JUMP * sliding_window_view(deviation, order + 1).min(1)
+    stretches = abs(np.diff(np.log(deviation))) > np.log(_JUMP)
     return bool(jumps.sum() + stretches.sum() > _JUMPING * len(mean))

@@ -9,8 +9,9 @@ from pydantic import Field, field_validator
 from torch import Tensor
 
 from torchtc import io
-from torchtc.completion.description import observed_entries
 from torchtc.core.arrays import as_tensor
+from torchtc.core.layout import Layout
+from torchtc.core.masks import fitted
 from torchtc.data import add_noise, astronaut
 from torchtc.data.damage import mask_for
 from torchtc.io.config import Config, Section
@@ -97,9 +98,7 @@ class Damage(Section):
                 mask = as_tensor(np.random.RandomState(self.numpy_seed).rand(*shape) > 1 - self.observed)
         else:
             drawn = self._drawn(folder / self.file)[: clean.shape[0], : clean.shape[1]]
-            aligned = observed_entries(clean, clean, drawn, layout)
-            assert aligned is not None
-            mask = aligned
+            mask = fitted(drawn, clean, Layout.of(layout, clean.shape).letters)
         mask = mask & ~clean.isnan()
         noisy = clean if self.noise is None else add_noise(clean, self.sigma, self.noise, seed=seed + 1)
         return torch.where(mask, noisy, 0), mask

@@ -1,11 +1,13 @@
 """Per-sample arithmetic on batch-first tensors, with gradients that stay finite at zero."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 Scalar = float | Tensor
+Key = TypeVar("Key", bound=Hashable)
 
 # Users draw masks with small seeds. Entries held out with the same numbers would not be independent of them.
 _PRIVATE_SEEDS = 0x5EED7C31
@@ -22,6 +24,21 @@ def broadcastable(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(values.numel(), *[1] * (like.ndim - 1))
 
 
+def picked(x: Tensor, rows: Sequence[int]) -> Tensor:
+    """Some of the samples; consecutive ones without a copy."""
+    if list(rows) == list(range(rows[0], rows[0] + len(rows))):
+        return x if len(rows) == len(x) else x.narrow(0, rows[0], len(rows))
+    return x.index_select(0, torch.tensor(rows, device=x.device))
+
+
+def grouped(keys: Iterable[Key]) -> dict[Key, list[int]]:
+    """The samples that have each key."""
+    groups: dict[Key, list[int]] = {}
+    for row, key in enumerate(keys):
+        groups.setdefault(key, []).append(row)
+    return groups
+
+
 def flat(x: Tensor) -> Tensor:
     """One row a sample."""
     return x.flatten(1) if x.ndim > 1 else x[:, None]
@@ -29,6 +46,8 @@ def flat(x: Tensor) -> Tensor:
 
 def total(x: Tensor) -> Tensor:
     """Sum of each sample."""
+    if x.dtype == torch.bool and len(x) == 1 and readable(x):
+        return x.count_nonzero()[None]  # which needs no copy in int64
     return x.sum(tuple(range(1, x.ndim))) if x.ndim > 1 else x
 
 

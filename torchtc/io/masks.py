@@ -9,7 +9,7 @@ from PIL import ImageColor
 
 from torchtc.core.arrays import as_tensor
 from torchtc.core.layout import Layout
-from torchtc.core.masks import aligned
+from torchtc.core.masks import aligned, observed_entries
 from torchtc.io.atomic import PathLike
 from torchtc.io.blocks import OnDisk
 from torchtc.io.document import MAX_BYTES, Document
@@ -79,7 +79,7 @@ class Observed(OnDisk):
     def __getitem__(self, index: Any) -> Any:
         block = self.values[index]
         values = np.asarray(block)
-        observed = (values == values) & ~np.ma.getmaskarray(block)
+        observed = observed_entries(np.asanyarray(block), None, self.letters).numpy()
         if self.drawn is not None:
             observed &= (np.nan_to_num(self.drawn[index]) > 0) != self.invert
         for marker, axis in self.markers:

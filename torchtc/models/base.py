@@ -16,8 +16,8 @@ from torchtc.core.noise import estimate_noise
 from torchtc.core.observation import Observation, refuse
 from torchtc.core.solution import Solution, UnfilledWarning
 from torchtc.core.terms import sample_values, store_option
-from torchtc.core.variables import standardised
-from torchtc.functional.batch import Scalar, broadcastable, flat, per_sample, readable
+from torchtc.core.variables import standardised, variable_modes
+from torchtc.functional.batch import Scalar, broadcastable, flat, grouped, per_sample, readable
 from torchtc.functional.runs import depth, widened
 from torchtc.functional.unfolding import unfold
 from torchtc.solvers.base import Solver, options_of
@@ -27,8 +27,10 @@ from torchtc.solvers.loop import Request
 NOISE = ("noise", "sigma")
 LEARNING = ("learn", "tied")
 
-# Default tolerances suit gaps up to this depth. For deeper ones they are tightened, by up to this factor.
+# Tolerances suit gaps up to this depth. For deeper ones they are tightened, by up to this factor.
 _SHALLOW, _STRICTEST = 8, 100
+# A tolerance is not tightened below this, which float32 may never reach, unless the model's default would be.
+_TIGHTEST = 1e-5
 
 
 class Model(Completer):
@@ -89,17 +91,23 @@ class Model(Completer):
             raise checks.OptionError("One sigma cannot serve variables in different units. Leave it to be estimated.")
         store_option(self, "sigma", sigma)
         self.bounds = None if bounds is None else parse_bounds(bounds)
-        self.max_iter = checks.integer("max_iter", self.stopping[0] if max_iter is None else max_iter)
-        self.tol = checks.number("tol", self.stopping[1] if tol is None else tol)
-        self.default_tol = tol is None
         #: The arguments for the solver's loop.
         self.loop: dict[str, Any] = {
-            "max_iter": self.max_iter,
-            "tol": self.tol,
+            "max_iter": checks.integer("max_iter", self.stopping[0] if max_iter is None else max_iter),
+            "tol": checks.number("tol", self.stopping[1] if tol is None else tol),
             "learn": learn,
             "tied": tied,
             "gradient": gradient,
         }
+        self.max_iter, self.tol = self.loop["max_iter"], self.loop["tol"]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Solvers, schedules and the shapes of learned parameters are derived from these when the model is built.
+        if name in ("max_iter", "tol") and vars(self).get(name, value) != value:
+            raise checks.OptionError(
+                f"{name} cannot be changed once a model is built. Build it again, with {name}={value!r}."
+            )
+        super().__setattr__(name, value)
 
     @classmethod
     def options(cls) -> list[str]:
@@ -133,7 +141,19 @@ class Model(Completer):
         if data.values.is_complex() and (self.bounds is not None or estimated or data.layout.modes("V")):
             raise checks.OptionError("Complex data takes no bounds and no axis V, and its sigma must be given.")
         self._refuse_outside_bounds(data)
+        if self.sigma is None and readable(data.values):
+            self._warn_of_mixed_units(data)
         return self._scaled(data, request)
+
+    def _warn_of_mixed_units(self, data: Observation) -> None:
+        for mode, samples in grouped(variable_modes(data)).items():
+            if mode is not None:
+                warnings.warn(
+                    f"The slices along axis {mode} of sample {samples[0]} seem to be in different units, and on one "
+                    f"common scale {self.name} fills the small ones badly. Build the model with "
+                    f"layout={data.layout.relabelled([mode], 'V').letters!r}, or name every axis if they are not.",
+                    stacklevel=2,
+                )
 
     def _scaled(self, data: Observation, request: Request) -> Solution:
         """Scale each sample and variable, solve, and scale back."""
@@ -192,14 +212,15 @@ class Model(Completer):
 
     def _strictness(self, data: Observation) -> Scalar:
         """In a deep gap, steps are small long before the optimum is near."""
-        dims = [mode + 1 for mode in data.layout.smooth] if self.default_tol and not self.sees_across_gaps else []
+        dims = [mode + 1 for mode in data.layout.smooth] if self.tol and not self.sees_across_gaps else []
         near = data.mask
         for place, dim in enumerate(dims):  # in a box whose half-widths add up to that depth
             near = widened(near, [dim], (_SHALLOW + place) // len(dims))
         if not dims or near.all():
             return 1.0
         deepest = flat(depth(data.mask, dims) * data.mask.any(dims, keepdim=True)).amax(1).to(data.weight.dtype)
-        return ((deepest / _SHALLOW) ** 1.5).clamp(1, _STRICTEST)
+        room = self.tol / min(_TIGHTEST, self.stopping[1] / _STRICTEST)
+        return ((deepest / _SHALLOW) ** 1.5).clamp(1, min(max(room, 1), _STRICTEST))
 
     def _inspect_slices(self, data: Observation) -> None:
         bridged = self.bridged(data)

@@ -35,7 +35,8 @@ class Gridded(Model):
         if data.layout.positions is None:
             return self.solve_on_grid(data, request)
         lattice = Lattice.of(data, [mode for mode in self.bridged(data) if mode in data.layout.smooth])
-        solution = self.solve_on_grid(lattice.place(data), request._replace(start=None))
+        start = None if request.start is None else lattice.interpolated(request.start)
+        solution = self.solve_on_grid(lattice.place(data), request._replace(start=start))
         return replace(solution, value=lattice.read(solution.value))
 
     def _layout(self, x: Tensor) -> Layout:

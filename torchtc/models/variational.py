@@ -8,13 +8,10 @@ from torch import Tensor, nn
 from torchtc import checks
 from torchtc.constraints import Box, Exact, GaussianBall, LaplaceBall
 from torchtc.core.observation import Observation
-from torchtc.core.solution import Solution
-from torchtc.functional.batch import Scalar, readable
+from torchtc.functional.batch import Scalar
 from torchtc.models.base import Model
 from torchtc.operators import Gradient
 from torchtc.solvers import ADMM, PrimalDual
-from torchtc.solvers.loop import Request
-from torchtc.solvers.settling import Witnesses
 from torchtc.solvers.splitting import SplittingSolver
 
 CHOICE_OF_SOLVER = ("solver", "step_rule", "primal_step")
@@ -33,12 +30,10 @@ class Variational(Model):
         **options: Those of :class:`Model`.
     """
 
-    stopping = (1000, 5e-3)
+    stopping = (1000, 7e-3)
     takes: ClassVar[tuple[str, ...]] = ("complex", "confidence")
     #: Given, the model is solved by primal-dual splitting with these options unless told otherwise.
     default_steps: ClassVar[dict[str, Any]] = {}
-    #: How much higher ADMM's penalties start in a run that may settle, if it has no noise and starts near.
-    firmer: ClassVar[float] = 1.5
     solver: SplittingSolver
 
     def __init__(
@@ -57,9 +52,9 @@ class Variational(Model):
         kind = checks.choice("solver", ("pds" if given else "admm") if solver is None else solver, ("admm", "pds"))
         if kind == "admm" and given:
             raise checks.OptionError(f'{" and ".join(given)} cannot be used with solver="admm"; pass solver="pds".')
+        if kind == "pds" and options.get("tol") is None:
+            options["tol"] = self.stopping[1] / 5  # at equal residual it is further from the optimum than ADMM
         super().__init__(**options)
-        if kind == "pds" and self.default_tol:
-            self.tol = self.loop["tol"] = self.tol / 5  # at equal residual it is further from the optimum than ADMM
         self.delta_ratio = checks.number("delta_ratio", delta_ratio)
         self._solver_class: type[SplittingSolver] = ADMM if kind == "admm" else PrimalDual
         self.loop.update(given)
@@ -77,18 +72,6 @@ class Variational(Model):
             raise checks.OptionError("A weight on the misfit lets the observed entries change, so set noise too.")
         box = [] if self.bounds is None else [Box(*self.bounds)]
         return self._solver_class([*terms, *box], fidelity, **own, **self.loop)
-
-    def solve_observation(self, data: Observation, request: Request) -> Solution:
-        # A given tolerance keeps its meaning, and learned steps or an implicit gradient need the whole run.
-        free = self.default_tol and not self.loop["learn"] and self.loop["gradient"] != "implicit"
-        found = Witnesses.of(data, self.noise) if free and type(self.solver) is ADMM and readable(data.values) else None
-        if found is not None:
-            data, witnesses = found
-            request = request._replace(
-                witnesses=witnesses._replace(firmer=1.0 if self.noise else self.firmer),
-                start=witnesses.start(data) if request.start is None else request.start,
-            )
-        return super().solve_observation(data, request)
 
     def bridged(self, data: Observation) -> Sequence[int]:
         operators = [split.operator for split in self.solver.summands(data, 0)[1]]

@@ -16,7 +16,6 @@ from torchtc.solvers.completer import Completer
 from torchtc.solvers.extrapolation import EXTRAPOLATORS
 from torchtc.solvers.implicit import differentiate
 from torchtc.solvers.loop import Loop, Request
-from torchtc.solvers.settling import Settling
 from torchtc.solvers.state import Iteration, Methods
 
 
@@ -135,16 +134,13 @@ class Solver(Completer):
         iteration: Iteration = (
             plain if self.acceleration is None else EXTRAPOLATORS[self.acceleration](self, self.leading)
         )
-        check_every = self.check_every
-        if request.witnesses is not None:
-            iteration, check_every = Settling(plain, request.witnesses, self.tol, check_every), 1
         implicit = self.gradient == "implicit" and torch.is_grad_enabled()
 
         def output(state: Any) -> Any:
             own = state if iteration is plain else state.result
             return own if implicit else (self.estimate(own, data), self._details(own))
 
-        loop = Loop(iteration, data, output, self.max_iter, self.tol, check_every, request)
+        loop = Loop(iteration, data, output, self.max_iter, self.tol, self.check_every, request)
         if implicit:
             with torch.no_grad():
                 run = loop.run(start)

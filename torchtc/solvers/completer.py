@@ -1,6 +1,7 @@
 """The calling convention that solvers and models share."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -9,11 +10,13 @@ from torch import Tensor, nn
 
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.layout import Layout
-from torchtc.core.observation import Observation, check_batch, fitted, present
+from torchtc.core.masks import fitted, observed_entries
+from torchtc.core.observation import Observation, check_batch
 from torchtc.core.progress import Progress
 from torchtc.core.solution import ConvergenceWarning, Solution
 from torchtc.functional.batch import readable
 from torchtc.functional.devices import full_precision
+from torchtc.functional.unfolding import reordered
 from torchtc.solvers.loop import Request
 
 
@@ -48,7 +51,7 @@ class Completer(nn.Module):
         confidence: Tensor | None = None,
     ) -> Solution:
         """As :meth:`forward`, but return a :class:`Solution`. What is outside ``region`` is left alone."""
-        check_batch(x)
+        check_batch(x, mask, region)
         if x.is_complex() and "complex" not in self.takes:
             raise ValueError(
                 f"Complex data is not for {self._name()}. Use a nuclear, tubal or TV model such as lrtv, "
@@ -61,7 +64,8 @@ class Completer(nn.Module):
             if region is None:
                 data = Observation.of(x, mask, layout)
             else:
-                mask, region = present(x, mask, layout), fitted(region, x, layout).expand_as(x)
+                letters = "B" + layout.letters
+                mask, region = observed_entries(x, mask, letters), fitted(region, x, letters).expand_as(x)
                 data = Observation.of(x, mask & region, layout)._replace(wanted=region)
             data = data if confidence is None else data.trusted(confidence)
             if len(x) == 0:
@@ -80,11 +84,11 @@ class Completer(nn.Module):
             finally:
                 request.progress.close()
             value = self._cast(solution.value, x, data)
-        if self.tol > 0 and readable(x) and not solution.converged.all():
+        if self.tol != 0 and readable(x) and not solution.converged.all():
             warnings.warn(
-                f"{solution.method}: {int((~solution.converged).sum())} of {len(x)} samples stopped at "
-                f"max_iter={self.max_iter} with a residual of up to {solution.residual.max():.1e}, above "
-                f"tol={self.tol:g}. Raise max_iter, or pass tol=0 to run a fixed number of iterations.",
+                f"{solution.method}: {int((~solution.converged).sum())} of {len(x)} samples stopped at max_iter, short "
+                f"of the tolerance, with a residual of up to {solution.residual.max():.1e}. "
+                "Raise max_iter, or pass tol=0 to run a fixed number of iterations.",
                 ConvergenceWarning,
                 stacklevel=2,
             )
@@ -114,6 +118,21 @@ class Completer(nn.Module):
 
     def _cast(self, value: Tensor, x: Tensor, data: Observation) -> Tensor:
         return cast(value, x.dtype)
+
+
+def rearranged(
+    solve: Callable[[Observation, Request], Solution],
+    data: Observation,
+    request: Request,
+    order: Sequence[int],
+    layout: Layout | None = None,
+) -> Solution:
+    """``solve`` with the modes in another ``order``, and then reshaped to ``layout`` if one is given."""
+    moved = data.permuted(order)
+    seen = moved if layout is None else moved.reshaped(layout)
+    start = None if request.start is None else reordered(request.start, order).view_as(seen.values)
+    solution = solve(seen, request._replace(start=start))
+    return replace(solution, value=reordered(solution.value.reshape(moved.values.shape), order, back=True))
 
 
 def left_missing(solution: Solution, x: Tensor, unfilled: Tensor | None) -> Solution:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchtc.core.observation import Observation
 from torchtc.core.progress import Progress
-from torchtc.functional.batch import Scalar, readable
+from torchtc.functional.batch import Scalar, picked, readable
+from torchtc.functional.devices import full_precision
 from torchtc.solvers.state import Iteration, select
 
 
@@ -25,8 +26,9 @@ class Request(NamedTuple):
         history: Record the residual of every iteration.
         progress: The part of the job's progress bar that this call fills.
         settled: Samples whose answer the caller knows already; they count as converged from the start.
-        strictness: A factor on each sample's residual.
-        witnesses: Held-out entries, by which a run may stop before its residual is small.
+        strictness: What the tolerance is divided by, for each sample.
+        stop: A further stopping test. It gets the number of iterations so far and the loop's output, and marks the
+            samples that are done.
     """
 
     start: Tensor | None = None
@@ -34,18 +36,15 @@ class Request(NamedTuple):
     progress: Progress = Progress()
     settled: Tensor | None = None
     strictness: Scalar = 1.0
-    witnesses: Any = None
+    stop: Callable[[int, Any], Tensor] | None = None
 
     def part(self, share: float) -> Request:
         """The request for a step that is ``share`` of the work."""
         return self._replace(progress=self.progress.part(share))
 
-    def sample(self, index: int, count: int) -> Request:
-        """The request for one of ``count`` samples."""
-        own: dict[str, Any] = {
-            name: t[index : index + 1] for name, t in self._asdict().items() if isinstance(t, Tensor)
-        }
-        return self.part(1 / count)._replace(**own)
+    def take(self, rows: Sequence[int]) -> Request:
+        """The request for some of the samples."""
+        return self._make([picked(field, rows) if isinstance(field, Tensor) else field for field in self])
 
 
 class Run(NamedTuple):
@@ -108,9 +107,11 @@ class Loop(NamedTuple):
         return self.tol > 0 and (readable(like) or torch.compiler.is_compiling())
 
     def _segment(self, run: Run, first: int, stride: int) -> Run:
-        for k in range(first, min(first + stride, self.max_iter)):
-            if not run.finished:
-                run = self._advance(run, k)
+        # The backward pass runs this again, outside the guard of the forward call.
+        with full_precision(run.residual):
+            for k in range(first, min(first + stride, self.max_iter)):
+                if not run.finished:
+                    run = self._advance(run, k)
         return run
 
     def _advance(self, run: Run, k: int) -> Run:
@@ -120,7 +121,7 @@ class Loop(NamedTuple):
         if not (check or last or self.request.history):
             return run._replace(state=state)
         with torch.no_grad():
-            residual = self.iteration.residual(run.state, state, self.data) * self.request.strictness
+            residual = self.iteration.residual(run.state, state, self.data)
             residual = torch.where(run.converged, run.residual, residual)
         run = run._replace(
             state=state,
@@ -128,9 +129,12 @@ class Loop(NamedTuple):
             iterations=torch.where(run.converged, run.iterations, k + 1),
             history=(*run.history, residual) if self.request.history else (),
         )
+        converged = run.converged | (residual * self.request.strictness <= self.tol)
+        if check and self.request.stop is not None:
+            converged = converged | self.request.stop(k + 1, self.output(state))
         if last:
-            return run._replace(output=self._kept(run), converged=residual <= self.tol, finished=True)
-        return self._retire(run, residual <= self.tol) if check else run
+            return run._replace(output=self._kept(run), converged=converged, finished=True)
+        return self._retire(run, converged) if check else run
 
     def _retire(self, run: Run, converged: Tensor) -> Run:
         """Keep the output of the samples that have just converged. This is the loop's only read from the device."""

@@ -65,7 +65,7 @@ def load(path: PathLike) -> Model:
     """The model in a checkpoint of :func:`save` or ``torchtc train``, on the CPU. No code in the file is run."""
     content = read(path)
     try:
-        build = Chosen if content["method"] == Chosen.name else partial(get_model, content["method"])
+        build = Chosen.restored if content["method"] == Chosen.name else partial(get_model, content["method"])
         model = build(**content["options"])
         model.load_state_dict(content["state_dict"])
     except (KeyError, TypeError, ValueError, RuntimeError) as error:

@@ -135,7 +135,7 @@ class Crops(torch.utils.data.Dataset[tuple[Tensor, ...]]):
             return scattered
         data = Observation.of(mask[None].float(), mask[None], self.layout)
         kinds = kinds_of_gap(data)
-        return mask & ~Holdout.of(data, kinds, self.config.held_out, int(torch.randint(2**20, ()))).train.mask[0]
+        return mask & ~Holdout.of(data, kinds, self.config.held_out, [int(torch.randint(2**20, ()))]).train.mask[0]
 
 
 def _like_another_camera(picture: Tensor, tint: float, grain: float) -> Tensor:

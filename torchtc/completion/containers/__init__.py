@@ -3,28 +3,32 @@
 None of the containers' libraries is imported unless the data comes from it.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchtc.completion.containers import frames, masked, named
 from torchtc.completion.containers.pieces import Piece, Unpacked
+from torchtc.completion.task import Task
 from torchtc.core.solution import Solution, joined
 
 
-def unpacked(x: Any, arguments: dict[str, Any]) -> Unpacked | None:
-    """The arrays in a container, each with its own ``arguments``; ``None`` if ``x`` is a plain array."""
+def unpacked(task: Task) -> Unpacked:
+    """The arrays in the task's container, each as a task of its own. A plain array is its own container."""
+    x = task.values
     for adapter in (frames, named, masked):
-        if (found := adapter.unpack(x, arguments)) is not None:
+        if (found := adapter.unpack(x, task)) is not None:
             return found
-    return None
+    array = x if hasattr(x, "shape") and not hasattr(x, "to_numpy") else np.asarray(x)
+    return Unpacked([Piece(replace(task, values=array))], None)
 
 
-def solved(container: Unpacked, solve: Callable[[Piece], Solution]) -> Solution:
-    """Solve each piece, and put the results into the container. Each piece counts as a sample."""
-    parts, pack = [solve(piece) for piece in container.pieces], container.pack
+def packed(container: Unpacked, parts: list[Solution]) -> Solution:
+    """The solutions of the pieces, put back into their container. Each piece counts as a sample."""
+    if (pack := container.pack) is None:
+        return parts[0]
     first = parts[0]
     fields: dict[str, Any] = {"value": pack([part.value for part in parts], "value")}
     if any(part.unfilled is not None for part in parts):

@@ -1,25 +1,27 @@
 """pandas: a ``Series`` or a ``DataFrame``."""
 
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchtc.completion.containers.pieces import Piece, Unpacked, in_dtype, is_a, note
+from torchtc.completion.task import Task
 from torchtc.labels.axes import uneven
 from torchtc.labels.columns import Column, coded_column
 from torchtc.labels.tables import Plan, plan_of
 from torchtc.labels.times import seconds_of
 
 
-def unpack(x: Any, arguments: dict[str, Any]) -> Unpacked | None:
+def unpack(x: Any, task: Task) -> Unpacked | None:
     """The columns of numbers, arranged by the index and the other columns as a table in a file is."""
     if not is_a(x, "pandas", "Series", "DataFrame"):
         return None
     frame = x.to_frame("" if x.name is None else x.name) if x.ndim == 1 else x
     index = _index_columns(frame.index)
     columns = [*index, *(_column(name, frame.iloc[:, j]) for j, name in enumerate(frame.columns))]
-    plan = _plan(columns, len(index), arguments)
+    plan = _plan(columns, len(index), task)
     own = [j - len(index) for j in plan.values]
     cells = np.stack([columns[j].data for j in plan.values], 1)
     flat = x.ndim == 1 and not plan.keys
@@ -27,19 +29,16 @@ def unpack(x: Any, arguments: dict[str, Any]) -> Unpacked | None:
     def tensor(matrix: Any, absent: Any) -> Any:
         return matrix[:, 0] if flat else plan.tensor(matrix, absent)
 
-    def fitted(given: Any, name: str, absent: Any) -> Any:
-        matrix = _matrix(given, frame, own, name)
-        return given if matrix is None else tensor(matrix, absent)
+    def fitted(given: Any, name: str) -> Any:
+        matrix = None if given is None or isinstance(given, str) else _matrix(given, frame, own, name)
+        return given if matrix is None else tensor(matrix, 0)
 
-    told = dict(arguments)
-    for name in ("mask", "region", "init"):
-        if told[name] is not None and not isinstance(told[name], str):
-            told[name] = fitted(told[name], name, 0)
-    if isinstance(told["bounds"], tuple | list):
-        told["bounds"] = tuple(_by_column(end, frame, own) for end in told["bounds"])
-    if told["region"] is None:
-        told["region"] = plan.present()
+    region, bounds = fitted(task.known.region, "region"), task.known.bounds
+    if isinstance(bounds, tuple | list):
+        bounds = tuple(_by_column(end, frame, own) for end in bounds)
     values = tensor(cells, np.nan)
+    task = replace(task, values=values, mask=fitted(task.mask, "mask"), init=fitted(task.init, "init"))
+    task = task.knowing(region=plan.present() if region is None else region, bounds=bounds)
 
     def pack(arrays: list[Any], kind: str) -> Any:
         new, before = (plan.cells(array[:, None] if flat else array) for array in (arrays[0], values))
@@ -49,12 +48,12 @@ def unpack(x: Any, arguments: dict[str, Any]) -> Unpacked | None:
             result.isetitem(j, _changed(frame.iloc[:, j], new[:, k], changed) if kind == "value" else new[:, k])
         return result.iloc[:, 0].rename(x.name).__finalize__(x) if x.ndim == 1 else result
 
-    return Unpacked([Piece(values, told, plan.letters and plan.letters[: values.ndim], plan.coords)], pack)
+    return Unpacked([Piece(task, plan.letters and plan.letters[: values.ndim], plan.coords)], pack)
 
 
-def _plan(columns: list[Column], levels: int, arguments: dict[str, Any]) -> Plan:
+def _plan(columns: list[Column], levels: int, task: Task) -> Plan:
     """A user who gives a matrix's layout, or positions, has the rows and the columns of numbers in mind."""
-    layout, numbers = arguments["layout"] or getattr(arguments["method"], "layout", None), range(levels, len(columns))
+    layout, numbers = task.known.layout, range(levels, len(columns))
     numeric = [j for j in numbers if columns[j].kind == "number"]
     if not numeric or not len(columns[numeric[0]].data):
         raise ValueError("The frame has no numbers to complete. Convert its columns with pandas.to_numeric.")
@@ -62,7 +61,7 @@ def _plan(columns: list[Column], levels: int, arguments: dict[str, Any]) -> Plan
     if all(np.isnan(columns[j].data).all() for j in numeric):
         return matrix
     plan = plan_of(columns, None, note)
-    if plan.keys and (arguments["coords"] or (layout and len(layout) != len(plan.shape))):
+    if plan.keys and (task.known.coords or (layout and len(layout) != len(plan.shape))):
         return plan_of(columns, "wide", note)
     return plan
 

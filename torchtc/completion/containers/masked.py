@@ -2,6 +2,7 @@
 
 import copy
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,17 @@ import torch
 from torch import Tensor
 
 from torchtc.completion.containers.pieces import Piece, Unpacked, is_a
-from torchtc.completion.description import observed_entries
-from torchtc.core.layout import Layout, parse
+from torchtc.completion.task import Task
+from torchtc.core.layout import Layout
+from torchtc.core.masks import observed_entries
 
 
-def unpack(x: Any, arguments: dict[str, Any]) -> Unpacked | None:
+def unpack(x: Any, task: Task) -> Unpacked | None:
     """The dense values, with their own mask joined to the user's."""
     if isinstance(x, Tensor):
-        return _tensor(x, arguments) if x.layout != torch.strided or isinstance(x, torch.masked.MaskedTensor) else None
+        return _tensor(x, task) if x.layout != torch.strided or isinstance(x, torch.masked.MaskedTensor) else None
     if is_a(x, "scipy.sparse", "spmatrix", "sparray"):
-        return _sparse(x, arguments)
+        return _sparse(x, task)
     if isinstance(x, np.ma.MaskedArray) or not hasattr(x, "mask") or callable(x.mask):
         return None
     bare = x.unmasked if hasattr(x, "unmasked") else x.data
@@ -34,10 +36,10 @@ def unpack(x: Any, arguments: dict[str, Any]) -> Unpacked | None:
         result.mask = None if x.mask is None else np.ma.getmaskarray(arrays[0])
         return result
 
-    return Unpacked([Piece(values, arguments)], pack)
+    return Unpacked([Piece(replace(task, values=values))], pack)
 
 
-def _sparse(x: Any, arguments: dict[str, Any]) -> Unpacked:
+def _sparse(x: Any, task: Task) -> Unpacked:
     entries, absent = x.tocoo(), np.ones(x.shape, bool)
     absent[getattr(entries, "coords", None) or (entries.row, entries.col)] = False
 
@@ -47,10 +49,10 @@ def _sparse(x: Any, arguments: dict[str, Any]) -> Unpacked:
         places = np.nonzero(~np.ma.getmaskarray(arrays[0]))
         return type(x)(sys.modules["scipy.sparse"].coo_array((arrays[0].data[places], places), x.shape))
 
-    return Unpacked([Piece(np.ma.MaskedArray(entries.toarray(), absent), arguments)], pack)
+    return Unpacked([Piece(replace(task, values=np.ma.MaskedArray(entries.toarray(), absent)))], pack)
 
 
-def _tensor(x: Any, arguments: dict[str, Any]) -> Unpacked:
+def _tensor(x: Any, task: Task) -> Unpacked:
     carried = isinstance(x, torch.masked.MaskedTensor)
     if carried:
         values, stored = x.get_data().to_dense(), x.get_mask().to_dense()
@@ -58,9 +60,7 @@ def _tensor(x: Any, arguments: dict[str, Any]) -> Unpacked:
         entries = x.to_sparse_coo().coalesce()
         values, stored = entries.to_dense(), torch.zeros(x.shape, dtype=torch.bool, device=x.device)
         stored[tuple(entries.indices())] = True
-    given = observed_entries(
-        values, values, arguments["mask"], Layout.of(parse(arguments["layout"], batch=True), x.shape).letters
-    )
+    observed = stored & observed_entries(values, task.mask, Layout.of(task.known.layout, x.shape).letters)
 
     def pack(arrays: list[Any], kind: str) -> Any:
         if kind != "value":
@@ -74,6 +74,4 @@ def _tensor(x: Any, arguments: dict[str, Any]) -> Unpacked:
         blocks = tuple(x.values().shape[-2:]) if x.layout in (torch.sparse_bsr, torch.sparse_bsc) else None
         return result if x.layout == torch.sparse_coo else result.to_sparse(layout=x.layout, blocksize=blocks)
 
-    return Unpacked(
-        [Piece(values, arguments | {"mask": stored if given is None else stored & given.to(x.device)})], pack
-    )
+    return Unpacked([Piece(replace(task, values=values, mask=observed))], pack)

@@ -1,29 +1,31 @@
 """xarray: a ``DataArray`` or a ``Dataset``."""
 
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchtc.completion.containers.pieces import Piece, Unpacked, in_dtype, is_a, note
 from torchtc.completion.description import INTERIOR
+from torchtc.completion.task import Task
 from torchtc.labels.axes import Dimension, described, in_order_of
 from torchtc.labels.declared import Declared
 
 
-def unpack(x: Any, arguments: dict[str, Any]) -> Unpacked | None:
+def unpack(x: Any, task: Task) -> Unpacked | None:
     """An array's values, or those of a dataset's variables that have gaps. Series that share their axes go together."""
     if not is_a(x, "xarray", "DataArray", "Dataset"):
         return None
-    single, region = is_a(x, "xarray", "DataArray"), arguments["region"]
+    single, region = is_a(x, "xarray", "DataArray"), task.known.region
     if isinstance(region, str) and region in (x.coords if single else x.variables):
-        arguments = arguments | {"region": x[region].fillna(0) != 0}
+        task = task.knowing(region=x[region].fillna(0) != 0)
     elif isinstance(region, str) and region != INTERIOR:
         raise ValueError(f"region {region!r} is neither a variable of the data nor {INTERIOR!r}.")
     groups = (
         [[x]]
         if single
-        else _groups(x.drop_vars([region] if isinstance(region, str) and region in x.data_vars else []), arguments)
+        else _groups(x.drop_vars([region] if isinstance(region, str) and region in x.data_vars else []), task)
     )
 
     def pack(arrays: list[Any], kind: str) -> Any:
@@ -36,11 +38,11 @@ def unpack(x: Any, arguments: dict[str, Any]) -> Unpacked | None:
             return results[0]
         return (x if kind == "value" else x[[own.name for own in results]]).assign({own.name: own for own in results})
 
-    return Unpacked([_piece(group, arguments) for group in groups], pack)
+    return Unpacked([_piece(group, task) for group in groups], pack)
 
 
-def _groups(dataset: Any, arguments: dict[str, Any]) -> list[list[Any]]:
-    mask, edges = arguments["mask"], {own.attrs.get("bounds") for own in dataset.variables.values()}
+def _groups(dataset: Any, task: Task) -> list[list[Any]]:
+    mask, edges = task.mask, {own.attrs.get("bounds") for own in dataset.variables.values()}
     arrays = [
         own for name, own in dataset.data_vars.items() if own.dtype.kind in "iuf" and own.ndim and name not in edges
     ]
@@ -48,11 +50,11 @@ def _groups(dataset: Any, arguments: dict[str, Any]) -> list[list[Any]]:
         raise ValueError("The mask of a Dataset must be a DataArray or a Dataset, so that its axes have names.")
     groups: dict[Any, list[Any]] = {}
     for own in arrays:
-        joins = own.ndim == 1 and own.dtype.kind == "f" and arguments["layout"] is arguments["sigma"] is None
+        joins = own.ndim == 1 and own.dtype.kind == "f" and task.known.layout is None and "sigma" not in task.options
         groups.setdefault(own.dims if joins else own.name, []).append(own)
 
     def wanted(own: Any) -> bool:
-        if arguments["noise"] or _for(mask, own, "mask") is not None:
+        if "noise" in task.options or _for(mask, own, "mask") is not None:
             return True
         values = _with_gaps(own)
         return values.dtype.kind == "f" and (own.chunks is not None or 0 < np.isnan(values).mean() < 1)
@@ -63,8 +65,8 @@ def _groups(dataset: Any, arguments: dict[str, Any]) -> list[list[Any]]:
     return found
 
 
-def _piece(group: list[Any], arguments: dict[str, Any]) -> Piece:
-    first, told = group[0], dict(arguments)
+def _piece(group: list[Any], task: Task) -> Piece:
+    first, bounds, given_coords = group[0], task.known.bounds, task.known.coords
     dimensions = [
         Dimension(str(name), size, *((first[name].values, first[name].attrs) if name in first.coords else ()))
         for name, size in first.sizes.items()
@@ -81,23 +83,16 @@ def _piece(group: list[Any], arguments: dict[str, Any]) -> Piece:
             return parts[0]
         return np.stack([np.broadcast_to(otherwise if part is None else part, first.shape) for part in parts], -1)
 
-    for name in ("mask", "region", "init"):
-        told[name] = fitted(told[name], name, True)
-    if isinstance(told["bounds"], tuple | list) and len(told["bounds"]) == 2:
-        told["bounds"] = tuple(
-            fitted(end, "bounds", open_) for end, open_ in zip(told["bounds"], (-np.inf, np.inf), strict=True)
-        )
-    if isinstance(told["coords"], dict):
-        told["coords"] = {
-            first.dims.index(axis) if axis in first.dims else axis: own for axis, own in told["coords"].items()
+    if isinstance(bounds, tuple | list) and len(bounds) == 2:
+        bounds = tuple(fitted(end, "bounds", open_) for end, open_ in zip(bounds, (-np.inf, np.inf), strict=True))
+    if isinstance(given_coords, dict):
+        given_coords = {
+            first.dims.index(axis) if axis in first.dims else axis: own for axis, own in given_coords.items()
         }
-    values = [_with_gaps(own) for own in group]
-    return Piece(
-        values[0] if len(group) == 1 else np.stack(values, -1),
-        told,
-        letters if letters.strip("?") else None,
-        coords or None,
-    )
+    values = np.stack([_with_gaps(own) for own in group], -1) if len(group) > 1 else _with_gaps(first)
+    task = replace(task, values=values, mask=fitted(task.mask, "mask", True), init=fitted(task.init, "init", True))
+    task = task.knowing(region=fitted(task.known.region, "region", True), bounds=bounds, coords=given_coords)
+    return Piece(task, letters if letters.strip("?") else None, coords or None)
 
 
 def _for(given: Any, array: Any, name: str) -> Any:

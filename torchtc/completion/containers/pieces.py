@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchtc.completion.task import Task
+
 
 class Piece(NamedTuple):
-    """An array to complete, with the user's arguments fitted to it, and the layout and positions from its labels."""
+    """An array to complete, with what the user gave fitted to it, and the layout and positions from its labels."""
 
-    values: Any
-    arguments: dict[str, Any]
+    task: Task
     letters: str | None = None
     coords: dict[int, Any] | None = None
 
@@ -21,7 +22,7 @@ class Unpacked(NamedTuple):
     """``pack`` takes an array for each piece. They are the ``"value"``, other ``"floats"``, or ``"flags"``."""
 
     pieces: list[Piece]
-    pack: Callable[[list[Any], str], Any]
+    pack: Callable[[list[Any], str], Any] | None
 
 
 def is_a(x: Any, module: str, *names: str) -> bool:

@@ -46,6 +46,8 @@ class LRMC(Variational):
         **options: Those of :class:`Variational`.
     """
 
+    stopping = (1000, 5e-3)
+
     def __init__(self, *, mode: int | None = None, **options: Any):
         super().__init__(**options)
         self.minimise(SumNuclearNorm(mode_weights=rows_only) if mode is None else NuclearNorm(mode=mode))

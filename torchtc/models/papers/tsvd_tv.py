@@ -27,8 +27,7 @@ class TSVDTV(Variational):
         **options: Those of :class:`Variational`.
     """
 
-    stopping = (1000, 2e-2)
-    firmer = 1.0  # its own penalties are on the high side
+    stopping = (1000, 5e-3)
 
     def __init__(self, *, tv_weight: Scalar = 0.01, transform: Transform = "fft", **options: Any):
         super().__init__(**options)

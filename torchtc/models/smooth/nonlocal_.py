@@ -18,18 +18,18 @@ from torchtc import checks
 from torchtc.core.gaps import kinds_of_gap
 from torchtc.core.holdout import Holdout
 from torchtc.core.layout import Layout, Spacing, parse_spacing
-from torchtc.core.noise import deviation_of
+from torchtc.core.noise import deviation_of, typical_step
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import broadcastable, inner, root, tracked
 from torchtc.functional.devices import cholesky_whitened
 from torchtc.functional.linear import conjugate_gradient
 from torchtc.functional.patches import Patches
-from torchtc.functional.unfolding import reordered
 from torchtc.models.base import LEARNING, Model
 from torchtc.models.registry import register
 from torchtc.models.smooth.smooth import Smooth
 from torchtc.solvers.base import Solver
+from torchtc.solvers.completer import rearranged
 from torchtc.solvers.loop import Request
 from torchtc.solvers.state import Point, relative
 
@@ -107,12 +107,11 @@ class PatchGroups(Solver):
         patch_size: Sequence[int] | None = None,
         group_size: int | None = None,
         *,
-        first_round: int = 0,
         pace: Pace | None = None,
         **options: Any,
     ):
         super().__init__(**options)
-        self.noise, self.first_round, self.pace = noise, first_round, pace or Pace()
+        self.noise, self.pace = noise, pace or Pace()
         self.rounds = checks.integer("rounds", rounds)
         self.patch_size = patch_size
         self.group_size = None if group_size is None else checks.integer("group_size", group_size, 2)
@@ -124,22 +123,19 @@ class PatchGroups(Solver):
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         # With colour and spectrum last, patches are copied in long runs, and CHW gives the result of HWC.
-        order = data.layout.channels_last
-        start = None if request.start is None else reordered(request.start, order)
-        solution = super().solve_observation(data.permuted(order), request._replace(start=start))
-        return replace(solution, value=reordered(solution.value, order, back=True))
+        return rearranged(super().solve_observation, data, request, data.layout.channels_last)
 
     def step(self, state: State, data: Observation, k: int) -> State:
         x, last = state.point
         moved = torch.lerp(last, x, 1 + self.pace.momentum) if k > 1 else x
         geometry = Geometry.of(data.layout, self.patch_size, self.group_size, self.pace.stride)
-        patches, k = Patches.of(x, geometry.size), k + self.first_round
+        patches = Patches.of(x, geometry.size)
         with torch.no_grad():
             # The golden ratio gives each round a grid unlike the earlier ones.
             groups = patches.match(
                 moved.detach(), geometry.steps, geometry.reach, geometry.members, (0.5 + 0.618 * k) % 1
             )
-        progress = min(1.0, k / max(1, min(self.rounds, self.first_round + self.max_iter) - 1))
+        progress = min(1.0, k / max(1, min(self.rounds, self.max_iter) - 1))
         share = self.pace.first * (self.pace.last / self.pace.first) ** progress
         step = self._descent(moved, data, patches, groups, geometry.updated, state.error, share)
         return State((moved + step, x), state.error, k + 1 >= self.rounds)
@@ -179,9 +175,8 @@ class PatchGroups(Solver):
 
         def prior(v: Tensor) -> Tensor:
             result = v.new_zeros(v.numel())
-            for entries, weight in zip(nearest, weights, strict=True):
-                gathered = v.flatten().index_select(0, entries).view(len(weight), -1, len(eye))
-                result.index_add_(0, entries, torch.bmm(gathered, weight).flatten())
+            for rows, entries, weight in zip(chunks, nearest, weights, strict=True):
+                result.index_add_(0, entries, torch.bmm(patches.gather(v, groups[rows, :updated]), weight).flatten())
             return result.view_as(v)
 
         gradient, diagonal = gradient.view_as(x), diagonal.view_as(x) + 1e-3
@@ -247,3 +242,30 @@ class Nonlocal(Model):
         start = first if request.start is None else request.start
         data = data._replace(error=holdout.error(first, self.noise))
         return self.solver.solve_observation(data, request._replace(start=start))
+
+
+class NonlocalRounds(Model):
+    """A fixed schedule of ``nonlocal``'s rounds, for a caller that has a start and knows its error.
+
+    ``data.error`` is that error as a share of the typical step between neighbours, so that it carries over from a
+    crop to the whole, and from one sample to another.
+    """
+
+    name = "nonlocal"
+    unusable = LEARNING
+
+    def __init__(self, *, rounds: int, pace: Sequence[Any], stride: int | None = None, **options: Any):
+        super().__init__(**options)
+        loop = self.loop | {"max_iter": min(rounds, self.max_iter), "tol": 0}
+        self.solver = PatchGroups(self.noise, rounds, pace=Pace(*pace)._replace(stride=stride or pace[-1]), **loop)
+
+    def bridged(self, data: Observation) -> Sequence[int]:
+        return data.layout.long  # its start has filled them
+
+    def solve_observation(self, data: Observation, request: Request) -> Solution:
+        assert data.error is not None
+        solution = self.solver.solve_observation(
+            data._replace(error=data.error * typical_step(data, self.noise)), request
+        )
+        # A schedule has no tolerance to fall short of.
+        return replace(solution, converged=torch.ones_like(solution.converged))

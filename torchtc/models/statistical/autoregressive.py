@@ -23,16 +23,16 @@ from torchtc.core.solution import Solution
 from torchtc.core.variables import standardised
 from torchtc.functional.batch import add, draw, inner, total
 from torchtc.functional.differences import padded
-from torchtc.functional.linear import Descent, Map, descend, start_descent
+from torchtc.functional.linear import Map, descend, start_descent
 from torchtc.functional.multilevel import Levels
 from torchtc.functional.runs import interpolate
 from torchtc.functional.seasons import find_periods, seasonal_profile, straight_trend
-from torchtc.functional.unfolding import reordered
 from torchtc.models.base import LEARNING, NOISE
 from torchtc.models.gridded import Gridded
 from torchtc.models.registry import register
 from torchtc.models.statistical.dynamics import Dynamics, Lags, fit
 from torchtc.solvers.base import Solver
+from torchtc.solvers.completer import rearranged
 from torchtc.solvers.loop import Loop, Request
 from torchtc.solvers.state import Point, relative
 
@@ -55,14 +55,16 @@ class State(NamedTuple):
     """The descent runs on ``(B, chains, variables, lead-in + time)``, less ``mean``. ``trust`` is 1/s_t."""
 
     point: Point
-    descent: Descent
+    descent: Any
     mean: Tensor
     dynamics: Dynamics
     trust: Tensor
     periods: list[list[float]]
     #: For gaps in all variables at once, and for those in some; as they lie, and then as scaled for the dynamics.
     levels: tuple[Levels, Levels]
-    system: tuple[Map, Map]
+    #: Where the last round starts; NaN for the entries that start from straight lines.
+    start: Tensor
+    system: Any
     settled: bool
 
 
@@ -79,6 +81,9 @@ class Autoregression(Solver):
     def _rounds(self, data: Observation) -> int:
         return min(_ROUNDS // (1 + (data.values[0].numel() >= _LARGE)), self.max_iter // (2 * _STEPS))
 
+    def first_estimate(self, data: Observation) -> Tensor:
+        return torch.full_like(data.values, math.nan)
+
     def init(self, data: Observation, start: Tensor) -> State:
         length, ordered = data.layout.shape[1], bool(data.layout.smooth) and self.lags != ()
         periods = [find_periods(x, w) if ordered else [] for x, w in zip(data.values, data.weight, strict=True)]
@@ -89,10 +94,11 @@ class Autoregression(Solver):
         with torch.no_grad():
             mean = _mean(data.values, data.weight, periods, ordered)[:, None]
             chains = min(_MOST_CHAINS, max(1, _DRAWN_ENTRIES // data.values[0].numel())) if self._rounds(data) else 1
-            x = _first_fill(data, mean, lags).expand(-1, chains, -1, -1)
+            x = _first_fill(data.values, data.mask, mean, lags).expand(-1, chains, -1, -1)
             trust = torch.ones_like(data.weight[:, None, :1])
             dynamics = fit(x, _shares(data), lags)
-        return self._restart(data, x, mean, dynamics, trust, periods, levels, last=not self._rounds(data))
+        state = State((x,), None, mean, dynamics, trust, periods, levels, start, None, not self._rounds(data))
+        return self._restart(state, data)
 
     def step(self, state: State, data: Observation, k: int) -> State:
         if k % _STEPS == 0 and 0 < k <= _STEPS * self._rounds(data):
@@ -146,32 +152,25 @@ class Autoregression(Solver):
                 x = x + padded(state.mean - mean, 3, lags.lead, 0)
             dynamics = fit(x, _shares(data) * state.trust, lags)
             trust = _trust(dynamics, x, data)
-        return self._restart(
-            data, x, mean, dynamics, trust, state.periods, state.levels, last=done == self._rounds(data)
-        )
+        last = done == self._rounds(data)
+        return self._restart(state._replace(point=(x,), mean=mean, dynamics=dynamics, trust=trust, settled=last), data)
 
-    def _restart(
-        self,
-        data: Observation,
-        x: Tensor,
-        mean: Tensor,
-        dynamics: Dynamics,
-        trust: Tensor,
-        periods: list[list[float]],
-        levels: tuple[Levels, Levels],
-        *,
-        last: bool,
-    ) -> State:
+    def _restart(self, state: State, data: Observation) -> State:
+        """The state with the system and the descent of a new round."""
+        (x,), dynamics, trust = state.point, state.dynamics, state.trust
         free = 1 - padded(data.weight[:, None], 3, dynamics.lags.lead, 0)
-        apply, precondition = _system(dynamics, trust, free, levels)
-        if last:
-            x = _first_fill(data, mean, dynamics.lags)  # anew, so that the gradient is that of a whole solve
+        apply, precondition = _system(dynamics, trust, free, state.levels)
+        if state.settled:
+            # Not from the last draw, so that the gradient is that of a whole solve.
+            guess = torch.where(data.mask, data.values, state.start)
+            x = _first_fill(guess.nan_to_num(), guess == guess, state.mean, dynamics.lags)
             residual = -apply(x)
         else:
             noise = draw((*x.shape[1:3], trust.shape[-1]), x, 1, normal=True) * trust.sqrt()
             residual = free * (dynamics.basis @ dynamics.innovations_adjoint(dynamics.whitener.mT @ noise)) - apply(x)
-        descent = start_descent(x, residual, precondition)
-        return State((x,), descent, mean, dynamics, trust, periods, levels, (apply, precondition), last)
+        return state._replace(
+            point=(x,), descent=start_descent(x, residual, precondition), system=(apply, precondition)
+        )
 
 
 def _shares(data: Observation) -> Tensor:
@@ -191,10 +190,8 @@ def _mean(x: Tensor, weight: Tensor, periods: list[list[float]], ordered: bool) 
     return torch.stack(means)
 
 
-def _first_fill(data: Observation, mean: Tensor, lags: Lags) -> Tensor:
-    x, mask = (
-        padded(t, 3, lags.lead, 0) for t in ((data.values[:, None] - mean) * data.weight[:, None], data.mask[:, None])
-    )
+def _first_fill(values: Tensor, known: Tensor, mean: Tensor, lags: Lags) -> Tensor:
+    x, mask = (padded(t, 3, lags.lead, 0) for t in ((values[:, None] - mean) * known[:, None], known[:, None]))
     return interpolate(x, mask, 3) if lags.terms else x
 
 
@@ -303,8 +300,10 @@ class Autoregressive(Gridded):
         flat = (math.prod(shape[mode] for mode in variables), math.prod(shape[mode] for mode in rows))
         if flat[0] > MOST_VARIABLES:
             raise ValueError(f"autoregressive takes up to {MOST_VARIABLES} variables, not {flat[0]}. Use auto.")
-        values, mask, weight = (reordered(t, order).reshape(-1, *flat) for t in (data.values, data.mask, data.weight))
-        table = standardised(Observation(values, mask, weight, Layout("VT" if data.layout.smooth else "VX", flat)))
-        solution = self.solver.solve_observation(table, request._replace(start=None))
-        value = table.to_user(solution.value).reshape(-1, *[shape[mode] for mode in order])
-        return replace(solution, value=reordered(value, order, back=True))
+        return rearranged(self._on_table, data, request, order, Layout("VT" if data.layout.smooth else "VX", flat))
+
+    def _on_table(self, data: Observation, request: Request) -> Solution:
+        table = standardised(data)
+        start = None if request.start is None else table.from_user(request.start)
+        solution = self.solver.solve_observation(table, request._replace(start=start))
+        return replace(solution, value=table.to_user(solution.value))

@@ -6,7 +6,6 @@ Fourier basis, and conjugate gradients minimise ⟨x, C⁻¹ x⟩ over the missi
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -22,12 +21,12 @@ from torchtc.functional.differences import padded
 from torchtc.functional.linear import Descent, Map, descend, effective_ridge, start_descent
 from torchtc.functional.multilevel import Levels, pyramid_fill
 from torchtc.functional.runs import positions_along
-from torchtc.functional.unfolding import reordered
 from torchtc.models.base import LEARNING, NOISE
 from torchtc.models.gridded import Gridded
 from torchtc.models.registry import register
 from torchtc.models.statistical.covariance import Covariance, fast_length, fit_covariance
 from torchtc.solvers.base import Solver
+from torchtc.solvers.completer import rearranged
 from torchtc.solvers.loop import Request
 from torchtc.solvers.state import Point, relative
 
@@ -64,12 +63,17 @@ class Field(Solver):
         rest = (data.values - trend) * data.weight
         return trend, [fit_covariance(x, weight, self.reach) for x, weight in zip(rest, data.weight, strict=True)]
 
+    def first_estimate(self, data: Observation) -> Tensor:
+        """NaN marks the entries that start from a coarse-to-fine average on the torus."""
+        return torch.full_like(data.values, math.nan)
+
     def init(self, data: Observation, start: Tensor) -> State:
         trend, covariances = self.fit(data)
         dims, sizes = list(range(2, start.ndim)), torus(start.shape[2:])
-        x, weight = (data.values - trend) * data.weight, data.weight
+        start = torch.where(data.mask, data.values, start)
+        x, weight, guessed = torch.where(start.isnan(), 0, start - trend), data.weight, (start == start).to(start.dtype)
         for dim, size in zip(dims, sizes, strict=True):
-            x, weight = (padded(t, dim, 0, size - start.shape[dim]) for t in (x, weight))
+            x, weight, guessed = (padded(t, dim, 0, size - start.shape[dim]) for t in (x, weight, guessed))
 
         def precision(frequencies: list[Tensor]) -> Tensor:
             power = torch.stack([covariance.spectrum(frequencies) for covariance in covariances])[:, None]
@@ -86,7 +90,7 @@ class Field(Solver):
         def precondition(r: Tensor) -> Tensor:
             return filtered(r, inverse) + levels.step(r) if levels.gains else filtered(r, inverse)
 
-        x = pyramid_fill(x, weight, dims, periodic=True)
+        x = pyramid_fill(x, guessed, dims, periodic=True)
         system = (lambda v: filtered(v, spectrum), precondition)
         return State((x,), start_descent(x, -system[0](x), precondition), trend, system)
 
@@ -173,12 +177,6 @@ class Kriging(Gridded):
             raise checks.OptionError(
                 f'kriging needs an ordered axis, which {data.layout.letters!r} lacks. Use method="autoregressive".'
             )
-        order, sides = [*(mode for mode in range(len(shape)) if mode not in grid), *grid], [shape[m] for m in grid]
-        values, mask, weight = (
-            reordered(t, order).reshape(len(t), -1, *sides) for t in (data.values, data.mask, data.weight)
-        )
-        fields = Observation(values, mask, weight, Layout.plain(values.shape[1:]))
-        solution = self.solver.solve_observation(fields, request._replace(start=None))
-        return replace(
-            solution, value=reordered(solution.value.reshape(-1, *[shape[m] for m in order]), order, back=True)
-        )
+        others = [mode for mode in range(len(shape)) if mode not in grid]
+        fields = data.layout.permuted(others + grid).merged(0, len(others), "X")
+        return rearranged(self.solver.solve_observation, data, request, others + grid, fields)

@@ -1,0 +1,148 @@
+"""What ``auto`` decides for a sample, as plain and frozen data, and the form in which that is stored."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtc.auto.views import VIEWS, View
+from torchtc.core.gaps import Kind
+from torchtc.core.layout import Layout
+from torchtc.functional.batch import add
+from torchtc.models import LRATM, TCTV, TNN, Autoregressive, HaLRTC, Kriging, Model, Nonlocal, Smooth, TMac, Unrolled
+from torchtc.models.factorised.sparse import SparseFactors
+from torchtc.models.smooth.nonlocal_ import NonlocalRounds
+from torchtc.models.statistical.simple import SIMPLE_TOOLS
+
+#: The models that a member can be, by the names under which they are stored.
+MODELS: dict[str, type[Model]] = {
+    **{m.name: m for m in (Smooth, Unrolled, Autoregressive, Kriging, SparseFactors, TCTV, TNN, HaLRTC, TMac, LRATM)},
+    **SIMPLE_TOOLS,
+    "nonlocal": Nonlocal,
+    "nonlocal_rounds": NonlocalRounds,
+}
+# Version 1 left these options unsaid.
+_VERSION_1_OPTIONS: dict[str, dict[str, Any]] = {
+    "unrolled": {"weights": "photos"},
+    "halrtc": {"tol": 5e-3},
+    "tnn": {"tol": 1e-2},
+    "tctv": {"tol": 1e-2},
+}
+
+
+class Member(NamedTuple):
+    """A model with its options, and the views through which it sees the data, whose modes have colour last.
+
+    One that ``refines`` starts from a blend of the others.
+    """
+
+    model: str
+    options: tuple[tuple[str, Any], ...] = ()
+    views: tuple[View, ...] = ()
+    refines: bool = False
+
+    @property
+    def denoises(self) -> bool:
+        """Whether it takes ``noise``."""
+        return "noise" in MODELS[self.model].options()
+
+    def label(self, plain: Layout) -> str:
+        """Its name, and how it sees the data."""
+        notes = [view.name(plain) for view in self.views] + ["fixed ranks"] * ("ranks" in dict(self.options))
+        return MODELS[self.model].name + (f" ({', '.join(notes)})" if notes else "")
+
+    def built(self, noise: str | None, shared: Mapping[str, Any]) -> Model:
+        """Its model, with ``noise`` if it takes that, and the user's ``shared`` options unless it is trained."""
+        options = dict(self.options) | ({"noise": noise} if self.denoises else {})
+        with torch.inference_mode(False), torch.device("cpu"):
+            return MODELS[self.model](**options | ({} if "weights" in options else dict(shared))).requires_grad_(False)
+
+
+#: For each kind of gap, the weights of some members: a single one, or one for each variable.
+Blend = tuple[Mapping[Member, tuple[float, ...]], ...]
+
+
+def blended(blend: Blend, estimates: Mapping[Member, Tensor], places: Iterable[Tensor], layout: Layout) -> Tensor:
+    """The weighted sum of the estimates. The last kind of gap takes all that lies in no other's ``places``."""
+
+    def weighted(estimate: Tensor, weights: tuple[float, ...]) -> Tensor:
+        for mode in layout.modes("V"):
+            if len(weights) == layout.shape[mode]:
+                return estimate * estimate.new_tensor(weights).reshape(-1, *[1] * (estimate.ndim - 2 - mode))
+        return estimate * (sum(weights) / len(weights))
+
+    *larger, value = (add(weighted(estimates[member], w) for member, w in weights.items()) for weights in blend)
+    for own, where in reversed(list(zip(larger, places, strict=False))):
+        value = torch.where(where, own, value)
+    return value
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to complete a sample.
+
+    Attributes:
+        weights: The blend that fills the gaps, of the ``kinds`` in turn.
+        lead: The member whose iterations and residual are reported.
+        fallback: The member that fills the wholly missing slices that another cannot.
+        start, start_error: The blend from which members refine, and its error as :class:`NonlocalRounds` takes it.
+        cleaning: With noise, the blend for the observed entries.
+        noise_factor: A factor on the estimated noise level.
+        iterations: After how many a member stops, where more did not help on the held-out entries.
+    """
+
+    weights: Blend
+    lead: Member
+    fallback: Member
+    kinds: tuple[Kind, ...] = (Kind(),)
+    start: Blend = ()
+    start_error: float = 0.0
+    cleaning: Blend = ()
+    noise_factor: float = 1.0
+    iterations: Mapping[Member, int] = field(default_factory=dict)
+
+    @property
+    def members(self) -> list[Member]:
+        """Those that have to run, each after the ones that it starts from."""
+        used = {member: None for weights in (*self.start, *self.weights, *self.cleaning) for member in weights}
+        return sorted(used, key=lambda member: member.refines)
+
+    def stored(self) -> dict[str, Any]:
+        """As lists, numbers and strings. Members are named by their place in a list."""
+        members = list(dict.fromkeys([*self.members, self.fallback]))
+        described = [(m.model, m.options, [(type(v).__name__, asdict(v)) for v in m.views], m.refines) for m in members]
+        return _renamed(vars(self), members.index) | {"members": described, "kinds": list(map(tuple, self.kinds))}
+
+    @staticmethod
+    def restored(stored: Mapping[str, Any]) -> Plan:
+        """The inverse of :meth:`stored`."""
+        fields = dict(stored)
+        members = [Member(name, own, _views(views), refines) for name, own, views, refines in fields.pop("members")]
+        return Plan(**_renamed(fields, members.__getitem__) | {"kinds": tuple(Kind(*k) for k in fields["kinds"])})
+
+    @staticmethod
+    def from_version_1(members: list[dict[str, Any]]) -> Plan:
+        """Version 1 is a list of members, each with one weight for all gaps."""
+        weights = {}
+        for old in members:
+            own = {name: tuple(ranks) for name, ranks in old["options"].items()} | _VERSION_1_OPTIONS.get(
+                old["model"], {}
+            )
+            weights[Member(old["model"], tuple(own.items()), _views(old["views"]))] = (old["weight"],)
+        return Plan((weights,), max(weights, key=weights.__getitem__), Member(Smooth.name))
+
+
+def _views(stored: Iterable[Any]) -> tuple[View, ...]:
+    return tuple(VIEWS[name](**fields) for name, fields in stored)
+
+
+def _renamed(fields: Mapping[str, Any], rename: Callable[[Any], Any]) -> dict[str, Any]:
+    """The fields of a plan, with ``rename`` applied to every mention of a member."""
+    renamed = dict(fields) | {name: rename(fields[name]) for name in ("lead", "fallback")}
+    for name in ("weights", "start", "cleaning"):
+        renamed[name] = tuple({rename(member): w for member, w in weights.items()} for weights in fields[name])
+    return renamed | {"iterations": {rename(member): count for member, count in fields["iterations"].items()}}
