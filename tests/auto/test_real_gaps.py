@@ -7,8 +7,8 @@ import torch
 import torchtc as tc
 from benchmarks.gaps import cases, outcome
 from torchtc.auto.axes import described
-from torchtc.auto.crop import Crop
-from torchtc.auto.trial import Setup, trials_of
+from torchtc.auto.folds import Crop, Folds
+from torchtc.auto.trial import trials_of
 from torchtc.core.gaps import Gaps, kinds_of_gap, split_by_size
 from torchtc.core.layout import Layout
 from torchtc.functional.runs import bracket
@@ -26,7 +26,9 @@ def sample(y, letters=None):
 
 def trial_of(y, folds):
     data = sample(y)
-    return trials_of(data, split_by_size(data, kinds_of_gap(data)), [Setup(0.1, folds, Crop(y.shape, (0,)))])[1][0]
+    return trials_of(
+        data, split_by_size(data, kinds_of_gap(data)), {0: Folds(0.1, folds, Crop(y.shape, (0,)))}, [None]
+    )[1][0]
 
 
 @pytest.mark.parametrize(

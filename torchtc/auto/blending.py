@@ -11,8 +11,6 @@ Array = Any
 _PICKS = 20
 # A member must lower the squared error by this share, or it is more likely to fit the held-out entries by chance.
 _WORTH = 0.003
-# On n entries, chance alone lowers it by up to about this over n.
-_CHANCE = 3
 # Bagging cuts the entries into stretches, and splits those into a few subsets at random, several times over.
 _STRETCHES, _SUBSETS, _SHUFFLES = 16, 4, 12
 # A gain of this many standard errors is taken for luck. It is over 1, since the weights were fitted to those errors.
@@ -26,25 +24,25 @@ _FEW_VARIABLES, _ENOUGH = 16, 30
 
 
 def weights_for(
-    errors: Array, variable: Array | None, count: int, separate: float, simple: Sequence[bool], safe: Sequence[bool]
+    errors: Array, variable: Array, count: int, separate: float, simple: Sequence[bool], safe: Sequence[bool]
 ) -> Array:
     """One weight for each member, or one for each member and variable.
 
     Args:
         errors: ``(members, entries)``, in ``separate`` gaps.
-        variable: For each entry, which of ``count`` variables it belongs to, if the data has any.
+        variable: For each entry, which of ``count`` variables it belongs to.
         simple, safe: Which members are simple tools, and which to fall back on where the evidence is thin.
     """
     errors = np.nan_to_num(errors, nan=1e6, posinf=1e6, neginf=-1e6)
     sizes = np.linalg.norm(errors, axis=1)
-    kept = ~np.array(simple) | (variable is not None) | (sizes <= _HOPELESS * sizes.min())
+    kept = ~np.array(simple) | (count > 1) | (sizes <= _HOPELESS * sizes.min())
 
     def fit(own: Array) -> Array:
-        weights, fallback = np.zeros(len(own)), np.flatnonzero(np.array(safe)[kept])
+        weights, fallback = np.zeros(len(own)), np.flatnonzero(np.array(safe)[kept]).tolist()
         weights[kept] = bagged_weights(own[kept], fallback) if separate < _MANY_GAPS else blend_weights(own[kept])
         return weights
 
-    if variable is None or count > _FEW_VARIABLES or len(errors) == 1:
+    if not 1 < count <= _FEW_VARIABLES or len(errors) == 1:
         return fit(errors)[:, None]
     # Each variable counts relative to its least error, and has half the say in its own weights.
     counts = np.bincount(variable, minlength=count)
@@ -62,11 +60,14 @@ def blend_weights(errors: Array) -> Array:
     gram = errors @ errors.T
     members = list(range(len(errors)))
     weights, best = _greedy(gram, members)
+    # Chance alone lowers it by up to about the errors' kurtosis, 3 if they are Gaussian, over their number.
+    squares = (weights @ errors) ** 2
+    worth = max(_WORTH, (squares**2).sum() / (squares.sum() ** 2 + 1e-300))
     for member in np.argsort(weights, kind="stable"):
         rest = [m for m in members if m != member]
         if not weights[member]:
             members = rest
-        elif rest and (without := _greedy(gram, rest))[1] <= best * (1 + max(_WORTH, _CHANCE / errors.shape[1])):
+        elif rest and (without := _greedy(gram, rest))[1] <= best * (1 + worth):
             members, weights = rest, without[0]
     return weights
 

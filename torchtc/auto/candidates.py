@@ -17,6 +17,8 @@ _WIDEST = 512
 # A series is folded if it has at least this many whole periods.
 _LEAST_CYCLES = 6
 _LEAST_SIDE = 32
+# With a long covariance, the fills of a cube stand still to 0.01 dB long before smooth's own tolerance.
+_SPECTRUM_TOL = 4e-2
 
 #: Views that are applied one after another.
 Reading = tuple[View, ...]
@@ -162,20 +164,27 @@ _USUALLY, _UNLESS_PICTURE, _AT_BEST = (BALANCED, BALANCED), (BALANCED, FAST), (B
 
 # On a crop the grid of groups is rounded up to a denser one, which a longer stride makes up for.
 _NONLOCAL = Row(
-    "nonlocal_rounds", _patchy, 15, _USUALLY, follows=("smooth", "unrolled"), within=2.5, in_trial={"stride": 8}
+    "nonlocal_rounds", _patchy, 15, _USUALLY, follows=("smooth", "unrolled"), within=2.5, in_trial={"stride": 9}
 )
-_AFTER_NETWORK = _NONLOCAL._replace(follows=("unrolled",), within=1.2)
+_AFTER_NETWORK = _NONLOCAL._replace(follows=("unrolled",), within=1.2, in_trial={})
 
 #: The first row that applies fills whatever slices another candidate cannot.
 TABLE = [
     Row("smooth", lambda f: f.noisy or f.small or not f.series, 1, options=_loose_on_pictures),
-    Row("linear", lambda f: bool(f.layout.smooth), 0),
+    Row("linear", lambda f: bool(f.layout.smooth) and (f.small or not f.photograph), 0),
     Row("spline", lambda f: f.series, 0),
     Row("seasonal", lambda f: bool(f.periods), 0),
-    Row("means", lambda f: True, 0),
+    Row("means", lambda f: f.small or not f.photograph, 0),
     Row("column_means", lambda f: len(f.layout.long) > 1 and not f.picture, 0),
     Row("unrolled", _like_a_photograph, 1, _USUALLY, options=lambda f: {"weights": "photos"}),
-    Row("smooth", _maybe_cube, 2, _UNLESS_PICTURE, _each_as_spectrum),
+    Row(
+        "smooth",
+        _maybe_cube,
+        2,
+        _UNLESS_PICTURE,
+        _each_as_spectrum,
+        lambda f: {"tol": _SPECTRUM_TOL} if f.picture else {},
+    ),
     Row("smooth", _maybe_table, 2, _UNLESS_PICTURE, _unordered),
     Row("smooth", lambda f: f.series and f.small, 2, _USUALLY, _folded),
     Row("autoregressive", lambda f: bool(f.layout.smooth), 6, _UNLESS_PICTURE, _as_series),
@@ -205,10 +214,8 @@ TABLE = [
     ),
     _AFTER_NETWORK._replace(applies=lambda f: not f.dense, options=_rounds(1.5, Pace(0.25, 0.08, 0.7, 5, 8))),
     _NONLOCAL._replace(applies=lambda f: _patchy(f) and f.dense, options=_rounds(1, Pace())),
-    _NONLOCAL._replace(options=_rounds(1.25, Pace(0.45, 0.07, 0.7))),
+    _NONLOCAL._replace(options=_rounds(1.125, Pace(0.45, 0.07, 0.7))),
 ]
-#: What fills a sample on which nothing can be tested.
-UNTESTED = Member("smooth")
 #: The members whose held-out error bounds the noise.
 NOISE_PROBES = (Member("smooth"), Member("lratm"))
 

@@ -6,22 +6,23 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchtc import checks
-from torchtc.auto.plan import Blend, Member, Plan, blended
-from torchtc.auto.views import solve_through
+from torchtc.auto.parts import Part, solve_together
+from torchtc.auto.plan import Member, Plan
 from torchtc.core.gaps import places_of
 from torchtc.core.lattice import Lattice
 from torchtc.core.layout import Spacing, parse_spacing
 from torchtc.core.observation import Observation
-from torchtc.core.solution import Solution, joined, taken
-from torchtc.functional.batch import broadcastable, flat, grouped, picked
+from torchtc.core.solution import Solution, joined
+from torchtc.functional.batch import broadcastable, flat, picked
 from torchtc.functional.unfolding import reordered
-from torchtc.models.base import LEARNING
+from torchtc.models.base import LEARNING, Model
 from torchtc.models.gridded import Gridded
 from torchtc.solvers.loop import Request
 
@@ -120,66 +121,30 @@ class Chosen(Blending):
     def solve_on_grid(self, data: Observation, request: Request) -> Solution:
         return self.solve_in_parts(data, request)[0]
 
-    def solve_in_parts(self, data: Observation, request: Request) -> tuple[Solution, list[dict[Member, Tensor]]]:
-        """The solution, and for each plan its members' estimates."""
-        count = len(data.values) // len(self.plans)
-        parts = [_Part(plan, data, range(i * count, (i + 1) * count)) for i, plan in enumerate(self.plans)]
+    def solve_in_parts(self, data: Observation, request: Request) -> tuple[Solution, list[Part]]:
+        """The solution, and for each plan its members' own."""
+        count, parts, solutions = len(data.values) // len(self.plans), [], []
         if data.sigma is not None:
             data = data._replace(sigma=data.sigma * data.sigma.new_tensor([plan.noise_factor for plan in self.plans]))
+        for i, plan in enumerate(self.plans):
+            rows = range(i * count, (i + 1) * count)
+            places = list(places_of(plan.kinds[:-1], data.take(rows))) if len(plan.kinds) > 1 else []
+            parts.append(Part(plan, rows, data.layout, places))
         for member in self.specifications:
-            if users := [part for part in parts if member in part.plan.members]:
-                self._solve_member(member, users, data, request.part(1 / len(self.members)))
-        solution = joined([part.solution() for part in parts])
-        details = {} if data.sigma is None else {"sigma": data.sigma}
-        return replace(solution, details=details), [part.estimates for part in parts]
+            users, share = [part for part in parts if member in part.plan.members], 1 / len(self.members)
+            solve_together(member, partial(self._model, data.values.device), users, data, request.part(share))
+        for part in parts:
+            plan, value = part.plan, part.blended(part.plan.weights)
+            if plan.cleaning:
+                value = torch.where(picked(data.mask, part.rows), part.blended(plan.cleaning), value)
+            converged = torch.stack([part.solutions[member].converged for own in plan.weights for member in own]).all(0)
+            solutions.append(replace(part.solutions[plan.lead], value=value, converged=converged, details={}))
+        return replace(joined(solutions), details={} if data.sigma is None else {"sigma": data.sigma}), parts
 
-    def _solve_member(self, member: Member, users: list[_Part], data: Observation, request: Request) -> None:
-        rows = [row for part in users for row in part.rows]
-        data, request = data.take(rows), request.take(rows)
-        limits = [part.plan.iterations.get(member, math.inf) for part in users for _ in part.rows]
-        if min(limits) < math.inf:
-            last = data.weight.new_tensor(limits)
-            request = request._replace(stop=lambda iteration, _: iteration >= last)
-        if member.refines:
-            request = request._replace(start=torch.cat([part.blended(part.plan.start) for part in users]))
-            data = data._replace(error=data.weight.new_tensor([p.plan.start_error for p in users for _ in p.rows]))
-        solution, unfilled = self._run(member, data, request)
-        value, fallbacks = solution.value, [part.plan.fallback for part in users for _ in part.rows]
-        for fallback, own in grouped(fallbacks).items() if unfilled.any() else ():
-            if fallback != member:
-                filled = self._run(fallback, data.take(own), Request())[0].value
-                value = value.clone()
-                value[own] = torch.where(picked(unfilled, own), filled, picked(value, own))
-        for part, first in zip(users, range(0, len(rows), len(users[0].rows)), strict=True):
-            part.solutions[member] = taken(replace(solution, value=value), range(first, first + len(part.rows)))
-
-    def _run(self, member: Member, data: Observation, request: Request) -> tuple[Solution, Tensor]:
-        model, device = self.members[self.specifications.index(member)], data.values.device
-        if any(parameter.device != device for parameter in model.parameters()):
-            model = copy.deepcopy(model).to(device)
-        return solve_through(member.views, model, data, request)
-
-
-class _Part:
-    """The samples of a batch that follow one plan, and what its members have made of them."""
-
-    def __init__(self, plan: Plan, data: Observation, rows: range):
-        self.plan, self.rows, self.layout, self.mask = plan, rows, data.layout, picked(data.mask, rows)
-        self.places = list(places_of(plan.kinds[:-1], data.take(rows))) if len(plan.kinds) > 1 else []
-        self.solutions: dict[Member, Solution] = {}
-
-    @property
-    def estimates(self) -> dict[Member, Tensor]:
-        return {member: solution.value for member, solution in self.solutions.items()}
-
-    def blended(self, blend: Blend) -> Tensor:
-        return blended(blend, self.estimates, self.places, self.layout)
-
-    def solution(self) -> Solution:
-        value = self.blended(self.plan.weights)
-        value = torch.where(self.mask, self.blended(self.plan.cleaning), value) if self.plan.cleaning else value
-        converged = torch.stack([self.solutions[m].converged for own in self.plan.weights for m in own]).all(0)
-        return replace(self.solutions[self.plan.lead], value=value, converged=converged, details={})
+    def _model(self, device: torch.device, member: Member) -> Model:
+        """A member that has weights elsewhere is copied, so that the model serves any device as it is."""
+        model: Any = self.members[self.specifications.index(member)]
+        return copy.deepcopy(model).to(device) if any(p.device != device for p in model.parameters()) else model
 
 
 def floor_of(data: Observation) -> Tensor:

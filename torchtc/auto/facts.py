@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from torchtc.auto.effort import Effort
 from torchtc.core.gaps import Gaps
@@ -18,20 +18,22 @@ _LONGEST_SIDE = 2048
 _LARGE, _SPARSE = 400_000, 0.15
 # Data whose third moment is above this has peaks.
 _SKEWED = 0.8
+# From this share observed, a first estimate is already close. Below it, a refinement improves for longer.
 _DENSE = 0.25
 
 
-class Facts(NamedTuple):
+@dataclass
+class Facts:
     """What is known of a sample before any model has run.
 
     Attributes:
+        noisy: Whether the observed entries are to be denoised.
+        periods: Those of a series.
         wide: Whether some gaps are not scattered entries or pixels.
         holes: Whether some gaps clump together.
         voids: Whether most of what is missing lies in long gaps.
         share: The share of the entries that is observed.
-        periods: Those of a series.
         skewed: Whether the values have a long upper tail.
-        noisy: Whether the observed entries are to be denoised.
         fibres: Whether it is a tensor, such as of stations by days, of which mostly whole fibres are missing.
     """
 
@@ -45,6 +47,27 @@ class Facts(NamedTuple):
     share: float
     skewed: bool
     fibres: bool
+
+    def __post_init__(self) -> None:
+        layout, sides = self.layout, sorted(self.layout.shape[mode] for mode in self.layout.long)
+        self.entries = math.prod(layout.shape)
+        self.small = self.entries < self.effort.small
+        self.dense = self.share >= _DENSE
+        self.series, self.matrix = layout.is_series, len(sides) == 2
+        #: A picture, a field, a video or a cube; and one picture in colour.
+        self.picture = layout.is_picture
+        self.photograph = self.picture and len(layout.smooth) == 2 and bool(layout.colour)
+        #: Such as stations by days by times of day.
+        self.tensor = len(sides) > 2 and not self.picture
+        #: A large single plane with voids, which neither patches nor a low rank can reach into.
+        self.terrain = self.picture and self.matrix and self.voids and not self.small
+        #: A large table with little observed, such as ratings.
+        self.sparse = self.matrix and not layout.smooth and self.entries > _LARGE and self.share < _SPARSE
+        #: Whether it may pay to look for a low rank. A few series are better served by their covariance.
+        few_series = self.series and self.matrix and not (self.small and sides[0] > 8)
+        self.low_rank = len(sides) > 1 and not (self.sparse or self.terrain or few_series)
+        #: Whether its unfoldings are small enough to decompose, too.
+        self.decomposable = self.low_rank and sides[-2] <= _LONGEST_SIDE
 
     @staticmethod
     def of(data: Observation, kinds: list[Gaps], effort: Effort) -> list[Facts]:
@@ -69,67 +92,3 @@ class Facts(NamedTuple):
         )
         samples = zip(periods, *(column.tolist() for column in columns), strict=True)
         return [Facts(layout, effort, data.sigma is not None, *own) for own in samples]
-
-    @property
-    def entries(self) -> int:
-        """The size of the sample."""
-        return math.prod(self.layout.shape)
-
-    @property
-    def small(self) -> bool:
-        """Whether a further candidate is cheap, or time is no object."""
-        return self.entries < self.effort.small
-
-    @property
-    def dense(self) -> bool:
-        """Whether a first estimate is already close. Otherwise a refinement improves for half as long again."""
-        return self.share >= _DENSE
-
-    @property
-    def picture(self) -> bool:
-        """A picture, a field, a video or a cube."""
-        return self.layout.is_picture
-
-    @property
-    def photograph(self) -> bool:
-        """One picture in colour."""
-        return self.picture and len(self.layout.smooth) == 2 and bool(self.layout.colour)
-
-    @property
-    def terrain(self) -> bool:
-        """A large single plane with voids, which neither patches nor a low rank can reach into."""
-        return self.picture and len(self.layout.long) == 2 and self.voids and not self.small
-
-    @property
-    def series(self) -> bool:
-        """One or more variables along one ordered axis."""
-        return self.layout.is_series
-
-    @property
-    def tensor(self) -> bool:
-        """Such as stations by days by times of day."""
-        return len(self.layout.long) > 2 and not self.picture
-
-    @property
-    def matrix(self) -> bool:
-        """Rows and columns."""
-        return len(self.layout.long) == 2
-
-    @property
-    def sparse(self) -> bool:
-        """A large table with little observed, such as ratings."""
-        return self.matrix and not self.layout.smooth and self.entries > _LARGE and self.share < _SPARSE
-
-    @property
-    def low_rank(self) -> bool:
-        """Whether it may pay to look for a low rank. A few series are better served by their covariance."""
-        if len(self.layout.long) < 2 or self.sparse or self.terrain:
-            return False
-        return not (self.series and self.matrix) or (
-            self.small and min(self.layout.shape[m] for m in self.layout.long) > 8
-        )
-
-    @property
-    def decomposable(self) -> bool:
-        """Whether its unfoldings are small enough to decompose, too."""
-        return self.low_rank and sorted(self.layout.shape)[-2] <= _LONGEST_SIDE

@@ -57,14 +57,14 @@ class Auto(Blending):
         self._refuse_outside_bounds(data)
         with torch.no_grad():
             layouts = grouped(described(data, scalable=self.sigma is None))
-        parts, floors = [], []
+        parts, floors = [], {}
         for layout, rows in layouts.items():
             group = data.take(rows)._replace(layout=layout)
             parts.append((rows, self._scaled(group, request.part(len(rows) / len(data.values)))))
-            floors += zip(rows, floor_of(group), strict=True)
+            floors.update(dict(zip(rows, floor_of(group), strict=True)))
         solution, limits = gathered(parts), self.bounds
         if limits is None:
-            limits = (torch.stack(torch.broadcast_tensors(*(floor for _, floor in sorted(floors)))), math.inf)
+            limits = (torch.stack(torch.broadcast_tensors(*(floors[row] for row in sorted(floors)))), math.inf)
             solution = replace(solution, value=solution.value.clamp_min(limits[0]))
         return replace(solution, calibration=solution.calibration and solution.calibration._replace(limits=limits))
 
@@ -75,7 +75,7 @@ class Auto(Blending):
             choices = search.choose(data, request.settled.tolist(), estimated_noise=self.sigma is None)
         plans, options = [choice.plan for choice in choices], self._options_of_choice(data)
         chosen = Chosen(plans, **options).to(data.values.device)
-        solution, estimates = chosen.solve_in_parts(data, request.part(1 - _CHOOSING))
+        solution, parts = chosen.solve_in_parts(data, request.part(1 - _CHOOSING))
         solution = replace(
             solution,
             model=chosen if len(plans) == 1 else Chosen(plans[:1], **options).to(data.values.device),
@@ -89,7 +89,7 @@ class Auto(Blending):
             errors = [
                 untested_errors(data.take([row]), choice.rmse)
                 if choice.trial is None
-                else expected_errors(choice.trial, choice.plan.weights, solution.value[row, None], estimates[row])
+                else expected_errors(choice.trial, parts[row], solution.value[row, None])
                 for row, choice in enumerate(choices)
             ]
         std, widths = map(torch.cat, zip(*errors, strict=True))

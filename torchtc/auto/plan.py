@@ -7,12 +7,10 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from torchtc.auto.views import VIEWS, View
 from torchtc.core.gaps import Kind
 from torchtc.core.layout import Layout
-from torchtc.functional.batch import add
 from torchtc.models import LRATM, TCTV, TNN, Autoregressive, HaLRTC, Kriging, Model, Nonlocal, Smooth, TMac, Unrolled
 from torchtc.models.factorised.sparse import SparseFactors
 from torchtc.models.smooth.nonlocal_ import NonlocalRounds
@@ -57,7 +55,7 @@ class Member(NamedTuple):
 
     def built(self, noise: str | None, shared: Mapping[str, Any]) -> Model:
         """Its model, with ``noise`` if it takes that, and the user's ``shared`` options unless it is trained."""
-        options = dict(self.options) | ({"noise": noise} if self.denoises else {})
+        options: dict[str, Any] = dict(self.options) | ({"noise": noise} if self.denoises else {})
         with torch.inference_mode(False), torch.device("cpu"):
             return MODELS[self.model](**options | ({} if "weights" in options else dict(shared))).requires_grad_(False)
 
@@ -66,19 +64,8 @@ class Member(NamedTuple):
 Blend = tuple[Mapping[Member, tuple[float, ...]], ...]
 
 
-def blended(blend: Blend, estimates: Mapping[Member, Tensor], places: Iterable[Tensor], layout: Layout) -> Tensor:
-    """The weighted sum of the estimates. The last kind of gap takes all that lies in no other's ``places``."""
-
-    def weighted(estimate: Tensor, weights: tuple[float, ...]) -> Tensor:
-        for mode in layout.modes("V"):
-            if len(weights) == layout.shape[mode]:
-                return estimate * estimate.new_tensor(weights).reshape(-1, *[1] * (estimate.ndim - 2 - mode))
-        return estimate * (sum(weights) / len(weights))
-
-    *larger, value = (add(weighted(estimates[member], w) for member, w in weights.items()) for weights in blend)
-    for own, where in reversed(list(zip(larger, places, strict=False))):
-        value = torch.where(where, own, value)
-    return value
+#: What fills a sample on which nothing can be tested.
+UNTESTED = Member("smooth")
 
 
 @dataclass(frozen=True)
@@ -95,9 +82,9 @@ class Plan:
         iterations: After how many a member stops, where more did not help on the held-out entries.
     """
 
-    weights: Blend
-    lead: Member
-    fallback: Member
+    weights: Blend = ({UNTESTED: (1.0,)},)
+    lead: Member = UNTESTED
+    fallback: Member = UNTESTED
     kinds: tuple[Kind, ...] = (Kind(),)
     start: Blend = ()
     start_error: float = 0.0
@@ -108,12 +95,13 @@ class Plan:
     @property
     def members(self) -> list[Member]:
         """Those that have to run, each after the ones that it starts from."""
-        used = {member: None for weights in (*self.start, *self.weights, *self.cleaning) for member in weights}
-        return sorted(used, key=lambda member: member.refines)
+        used = [member for weights in (*self.weights, *self.cleaning) for member in weights]
+        sources = [member for weights in self.start for member in weights] if any(m.refines for m in used) else []
+        return sorted(dict.fromkeys(sources + used), key=lambda member: member.refines)
 
     def stored(self) -> dict[str, Any]:
         """As lists, numbers and strings. Members are named by their place in a list."""
-        members = list(dict.fromkeys([*self.members, self.fallback]))
+        members = list(dict.fromkeys([*self.members, self.fallback, *(member for own in self.start for member in own)]))
         described = [(m.model, m.options, [(type(v).__name__, asdict(v)) for v in m.views], m.refines) for m in members]
         return _renamed(vars(self), members.index) | {"members": described, "kinds": list(map(tuple, self.kinds))}
 
@@ -122,7 +110,8 @@ class Plan:
         """The inverse of :meth:`stored`."""
         fields = dict(stored)
         members = [Member(name, own, _views(views), refines) for name, own, views, refines in fields.pop("members")]
-        return Plan(**_renamed(fields, members.__getitem__) | {"kinds": tuple(Kind(*k) for k in fields["kinds"])})
+        fields["kinds"] = tuple(Kind(*kind) for kind in fields["kinds"])
+        return Plan(**_renamed(fields, members.__getitem__))
 
     @staticmethod
     def from_version_1(members: list[dict[str, Any]]) -> Plan:
@@ -133,7 +122,7 @@ class Plan:
                 old["model"], {}
             )
             weights[Member(old["model"], tuple(own.items()), _views(old["views"]))] = (old["weight"],)
-        return Plan((weights,), max(weights, key=weights.__getitem__), Member(Smooth.name))
+        return Plan((weights,), max(weights, key=weights.__getitem__))
 
 
 def _views(stored: Iterable[Any]) -> tuple[View, ...]:

@@ -10,8 +10,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchtc.auto.plan import Blend, Member
-from torchtc.auto.trial import Trial
+from torchtc.auto.parts import Part
+from torchtc.auto.trial import Trial, index_along
 from torchtc.core.observation import Observation
 from torchtc.core.solution import TAIL, UncertaintyWarning
 from torchtc.functional.batch import add
@@ -39,15 +39,16 @@ def untested_errors(data: Observation, rmse: float) -> tuple[Tensor, Tensor]:
     return torch.zeros_like(data.weight).masked_fill(~data.mask, rmse), math.sqrt(2) * levels.erfinv()[None]
 
 
-def expected_errors(trial: Trial, blend: Blend, real: Tensor, estimates: dict[Member, Tensor]) -> tuple[Tensor, Tensor]:
-    """The ``std`` of each entry of the ``real`` blend of ``estimates``, and the quantiles of error over ``std``."""
-    data, tests, mock, members = trial.data, trial.tests, trial.value(blend), list(trial.shares(blend))
+def expected_errors(trial: Trial, result: Part, real: Tensor) -> tuple[Tensor, Tensor]:
+    """The ``std`` of each entry of the ``real`` value of a ``result``, and the quantiles of error over ``std``."""
+    data, tests, blend = trial.data, trial.tests, result.plan.weights
+    mock, members = trial.blended(blend), list(trial.shares(blend))
     index, kind = torch.cat([t.places for t in tests]), torch.cat([t.places * 0 + i for i, t in enumerate(tests)])
     size = torch.cat([trial.missed(mock, test).abs() for test in tests])
     size = size + 0.01 * size.mean() + 1e-7
     weight = torch.cat([test.weight * test.gaps.portion.sqrt() / len(test.places) for test in tests])
     weight = weight / weight.sum()
-    features = _features(trial.holdout.train, mock, [trial.estimates[member] for member in members])
+    features = _features(trial.holdout.train, mock, [trial.solutions[member].value for member in members])
     known = torch.stack([f.expand_as(mock).take(index) for f in features], 1)
     centre = weight @ known
     deviation = (weight @ (known - centre) ** 2).sqrt() + 0.1
@@ -56,12 +57,12 @@ def expected_errors(trial: Trial, blend: Blend, real: Tensor, estimates: dict[Me
     slopes[0] = slopes[0].clamp(_LEAST_GROWTH, _MOST_GROWTH)
     fitted = (known - centre) @ slopes
     # Only the depth is trusted beyond the range that the held-out entries cover.
-    features = _features(data, real, [estimates[member] for member in members])
+    features = _features(data, real, [result.solutions[member].value for member in members])
     features[1:] = [f.clamp(column.min(), column.max()) for f, column in zip(features[1:], known.mT[1:], strict=True)]
     logs = add((f - c) * slope for f, c, slope in zip(features, centre, slopes, strict=True)).expand_as(real)
 
     for mode in data.layout.modes("VXC"):
-        own = trial.index_along(mode + 1, index)
+        own = index_along(mock, mode, index)
         effects = _effects(size / fitted.exp(), kind, own, real.shape[mode + 1])
         fitted, logs = fitted + effects[own], logs + effects.reshape(-1, *[1] * (real.ndim - mode - 2))
     ratios, constants = size / fitted.exp(), []

@@ -38,11 +38,6 @@ def _axis(plain: Layout, mode: int) -> int:
     return mode if plain.origin is None else plain.origin[mode]
 
 
-def _reshaped(data: Observation, values: Tensor, mask: Tensor, letters: str) -> Observation:
-    layout = Layout(letters, tuple(values.shape[1:]))
-    return Observation(values, mask, mask.to(values.dtype), layout, sigma=data.sigma)
-
-
 @dataclass(frozen=True)
 class Relabelled(View):
     """With other letters for the axes."""
@@ -71,8 +66,8 @@ class Folded(View):
 
     def apply(self, data: Observation) -> Observation:
         dim, extra, letters = self.mode + 1, -data.layout.shape[self.mode] % self.period, data.layout.letters
-        values, mask = (padded(t, dim, 0, extra).unflatten(dim, (-1, self.period)) for t in (data.values, data.mask))
-        return _reshaped(data, values, mask, f"{letters[: self.mode]}?T{letters[dim:]}")
+        folded = data.mapped(lambda t: padded(t, dim, 0, extra).unflatten(dim, (-1, self.period)) if t.ndim > 1 else t)
+        return folded.reshaped(Layout(f"{letters[: self.mode]}?T{letters[dim:]}", folded.layout.shape))
 
     def undo(self, value: Tensor, data: Observation) -> Tensor:
         return value.flatten(self.mode + 1, self.mode + 2).narrow(self.mode + 1, 0, data.layout.shape[self.mode])
@@ -89,10 +84,9 @@ class Unfolded(View):
         return f"axes {_axis(plain, self.days)} and {_axis(plain, self.slots)} as time"
 
     def apply(self, data: Observation) -> Observation:
-        length = data.layout.shape[self.days] * data.layout.shape[self.slots]
-        moved = (t.movedim((self.days + 1, self.slots + 1), (-2, -1)) for t in (data.values, data.mask))
-        values, mask = (t.reshape(len(t), -1, length) for t in moved)
-        return _reshaped(data, values, mask, "XT")
+        length, dims = data.layout.shape[self.days] * data.layout.shape[self.slots], (self.days + 1, self.slots + 1)
+        moved = data.mapped(lambda t: t.movedim(dims, (-2, -1)) if t.ndim > 1 else t)
+        return moved.reshaped(Layout("XT", (data.values[0].numel() // length, length)))
 
     def undo(self, value: Tensor, data: Observation) -> Tensor:
         dims = (self.days + 1, self.slots + 1)

@@ -62,7 +62,7 @@ def handed_back(solution: Solution, x: Any) -> Solution:
 def _by_layout(batch: Task) -> list[Task]:
     """Runs of samples that have their variables, if any, along the same axis. ``auto`` finds those itself."""
     known = batch.known
-    if not isinstance(batch.method, str) or batch.method == Auto.name or "sigma" in batch.options:
+    if not batch.scalable or batch.method == Auto.name:
         return [batch]
     inside = batch.mask if known.region is None else batch.mask & known.region.to(batch.mask.device)
     layout = Layout.of(known.layout and known.layout[1:], known.shape[1:]).at(_by_mode(known.coords))

@@ -65,7 +65,8 @@ class Gaps(NamedTuple):
 
     def take(self, rows: Sequence[int]) -> Gaps:
         """Those of some of the samples."""
-        return self._make([picked(field, rows) if isinstance(field, Tensor) else field for field in self])
+        missing, seen, portion, lengths = (picked(t, rows) for t in self[:4])
+        return Gaps(missing, seen, portion, lengths, self.kind)
 
     def within(self, crop: Callable[[Tensor], Tensor], rows: Sequence[int]) -> Gaps:
         """Those in the blocks that ``crop`` cuts, one from each of the samples ``rows``."""
@@ -174,8 +175,7 @@ def _measured(missing: Tensor, seen: Tensor, portion: Tensor, kind: Kind) -> Gap
     variance = (1 - (1 - 2 * total(missing) / units.clamp_min(1)) ** 2).clamp_min(1e-9)
     lengths = []
     for dim, size in enumerate(seen.shape[1:], 1):
-        changes, pairs = seen.narrow(dim, 1, size - 1) ^ seen.narrow(dim, 0, size - 1), counted.narrow(dim, 1, size - 1)
-        pairs = pairs & counted.narrow(dim, 0, size - 1)
+        changes, pairs = seen.diff(dim=dim), counted.narrow(dim, 1, size - 1) & counted.narrow(dim, 0, size - 1)
         unlike = 2 * total(changes & pairs) / total(pairs).clamp_min(1) / variance  # one minus the correlation
         # On little data, chance alone gives some correlation.
         scattered = unlike > 1 - _SCATTERED - 2 * units**-0.5

@@ -44,7 +44,8 @@ class Request(NamedTuple):
 
     def take(self, rows: Sequence[int]) -> Request:
         """The request for some of the samples."""
-        return self._make([picked(field, rows) if isinstance(field, Tensor) else field for field in self])
+        own: dict[str, Any] = {name: picked(t, rows) for name, t in self._asdict().items() if isinstance(t, Tensor)}
+        return self._replace(**own)
 
 
 class Run(NamedTuple):

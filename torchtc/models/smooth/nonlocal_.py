@@ -256,7 +256,7 @@ class NonlocalRounds(Model):
 
     def __init__(self, *, rounds: int, pace: Sequence[Any], stride: int | None = None, **options: Any):
         super().__init__(**options)
-        loop = self.loop | {"max_iter": min(rounds, self.max_iter), "tol": 0}
+        loop: dict[str, Any] = self.loop | {"max_iter": min(rounds, self.max_iter), "tol": 0}
         self.solver = PatchGroups(self.noise, rounds, pace=Pace(*pace)._replace(stride=stride or pace[-1]), **loop)
 
     def bridged(self, data: Observation) -> Sequence[int]:

@@ -1,16 +1,29 @@
-"""The crop by which a large sample is judged."""
+"""Where a sample is tried: in one or more *folds*, each a copy of it or of a crop with other entries held out."""
 
 import itertools
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchtc.auto.candidates import Row
+from torchtc.auto.facts import Facts
+from torchtc.auto.plan import Member
 from torchtc.core.gaps import Gaps
 from torchtc.core.noise import typical_step
 from torchtc.core.observation import Observation
 
+# So many times more entries are held out for wide gaps, whose errors are alike, and for tensors' many candidates.
+_WIDE_FACTOR = 8
+#: The greatest share held out; more would make the trial a harder problem than the real one. For the same reason a
+#: crop holds out only a share of as many entries.
+MOST_HELD_OUT, _IN_CROP = 0.1, 0.4
+_LEAST_HELD_OUT, _MOST_FOLDS = 0.005, 8
+# A crop has this share of a sample's entries, within these limits. Other data than pictures, where a crop may hide a
+# low rank, is cropped from this size on.
+_CROP_SHARE, _SMALLEST_CROP, _LARGEST_CROP, _LARGE = 1 / 7, 25_000, 120_000, 400_000
 # A crop is at least this many entries wide, and this many gaps.
 _LEAST_SIDE, _GAPS_ACROSS = 24, 8
 # About so many places are examined, at most.
@@ -30,7 +43,49 @@ class Crop(NamedTuple):
         return sample[tuple(slice(first, first + side) if size > 1 else slice(1) for first, side, size in spans)]
 
 
-def typical_crop(data: Observation, kinds: list[Gaps], entries: float, noise: str | None) -> Crop | None:
+class Folds(NamedTuple):
+    """About ``share`` of the observed entries is held out in each of a ``number`` of copies of the ``crop``.
+
+    With ``after_race``, a single fold first decides which candidates are worth the others.
+    """
+
+    share: float
+    number: int
+    crop: Crop
+    cropped: bool = False
+    after_race: bool = False
+
+
+def folds_for(
+    data: Observation,
+    kinds: list[Gaps],
+    sample: int,
+    facts: Facts,
+    rows: Mapping[Member, Row],
+    noise: str | None,
+    cropping: bool,
+) -> Folds:
+    """Those for one sample of a batch, whose candidates are ``rows``."""
+    effort, layout = facts.effort, data.layout
+    wanted = effort.held_out * (_WIDE_FACTOR if facts.wide or facts.tensor else 1) / (facts.share * facts.entries)
+    smallest = _SMALLEST_CROP / min(1, 2 * facts.share) ** 0.5  # a sparse sample has less to hold out
+    budget = effort.crop * min(max(_CROP_SHARE * facts.entries, smallest), _LARGEST_CROP)
+    large = facts.entries >= (2 * budget if facts.picture else _LARGE)
+    if cropping and large and not facts.series and not layout.positions:
+        own = [gaps.take([sample]) for gaps in kinds if gaps.portion[sample] > 0]
+        if crop := _typical_crop(data.take([sample]), own, budget, noise):
+            return Folds(min(MOST_HELD_OUT, _IN_CROP * wanted * facts.entries / math.prod(crop.shape)), 1, crop, True)
+    share, whole = min(MOST_HELD_OUT, max(_LEAST_HELD_OUT, wanted)), Crop(layout.shape, (0,) * len(layout.shape))
+    if facts.picture and (layout.colour or not facts.voids):
+        return Folds(share, 1, whole)  # its entries are many, or its candidates costly
+    affordable = int(effort.folded_work / (facts.entries * max(1, sum(row.cost for row in rows.values()))))
+    useful = _MOST_FOLDS if facts.voids else math.ceil(wanted / share)
+    least = effort.fibre_folds if facts.fibres else 1
+    count = min(useful, affordable, 2 if facts.tensor and not facts.wide else _MOST_FOLDS)
+    return Folds(share, max(least, count), whole, after_race=least > 1)
+
+
+def _typical_crop(data: Observation, kinds: list[Gaps], entries: float, noise: str | None) -> Crop | None:
     """A crop of one sample with about so many ``entries``; ``None`` if it would save little or lack a kind of gap.
 
     It is cut along the smooth modes but not along a spectrum. Errors are to be expected among the gaps and where the
