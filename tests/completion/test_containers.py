@@ -150,3 +150,13 @@ def test_the_stored_entries_of_a_sparse_matrix_are_observed_even_if_zero(kind):
     assert type(result) is type(x) and getattr(result, "layout", None) == getattr(x, "layout", None)
     dense = result.to_dense() if torch.is_tensor(x) else result.toarray()
     np.testing.assert_array_equal(dense, tc.complete(field, SEEN, **SMOOTH))
+
+
+def test_an_empty_chunk_stays_missing_and_each_chunk_gets_its_part_of_the_description():
+    times = np.arange(1200.0) + (np.arange(1200) > 1000)
+    x, high = np.where((times < 900) | (times % 7 == 0), np.nan, times), np.where(times == 1099, 1098.5, np.inf)
+    lazy = tc.complete(dask.array.from_array(x, 300), method="smooth", coords={0: times}, bounds=(None, high), tol=1e-6)
+    with pytest.warns(tc.UnfilledWarning, match="A chunk has no observed entries, so it stays missing"):
+        result = lazy.compute(scheduler="synchronous")
+    assert np.isnan(result[:600]).all()
+    np.testing.assert_allclose(result[920:1190], np.minimum(times, high)[920:1190], atol=0.01)

@@ -10,6 +10,7 @@ from torchtc.models.registry import MODELS
 
 SHAPE = (3, 10, 9)
 X, MASK = smooth(*SHAPE), covering(SHAPE)
+LARGE = tc.data.astronaut()[1, :168, 40:200].double()
 BRIEF = {"max_iter": 4, "tol": 0}
 
 pytestmark = pytest.mark.parametrize("name", tc.list_models())
@@ -59,6 +60,41 @@ def test_samples_are_independent(name):
         alone = model.solve(x[i : i + 1], mask[i : i + 1])
         torch.testing.assert_close(together.value[i], alone.value[0], atol=1e-6, rtol=1e-6)
         assert (together.iterations[i], together.converged[i]) == (alone.iterations, alone.converged)
+
+
+@pytest.mark.filterwarnings("ignore::torchtc.ConvergenceWarning")
+def test_the_contracts_hold_on_a_large_input(name):
+    """Large enough for auto to judge it on a crop. One sample has scattered gaps, and the other holes."""
+    x = tc.data.astronaut()[1, :240, :232].double() if name in ("auto", "smooth") else LARGE
+    masks = torch.stack([covering(x.shape, 0.8), tc.data.text_mask(x.shape)])
+    options = {"max_iter": 4 if name == "unrolled" else 2, **({"rank": 4} if name == "fbcp" else {})}
+    model = tc.get_model(name, **options)
+    together = model.solve(torch.stack([x, 3 * x]), masks)
+    assert torch.equal(together.value[0][masks[0]], x[masks[0]])
+
+    # Alone, in other units, with other hidden values, with a gradient, and with the default tolerance written out.
+    given = (1024 * x).masked_fill(~masks[0], torch.inf).requires_grad_()
+    alone = tc.get_model(name, tol=model.tol, **options).solve(given[None], masks[0])
+    torch.testing.assert_close(alone.value[0] / 1024, together.value[0], atol=1e-6, rtol=0)
+    torch.testing.assert_close(alone.residual[0], together.residual[0], atol=1e-6, rtol=1e-4)
+    (gradient,) = torch.autograd.grad(alone.value[0][~masks[0]].square().sum(), given)
+    assert gradient.isfinite().all() and gradient.any() and not gradient[~masks[0]].any()
+
+
+def test_init_is_honoured_or_refused(name):
+    model = tc.get_model(name, max_iter=2, tol=0)
+    if name in ("auto", "fbcp"):
+        with pytest.raises(ValueError, match="takes no init"):
+            model(X[None], MASK, init=X[None])
+    else:
+        near, far = (model(X[None], MASK, init=start[None]) for start in (X, X + 3 * torch.rand(SHAPE)))
+        assert (near - X).norm() < (far - X).norm()
+
+
+@pytest.mark.parametrize("option", ["max_iter", "tol"])
+def test_the_stopping_rule_cannot_be_changed_behind_the_solver(name, option):
+    with pytest.raises(ValueError, match=f"Build it again, with {option}=7"):
+        setattr(tc.get_model(name), option, 7)
 
 
 def test_no_state_no_global_randomness_no_output(name, capsys):

@@ -8,6 +8,7 @@ import torchtc as tc
 from tests.models.test_pytorch import build
 from tests.samples import covering, smooth
 from torchtc.cli.options import device_of
+from torchtc.functional import decomposition
 from torchtc.models.registry import MODELS
 
 X, MASK = smooth(2, 3, 8, 7) + 0.02 * torch.arange(7).cos(), covering((3, 8, 7))
@@ -16,12 +17,27 @@ ATEN = torch.ops.aten
 
 
 class Quirks(TorchDispatchMode):
-    """Rounds the inputs of products while TF32 is on, and refuses what some devices lack."""
+    """Rounds the inputs of products while TF32 is on, and refuses what some devices lack, inside our operators too."""
+
+    refused, on_cpu = 0, False
+
+    def decompose(self, *args):
+        self.on_cpu = True  # it leaves MPS, the one device that ignores lazy conjugates
+        try:
+            return decomposition._kernel(*args)
+        finally:
+            self.on_cpu = False
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        assert func.overloadpacket not in (ATEN.nanmedian, ATEN.kthvalue, ATEN._linalg_eigh)
+        if func.overloadpacket is torch.ops.torchtc.decompose:
+            with self:  # a mode is off while it handles an operator
+                return self.decompose(*args)
+        assert func.overloadpacket not in (ATEN.nanmedian, ATEN.kthvalue)
+        if func.overloadpacket in (ATEN.linalg_eigh, ATEN._linalg_eigh):
+            self.refused += 1
+            raise torch.linalg.LinAlgError("eigh fails on this device")
         if func.overloadpacket in (ATEN.mm, ATEN.bmm):
-            assert not any(t.is_conj() for t in args)
+            assert self.on_cpu or not any(t.is_conj() for t in args)
             if torch.get_float32_matmul_precision() != "highest" and args[0].dtype == torch.float32:
                 args = [(t.contiguous().view(torch.int32) & -(2**13)).view(torch.float32) for t in args]
         return func(*args, **(kwargs or {}))
@@ -39,10 +55,31 @@ def test_tf32_lazy_conjugates_and_missing_operations_change_nothing(name, tf32):
     model = build(name, **({"noise": "gaussian"} if "noise" in MODELS[name].options() else {}))
     with torch.no_grad():
         expected = model(X, MASK)
-        with Quirks():
-            assert not torch.equal(X @ X.mT, (X.double() @ X.double().mT).float())
+        with Quirks() as quirks:
             torch.testing.assert_close(model(X, MASK), expected, atol=1e-5, rtol=0)
+    assert quirks.refused or name not in ("lrtv", "halrtc", "tnn")
     assert torch.get_float32_matmul_precision() == "high"
+
+
+def test_the_imitation_of_tf32_spoils_an_unguarded_product(tf32):
+    exact = X.double() @ X.double().mT
+    with Quirks():
+        imitated = X @ X.mT
+    torch.set_float32_matmul_precision("highest")
+    assert (X @ X.mT - exact).abs().max() < 1e-5 < 1e-3 < (imitated - exact).abs().max()
+
+
+def test_a_checkpoint_is_recomputed_without_tf32(tf32):
+    seen = []
+
+    class Witness(torch.nn.Module):
+        def forward(self, x):
+            seen.append(torch.get_float32_matmul_precision())
+            return x.tanh()
+
+    result = tc.solvers.ADMM([Witness()], max_iter=4, tol=0, gradient="checkpoint")(X.clone().requires_grad_(), MASK)
+    result.sum().backward()
+    assert seen == ["highest"] * 8
 
 
 def test_each_rank_gets_its_own_gpu(monkeypatch):

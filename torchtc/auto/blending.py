@@ -37,16 +37,16 @@ def weights_for(
     sizes = np.linalg.norm(errors, axis=1)
     kept = ~np.array(simple) | (count > 1) | (sizes <= _HOPELESS * sizes.min())
 
-    def fit(own: Array) -> Array:
-        weights, fallback = np.zeros(len(own)), np.flatnonzero(np.array(safe)[kept]).tolist()
-        weights[kept] = bagged_weights(own[kept], fallback) if separate < _MANY_GAPS else blend_weights(own[kept])
+    def fit(subset: Array) -> Array:
+        weights, fallback = np.zeros(len(subset)), np.flatnonzero(np.array(safe)[kept]).tolist()
+        weights[kept] = bagged_weights(subset[kept], fallback) if separate < _MANY_GAPS else blend_weights(subset[kept])
         return weights
 
     if not 1 < count <= _FEW_VARIABLES or len(errors) == 1:
         return fit(errors)[:, None]
     # Each variable counts relative to its least error, and has half the say in its own weights.
     counts = np.bincount(variable, minlength=count)
-    least = np.min([np.bincount(variable, own**2, count) for own in errors], 0) / np.maximum(counts, 1)
+    least = np.min([np.bincount(variable, row**2, count) for row in errors], 0) / np.maximum(counts, 1)
     typical = np.quantile(least[counts > 0], 0.5, method="lower")
     least = np.maximum(np.where(counts >= _ENOUGH // 3, least, typical), 1e-4 * typical) + 1e-14
     shared = fit(errors / np.sqrt(least)[variable])

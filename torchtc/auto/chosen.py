@@ -137,7 +137,9 @@ class Chosen(Blending):
             plan, value = part.plan, part.blended(part.plan.weights)
             if plan.cleaning:
                 value = torch.where(picked(data.mask, part.rows), part.blended(plan.cleaning), value)
-            converged = torch.stack([part.solutions[member].converged for own in plan.weights for member in own]).all(0)
+            converged = torch.stack(
+                [part.solutions[member].converged for weights in plan.weights for member in weights]
+            ).all(0)
             solutions.append(replace(part.solutions[plan.lead], value=value, converged=converged, details={}))
         return replace(joined(solutions), details={} if data.sigma is None else {"sigma": data.sigma}), parts
 

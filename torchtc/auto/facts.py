@@ -91,4 +91,4 @@ class Facts:
             add(gaps.portion * (tensor and bool(gaps.kind.spans)) for gaps in kinds) > 0.5,
         )
         samples = zip(periods, *(column.tolist() for column in columns), strict=True)
-        return [Facts(layout, effort, data.sigma is not None, *own) for own in samples]
+        return [Facts(layout, effort, data.sigma is not None, *values) for values in samples]

@@ -72,8 +72,8 @@ def folds_for(
     budget = effort.crop * min(max(_CROP_SHARE * facts.entries, smallest), _LARGEST_CROP)
     large = facts.entries >= (2 * budget if facts.picture else _LARGE)
     if cropping and large and not facts.series and not layout.positions:
-        own = [gaps.take([sample]) for gaps in kinds if gaps.portion[sample] > 0]
-        if crop := _typical_crop(data.take([sample]), own, budget, noise):
+        present = [gaps.take([sample]) for gaps in kinds if gaps.portion[sample] > 0]
+        if crop := _typical_crop(data.take([sample]), present, budget, noise):
             return Folds(min(MOST_HELD_OUT, _IN_CROP * wanted * facts.entries / math.prod(crop.shape)), 1, crop, True)
     share, whole = min(MOST_HELD_OUT, max(_LEAST_HELD_OUT, wanted)), Crop(layout.shape, (0,) * len(layout.shape))
     if facts.picture and (layout.colour or not facts.voids):

@@ -29,8 +29,8 @@ class Part:
     def blended(self, blend: Blend) -> Tensor:
         """The weighted sum of the members' results. The last kind of gap takes all that is of no other."""
         *larger, value = (add(self._weighted(member, w) for member, w in weights.items()) for weights in blend)
-        for own, where in reversed(list(zip(larger, self.places, strict=False))):
-            value = torch.where(where, own, value)
+        for of_kind, where in reversed(list(zip(larger, self.places, strict=False))):
+            value = torch.where(where, of_kind, value)
         return value
 
     def _weighted(self, member: Member, weights: tuple[float, ...]) -> Tensor:
@@ -59,8 +59,8 @@ def solve_together(
     solution, unfilled = solve_through(member.views, model_of(member), data, request)
     lacking, first = unfilled.flatten(1).any(1).tolist(), 0
     for part in users:
-        own, span = taken(solution, range(first, first + len(part.rows))), slice(first, first + len(part.rows))
+        result, span = taken(solution, range(first, first + len(part.rows))), slice(first, first + len(part.rows))
         if any(lacking[span]) and member != (fallback := part.plan.fallback):
             solve_together(fallback, model_of, [p for p in users if p.plan.fallback == fallback], batch, Request())
-            own = replace(own, value=torch.where(unfilled[span], part.solutions[fallback].value, own.value))
-        part.solutions[member], first = own, span.stop
+            result = replace(result, value=torch.where(unfilled[span], part.solutions[fallback].value, result.value))
+        part.solutions[member], first = result, span.stop

@@ -60,8 +60,10 @@ class Member(NamedTuple):
             return MODELS[self.model](**options | ({} if "weights" in options else dict(shared))).requires_grad_(False)
 
 
-#: For each kind of gap, the weights of some members: a single one, or one for each variable.
-Blend = tuple[Mapping[Member, tuple[float, ...]], ...]
+#: The weights of some members: a single one, or one for each variable.
+Weights = Mapping[Member, tuple[float, ...]]
+#: Those for each kind of gap.
+Blend = tuple[Weights, ...]
 
 
 #: What fills a sample on which nothing can be tested.
@@ -101,7 +103,9 @@ class Plan:
 
     def stored(self) -> dict[str, Any]:
         """As lists, numbers and strings. Members are named by their place in a list."""
-        members = list(dict.fromkeys([*self.members, self.fallback, *(member for own in self.start for member in own)]))
+        members = list(
+            dict.fromkeys([*self.members, self.fallback, *(member for weights in self.start for member in weights)])
+        )
         described = [(m.model, m.options, [(type(v).__name__, asdict(v)) for v in m.views], m.refines) for m in members]
         return _renamed(vars(self), members.index) | {"members": described, "kinds": list(map(tuple, self.kinds))}
 
@@ -109,7 +113,9 @@ class Plan:
     def restored(stored: Mapping[str, Any]) -> Plan:
         """The inverse of :meth:`stored`."""
         fields = dict(stored)
-        members = [Member(name, own, _views(views), refines) for name, own, views, refines in fields.pop("members")]
+        members = [
+            Member(name, options, _views(views), refines) for name, options, views, refines in fields.pop("members")
+        ]
         fields["kinds"] = tuple(Kind(*kind) for kind in fields["kinds"])
         return Plan(**_renamed(fields, members.__getitem__))
 
@@ -118,10 +124,10 @@ class Plan:
         """Version 1 is a list of members, each with one weight for all gaps."""
         weights = {}
         for old in members:
-            own = {name: tuple(ranks) for name, ranks in old["options"].items()} | _VERSION_1_OPTIONS.get(
+            options = {name: tuple(ranks) for name, ranks in old["options"].items()} | _VERSION_1_OPTIONS.get(
                 old["model"], {}
             )
-            weights[Member(old["model"], tuple(own.items()), _views(old["views"]))] = (old["weight"],)
+            weights[Member(old["model"], tuple(options.items()), _views(old["views"]))] = (old["weight"],)
         return Plan((weights,), max(weights, key=weights.__getitem__))
 
 

@@ -22,7 +22,7 @@ from torchtc.auto.effort import Effort
 from torchtc.auto.facts import Facts
 from torchtc.auto.folds import MOST_HELD_OUT, Folds, folds_for
 from torchtc.auto.parts import solve_together
-from torchtc.auto.plan import Blend, Member, Plan
+from torchtc.auto.plan import Blend, Member, Plan, Weights
 from torchtc.auto.trial import Trial, trials_of
 from torchtc.core.gaps import kinds_of_gap, split_by_size
 from torchtc.core.holdout import Holdout, without_noise
@@ -93,9 +93,9 @@ class Search:
         kinds = split_by_size(data, kinds_of_gap(data))
         choices: dict[int, Choice] = {}
         facts = Facts.of(data, kinds, self.effort)
-        rows = [candidates(own) for own in facts]
-        fallbacks = [next(iter(own)) for own in rows]
-        folds = [folds_for(data, kinds, i, own, rows[i], self.noise, cropping) for i, own in enumerate(facts)]
+        rows = [candidates(sample) for sample in facts]
+        fallbacks = [next(iter(sample)) for sample in rows]
+        folds = [folds_for(data, kinds, i, sample, rows[i], self.noise, cropping) for i, sample in enumerate(facts)]
 
         def tried(wanted: dict[int, Folds]) -> tuple[Holdout, dict[int, _Contest]]:
             holdout, trials = trials_of(data, kinds, wanted, fallbacks)
@@ -104,7 +104,7 @@ class Search:
             self._try(holdout, list(contests.values()))
             return holdout, contests
 
-        for samples in grouped(own.crop.shape for own in folds).values():
+        for samples in grouped(sample.crop.shape for sample in folds).values():
             if racing := {i: folds[i]._replace(number=1) for i in samples if folds[i].after_race}:
                 for contest in tried(racing)[1].values():
                     self._drop_losers(contest, least_gain=0)
@@ -113,7 +113,7 @@ class Search:
                 self._add_refinements(contest)
             self._try(holdout, list(contests.values()))
             choices |= {i: self._decided(contest) for i, contest in contests.items()}
-        if again := [i for i, own in enumerate(folds) if i not in choices and own.cropped]:
+        if again := [i for i, sample in enumerate(folds) if i not in choices and sample.cropped]:
             choices |= zip(again, self._choices(data.take(again), cropping=False), strict=True)
         if len(choices) < len(facts):
             _warn("No observed entries can imitate these gaps, so the method is untested and its error unknown.")
@@ -130,12 +130,14 @@ class Search:
 
         for member, row in rows.items():
             users = [c for c in contests if member in c.rows and member not in c.trial.solutions]
-            request = Request(progress=self.progress.part(row.cost / (2 * sum(own.cost for own in rows.values()) + 1)))
+            request = Request(
+                progress=self.progress.part(row.cost / (2 * sum(other.cost for other in rows.values()) + 1))
+            )
             if row.settles and users:
                 # In a wide gap, fills creep for long before they arrive.
                 allowed = holdout.data.mask.new_tensor([not c.facts.wide for c in users for _ in c.trial.rows])
-                own = holdout.take([fold for c in users for fold in c.trial.rows])
-                request = request._replace(stop=_once_settled(own, allowed, self.noise))
+                their_folds = holdout.take([fold for c in users for fold in c.trial.rows])
+                request = request._replace(stop=_once_settled(their_folds, allowed, self.noise))
             solve_together(member, model_of, [c.trial for c in users], holdout.train, request)
 
     def _drop_losers(self, contest: _Contest, least_gain: float) -> None:
@@ -172,9 +174,12 @@ class Search:
                 f"{trial.unmatched:.0%} of the missing entries lie in gaps too long to imitate with the observed ones, "
                 "so the choice of method and the estimated error are extrapolated there. max_gap leaves them missing."
             )
-        for loser in sorted((member for member in rows if member.refines), key=trial.error)[1:]:
+        refiners = sorted((member for member in rows if member.refines), key=trial.error)
+        for loser in refiners[1:]:
             del rows[loser]  # one reading is enough, at this cost
         weights = contest.best_blend(rows)
+        if refiners and trial.folds.cropped:
+            weights = tuple(_favouring(refiners[0], rows[refiners[0]].follows, of_kind) for of_kind in weights)
         cleaning = contest.best_blend(member for member in rows if member.denoises) if self.noise else ()
         shares = trial.shares(weights)
         lead = max(shares, key=lambda member: (rows[member].cost > 0, shares[member]))
@@ -198,6 +203,15 @@ class Search:
         fits = (m.built(self.noise, self.shared).solve_observation(holdout.train, Request()) for m in NOISE_PROBES)
         squared = torch.stack([data.deviation() ** 2, *(holdout.squared_error(fit.value) for fit in fits)])
         return (squared.where(squared > 0, math.inf).amin(0) / (2 if self.noise == "laplace" else 1) + 1e-12).sqrt()
+
+
+def _favouring(refiner: Member, sources: tuple[str, ...], weights: Weights) -> Weights:
+    """Near a crop's borders a refinement has less to go by, so the models that it improves on get about twice the
+    weight that they deserve on the whole. Half of it goes to the ``refiner``."""
+    if refiner not in weights:
+        return weights
+    halves = {member: tuple(w / 2 for w in weights[member]) for member in weights if member.model in sources}
+    return {**weights, **halves, refiner: tuple(map(sum, zip(weights[refiner], *halves.values(), strict=True)))}
 
 
 def _once_settled(holdout: Holdout, allowed: Tensor, noise: str | None) -> Callable[[int, Any], Tensor]:

@@ -51,7 +51,7 @@ def trials_of(
     data: Observation, kinds: list[Gaps], folds: Mapping[int, Folds], fallbacks: Sequence[Member]
 ) -> tuple[Holdout, dict[int, Trial]]:
     """The folds of some samples as one batch, and the trial of each. The folds must have one shape."""
-    owners = [sample for sample, own in folds.items() for _ in range(own.number)]
+    owners = [sample for sample, planned in folds.items() for _ in range(planned.number)]
 
     def in_folds(t: Tensor) -> Tensor:
         if t.ndim == 1 or not folds[owners[0]].cropped:
@@ -59,16 +59,16 @@ def trials_of(
         return torch.stack([folds[sample].crop.of(t[sample]) for sample in owners])
 
     mocked, shares = [gaps.within(in_folds, owners) for gaps in kinds], [folds[sample].share for sample in owners]
-    numbers = [number for own in folds.values() for number in range(own.number)]
+    numbers = [number for planned in folds.values() for number in range(planned.number)]
     holdout, trials = Holdout.of(data.mapped(in_folds), mocked, data.weight.new_tensor(shares), numbers), {}
     for sample, rows in grouped(owners).items():
-        own, whole = holdout.take(rows), data.take([sample])
+        its_folds, whole = holdout.take(rows), data.take([sample])
         tests = [
-            _test(whole, gaps.take([sample]), own, picked(mock.missing, rows), held)
-            for gaps, mock, held in zip(kinds, mocked, own.held, strict=True)
+            _test(whole, gaps.take([sample]), its_folds, picked(mock.missing, rows), held)
+            for gaps, mock, held in zip(kinds, mocked, its_folds.held, strict=True)
             if gaps.portion[sample] > 0
         ]
-        trials[sample] = Trial(whole, folds[sample], own, tests, rows, fallbacks[sample])
+        trials[sample] = Trial(whole, folds[sample], its_folds, tests, rows, fallbacks[sample])
     return holdout, trials
 
 
@@ -122,8 +122,8 @@ class Trial(Part):
     def _counting(self, weights: list[Tensor]) -> Holdout:
         """The holdout with these weights for each test's entries. Each kind counts as it does among the real gaps."""
         weight = torch.zeros_like(self.holdout.data.weight, memory_format=torch.contiguous_format)
-        for test, portion, own in zip(self.tests, self.portions, weights, strict=True):
-            weight.put_(test.places, portion * test.growth * own)
+        for test, portion, of_test in zip(self.tests, self.portions, weights, strict=True):
+            weight.put_(test.places, portion * test.growth * of_test)
         return self.holdout._replace(weight=weight)
 
     def squared_error(self, value: Tensor) -> Tensor:
@@ -168,13 +168,13 @@ class Trial(Part):
             weights = weights_for(
                 errors.cpu().double().numpy(), test.variable.cpu().numpy(), count, test.separate, *flags
             )
-            blend.append({m: tuple(own.tolist()) for m, own in zip(members, weights, strict=True) if own.any()})
+            blend.append({m: tuple(row.tolist()) for m, row in zip(members, weights, strict=True) if row.any()})
         return tuple(blend)
 
     def shares(self, blend: Blend) -> dict[Member, float]:
         """Each member's mean weight over the missing entries, from the largest."""
         shares: dict[Member, float] = {}
         for portion, weights in zip(self.portions, blend, strict=True):
-            for member, own in weights.items():
-                shares[member] = shares.get(member, 0) + portion * sum(own) / len(own)
+            for member, weight in weights.items():
+                shares[member] = shares.get(member, 0) + portion * sum(weight) / len(weight)
         return dict(sorted(shares.items(), key=lambda item: -item[1]))

@@ -62,9 +62,9 @@ def expected_errors(trial: Trial, result: Part, real: Tensor) -> tuple[Tensor, T
     logs = add((f - c) * slope for f, c, slope in zip(features, centre, slopes, strict=True)).expand_as(real)
 
     for mode in data.layout.modes("VXC"):
-        own = index_along(mock, mode, index)
-        effects = _effects(size / fitted.exp(), kind, own, real.shape[mode + 1])
-        fitted, logs = fitted + effects[own], logs + effects.reshape(-1, *[1] * (real.ndim - mode - 2))
+        variable = index_along(mock, mode, index)
+        effects = _effects(size / fitted.exp(), kind, variable, real.shape[mode + 1])
+        fitted, logs = fitted + effects[variable], logs + effects.reshape(-1, *[1] * (real.ndim - mode - 2))
     ratios, constants = size / fitted.exp(), []
     for i, test in enumerate(tests):
         constants.append((test.weight * ratios[kind == i] ** 2).mean().sqrt())
@@ -122,7 +122,7 @@ def _gamma_fit(features: Tensor, constants: Tensor, size: Tensor, weight: Tensor
     return fit[: features.shape[1]].to(features)
 
 
-def _effects(ratios: Tensor, kind: Tensor, own: Tensor, count: int) -> Tensor:
+def _effects(ratios: Tensor, kind: Tensor, variable: Tensor, count: int) -> Tensor:
     """For each variable, the logarithm of how much larger its errors are than those of their kind, shrunk."""
 
     def sums(t: Tensor, index: Tensor, size: int) -> Tensor:
@@ -130,8 +130,8 @@ def _effects(ratios: Tensor, kind: Tensor, own: Tensor, count: int) -> Tensor:
 
     ones, kinds = torch.ones_like(ratios), int(kind.max()) + 1
     ratios = ratios / (sums(ratios, kind, kinds) / sums(ones, kind, kinds))[kind]
-    counts = sums(ones, own, count)
-    return ((sums(ratios, own, count) + 1) / (counts + 1)).log() * counts / (counts + _HALF_TRUST)
+    counts = sums(ones, variable, count)
+    return ((sums(ratios, variable, count) + 1) / (counts + 1)).log() * counts / (counts + _HALF_TRUST)
 
 
 def _quantiles(values: Tensor, weight: Tensor) -> Tensor:

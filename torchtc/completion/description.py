@@ -114,7 +114,7 @@ class Description:
         return replace(
             self,
             shape=shape,
-            coords={axis % len(shape): own for axis, own in positions.items()} if positions else None,
+            coords={axis % len(shape): places for axis, places in positions.items()} if positions else None,
             region=_sliceable(region, "region", shape, letters),
             bounds=limits,
             max_gap=None if self.max_gap is None else checks.integer("max_gap", self.max_gap, 0),
@@ -135,8 +135,8 @@ class Description:
         """The description of one block, taken as an array of its own."""
         return replace(
             self,
-            shape=tuple(len(range(size)[own]) for size, own in zip(self.shape, index, strict=True)),
-            coords=self.coords and {axis: own[index[axis]] for axis, own in self.coords.items()},
+            shape=tuple(len(range(size)[cut]) for size, cut in zip(self.shape, index, strict=True)),
+            coords=self.coords and {axis: places[index[axis]] for axis, places in self.coords.items()},
             region=None if self.region is None else as_bool(as_tensor(self.region[index], "region")),
             bounds=self.bounds and tuple(_cut(end, index) for end in self.bounds),
         )

@@ -59,7 +59,9 @@ def layouts_with_variables(batch: Tensor, observed: Tensor, layout: Layout) -> l
 
 def usable_coords(coords: dict[int, Any], letters: str | None, method: str | Completer) -> Any:
     """The positions that labels give, for the ordered axes. A model that cannot take them goes without, and says so."""
-    coords = {axis: own for axis, own in coords.items() if (letters or "")[axis : axis + 1] not in tuple("XVB")}
+    coords = {
+        axis: positions for axis, positions in coords.items() if (letters or "")[axis : axis + 1] not in tuple("XVB")
+    }
     if coords and not (isinstance(method, str) and isinstance(get_model(method), Gridded)):
         warnings.warn(
             "The labels are unevenly spaced or out of order, but this method takes the entries as evenly spaced in "

@@ -37,10 +37,10 @@ def solve_lazily(task: Task) -> Solution:
     x = x.rechunk(chunks)
     depth = {axis: reach * (axis in ordered and x.numblocks[axis] > 1) for axis in range(x.ndim)}
     marks = (
-        dask.broadcast_to(dask.asarray(own.numpy() if isinstance(own, torch.Tensor) else own), x.shape).rechunk(
-            x.chunks
-        )
-        for own in (True if given is None else given for given in (task.source.mask, task.known.region))
+        dask.broadcast_to(
+            dask.asarray(marked.numpy() if isinstance(marked, torch.Tensor) else marked), x.shape
+        ).rechunk(x.chunks)
+        for marked in (True if given is None else given for given in (task.source.mask, task.known.region))
     )
     starts = [np.maximum(np.cumsum([0, *sizes]) - depth[axis], 0).tolist() for axis, sizes in enumerate(x.chunks)]
     solve = partial(_chunk, replace(task, values=None, mask=None, progress=False).knowing(region=None), starts)
@@ -50,7 +50,7 @@ def solve_lazily(task: Task) -> Solution:
 
 def _chunk(task: Task, starts: list[list[int]], x: Any, mask: Any, region: Any, block_id: tuple[int, ...]) -> Any:
     """One chunk with its rim. The mean of all the data is not to be had here, so an empty one stays missing."""
-    index = tuple(slice(own[i], own[i] + size) for own, i, size in zip(starts, block_id, x.shape, strict=True))
+    index = tuple(slice(firsts[i], firsts[i] + size) for firsts, i, size in zip(starts, block_id, x.shape, strict=True))
     known = replace(task.known.cut(index), region=None if region.all() else region)
     task = replace(task, values=x, mask=mask, known=known)
     if known.amounts:

@@ -48,7 +48,7 @@ class Task:
             return get_model(self.method, layout=layout, **options)
         if options:
             raise checks.OptionError(f"A model that is built already takes no options, but got: {', '.join(options)}.")
-        own = getattr(self.method, "layout", None)
-        if own is not None and own != layout:
-            raise checks.OptionError(f"The model was built for layout {own!r}, not {layout!r}. Permute the data.")
+        built_for = getattr(self.method, "layout", None)
+        if built_for is not None and built_for != layout:
+            raise checks.OptionError(f"The model was built for layout {built_for!r}, not {layout!r}. Permute the data.")
         return self.method

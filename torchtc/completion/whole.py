@@ -32,11 +32,11 @@ def solve_whole(task: Task) -> Solution:
     everything = (slice(None),) * values.ndim
     known = known.of_block(everything, task.source)
     init = None if task.init is None else batched(as_tensor(task.init, "init"))
-    order = [-1, *range(values.ndim)] if axis < 0 else [axis, *(own for own in range(values.ndim) if own != axis)]
+    order = [-1, *range(values.ndim)] if axis < 0 else [axis, *(other for other in range(values.ndim) if other != axis)]
     batch = replace(task, values=batched(values), mask=batched(observed), init=init).knowing(
         layout=known.layout and "B" + known.layout.replace("B", ""),
         shape=batched(values).shape,
-        coords=known.coords and {order.index(own): places for own, places in known.coords.items()},
+        coords=known.coords and {order.index(other): places for other, places in known.coords.items()},
         region=batched(known.region),
         bounds=known.bounds and tuple(map(batched, known.bounds)),
     )
@@ -85,7 +85,9 @@ def _by_mode(coords: dict[int, Any] | None) -> dict[int, Any] | None:
 def _solve_batch(batch: Task) -> Solution:
     known = batch.known
     options = {
-        name: own for name, own in (("bounds", known.bounds), ("coords", _by_mode(known.coords))) if own is not None
+        name: value
+        for name, value in (("bounds", known.bounds), ("coords", _by_mode(known.coords)))
+        if value is not None
     }
     if known.categorical and batch.method == DEFAULT_METHOD and "effort" not in batch.options:
         options["effort"] = "fast"  # indicators have no texture for the slower models to find

@@ -104,7 +104,9 @@ def split_by_size(data: Observation, kinds: list[Gaps]) -> list[Gaps]:
     for gaps in kinds:
         rest, count, directions = gaps.missing, total(gaps.missing).clamp_min(1), _directions(data, gaps)
         for along in filter(None, grouped(directions)):
-            concerned = (gaps.portion > 0) & gaps.portion.new_tensor([own == along for own in directions]).bool()
+            concerned = (gaps.portion > 0) & gaps.portion.new_tensor(
+                [direction == along for direction in directions]
+            ).bool()
             for kind in _classes(gaps.kind._replace(along=along), rest):
                 long, cores = _long_gaps(kind, rest, gaps.seen)
                 units, window = total(rest | gaps.seen).to(gaps.portion.dtype), (2 * kind.reach + 1) ** len(along)
@@ -144,7 +146,7 @@ def _classes(kind: Kind, missing: Tensor) -> list[Kind]:
     while 2 * reach < shortest_side and not widened(~missing, kind.along, reach).all():
         classes.append(kind._replace(reach=reach))
         reach = 4 * reach + 3
-    return [own._replace(open_ended=True) for own in classes[:1] if len(kind.along) == 1] + classes[::-1]
+    return [shortest._replace(open_ended=True) for shortest in classes[:1] if len(kind.along) == 1] + classes[::-1]
 
 
 def _long_gaps(kind: Kind, missing: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:

@@ -38,11 +38,11 @@ class Holdout(NamedTuple):
         kept, held = data.mask, []
         for gaps in kinds:
             least = (_LEAST_UNITS / total(gaps.seen)).clamp_max(0.1)
-            own = (share * gaps.portion.sqrt()).maximum(least)
+            of_kind = (share * gaps.portion.sqrt()).maximum(least)
             left = data._replace(mask=kept)
-            units = imitate(gaps, own, left, folds[0]) if len(set(folds)) == 1 else torch.zeros_like(gaps.seen)
+            units = imitate(gaps, of_kind, left, folds[0]) if len(set(folds)) == 1 else torch.zeros_like(gaps.seen)
             for fold, rows in grouped(folds).items() if len(set(folds)) > 1 else ():
-                units[rows] = imitate(gaps.take(rows), picked(own, rows), left.take(rows), fold)
+                units[rows] = imitate(gaps.take(rows), picked(of_kind, rows), left.take(rows), fold)
             held.append(kept & units & broadcastable(gaps.portion > 0, units))
             kept = kept & ~held[-1]
         weights = (m * broadcastable(g.portion / total(m).clamp_min(1), m) for g, m in zip(kinds, held, strict=True))

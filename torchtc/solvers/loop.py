@@ -44,8 +44,8 @@ class Request(NamedTuple):
 
     def take(self, rows: Sequence[int]) -> Request:
         """The request for some of the samples."""
-        own: dict[str, Any] = {name: picked(t, rows) for name, t in self._asdict().items() if isinstance(t, Tensor)}
-        return self._replace(**own)
+        fields: dict[str, Any] = {name: picked(t, rows) for name, t in self._asdict().items() if isinstance(t, Tensor)}
+        return self._replace(**fields)
 
 
 class Run(NamedTuple):

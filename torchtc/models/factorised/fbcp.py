@@ -12,12 +12,14 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
+from torchtc.core.solution import Solution
 from torchtc.functional.batch import add, broadcastable, draw, inner, total
 from torchtc.functional.polyadic import assemble, contract
 from torchtc.functional.subspace import ridge_inverse
 from torchtc.models.base import LEARNING, Model
 from torchtc.models.registry import register
 from torchtc.solvers import Solver
+from torchtc.solvers.loop import Request
 from torchtc.solvers.state import Point
 
 # a₀ and b₀ of the Gamma priors.
@@ -140,3 +142,8 @@ class FBCP(Model):
     ):
         super().__init__(**options)
         self.solver = _Solver(rank, mixture, precision, **self.loop)
+
+    def solve_observation(self, data: Observation, request: Request) -> Solution:
+        if request.start is not None:
+            raise checks.OptionError("fbcp takes no init, since it starts from random factors. Drop init.")
+        return super().solve_observation(data, request)

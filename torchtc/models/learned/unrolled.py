@@ -180,9 +180,11 @@ class Unrolled(Model):
         axes = checks.choice("axes", checks.integer("axes", given.get("axes", min(3, max(1, ordered)))), range(1, 4))
         channels = checks.integer("channels", given.get("channels", 1 if ordered == len(self.layout or "") else 3))
         if own is None:
-            width, lots = checks.integer("width", given.get("width", 48)), torch.Generator().manual_seed(0)
+            width, generator = checks.integer("width", given.get("width", 48)), torch.Generator().manual_seed(0)
             count = 1 if self.loop["tied"] else self.max_iter
-            priors: list[nn.Module] = [Stage(axes, channels, width, first=k == 0, generator=lots) for k in range(count)]
+            priors: list[nn.Module] = [
+                Stage(axes, channels, width, first=k == 0, generator=generator) for k in range(count)
+            ]
         elif len(own) not in (1, self.max_iter):
             raise checks.OptionError(
                 f"prior has {len(own)} modules for {self.max_iter} stages. Give one, or one a stage."
