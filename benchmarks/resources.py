@@ -133,7 +133,7 @@ def tiling(bench: Bench) -> Iterator[Row]:
     for method, budget in (("smooth", "20MB"), ("nonlocal", "80MB")):
         tiled, whole = (tc.complete(x, mask, method=method, memory=memory) for memory in (budget, None))
         # A seam would show as a loss where tiles overlap.
-        tiles, cover = plan(x, None, byte_count("memory", budget), tc.get_model(method).footprint), torch.zeros_like(x)
+        tiles, cover = plan(x, "CHW", byte_count("memory", budget), tc.get_model(method).footprint), torch.zeros_like(x)
         for tile in tiles:
             cover[tuple(slice(span.start, span.stop) for span in tile)] += 1
         gains = [psnr(tiled[part], x[part]) - psnr(whole[part], x[part]) for part in (cover > 0, cover > 1)]

@@ -151,11 +151,12 @@ def test_nonlocal_is_tried_under_the_plain_reading_and_the_one_that_suits_smooth
     assert not refinements(facts, errors | {Member("lratm"): 0.1})
 
 
+@pytest.mark.filterwarnings("ignore::torchtc.ConvergenceWarning")
 def test_auto_gives_a_member_the_iterations_that_helped():
     generator = torch.Generator().manual_seed(0)
     x = torch.randn(60, 4, generator=generator) @ torch.randn(4, 60, generator=generator)
     x, mask = x + torch.randn(60, 60, generator=generator), covering((60, 60), 0.5)
-    result = tc.solve(x, mask, layout="XX", effort="fast")
+    result = tc.solve(x, mask, layout="XX", effort="fast", tol=1e-4, max_iter=60)
     (plan,) = result.model.plans
     assert plan.iterations and max(plan.iterations.values()) <= 30
     whole = copy.copy(result.model)

@@ -19,7 +19,9 @@ ATEN = torch.ops.aten
 class Quirks(TorchDispatchMode):
     """Rounds the inputs of products while TF32 is on, and refuses what some devices lack, inside our operators too."""
 
-    refused, on_cpu = 0, False
+    def __init__(self, tf32=True):
+        super().__init__()
+        self.tf32, self.refused, self.on_cpu = tf32, 0, False
 
     def decompose(self, *args):
         self.on_cpu = True  # it leaves MPS, the one device that ignores lazy conjugates
@@ -38,7 +40,7 @@ class Quirks(TorchDispatchMode):
             raise torch.linalg.LinAlgError("eigh fails on this device")
         if func.overloadpacket in (ATEN.mm, ATEN.bmm):
             assert self.on_cpu or not any(t.is_conj() for t in args)
-            if torch.get_float32_matmul_precision() != "highest" and args[0].dtype == torch.float32:
+            if self.tf32 and torch.get_float32_matmul_precision() != "highest" and args[0].dtype == torch.float32:
                 args = [(t.contiguous().view(torch.int32) & -(2**13)).view(torch.float32) for t in args]
         return func(*args, **(kwargs or {}))
 
@@ -54,7 +56,10 @@ def tf32():
 def test_tf32_lazy_conjugates_and_missing_operations_change_nothing(name, tf32):
     model = build(name, **({"noise": "gaussian"} if "noise" in MODELS[name].options() else {}))
     with torch.no_grad():
-        expected = model(X, MASK)
+        usual = model(X, MASK)
+        with Quirks(tf32=False):
+            expected = model(X, MASK)
+        torch.testing.assert_close(expected, usual, atol=1e-4, rtol=0)  # the SVD rounds differently from eigh
         with Quirks() as quirks:
             torch.testing.assert_close(model(X, MASK), expected, atol=1e-5, rtol=0)
     assert quirks.refused or name not in ("lrtv", "halrtc", "tnn")

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtc.functional.batch import Scalar, draw
 from torchtc.functional.devices import cholesky_whitened, portable
@@ -9,6 +10,7 @@ from torchtc.functional.devices import cholesky_whitened, portable
 _POWER_STEPS = 16
 # Once torch.set_num_threads has been called, MKL's LU of a batch of larger matrices fails or hangs.
 _LONGEST_BATCHED_LU = 128
+_LONGEST_WHOLE = 64
 
 
 def ridge_inverse(gram: Tensor, ridge: Scalar) -> Tensor:
@@ -23,6 +25,18 @@ def _inverse(system: Tensor) -> Tensor:
         return torch.stack([torch.linalg.inv_ex(one).inverse for one in system.flatten(0, -3)]).reshape(system.shape)
     inverse: Tensor = torch.linalg.inv_ex(system).inverse
     return inverse
+
+
+def inverse_factor(gram: Tensor, scale: Tensor) -> Tensor:
+    """``scale`` L⁻¹, where L Lᵀ = ``gram``. Larger matrices go by halves, since products are faster than LAPACK."""
+    size = gram.shape[-1]
+    if size <= _LONGEST_WHOLE:
+        return cholesky_whitened(gram, torch.eye(size, dtype=gram.dtype, device=gram.device) * scale)
+    half = size // 2
+    first = inverse_factor(gram[:, :half, :half], torch.ones_like(scale))
+    below = gram[:, half:, :half] @ first.mT
+    second = inverse_factor(torch.baddbmm(gram[:, half:, half:], below, below.mT, alpha=-1), scale)
+    return torch.cat([pad(first * scale, (0, size - half)), torch.cat([second @ (below @ -first), second], 2)], 1)
 
 
 def orthonormalised(columns: Tensor) -> Tensor:

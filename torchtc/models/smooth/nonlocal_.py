@@ -22,9 +22,9 @@ from torchtc.core.noise import deviation_of, typical_step
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import broadcastable, inner, root, tracked
-from torchtc.functional.devices import cholesky_whitened
 from torchtc.functional.linear import conjugate_gradient
 from torchtc.functional.patches import Patches
+from torchtc.functional.subspace import inverse_factor
 from torchtc.models.base import LEARNING, Model
 from torchtc.models.registry import register
 from torchtc.models.smooth.smooth import Smooth
@@ -160,12 +160,13 @@ class PatchGroups(Solver):
         for rows, entries in zip(chunks, nearest, strict=True):
             members = patches.gather(x, groups[rows])
             members = members.sub_(members.new_full((1, groups.shape[1]), 1 / groups.shape[1]) @ members)
-            covariance = members.mT @ members / groups.shape[1]
+            covariance = torch.baddbmm(eye, members.mT, members, beta=0, alpha=1 / groups.shape[1])
             variance = covariance.diagonal(dim1=1, dim2=2).mean(1, keepdim=True)
             # Busy regions are filled less well than flat ones, so their ε is larger.
             ridge = share**2 * errors[rows] * root(variance + 0.01 * errors[rows] ** 2) + 1e-4 * variance
+            covariance.diagonal(dim1=1, dim2=2).add_(ridge)
             # In units of the squared error, so that the weights are near 1 whatever the data.
-            half = cholesky_whitened(torch.addcmul(covariance, ridge[..., None], eye), eye * errors[rows, None])
+            half = inverse_factor(covariance, errors[rows, None])
             weights.append(torch.bmm(half.mT, half, out=None if block is None else block[rows]))
             pulled = members[:, :updated] @ weights[-1]
             gradient.index_add_(0, entries, pulled.flatten())
