@@ -18,6 +18,7 @@ from torchtc.auto.facts import Facts
 from torchtc.auto.plan import Member, Plan
 from torchtc.auto.views import Relabelled
 from torchtc.core.gaps import Kind, kinds_of_gap, places_of, split_by_size
+from torchtc.core.layout import Layout
 
 HOURS = torch.arange(200.0)[:, None]
 WAVES = (HOURS / 3 + torch.arange(3)).sin() + 0.05 * torch.randn(200, 3, generator=torch.Generator().manual_seed(0))
@@ -107,6 +108,12 @@ def test_a_batch_takes_few_more_operations_than_one_sample_and_changes_no_result
         )
 
 
+def test_a_sample_with_nothing_to_fill_has_a_history_of_zeros():
+    mask = torch.stack([covering((3, 12, 12)), torch.ones(3, 12, 12, dtype=torch.bool)])
+    result = tc.solve(crop(12).expand(2, -1, -1, -1), mask, layout="BCHW", effort="fast", history=True)
+    assert result.chosen[1] == "nothing to fill" and result.history[0].all() and not result.history[1].any()
+
+
 def test_smooth_fills_the_holes_of_a_batch_together():
     x = crop(40).expand(16, -1, -1, -1)
     mask = torch.stack([tc.data.block_mask(x.shape[1:], 0.85, size=5 + i // 2, seed=i) for i in range(16)])
@@ -122,7 +129,7 @@ def test_the_kinds_of_gap_ignore_batch_mates_and_are_found_again(seed):
     for sample in mask:
         first, length, rows = (int(torch.randint(n, (), generator=generator)) for n in (70, 40, 7))
         sample[:rows, first : first + length] = False
-    data = tc.Observation.of(torch.ones(mask.shape), mask, tc.core.layout.Layout("XT", (6, 90)))
+    data = tc.Observation.of(torch.ones(mask.shape), mask, Layout("XT", (6, 90)))
     alone = split_by_size(data.take([1]), kinds_of_gap(data.take([1])))
     together = [gaps.take([1]) for gaps in split_by_size(data, kinds_of_gap(data)) if gaps.portion[1]]
     assert [gaps.kind for gaps in together] == [gaps.kind for gaps in alone]
@@ -163,3 +170,13 @@ def test_auto_gives_a_member_the_iterations_that_helped():
     whole.plans = [Plan(**vars(plan) | {"iterations": {}})]
     errors = [(model(x[None], mask)[0] - x).norm() for model in (result.model, whole)]
     assert errors[0] != errors[1] and errors[0] < 1.01 * errors[1]
+
+
+def test_auto_runs_with_deterministic_algorithms():
+    x, mask = crop(16).requires_grad_(), tc.data.block_mask((3, 16, 16), 0.8, size=6)
+    expected = tc.complete(x, mask, effort="fast")
+    torch.use_deterministic_algorithms(True)
+    try:
+        torch.testing.assert_close(tc.complete(x, mask, effort="fast"), expected)
+    finally:
+        torch.use_deterministic_algorithms(False)

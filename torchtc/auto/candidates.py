@@ -151,6 +151,10 @@ def _loose_on_pictures(f: Facts) -> dict[str, Any]:
     return {"tol": f.effort.picture_tol} if f.effort.picture_tol and f.picture and not f.wide else {}
 
 
+def _loose_on_cubes(f: Facts) -> dict[str, Any]:
+    return {"tol": _SPECTRUM_TOL} if f.picture else {}
+
+
 def _patchy(f: Facts) -> bool:
     """Patches reach only a little way into a gap. Several series tell more about one another than their pasts do."""
     return not f.terrain and (not f.series or (len(f.layout.long) == 1 and f.small and not f.holes))
@@ -177,14 +181,7 @@ TABLE = [
     Row("means", lambda f: f.small or not f.photograph, 0),
     Row("column_means", lambda f: len(f.layout.long) > 1 and not f.picture, 0),
     Row("unrolled", _like_a_photograph, 1, _USUALLY, options=lambda f: {"weights": "photos"}),
-    Row(
-        "smooth",
-        _maybe_cube,
-        2,
-        _UNLESS_PICTURE,
-        _each_as_spectrum,
-        lambda f: {"tol": _SPECTRUM_TOL} if f.picture else {},
-    ),
+    Row("smooth", _maybe_cube, 2, _UNLESS_PICTURE, _each_as_spectrum, _loose_on_cubes),
     Row("smooth", _maybe_table, 2, _UNLESS_PICTURE, _unordered),
     Row("smooth", lambda f: f.series and f.small, 2, _USUALLY, _folded),
     Row("autoregressive", lambda f: bool(f.layout.smooth), 6, _UNLESS_PICTURE, _as_series),
@@ -230,11 +227,8 @@ def refinements(facts: Facts, errors: Mapping[Member, float]) -> dict[Member, Ro
     for row in TABLE:
         leaders = [member for member in errors if member.model in row.follows and _keeps_an_order(member, facts)]
         best = min(leaders, key=errors.__getitem__, default=None)
-        if (
-            best
-            and errors[best] <= row.within * min(errors.values())
-            and (members := row.members(facts, (best.views,)))
-        ):
+        near = best is not None and errors[best] <= row.within * min(errors.values())
+        if best is not None and near and (members := row.members(facts, (best.views,))):
             return dict.fromkeys(members, row)
     return {}
 

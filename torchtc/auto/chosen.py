@@ -137,9 +137,8 @@ class Chosen(Blending):
             plan, value = part.plan, part.blended(part.plan.weights)
             if plan.cleaning:
                 value = torch.where(picked(data.mask, part.rows), part.blended(plan.cleaning), value)
-            converged = torch.stack(
-                [part.solutions[member].converged for weights in plan.weights for member in weights]
-            ).all(0)
+            filling = [part.solutions[member] for weights in plan.weights for member in weights]
+            converged = torch.stack([solution.converged for solution in filling]).all(0)
             solutions.append(replace(part.solutions[plan.lead], value=value, converged=converged, details={}))
         return replace(joined(solutions), details={} if data.sigma is None else {"sigma": data.sigma}), parts
 

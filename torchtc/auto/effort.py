@@ -39,5 +39,5 @@ class Effort(NamedTuple):
 EFFORTS = {
     "fast": Effort(FAST, 800, 2e5, 1, 1e5, 0.6, 1.1, 1.02, 0, 1e-2, 60),
     "balanced": Effort(BALANCED, 2000, 2e6, 5, 1e5, 1, 1.1, 1.02, 8, None, 130),
-    "best": Effort(BEST, 4000, 1e7, 5, math.inf, 3, 1.18, 0, 16, None, 130),
+    "best": Effort(BEST, 4000, 1e7, 5, math.inf, 4, 1.18, 0, 16, None, 130),
 }

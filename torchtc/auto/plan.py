@@ -103,9 +103,8 @@ class Plan:
 
     def stored(self) -> dict[str, Any]:
         """As lists, numbers and strings. Members are named by their place in a list."""
-        members = list(
-            dict.fromkeys([*self.members, self.fallback, *(member for weights in self.start for member in weights)])
-        )
+        mentioned = [*self.members, self.fallback, *(member for weights in self.start for member in weights)]
+        members = list(dict.fromkeys(mentioned))
         described = [(m.model, m.options, [(type(v).__name__, asdict(v)) for v in m.views], m.refines) for m in members]
         return _renamed(vars(self), members.index) | {"members": described, "kinds": list(map(tuple, self.kinds))}
 
@@ -124,9 +123,8 @@ class Plan:
         """Version 1 is a list of members, each with one weight for all gaps."""
         weights = {}
         for old in members:
-            options = {name: tuple(ranks) for name, ranks in old["options"].items()} | _VERSION_1_OPTIONS.get(
-                old["model"], {}
-            )
+            options = {name: tuple(ranks) for name, ranks in old["options"].items()}
+            options |= _VERSION_1_OPTIONS.get(old["model"], {})
             weights[Member(old["model"], tuple(options.items()), _views(old["views"]))] = (old["weight"],)
         return Plan((weights,), max(weights, key=weights.__getitem__))
 

@@ -122,6 +122,7 @@ class Search:
     def _try(self, holdout: Holdout, contests: list[_Contest]) -> None:
         """Run the candidates that have not run yet."""
         rows = {member: row for contest in contests for member, row in contest.rows.items()}
+        work = 1 + 2 * sum(row.cost for row in rows.values())  # this is called twice
 
         @cache
         def model_of(member: Member) -> Model:
@@ -130,9 +131,7 @@ class Search:
 
         for member, row in rows.items():
             users = [c for c in contests if member in c.rows and member not in c.trial.solutions]
-            request = Request(
-                progress=self.progress.part(row.cost / (2 * sum(other.cost for other in rows.values()) + 1))
-            )
+            request = Request(progress=self.progress.part(row.cost / work))
             if row.settles and users:
                 # In a wide gap, fills creep for long before they arrive.
                 allowed = holdout.data.mask.new_tensor([not c.facts.wide for c in users for _ in c.trial.rows])

@@ -86,7 +86,7 @@ def _test(data: Observation, gaps: Gaps, folds: Holdout, missing: Tensor, held: 
     if not along or not len(index) or not (missing & folds.data.gaps).any():
         return test
     real = remoteness(folds.data.mask[:1], along)[(missing & folds.data.gaps)[:1]]
-    mock = remoteness(folds.train.mask, along).take(index)
+    mock = remoteness(folds.train.mask, along).flatten()[index]
     # Depths are matched in half octaves. Beyond the mocks, the error is taken to grow as a random walk's.
     beyond, bins = (real / mock.max()).clamp_min(1), (2 * mock.log2() + 0.1).long()
     wanted = torch.bincount((2 * real.minimum(mock.max()).log2() + 0.1).long(), minlength=int(bins.max()) + 1)
@@ -100,7 +100,7 @@ def _test(data: Observation, gaps: Gaps, folds: Holdout, missing: Tensor, held: 
 
 def index_along(folds: Tensor, mode: int, places: Tensor) -> Tensor:
     """The index along a mode of some places in the flattened folds."""
-    return positions_along(folds, mode + 1).expand_as(folds).take(places).long()
+    return positions_along(folds, mode + 1).expand_as(folds).flatten()[places].long()
 
 
 class Trial(Part):
@@ -123,7 +123,7 @@ class Trial(Part):
         """The holdout with these weights for each test's entries. Each kind counts as it does among the real gaps."""
         weight = torch.zeros_like(self.holdout.data.weight, memory_format=torch.contiguous_format)
         for test, portion, of_test in zip(self.tests, self.portions, weights, strict=True):
-            weight.put_(test.places, portion * test.growth * of_test)
+            weight.view(-1).index_copy_(0, test.places, portion * test.growth * of_test)
         return self.holdout._replace(weight=weight)
 
     def squared_error(self, value: Tensor) -> Tensor:
@@ -153,7 +153,7 @@ class Trial(Part):
 
     def missed(self, value: Tensor, test: Test) -> Tensor:
         """The errors of an estimate of all folds, at the entries of a test."""
-        return value.take(test.places) - self.holdout.data.values.take(test.places)
+        return value.flatten()[test.places] - self.holdout.data.values.flatten()[test.places]
 
     def best_blend(self, members: Sequence[Member], simple: Collection[Member], safe: Collection[Member]) -> Blend:
         """Each kind of gap has its own, since a model that is good at scattered entries may be poor at whole rows."""

@@ -49,7 +49,7 @@ def expected_errors(trial: Trial, result: Part, real: Tensor) -> tuple[Tensor, T
     weight = torch.cat([test.weight * test.gaps.portion.sqrt() / len(test.places) for test in tests])
     weight = weight / weight.sum()
     features = _features(trial.holdout.train, mock, [trial.solutions[member].value for member in members])
-    known = torch.stack([f.expand_as(mock).take(index) for f in features], 1)
+    known = torch.stack([f.expand_as(mock).flatten()[index] for f in features], 1)
     centre = weight @ known
     deviation = (weight @ (known - centre) ** 2).sqrt() + 0.1
     one_hot = (kind[:, None] == torch.arange(len(tests), device=kind.device)).to(size.dtype)

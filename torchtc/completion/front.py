@@ -89,24 +89,11 @@ def solve(
     The gradient through ``auto`` holds its choice and its members' fitted statistics fixed, so it can differ from
     finite differences, even in sign. To train through a completion, name a method or use ``Solution.model``.
     """
-    shared = {
-        "effort": effort,
-        "noise": noise,
-        "sigma": sigma,
-        "max_iter": max_iter,
-        "tol": tol,
-        "uncertainty": uncertainty or None,
-    }
+    shared = {"effort": effort, "noise": noise, "sigma": sigma, "max_iter": max_iter, "tol": tol}
     options |= {name: value for name, value in shared.items() if value is not None}
-    known = Description(
-        parse(layout, batch=True) or getattr(method, "layout", None),
-        coords,
-        region,
-        bounds,
-        max_gap,
-        categorical,
-        period,
-    )
+    options |= {"uncertainty": uncertainty} if uncertainty else {}
+    layout = parse(layout, batch=True) or getattr(method, "layout", None)
+    known = Description(layout, coords, region, bounds, max_gap, categorical, period)
     container = containers.unpacked(Task(x, mask, known, method, options, init, history, progress))
     solutions = [_run(_described(piece), memory, out) for piece in container.pieces]
     return containers.packed(container, solutions)

@@ -84,11 +84,8 @@ def _by_mode(coords: dict[int, Any] | None) -> dict[int, Any] | None:
 
 def _solve_batch(batch: Task) -> Solution:
     known = batch.known
-    options = {
-        name: value
-        for name, value in (("bounds", known.bounds), ("coords", _by_mode(known.coords)))
-        if value is not None
-    }
+    described = {"bounds": known.bounds, "coords": _by_mode(known.coords)}
+    options = {name: value for name, value in described.items() if value is not None}
     if known.categorical and batch.method == DEFAULT_METHOD and "effort" not in batch.options:
         options["effort"] = "fast"  # indicators have no texture for the slower models to find
     model = batch.model(**options)

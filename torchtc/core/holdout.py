@@ -30,18 +30,17 @@ class Holdout(NamedTuple):
     train: Observation
 
     @staticmethod
-    def of(data: Observation, kinds: list[Gaps], share: Scalar, folds: Sequence[int] = (0,)) -> Holdout:
+    def of(data: Observation, kinds: list[Gaps], share: Scalar, folds: Sequence[int] = ()) -> Holdout:
         """Hold out about ``share`` of the observed entries; somewhat more if there are several kinds of gap.
 
-        ``folds`` has a number for all samples, or one for each. Each number holds out other entries.
+        ``folds`` may give each sample a number. Each number holds out other entries.
         """
         kept, held = data.mask, []
         for gaps in kinds:
             least = (_LEAST_UNITS / total(gaps.seen)).clamp_max(0.1)
             of_kind = (share * gaps.portion.sqrt()).maximum(least)
-            left = data._replace(mask=kept)
-            units = imitate(gaps, of_kind, left, folds[0]) if len(set(folds)) == 1 else torch.zeros_like(gaps.seen)
-            for fold, rows in grouped(folds).items() if len(set(folds)) > 1 else ():
+            left, units = data._replace(mask=kept), torch.zeros_like(gaps.seen)
+            for fold, rows in grouped(folds or [0] * len(kept)).items():
                 units[rows] = imitate(gaps.take(rows), picked(of_kind, rows), left.take(rows), fold)
             held.append(kept & units & broadcastable(gaps.portion > 0, units))
             kept = kept & ~held[-1]

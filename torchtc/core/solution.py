@@ -144,6 +144,7 @@ def joined(parts: Sequence[Solution]) -> Solution:
 
 
 def _padded(histories: list[Any]) -> Tensor:
-    """Histories of different lengths as one, each continued with its last value."""
+    """Histories of different lengths as one, each continued with its last value; an empty one with zeros."""
+    histories = [h if h.shape[1] else h.new_zeros(len(h), 1) for h in histories]
     length = max(history.shape[1] for history in histories)
     return torch.cat([torch.cat([h, h[:, -1:].expand(-1, length - h.shape[1])], 1) for h in histories])

@@ -82,7 +82,7 @@ class Nodes(NamedTuple):
         for (_, along), pick in zip(taps, picks, strict=True):
             weights = weights * along[..., pick]
         places = self.flat([along[..., pick] for (along, _), pick in zip(taps, picks, strict=True)])
-        return partial(_product, self.numbers.take(places), weights.expand(places.shape).contiguous())
+        return partial(_product, self.numbers.flatten()[places], weights.expand(places.shape).contiguous())
 
 
 def _transfers(fine: Nodes, coarse: Nodes, like: Tensor) -> tuple[Map, Map]:
@@ -130,7 +130,7 @@ class OnGaps(Solver):
         stencil = flat(prior.spatial(impulse))[:, None, near]
         reached = [along + offset for along, offset in zip(nodes.coordinates, offsets[near].T, strict=True)]
         places = nodes.flat([r.maximum(-1 - r).minimum(2 * n - 1 - r) for r, n in zip(reached, grid, strict=True)])
-        columns, weights = nodes.numbers.take(places), stencil * nodes.real
+        columns, weights = nodes.numbers.flatten()[places], stencil * nodes.real
         apply = partial(_product, columns, weights)
         on_rim = weights * (columns == nodes.real.numel())
         right = mean * on_rim.sum(2, keepdim=True) - _product(places, on_rim, values[None])
@@ -139,7 +139,7 @@ class OnGaps(Solver):
         gains, transfers, fine = [1 / stencil.amax(2, keepdim=True)], [], nodes
         for gain in levels.gains:
             coarse = Nodes.of(gain > 0)
-            gains.append(gain.take(coarse.flat(coarse.coordinates)))
+            gains.append(gain.flatten()[coarse.flat(coarse.coordinates)])
             transfers.append(_transfers(fine, coarse, mean))
             fine = coarse
 
