@@ -28,7 +28,6 @@ _VERSION_1_OPTIONS: dict[str, dict[str, Any]] = {
     "unrolled": {"weights": "photos"},
     "halrtc": {"tol": 5e-3},
     "tnn": {"tol": 1e-2},
-    "tctv": {"tol": 1e-2},
 }
 
 

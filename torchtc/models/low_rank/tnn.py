@@ -126,7 +126,7 @@ class TCTV(Variational):
         **options: Those of :class:`Variational`.
     """
 
-    stopping = (1000, 2e-2)
+    stopping = (1000, 1e-2)
     shift = True
 
     def __init__(self, *, transform: Transform = "dct", **options: Any):
