@@ -160,6 +160,6 @@ def test_the_default_recovers_a_low_rank_tensor_that_is_not_smooth():
     mask = tc.data.entry_mask(x.shape, 0.5)
     result = tc.solve(x, mask)
     assert rse(result.value, x) < 1e-3
-    noisy = tc.solve(tc.data.add_noise(x, 0.3), mask, noise="gaussian")
+    noisy = tc.solve(tc.data.add_noise(x, 0.3), mask, noise="gaussian", layout="XXX")
     assert 0.3 < float(noisy.details["sigma"]) < 0.5  # a bound, which includes the fit's own error
     assert (noisy.value - x).square().mean().sqrt() < 0.3

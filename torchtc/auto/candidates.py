@@ -180,7 +180,7 @@ TABLE = [
     Row("seasonal", lambda f: bool(f.periods), 0),
     Row("means", lambda f: f.small or not f.photograph, 0),
     Row("column_means", lambda f: len(f.layout.long) > 1 and not f.picture, 0),
-    Row("unrolled", _like_a_photograph, 1, _USUALLY, options=lambda f: {"weights": "photos"}),
+    Row("unrolled", _like_a_photograph, 0.5, _USUALLY, options=lambda f: {"weights": "photos"}),
     Row("smooth", _maybe_cube, 2, _UNLESS_PICTURE, _each_as_spectrum, _loose_on_cubes),
     Row("smooth", _maybe_table, 2, _UNLESS_PICTURE, _unordered),
     Row("smooth", lambda f: f.series and f.small, 2, _USUALLY, _folded),
@@ -211,7 +211,7 @@ TABLE = [
     ),
     _AFTER_NETWORK._replace(applies=lambda f: not f.dense, options=_rounds(1.5, Pace(0.25, 0.08, 0.7, 5, 8))),
     _NONLOCAL._replace(applies=lambda f: _patchy(f) and f.dense, options=_rounds(1, Pace())),
-    _NONLOCAL._replace(options=_rounds(1.125, Pace(0.45, 0.07, 0.7))),
+    _NONLOCAL._replace(options=_rounds(1.25, Pace(0.45, 0.07, 0.7))),
 ]
 #: The members whose held-out error bounds the noise.
 NOISE_PROBES = (Member("smooth"), Member("lratm"))

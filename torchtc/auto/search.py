@@ -133,11 +133,29 @@ class Search:
             users = [c for c in contests if member in c.rows and member not in c.trial.solutions]
             request = Request(progress=self.progress.part(row.cost / work))
             if row.settles and users:
-                # In a wide gap, fills creep for long before they arrive.
-                allowed = holdout.data.mask.new_tensor([not c.facts.wide for c in users for _ in c.trial.rows])
-                their_folds = holdout.take([fold for c in users for fold in c.trial.rows])
-                request = request._replace(stop=_once_settled(their_folds, allowed, self.noise))
+                request = request._replace(stop=self._once_settled(holdout, users))
             solve_together(member, model_of, [c.trial for c in users], holdout.train, request)
+
+    def _once_settled(self, holdout: Holdout, users: list[_Contest]) -> Callable[[int, Any], Tensor]:
+        """A stopping test by the held-out entries. On a picture's crop, a run that is far behind stops too."""
+        owners, checked = [c for c in users for _ in c.trial.rows], []
+        holdout = holdout.take([fold for c in users for fold in c.trial.rows])
+        scattered = holdout.data.mask.new_tensor([not c.facts.wide for c in owners])  # in a wide gap, fills creep
+        racing = [c.trial if c.trial.folds.cropped and c.facts.picture else None for c in owners]
+        leading = [min(map(trial.error, trial.solutions)) if trial else math.inf for trial in racing]
+        hopeless = (self.effort.contending * holdout.weight.new_tensor(leading)) ** 2
+
+        def stop(_: int, output: Any) -> Tensor:
+            checked.append((output[0], holdout.error(output[0], self.noise) ** 2))
+            del checked[:-2]
+            (earlier, before), (value, now) = checked[0], checked[-1]
+            step = holdout.squared_error(value - earlier + holdout.data.values)
+            still = ((before - now).abs() < _STILL * now) & (step < _SHORT_STEP**2 * now)
+            # Even as much progress again would leave it behind, and its fills move less than they are off.
+            behind = (2 * now - before > hopeless) & (before > now) & (step < now)
+            return scattered & (still | behind) & (len(checked) > 1)
+
+        return stop
 
     def _drop_losers(self, contest: _Contest, least_gain: float) -> None:
         """Keep the simple tools, a member that denoises, and those that come near the best and earn their cost."""
@@ -211,19 +229,6 @@ def _favouring(refiner: Member, sources: tuple[str, ...], weights: Weights) -> W
         return weights
     halves = {member: tuple(w / 2 for w in weights[member]) for member in weights if member.model in sources}
     return {**weights, **halves, refiner: tuple(map(sum, zip(weights[refiner], *halves.values(), strict=True)))}
-
-
-def _once_settled(holdout: Holdout, allowed: Tensor, noise: str | None) -> Callable[[int, Any], Tensor]:
-    """A stopping test for the ``allowed`` samples, by the held-out entries."""
-    checked: list[tuple[Tensor, Tensor]] = []
-
-    def stop(_: int, output: Any) -> Tensor:
-        checked[:] = [*checked[-1:], (output[0], holdout.error(output[0], noise) ** 2)]
-        (earlier, before), (value, now) = checked[0], checked[-1]
-        step = holdout.squared_error(value - earlier + holdout.data.values)
-        return allowed & ((before - now).abs() < _STILL * now) & (step < _SHORT_STEP**2 * now) & (len(checked) > 1)
-
-    return stop
 
 
 def _warn(message: str) -> None:
