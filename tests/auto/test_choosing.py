@@ -16,6 +16,7 @@ from torchtc.auto.chosen import Chosen
 from torchtc.auto.effort import EFFORTS
 from torchtc.auto.facts import Facts
 from torchtc.auto.plan import Member, Plan
+from torchtc.auto.search import _corrected
 from torchtc.auto.views import Relabelled
 from torchtc.core.gaps import Kind, kinds_of_gap, places_of, split_by_size
 from torchtc.core.layout import Layout
@@ -151,10 +152,15 @@ def test_a_large_picture_is_judged_on_a_crop_and_solved_once(monkeypatch):
 
 
 def test_nonlocal_is_tried_under_the_plain_reading_and_the_one_that_suits_smooth():
-    data = tc.Observation.of(smooth(1, 9, 9, 9), covering((9, 9, 9)))
+    data = tc.Observation.of(smooth(1, 9, 9, 9), covering((9, 9, 9), 0.1))
     (facts,), spectrum = Facts.of(data, kinds_of_gap(data), EFFORTS["balanced"]), (Relabelled("??S"),)
     errors = {Member("smooth"): 1.0, Member("smooth", (), spectrum): 0.9}
     assert [member.views for member in refinements(facts, errors)] == [(), spectrum]
+    # On a crop, what it follows loses half its weight, but keeps some along a spectrum.
+    (plain, on_spectrum), first = (found := refinements(facts, errors)), Member("smooth")
+    for refiner, fitted, kept in ((plain, 0.3, 0.15), (on_spectrum, 0.1, 0.2)):
+        weights = _corrected({first: (fitted,), refiner: (1 - fitted,)}, refiner, {first: None, **found}, data.layout)
+        assert (*weights[first], *weights[refiner]) == pytest.approx((kept, 1 - kept))
     assert not refinements(facts, errors | {Member("lratm"): 0.1})
 
 

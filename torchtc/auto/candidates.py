@@ -35,6 +35,8 @@ class Row(NamedTuple):
         follows: If it refines a blend of the other candidates: some models, one of which must have come ``within``
             this factor of the least error. It then also sees the data as the best of those does.
         in_trial: Options that make the trial of such a row cheaper.
+        kept_back: The least weight of the model that it follows, by the letters of the axes. It guards against
+            rare large errors that a crop may lack.
     """
 
     model: str
@@ -47,6 +49,7 @@ class Row(NamedTuple):
     follows: tuple[str, ...] = ()
     within: float = 1.0
     in_trial: Mapping[str, Any] = {}
+    kept_back: Callable[[str], float] = lambda letters: 0.0
 
     def members(self, facts: Facts, more: tuple[Reading, ...] = ()) -> list[Member]:
         """Its candidates for a sample, with some ``more`` readings than its own."""
@@ -207,11 +210,13 @@ TABLE = [
         in_trial={"stride": 10},
     ),
     _AFTER_NETWORK._replace(
-        applies=lambda f: f.dense and not f.wide, options=_rounds(0.5, Pace(0.27, 0.13, 0.85, 5, 8))
+        applies=lambda f: f.dense and not f.wide,
+        options=_rounds(0.5, Pace(0.27, 0.13, 0.85, 5, 8)),
+        kept_back=lambda letters: 0.12,
     ),
     _AFTER_NETWORK._replace(applies=lambda f: not f.dense, options=_rounds(1.5, Pace(0.25, 0.08, 0.7, 5, 8))),
     _NONLOCAL._replace(applies=lambda f: _patchy(f) and f.dense, options=_rounds(1, Pace())),
-    _NONLOCAL._replace(options=_rounds(1.25, Pace(0.45, 0.07, 0.7))),
+    _NONLOCAL._replace(options=_rounds(1.25, Pace(0.45, 0.07, 0.7)), kept_back=lambda letters: 0.2 * ("S" in letters)),
 ]
 #: The members whose held-out error bounds the noise.
 NOISE_PROBES = (Member("smooth"), Member("lratm"))
@@ -235,5 +240,10 @@ def refinements(facts: Facts, errors: Mapping[Member, float]) -> dict[Member, Ro
 
 def _keeps_an_order(member: Member, facts: Facts) -> bool:
     """Whether it at most relabels the axes, and takes some of them as ordered."""
-    letters = [view.letters if isinstance(view, Relabelled) else "" for view in member.views] or [facts.layout.letters]
-    return len(letters) == 1 and bool(facts.layout._replace(letters=letters[0]).smooth)
+    return bool(facts.layout._replace(letters=letters_of(member, facts.layout)).smooth)
+
+
+def letters_of(member: Member, layout: Layout) -> str:
+    """The letters under which it sees the axes; none if it does more than relabel them."""
+    letters = [view.letters if isinstance(view, Relabelled) else "" for view in member.views] or [layout.letters]
+    return letters[0] if len(letters) == 1 else ""

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtc.auto.candidates import NOISE_PROBES, Row, candidates, refinements
+from torchtc.auto.candidates import NOISE_PROBES, Row, candidates, letters_of, refinements
 from torchtc.auto.effort import Effort
 from torchtc.auto.facts import Facts
 from torchtc.auto.folds import MOST_HELD_OUT, Folds, folds_for
@@ -26,6 +26,7 @@ from torchtc.auto.plan import Blend, Member, Plan, Weights
 from torchtc.auto.trial import Trial, trials_of
 from torchtc.core.gaps import kinds_of_gap, split_by_size
 from torchtc.core.holdout import Holdout, without_noise
+from torchtc.core.layout import Layout
 from torchtc.core.noise import typical_step
 from torchtc.core.observation import Observation
 from torchtc.core.progress import Progress
@@ -196,7 +197,7 @@ class Search:
             del rows[loser]  # one reading is enough, at this cost
         weights = contest.best_blend(rows)
         if refiners and trial.folds.cropped:
-            weights = tuple(_favouring(refiners[0], rows[refiners[0]].follows, of_kind) for of_kind in weights)
+            weights = tuple(_corrected(of_kind, refiners[0], rows, trial.layout) for of_kind in weights)
         cleaning = contest.best_blend(member for member in rows if member.denoises) if self.noise else ()
         shares = trial.shares(weights)
         lead = max(shares, key=lambda member: (rows[member].cost > 0, shares[member]))
@@ -222,13 +223,23 @@ class Search:
         return (squared.where(squared > 0, math.inf).amin(0) / (2 if self.noise == "laplace" else 1) + 1e-12).sqrt()
 
 
-def _favouring(refiner: Member, sources: tuple[str, ...], weights: Weights) -> Weights:
-    """Near a crop's borders a refinement has less to go by, so the models that it improves on get about twice the
-    weight that they deserve on the whole. Half of it goes to the ``refiner``."""
+def _corrected(weights: Weights, refiner: Member, rows: dict[Member, Row], layout: Layout) -> Weights:
+    """The weights from a crop, as they suit the whole.
+
+    Near a crop's borders a refinement has less to go by, so the models that it follows get about twice the weight
+    that they deserve. Half of that goes to the ``refiner``, except what its row keeps back.
+    """
     if refiner not in weights:
         return weights
-    halves = {member: tuple(w / 2 for w in weights[member]) for member in weights if member.model in sources}
-    return {**weights, **halves, refiner: tuple(map(sum, zip(weights[refiner], *halves.values(), strict=True)))}
+    row, corrected = rows[refiner], dict(weights)
+    for member in (member for member in rows if member.model in row.follows):
+        old = weights.get(member, (0.0,) * len(weights[refiner]))
+        # Any other member is a safeguard too.
+        least = row.kept_back(letters_of(refiner, layout)) if set(weights) <= {refiner, member} else 0
+        new = [min(max(w / 2, least), w + rest) for w, rest in zip(old, corrected[refiner], strict=True)]
+        corrected[refiner] = tuple(rest + w - n for rest, w, n in zip(corrected[refiner], old, new, strict=True))
+        corrected |= {member: tuple(new)} if any(new) else {}
+    return corrected
 
 
 def _warn(message: str) -> None:
