@@ -109,6 +109,15 @@ def test_a_batch_takes_few_more_operations_than_one_sample_and_changes_no_result
         )
 
 
+def test_series_with_periods_of_their_own_are_one_batch_too():
+    x = (torch.arange(160) / torch.linspace(2, 3, 8)[:, None]).sin() + 0.1 * torch.randn(8, 160)
+    mask, model = tc.data.entry_mask(x.shape, 0.8), tc.get_model("autoregressive")
+    assert operations(lambda: model(x, mask)) < 3 * operations(lambda: model(x[:1], mask[:1]))
+    together = model.solve(x, mask)
+    assert len(together.details["lags"].unique(dim=0)) > 4
+    torch.testing.assert_close(together.value[5], model(x[5:6], mask[5:6])[0], atol=1e-4, rtol=0)
+
+
 def test_a_sample_with_nothing_to_fill_has_a_history_of_zeros():
     mask = torch.stack([covering((3, 12, 12)), torch.ones(3, 12, 12, dtype=torch.bool)])
     result = tc.solve(crop(12).expand(2, -1, -1, -1), mask, layout="BCHW", effort="fast", history=True)

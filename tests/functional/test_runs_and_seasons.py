@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from torchtc.functional.multilevel import coarsen, refine
 from torchtc.functional.runs import depth, interpolate, spline_bends, widened
-from torchtc.functional.seasons import find_periods, seasonal_profile
+from torchtc.functional.seasons import find_periods, seasons
 
 
 @given(st.integers(2, 20), st.booleans())
@@ -54,14 +54,22 @@ DAY = np.sin(2 * np.pi * HOURS / 24).clip(0)
 def test_periods_are_found_through_noise_and_gaps(signal, expected):
     x = torch.tensor(signal + 0.2 * np.random.default_rng(0).normal(size=len(HOURS)))[None]
     weight = (torch.rand(x.shape) < 0.8).double()
-    assert find_periods(x * weight, weight) == pytest.approx(expected, rel=2e-3)
+    assert find_periods((x * weight)[None], weight[None])[0] == pytest.approx(expected, rel=2e-3)
 
 
 def test_a_profile_keeps_what_repeats_and_drops_what_is_chance():
-    noise = torch.randn(1, len(HOURS)).double()
+    noise = torch.randn(1, 1, len(HOURS)).double()
     plain = (noise.view(-1, 24).mean(0) - noise.mean()).std()
-    assert seasonal_profile(noise, torch.ones_like(noise), 24).std() < 0.6 * plain
-    error = seasonal_profile(noise + 3 * torch.tensor(DAY), torch.ones_like(noise), 24) - 3 * torch.tensor(
-        DAY - DAY.mean()
-    )
+    assert seasons(noise, torch.ones_like(noise), [[24]]).std() < 0.6 * plain
+    error = seasons(noise + 3 * torch.tensor(DAY), torch.ones_like(noise), [[24]]) - 3 * torch.tensor(DAY - DAY.mean())
     assert error.std() < 1.2 * plain
+
+
+def test_each_sample_of_a_batch_keeps_its_own_periods():
+    periods = [[24], [12.42], [], [13.3], [24, 168]]
+    waves = torch.tensor(np.array([[np.sin(2 * np.pi * HOURS / own[0]) if own else 0 * HOURS] for own in periods]))
+    x = waves + 0.1 * torch.randn(waves.shape)
+    together = seasons(x, torch.ones_like(x), periods)
+    assert (together - waves).std(2).max() < 0.05
+    for row, own in enumerate(periods):
+        torch.testing.assert_close(together[row, None], seasons(x[row, None], torch.ones_like(x[:1]), [own]))

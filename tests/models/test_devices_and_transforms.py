@@ -109,6 +109,13 @@ def test_vmap_jacrev_and_export_give_the_eager_result(name):
     torch.testing.assert_close(torch.export.export(model, (x, mask)).module()(x, mask), model(x, mask))
 
 
+@pytest.mark.parametrize("name", ["auto", "autoregressive", "kriging", "tv"])
+def test_func_grad_works_where_a_model_looks_at_the_data(name):
+    model, x, mask = tc.get_model(name, max_iter=2, tol=0), torch.rand(1, 24, 6).double().cumsum(1), covering((24, 6))
+    expected = torch.autograd.grad(model(x.requires_grad_(), mask).square().sum(), x)[0]
+    torch.testing.assert_close(torch.func.grad(lambda t: model(t, mask).square().sum())(x.detach()), expected)
+
+
 @pytest.mark.parametrize("name", ["lrtv", "unrolled"])
 def test_an_empty_batch_stays_attached_to_the_parameters(name):
     model = build(name)

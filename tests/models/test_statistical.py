@@ -11,7 +11,7 @@ import torch
 import torchtc as tc
 from torchtc.core.layout import Layout
 from torchtc.models.statistical.autoregressive import Autoregression
-from torchtc.models.statistical.covariance import Covariance, nonnegative_least_squares
+from torchtc.models.statistical.covariance import Covariance, nonnegative_least_squares, spectra
 from torchtc.models.statistical.kriging import Field, fourier_grid, torus
 
 
@@ -109,7 +109,7 @@ def test_kriging_gives_the_conditional_mean_of_its_fitted_covariance(shape):
     trend, (fitted,) = Field(0.25).fit(data)
     sizes = torus(shape)
     # A real operator averages the precision at the highest frequency with that at its mirror image.
-    precision = torch.fft.rfftn(torch.fft.irfftn(1 / fitted.spectrum(fourier_grid(sizes, data.values)), sizes))
+    precision = torch.fft.rfftn(torch.fft.irfftn(1 / spectra([fitted], fourier_grid(sizes, data.values))[0], sizes))
     by_lag = torch.fft.irfftn(1 / precision, sizes).numpy()
     places = np.indices(shape).reshape(len(shape), -1)
     covariance = by_lag[tuple(places[:, :, None] - places[:, None])]
@@ -119,7 +119,7 @@ def test_kriging_gives_the_conditional_mean_of_its_fitted_covariance(shape):
 
 def test_the_spectrum_is_that_of_the_matern_covariance():
     transform = torch.tensor([[[3.0, 1.0], [0.0, 2.0]]], dtype=torch.float64)
-    power = Covariance(0.1, torch.tensor([2.0]), transform).spectrum(fourier_grid([96, 96], transform))
+    power = spectra([Covariance(0.1, np.array([2.0]), transform.numpy())], fourier_grid([96, 96], transform))[0]
     for lag in ((0, 0), (1, 0), (3, 2), (-4, 5)):
         r = float((transform[0].inverse() @ transform.new_tensor(lag)).norm())
         assert float(torch.fft.irfftn(power)[lag]) == pytest.approx(2 * (1 + r) * np.exp(-r) + 0.1 * (r == 0), abs=2e-3)
@@ -128,7 +128,7 @@ def test_the_spectrum_is_that_of_the_matern_covariance():
 def test_nonnegative_least_squares_agrees_with_scipy():
     design, target = torch.rand(30, 12, dtype=torch.float64), torch.rand(30, dtype=torch.float64)
     np.testing.assert_allclose(
-        nonnegative_least_squares(design, target), scipy.optimize.nnls(design, target)[0], atol=1e-3
+        nonnegative_least_squares(design.numpy(), target.numpy()), scipy.optimize.nnls(design, target)[0], atol=1e-3
     )
 
 

@@ -72,11 +72,12 @@ class Facts:
     @staticmethod
     def of(data: Observation, kinds: list[Gaps], effort: Effort) -> list[Facts]:
         """The facts of each sample."""
-        layout, periods, never = data.layout, [()] * len(data.values), data.observed < 0
+        layout, never = data.layout, data.observed < 0
+        periods: list[tuple[float, ...]] = [()] * len(never)
         if layout.is_series:
             dim = layout.smooth[0] + 1
             rows = (t.movedim(dim, -1).reshape(len(t), -1, t.shape[dim]) for t in (data.values, data.weight))
-            periods = [tuple(find_periods(*sample)) for sample in zip(*rows, strict=True)]  # type: ignore[misc]
+            periods = [tuple(own) for own in find_periods(*rows)]
         skewed = never
         if not layout.is_picture:
             mean, deviation = (broadcastable(t, data.values) for t in (data.mean(), data.deviation()))

@@ -17,6 +17,7 @@ from torchtc.core.gaps import Gaps
 from torchtc.core.holdout import Holdout
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import grouped, picked, total
+from torchtc.functional.devices import on_host
 from torchtc.functional.runs import positions_along, remoteness, widened
 
 # A real gap counts as imitated up to this many times the depth of the deepest mock.
@@ -161,12 +162,9 @@ class Trial(Part):
         flags = [member in simple for member in members], [member in safe for member in members]
         blend = []
         for test in self.tests:
-            errors = (
-                torch.stack([self.missed(self.solutions[member].value, test) for member in members])
-                * test.weight.sqrt()
-            )
+            errors = torch.stack([self.missed(self.solutions[member].value, test) for member in members])
             weights = weights_for(
-                errors.cpu().double().numpy(), test.variable.cpu().numpy(), count, test.separate, *flags
+                on_host(errors * test.weight.sqrt()), on_host(test.variable), count, test.separate, *flags
             )
             blend.append({m: tuple(row.tolist()) for m, row in zip(members, weights, strict=True) if row.any()})
         return tuple(blend)

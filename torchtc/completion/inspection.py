@@ -44,7 +44,7 @@ def settled_layout(x: Any, mask: Any, letters: str | None, *, scalable: bool) ->
     if values.is_complex() or not (observed := observed & values.isfinite()).any():
         return letters
     data = Observation.of(values[None], observed[None])
-    return next((f"{base[:axis]}V{base[axis + 1 :]}" for axis in axes if in_mixed_units(data, axis)), letters)
+    return next((f"{base[:axis]}V{base[axis + 1 :]}" for axis in axes if in_mixed_units(data, axis)[0]), letters)
 
 
 def layouts_with_variables(batch: Tensor, observed: Tensor, layout: Layout) -> list[str | None]:

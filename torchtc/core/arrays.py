@@ -47,6 +47,14 @@ def cast(value: Tensor, dtype: torch.dtype) -> Tensor:
     return value.round().clamp(float(torch.iinfo(dtype).min), float(high - (high >> 52))).to(dtype)
 
 
+def in_dtype(values: Any, dtype: np.dtype[Any]) -> Any:
+    """As :func:`cast`, for floats in a NumPy or a dask array."""
+    if dtype.kind in "iu":
+        high = np.iinfo(dtype).max
+        values = values.round().clip(np.iinfo(dtype).min, high - (high >> 52))
+    return values.astype(dtype)
+
+
 def keep_observed(mask: Tensor, x: Tensor, value: Tensor) -> Tensor:
     """``x`` where observed, bit for bit, and ``value`` elsewhere."""
     signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}.get(x.dtype)

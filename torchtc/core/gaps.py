@@ -177,8 +177,9 @@ def _measured(missing: Tensor, seen: Tensor, portion: Tensor, kind: Kind) -> Gap
     variance = (1 - (1 - 2 * total(missing) / units.clamp_min(1)) ** 2).clamp_min(1e-9)
     lengths = []
     for dim, size in enumerate(seen.shape[1:], 1):
-        changes, pairs = seen.diff(dim=dim), counted.narrow(dim, 1, size - 1) & counted.narrow(dim, 0, size - 1)
-        unlike = 2 * total(changes & pairs) / total(pairs).clamp_min(1) / variance  # one minus the correlation
+        pairs = counted.narrow(dim, 1, size - 1) & counted.narrow(dim, 0, size - 1)
+        changes = total(seen.diff(dim=dim).logical_and_(pairs))
+        unlike = 2 * changes / total(pairs).clamp_min(1) / variance  # one minus the correlation
         # On little data, chance alone gives some correlation.
         scattered = unlike > 1 - _SCATTERED - 2 * units**-0.5
         length = torch.where(scattered, 1, (1 / unlike.clamp_min(1e-9)).ceil().clamp_max(size))

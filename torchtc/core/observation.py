@@ -102,7 +102,7 @@ class Observation(NamedTuple):
     def deviation(self) -> Tensor:
         """How much each sample varies: its standard deviation, kept above zero. Steps and tolerances refer to it."""
         mean = self.mean()
-        centred = (self.values - broadcastable(mean, self.values)) * self.weight
+        centred = (self.values - broadcastable(mean, self.values)).mul_(self.weight)
         deviation = root(total(squares(centred)) / self.observed.clamp_min(1)) + 1e-3 * mean.abs()
         return torch.where(deviation > 0, deviation, 1)
 
@@ -184,8 +184,8 @@ class Observation(NamedTuple):
         offset = low if shift and not self.values.is_complex() else torch.zeros_like(low)
         scale = torch.maximum(high - offset, offset - low)
         scale = torch.where(scale > 0, scale, 1)
-        values = (self.values - broadcastable(offset, self.values)) / broadcastable(scale, self.values)
-        return self._replace(values=values * self.weight, scale=scale, offset=offset)
+        values = (self.values - broadcastable(offset, self.values)).div_(broadcastable(scale, self.values))
+        return self._replace(values=values.mul_(self.weight), scale=scale, offset=offset)
 
     def from_user(self, x: Tensor) -> Tensor:
         """Bring a batch from the user's units into those of ``values``."""

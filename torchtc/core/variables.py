@@ -10,6 +10,7 @@ from torch import Tensor
 from torchtc.core.layout import UNLABELLED
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import root
+from torchtc.functional.devices import on_host
 
 # A variable is in other units if its deviation, or its distance from the others, is this many typical deviations.
 _PLAINLY = 10
@@ -58,19 +59,16 @@ def variable_modes(data: Observation) -> list[int | None]:
         mixed = in_mixed_units(part, mode)
         if len(layout.long) > 2 and layout.colour:
             low, high = part.extremes()
-            mixed = mixed & ((low < 0) | (high > 255))  # otherwise it is a photograph
-        found = [mode if old is None and new else old for old, new in zip(found, mixed.tolist(), strict=True)]
+            mixed = np.logical_and(mixed, on_host((low < 0) | (high > 255))).tolist()  # otherwise it is a photograph
+        found = [mode if old is None and new else old for old, new in zip(found, mixed, strict=True)]
     return found
 
 
-def in_mixed_units(data: Observation, mode: int) -> Tensor:
-    """The samples whose slices along ``mode`` are plainly in different units."""
-    means, deviations = (t.detach().flatten(1).cpu() for t in moments(data, mode))
-    rounding = 10 * torch.finfo(means.dtype).eps
-    verdicts = [
-        _differ(*pair, rounding) for pair in zip(means.double().numpy(), deviations.double().numpy(), strict=True)
-    ]
-    return torch.tensor(verdicts, device=data.values.device)
+def in_mixed_units(data: Observation, mode: int) -> list[bool]:
+    """For each sample, whether its slices along ``mode`` are plainly in different units."""
+    means, deviations = (on_host(t.flatten(1)) for t in moments(data, mode))
+    rounding = 10 * torch.finfo(data.values.dtype).eps
+    return [_differ(mean, deviation, rounding) for mean, deviation in zip(means, deviations, strict=True)]
 
 
 def _differ(mean: Any, deviation: Any, rounding: float) -> bool:

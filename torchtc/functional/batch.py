@@ -1,7 +1,7 @@
 """Per-sample arithmetic on batch-first tensors, with gradients that stay finite at zero."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -28,7 +28,12 @@ def picked(x: Tensor, rows: Sequence[int]) -> Tensor:
     """Some of the samples; consecutive ones without a copy."""
     if list(rows) == list(range(rows[0], rows[0] + len(rows))):
         return x if len(rows) == len(x) else x.narrow(0, rows[0], len(rows))
-    return x.index_select(0, torch.tensor(rows, device=x.device))
+    return x.index_select(0, whole_numbers(rows, x))
+
+
+def whole_numbers(numbers: Sequence[Any], like: Tensor) -> Tensor:
+    """A list, or a list of lists, on the device of ``like``. The host does not wait for the copy."""
+    return torch.tensor(numbers, dtype=torch.int64, device="cpu").to(like.device, non_blocking=True)
 
 
 def grouped(keys: Iterable[Key]) -> dict[Key, list[int]]:

@@ -52,6 +52,6 @@ class _Refuse(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> None:
         raise RuntimeError(
-            "Second derivatives through singular value thresholding or an implicit gradient are not supported. "
-            'Use a model without a low-rank term, such as "tv", with gradient="unrolled".'
+            "Second derivatives through a matrix decomposition or an implicit gradient are not supported. "
+            'Use a model without either, such as "tv" with gradient="unrolled".'
         )

@@ -43,6 +43,13 @@ def portable(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     return function(*[t.cpu() for t in tensors]).to(tensors[0].device) if tensors[0].is_mps else function(*tensors)
 
 
+def on_host(x: Tensor) -> Any:
+    """The values as a NumPy array, with floats in double precision. It also works inside ``torch.func.grad``."""
+    with torch._C._DisableFuncTorch():
+        x = x.detach().cpu()
+        return (x.double() if x.is_floating_point() else x).numpy()
+
+
 def cholesky_whitened(gram: Tensor, right: Tensor) -> Tensor:
     """L⁻¹ ``right``, where L Lᵀ = ``gram``. Nothing is checked, since that would read from the device."""
     return portable(

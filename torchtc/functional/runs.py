@@ -90,11 +90,12 @@ def remoteness(known: Tensor, dims: Sequence[int]) -> Tensor:
 
 def widened(marked: Tensor, dims: Sequence[int], reach: int) -> Tensor:
     """The entries that lie within ``reach`` of a marked one along every one of ``dims``."""
+    grown, before = marked.clone(), torch.empty_like(marked)
     for dim in dims:
         done, size = 0, marked.shape[dim]
         while (step := min(done + 1, reach - done, size - 1)) > 0 and done < size:
-            grown = marked.clone()
-            grown.narrow(dim, step, size - step).logical_or_(marked.narrow(dim, 0, size - step))
-            grown.narrow(dim, 0, size - step).logical_or_(marked.narrow(dim, step, size - step))
-            marked, done = grown, done + step
-    return marked
+            before.copy_(grown)
+            grown.narrow(dim, step, size - step).logical_or_(before.narrow(dim, 0, size - step))
+            grown.narrow(dim, 0, size - step).logical_or_(before.narrow(dim, step, size - step))
+            done += step
+    return grown

@@ -1,9 +1,15 @@
-"""Periods of partly observed series, and their seasonal profiles. Series are ``(variables, time)``."""
+"""Periods of partly observed series, and their seasonal profiles. Series are ``(B, variables, time)``."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torchtc.functional.batch import grouped, picked, whole_numbers
+from torchtc.functional.devices import on_host
 
 # A period's autocorrelation must stand this far above that of the lags around it, besides what chance gives.
 _BUMP = 0.01
@@ -27,104 +33,111 @@ def straight_trend(x: Tensor, weight: Tensor) -> Tensor:
     return mean + time * together / (span + 2 * unexplained * (1 / 3 - span).clamp_min(0) + 1e-9)
 
 
-def find_periods(x: Tensor, weight: Tensor) -> list[float]:
-    """No period, or the main one and perhaps a longer one, such as a day and a week. They need not be whole."""
-    length = min(x.shape[1], _MOST_ENTRIES // 4)
-    chosen = (slice(None, None, -(-len(x) * length // _MOST_ENTRIES)), slice(length))
-    x, weight = x[chosen].detach().cpu().double(), weight[chosen].cpu().double()
-    longest = int(length / 2.5)
+def find_periods(x: Tensor, weight: Tensor) -> list[list[float]]:
+    """For each sample no period, or the main one and perhaps a longer one, such as a day and a week.
+
+    They need not be whole numbers.
+    """
+    length = min(x.shape[2], _MOST_ENTRIES // 4)
+    chosen = (slice(None), slice(None, None, -(-x.shape[1] * length // _MOST_ENTRIES)), slice(length))
+    x, weight, longest = x[chosen].detach().cpu().double(), weight[chosen].cpu().double(), int(length / 2.5)
     if longest < 4:
-        return []
+        return [[] for _ in x]
     # A cycle on top of a wandering level shows only in the steps.
-    views = [(x - straight_trend(x, weight), weight), (x.diff(), weight[:, 1:] * weight[:, :-1])]
-    found = [_periods(*_autocorrelation(*view), longest) for view in views]
-    return max(found, key=lambda pair: pair[0])[1]
+    views = [(x - straight_trend(x, weight), weight), (x.diff(), weight[..., 1:] * weight[..., :-1])]
+    found = [[_periods(*sample, longest) for sample in zip(*_autocorrelation(*view), strict=True)] for view in views]
+    return [max(of_views, key=lambda pair: pair[0])[1] for of_views in zip(*found, strict=True)]
 
 
-def _autocorrelation(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+def _autocorrelation(x: Tensor, weight: Tensor) -> tuple[Any, Any]:
     """Pooled over the variables, and the number of pairs of one variable behind it."""
-    count = weight.sum(1, keepdim=True).clamp_min(1)
-    x = (x - (x * weight).sum(1, keepdim=True) / count) * weight
-    x = (x / ((x**2).sum(1, keepdim=True) / count + 1e-14).sqrt()).clamp(-4, 4)
-    size = 1 << (2 * x.shape[1] - 1).bit_length()
-    products, pairs = (
-        torch.fft.irfft(torch.fft.rfft(t, size).abs().square().sum(0))[: x.shape[1]] for t in (x, weight)
-    )
-    return products / pairs.clamp_min(1) * (pairs[0] / (products[0] + 1e-3)), pairs.clamp_min(1e-3) / len(x)
+    count, length = weight.sum(2, keepdim=True).clamp_min(1), x.shape[2]
+    x = (x - (x * weight).sum(2, keepdim=True) / count) * weight
+    x = (x / ((x**2).sum(2, keepdim=True) / count + 1e-14).sqrt()).clamp(-4, 4)
+    powers = (torch.fft.rfft(t, 1 << (2 * length - 1).bit_length()).abs().square().sum(1) for t in (x, weight))
+    products, pairs = (on_host(torch.fft.irfft(power)[:, :length]) for power in powers)
+    return products / pairs.clip(1) * (pairs[:, :1] / (products[:, :1] + 1e-3)), pairs.clip(1e-3) / x.shape[1]
 
 
-def _periods(correlation: Tensor, pairs: Tensor, longest: int) -> tuple[float, list[float]]:
-    """How clear the main period is, in units of what chance gives, and the periods."""
-    lags, sums = torch.arange(2, longest + 1, device="cpu"), correlation.cumsum(0)
+def _periods(correlation: Any, pairs: Any, longest: int) -> tuple[float, list[float]]:
+    """How clear one sample's main period is, in units of what chance gives, and its periods."""
+    lags, sums = np.arange(2, longest + 1), correlation.cumsum()
     low = lags // 2
     bumps = correlation[lags] - (sums[low + lags] - sums[low]) / lags
     # Bartlett's formula, for the correlation that the first lags share. Longer lags get more tries, so more is asked.
-    first = correlation[: int((correlation[:longest] > 0.1).cumprod(0).sum())]
-    memory = torch.minimum(2 * first.square().sum() - 1, 1 + lags * (1 - correlation[low]).clamp(0, 1) / 4).clamp_min(1)
-    chance = (memory / pairs[lags]).sqrt() * (1 + lags.log() / 4)
+    first = correlation[: (correlation[:longest] > 0.1).cumprod().sum()]
+    memory = np.minimum(2 * first @ first - 1, 1 + lags * (1 - correlation[low]).clip(0, 1) / 4).clip(1)
+    chance = np.sqrt(memory / pairs[lags]) * (1 + np.log(lags) / 4)
     peaks = (correlation[lags] >= correlation[lags - 1]) & (correlation[lags] > correlation[lags + 1])
     peaks &= (bumps > _BUMP + 1.5 * chance) & (correlation[2 * lags] > correlation[low + lags])
     if not peaks.any():
         return 0.0, []
     rough = int(lags[peaks & (bumps >= _NEARLY * bumps[peaks].max())][0])
     period = _sharpened(correlation[: 2 * longest], pairs, rough)
-    multiples = (torch.arange(1, max(2, min(33, int(1.5 * longest / period))), device="cpu") * period).round().long()
+    multiples = (np.arange(1, max(2, min(33, int(1.5 * longest / period)))) * period).round().astype(int)
     heights = correlation[multiples]
     # A longer period is a multiple that stands out from the multiples beside it.
-    standing = heights[1:-1] - torch.maximum(heights[:-2], heights[2:])
-    luck = _BUMP + 6 * (1 - heights[1:-1]).clamp(0, 1) / pairs[multiples[1:-1]].sqrt()
-    longer = (standing > luck) & (standing >= standing.max() / 2) if len(standing) else standing > 0
-    return float((bumps / chance)[rough - 2]), [
-        period,
-        *[period * (2 + int(i)) for i in longer.nonzero()[: period % 1 == 0]],
-    ]
+    standing = heights[1:-1] - np.maximum(heights[:-2], heights[2:])
+    luck = _BUMP + 6 * (1 - heights[1:-1]).clip(0, 1) / np.sqrt(pairs[multiples[1:-1]])
+    longer = np.flatnonzero((standing > luck) & (standing >= standing.max(initial=0) / 2))[: period % 1 == 0]
+    return (bumps / chance)[rough - 2], [period, *[period * (2 + int(i)) for i in longer]]
 
 
-def _sharpened(correlation: Tensor, pairs: Tensor, rough: int) -> float:
+def _sharpened(correlation: Any, pairs: Any, rough: int) -> float:
     """The period near ``rough`` whose multiples have the most correlation; a whole number if that is as good."""
 
-    def merit(periods: Tensor, count: int) -> Tensor:
-        lags = (periods[:, None] * torch.arange(1, count + 1, device="cpu")).clamp_max(len(correlation) - 2)
-        between = torch.lerp(correlation[lags.long()], correlation[lags.long() + 1], lags.frac())
-        return (between * pairs[lags.long()]).sum(1) / pairs[lags.long()].sum(1)
+    def merit(periods: Any, count: int) -> Any:
+        lags = np.outer(periods, np.arange(1, count + 1)).clip(max=len(correlation) - 2)
+        between = np.interp(lags, np.arange(len(correlation)), correlation)
+        return np.average(between, 1, pairs[lags.astype(int)])
 
     period, reach, most = float(rough), max(1.0, rough / 6), max(1, int(len(correlation) / (1.2 * rough + 1)))
     for count in sorted({min(most, 4**power) for power in range(1, 6)}):
-        tried = (period + reach * torch.linspace(-1, 1, 41, device="cpu", dtype=torch.float64)).clamp_min(2)
+        tried = (period + reach * np.linspace(-1, 1, 41)).clip(2)
         period, reach = float(tried[merit(tried, count).argmax()]), min(reach, rough / count / 4)
-    exact, whole = merit(correlation.new_tensor([period, round(period)]), count)
-    return float(round(period)) if whole > exact - 0.01 * exact.abs() else period
+    exact, whole = merit([period, round(period)], count)
+    return float(round(period)) if whole > exact - 0.01 * abs(exact) else period
 
 
-def seasonal_profile(x: Tensor, weight: Tensor, period: float) -> Tensor:
-    """The part of ``x`` that repeats every ``period``, without its mean and the harmonics that could be chance."""
-    length = x.shape[-1]
-    bins = round(period) if period % 1 == 0 else max(round(period), min(128, length // 16))
+def seasons(x: Tensor, weight: Tensor, periods: Sequence[Sequence[float]]) -> Tensor:
+    """The part of each sample that repeats with its ``periods``, without the harmonics that could be chance."""
+    length, found = x.shape[2], torch.zeros_like(x)
+
+    def cells(period: float) -> tuple[int, int]:
+        """The number of bins in a cycle, and of groups of cycles."""
+        bins = round(period) if period % 1 == 0 else max(round(period), min(128, length // 16))
+        return bins, min(_GROUPS, max(2, int(length / period)))
+
+    for rank in range(max(map(len, periods))):
+        for shape, rows in grouped(cells(own[rank]) if rank < len(own) else None for own in periods).items():
+            if shape is not None:
+                rest, ranked = picked(x - found, rows), [periods[row][rank] for row in rows]
+                profile = _profile(rest, picked(weight, rows).expand_as(rest), ranked, *shape)
+                found = found.index_add(0, whole_numbers(rows, x), profile)
+    return found
+
+
+def _profile(x: Tensor, weight: Tensor, periods: list[float], bins: int, groups: int) -> Tensor:
+    """What repeats with each sample's period, less its mean."""
     # In whole numbers, since float32 cannot count the cycles of a long series.
-    ticks = (
-        (torch.arange(length, device=x.device) * round(2**20 * bins / period) + 2**19) >> 20
-        if period % 1
-        else torch.arange(length, device=x.device)
-    )
-    cycle, phase, cycles = ticks // bins, ticks % bins, math.ceil(length / period) + 1
-    groups = min(_GROUPS, max(2, int(length / period)))
+    speed = whole_numbers([round(2**20 * bins / period) for period in periods], x)[:, None, None]
+    ticks = (torch.arange(x.shape[2], device=x.device) * speed + 2**19) >> 20
+    cycle, phase, cycles = ticks // bins, ticks % bins, math.ceil(x.shape[2] / min(periods)) + 1
+    cycle, phase, cell = (t.expand_as(x) for t in (cycle, phase, phase + bins * (cycle % groups)))
 
-    def sums(t: Tensor, index: Tensor, size: int) -> Tensor:
-        return t.new_zeros(*t.shape[:-1], size).index_add_(-1, index, t)
+    def sums(t: Tensor, index: Tensor, *shape: int) -> Tensor:
+        return t.new_zeros(*t.shape[:2], math.prod(shape)).scatter_add_(2, index, t).unflatten(2, shape)
 
-    weight = weight.expand_as(x)
-    cell = phase + bins * (cycle % groups)
-    counts, in_cycle = sums(weight, cell, groups * bins).unflatten(-1, (groups, bins)), sums(weight, cycle, cycles)
-    profile = torch.zeros_like(counts[..., 0, :])
+    counts, in_cycle = sums(weight, cell, groups, bins), sums(weight, cycle, cycles)
+    profile = torch.zeros_like(counts[:, :, 0])
     for _ in range(3):
         # Each cycle has a level of its own, which would leak into the profile where a cycle is partly missing.
-        level = sums((x - profile[..., phase]) * weight, cycle, cycles) / in_cycle.clamp_min(1e-6)
-        totals = sums((x - level[..., cycle]) * weight, cell, groups * bins).unflatten(-1, (groups, bins))
-        profile = totals.sum(-2) / counts.sum(-2).clamp_min(1e-6)
-    deviations = (totals - counts * profile[..., None, :]) / counts.sum(-2, keepdim=True).clamp_min(1e-6)
-    noise = torch.fft.rfft(deviations).abs().square().sum(-2) * groups / (groups - 1)
-    noise = torch.lerp(noise, (noise.roll(1, -1) + noise.roll(-1, -1)) / 2, 0.6)
-    harmonics = torch.fft.rfft(profile - profile.mean(-1, keepdim=True))
+        level = sums((x - profile.gather(2, phase)) * weight, cycle, cycles) / in_cycle.clamp_min(1e-6)
+        totals = sums((x - level.gather(2, cycle)) * weight, cell, groups, bins)
+        profile = totals.sum(2) / counts.sum(2).clamp_min(1e-6)
+    deviations = (totals - counts * profile[:, :, None]) / counts.sum(2, keepdim=True).clamp_min(1e-6)
+    noise = torch.fft.rfft(deviations).abs().square().sum(2) * groups / (groups - 1)
+    noise = torch.lerp(noise, (noise.roll(1, 2) + noise.roll(-1, 2)) / 2, 0.6)
+    harmonics = torch.fft.rfft(profile - profile.mean(2, keepdim=True))
     kept = (1 - 2 * noise / (harmonics.abs().square() + 1e-20)).clamp_min(0)
-    profile = torch.fft.irfft(harmonics * kept, bins)
-    return profile[..., phase]
+    return torch.fft.irfft(harmonics * kept, bins).gather(2, phase)

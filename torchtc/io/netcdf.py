@@ -88,23 +88,16 @@ def _dimension(dimension: Any) -> Dimension:
 
 
 def _refuse_truncated(path: Path) -> None:
-    """From a file, the library reads zeros beyond the end. From memory it fails."""
+    """From a file, the library reads zeros beyond the end. From memory it fails, or reads what follows there."""
     with path.open("rb") as raw, mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as content:
         # It reads the header in blocks, which may reach past the end of a small file.
-        if len(content) < 2**16:
-            return _refuse_short(path, content[:])
-        with _opened(path, memory=content) as file:
-            for variable in file.variables.values():
-                variable[(-1,) * variable.ndim] if variable.size else None
-
-
-def _refuse_short(path: Path, content: bytes) -> None:
-    """The last entry of each variable must not depend on what follows the file."""
-    endings = []
-    for padding in (b"\0", b"\1"):
-        with _opened(path, memory=content + padding * 2**20) as file:
-            endings.append([np.asarray(own[(-1,) * own.ndim]).tobytes() for own in file.variables.values() if own.size])
-    if endings[0] != endings[1]:
+        copies = [content] if len(content) >= 2**16 else [content[:] + padding * 2**20 for padding in (b"\0", b"\1")]
+        endings = set()
+        for memory in copies:
+            with _opened(path, memory=memory) as file:
+                lasts = (np.asarray(own[(-1,) * own.ndim]) for own in file.variables.values() if own.size)
+                endings.add(b"".join(last.tobytes() for last in lasts))
+    if len(endings) > 1:
         raise ValueError("it is truncated: its last variable breaks off")
 
 

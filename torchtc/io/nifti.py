@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from torchtc import checks
+from torchtc.core.arrays import in_dtype
 from torchtc.io.document import Document, Format, Reading, require
 
 
@@ -31,10 +32,7 @@ def _write(path: Path, document: Document) -> None:
     old, (slope, intercept) = document.meta["image"], document.meta["scaling"]
     if (slope, intercept) != (1, 0):
         dtype, values = old.get_data_dtype(), (values - intercept) / slope
-        if dtype.kind in "iu" and not np.isnan(values).any():
-            values = values.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max).astype(dtype)
-        elif dtype.kind == "f":
-            values = values.astype(dtype)
+        values = in_dtype(values, dtype) if dtype.kind == "f" or not np.isnan(values).any() else values
     # With no affine given, the header's own qform and sform stay as they are.
     image = type(old)(values, None, old.header, dtype=values.dtype)
     image.header.set_slope_inter(slope, intercept)

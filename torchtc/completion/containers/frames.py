@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from torchtc.completion.containers.pieces import Piece, Unpacked, in_dtype, is_a, note
+from torchtc.completion.containers.pieces import Piece, Unpacked, is_a, note
 from torchtc.completion.task import Task
+from torchtc.core.arrays import in_dtype
 from torchtc.labels.axes import uneven
 from torchtc.labels.columns import Column, coded_column
 from torchtc.labels.tables import Plan, plan_of

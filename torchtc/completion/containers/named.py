@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from torchtc.completion.containers.pieces import Piece, Unpacked, in_dtype, is_a, note
+from torchtc.completion.containers.pieces import Piece, Unpacked, is_a, note
 from torchtc.completion.description import INTERIOR
 from torchtc.completion.task import Task
+from torchtc.core.arrays import in_dtype
 from torchtc.labels.axes import Dimension, described, in_order_of
 from torchtc.labels.declared import Declared
 

@@ -5,8 +5,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from torchtc.completion.task import Task
 
 
@@ -33,11 +31,3 @@ def is_a(x: Any, module: str, *names: str) -> bool:
 def note(message: str) -> None:
     """Pass on a remark about the labels."""
     warnings.warn(message, stacklevel=2)
-
-
-def in_dtype(values: Any, dtype: np.dtype[Any]) -> Any:
-    """Floats in another dtype, rounded and clipped if that is whole."""
-    if dtype.kind in "iu":
-        high = np.iinfo(dtype).max
-        values = values.round().clip(np.iinfo(dtype).min, high - (high >> 52))
-    return values.astype(dtype)

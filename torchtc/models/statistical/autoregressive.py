@@ -26,7 +26,7 @@ from torchtc.functional.differences import padded
 from torchtc.functional.linear import Map, descend, start_descent
 from torchtc.functional.multilevel import Levels
 from torchtc.functional.runs import interpolate
-from torchtc.functional.seasons import find_periods, seasonal_profile, straight_trend
+from torchtc.functional.seasons import find_periods, seasons, straight_trend
 from torchtc.models.base import LEARNING, NOISE
 from torchtc.models.gridded import Gridded
 from torchtc.models.registry import register
@@ -86,8 +86,9 @@ class Autoregression(Solver):
 
     def init(self, data: Observation, start: Tensor) -> State:
         length, ordered = data.layout.shape[1], bool(data.layout.smooth) and self.lags != ()
-        periods = [find_periods(x, w) if ordered else [] for x, w in zip(data.values, data.weight, strict=True)]
-        lags = self._lags(periods, length) if ordered else Lags(0, [])
+        periods = find_periods(data.values, data.weight) if ordered else [[] for _ in range(len(start))]
+        lead, each = self._lags(periods, length) if ordered else (0, [[] for _ in periods])
+        lags = Lags.of(lead, each, start)
         seen = padded(data.weight[:, None], 3, lags.lead, 0)
         shared = Levels.of(seen.amax(2, keepdim=True), [3] if ordered else [])
         levels = (shared, Levels.of(seen, shared.dims).without(shared))
@@ -125,13 +126,14 @@ class Autoregression(Solver):
         return state
 
     def _details(self, state: State) -> dict[str, Tensor]:
-        return {"lags": state.dynamics.lags.tensor(state.mean).long()}
+        return {"lags": state.dynamics.lags.table}
 
-    def _lags(self, periods: list[list[float]], length: int) -> Lags:
+    def _lags(self, periods: list[list[float]], length: int) -> tuple[int, list[list[int]]]:
+        """The length of the lead-in, and each sample's lags."""
         if self.lags is not None:
             if max(self.lags) >= length:
                 raise checks.OptionError(f"lags reach {max(self.lags)}, but the series has only {length} rows.")
-            return Lags(max(self.lags), [[lag] * len(periods) for lag in self.lags])
+            return max(self.lags), [list(self.lags)] * len(periods)
         lead, count = max(1, min(length // 3, _LONGEST_LAG)), max(1, min(10, length // 8))
         chosen = []
         for own in periods:
@@ -139,7 +141,7 @@ class Autoregression(Solver):
             seasonal = [day, 3, day + 1, day - 1, week, 2 * day, week + 1] if day else []
             wanted = [1, 2, *(lag for lag in seasonal if lag > 1), 3, 4, 6, 9, 14, 21, 32, 48, *range(5, 12)]
             chosen.append([lag for lag in dict.fromkeys(wanted) if lag <= lead][:count])
-        return Lags(lead, [list(term) for term in zip(*chosen, strict=True)])
+        return lead, chosen
 
     def _refit(self, state: State, data: Observation, done: int) -> State:
         lags, mean, x = state.dynamics.lags, state.mean, state.descent.x
@@ -181,13 +183,8 @@ def _shares(data: Observation) -> Tensor:
 def _mean(x: Tensor, weight: Tensor, periods: list[list[float]], ordered: bool) -> Tensor:
     if not ordered:
         return ((x * weight).sum(2, keepdim=True) / weight.sum(2, keepdim=True).clamp_min(1)).expand_as(x)
-    means = []
-    for series, own_weight, own_periods in zip(x, weight, periods, strict=True):
-        season, trend = torch.zeros_like(series), straight_trend(series, own_weight)
-        for period in own_periods:
-            season = season + seasonal_profile(series - trend - season, own_weight, period)
-        means.append(season + straight_trend(series - season, own_weight))
-    return torch.stack(means)
+    season = seasons(x - straight_trend(x, weight), weight, periods)
+    return season + straight_trend(x - season, weight)
 
 
 def _first_fill(values: Tensor, known: Tensor, mean: Tensor, lags: Lags) -> Tensor:
@@ -222,7 +219,7 @@ def _system(dynamics: Dynamics, trust: Tensor, free: Tensor, levels: tuple[Level
         back = dynamics.innovations_adjoint(precision @ dynamics.innovations(z) * trust)
         return free * (basis @ torch.addcmul(back, anchor, z))
 
-    lags = padded(dynamics.lags.tensor(trust), 1, 1, 0)
+    lags = padded(dynamics.lags.table.to(trust.dtype), 1, 1, 0)
     grams = [dynamics.responses(principal=principal) for principal in (True, False)]
     floors = [1 / dynamics.variances, basis.square() @ (1 / dynamics.variances)]
     shared, own = (

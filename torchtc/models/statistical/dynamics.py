@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtc.functional.batch import add
+from torchtc.functional.batch import add, whole_numbers
 from torchtc.functional.decomposition import decompose
 from torchtc.functional.devices import cholesky_whitened
 from torchtc.functional.differences import padded
@@ -28,23 +28,25 @@ _LEAST_VARIANCE = 1e-6
 
 
 class Lags(NamedTuple):
-    """The length of the lead-in, and for each term its lag in each sample."""
+    """The length of the lead-in, and the lags as ``(B, terms)``. ``terms`` has those that all samples share."""
 
     lead: int
-    terms: list[list[int]]
+    terms: list[int | None]
+    table: Tensor
 
-    def tensor(self, like: Tensor) -> Tensor:
-        """``(B, terms)``. It is filled in number by number, since a list would be a copy to the device."""
-        columns = [torch.cat([like.new_full((1, 1), lag) for lag in term]) for term in self.terms]
-        return torch.cat([like.new_zeros(len(like), 0), *columns], 1)
+    @staticmethod
+    def of(lead: int, lags: list[list[int]], like: Tensor) -> Lags:
+        """From the lags of each sample."""
+        shared = [term[0] if len(set(term)) == 1 else None for term in zip(*lags, strict=True)]
+        return Lags(lead, shared, whole_numbers(lags, like))
 
     def shifted(self, z: Tensor, first: int, length: int, sign: int = -1) -> list[Tensor]:
         """For each term, ``length`` rows from ``first``, moved back by its lag; or with ``sign=1`` ahead."""
+        if None in self.terms:
+            rows = torch.arange(first, first + length, device=z.device) + sign * self.table.T[..., None, None, None]
         return [
-            z.narrow(-1, first + sign * lags[0], length)
-            if len(set(lags)) == 1
-            else torch.stack([own.narrow(-1, first + sign * lag, length) for own, lag in zip(z, lags, strict=True)])
-            for lags in self.terms
+            z.gather(3, rows[k].expand(*z.shape[:3], -1)) if lag is None else z.narrow(3, first + sign * lag, length)
+            for k, lag in enumerate(self.terms)
         ]
 
 

@@ -24,7 +24,7 @@ from torchtc.functional.runs import positions_along
 from torchtc.models.base import LEARNING, NOISE
 from torchtc.models.gridded import Gridded
 from torchtc.models.registry import register
-from torchtc.models.statistical.covariance import Covariance, fast_length, fit_covariance
+from torchtc.models.statistical.covariance import Covariance, fast_length, fit_covariances, spectra
 from torchtc.solvers.base import Solver
 from torchtc.solvers.completer import rearranged
 from torchtc.solvers.loop import Request
@@ -60,8 +60,7 @@ class Field(Solver):
     def fit(self, data: Observation) -> tuple[Tensor, list[Covariance]]:
         """The trend, and each sample's covariance."""
         trend = _plane(data)
-        rest = (data.values - trend) * data.weight
-        return trend, [fit_covariance(x, weight, self.reach) for x, weight in zip(rest, data.weight, strict=True)]
+        return trend, fit_covariances((data.values - trend) * data.weight, data.weight, self.reach)
 
     def first_estimate(self, data: Observation) -> Tensor:
         """NaN marks the entries that start from a coarse-to-fine average on the torus."""
@@ -76,7 +75,7 @@ class Field(Solver):
             x, weight, guessed = (padded(t, dim, 0, size - start.shape[dim]) for t in (x, weight, guessed))
 
         def precision(frequencies: list[Tensor]) -> Tensor:
-            power = torch.stack([covariance.spectrum(frequencies) for covariance in covariances])[:, None]
+            power = spectra(covariances, frequencies)[:, None]
             return broadcastable(start.new_tensor([covariance.nugget for covariance in covariances]), power) / power
 
         spectrum, free = precision(fourier_grid(sizes, start)), 1 - weight

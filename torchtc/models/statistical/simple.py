@@ -10,7 +10,7 @@ from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import add, broadcastable, inner, total
 from torchtc.functional.runs import interpolate, spline_bends
-from torchtc.functional.seasons import find_periods, seasonal_profile
+from torchtc.functional.seasons import find_periods, seasons
 from torchtc.models.base import LEARNING, NOISE, Model
 from torchtc.models.statistical.autoregressive import time_and_variables
 from torchtc.solvers.loop import Request
@@ -106,13 +106,10 @@ class Seasonal(_Tool):
     def fill(self, data: Observation) -> Tensor:
         dim, mean = _time(data.layout), _column_means(data)
         rest, weight = (t.movedim(dim, -1) for t in (data.values - mean, data.weight))
-        seasons = []
-        for x, w in zip(*(t.reshape(len(t), -1, t.shape[-1]) for t in (rest, weight)), strict=True):
-            season = torch.zeros_like(x)
-            for period in find_periods(x, w):
-                season = season + seasonal_profile((x - season).detach(), w, period)
-            seasons.append(season + ((x - season) * w).sum(1, keepdim=True) / w.sum(1, keepdim=True).clamp_min(1))
-        return mean + torch.stack(seasons).view(rest.shape).movedim(-1, dim)
+        x, weight = (t.reshape(len(t), -1, t.shape[-1]) for t in (rest, weight))
+        season = seasons(x.detach(), weight, find_periods(x, weight))
+        level = ((x - season) * weight).sum(2, keepdim=True) / weight.sum(2, keepdim=True).clamp_min(1)
+        return mean + (season + level).view(rest.shape).movedim(-1, dim)
 
 
 class Means(_Tool):
