@@ -108,7 +108,7 @@ def test_the_decimal_option_settles_it(tmp_path):
     [
         "site,day,load\nA,mon,about 1\nA,tue,2\nB,mon,3\nB,tue,4\n",
         "date,load\n2024-01-01,broken\n2024-01-02,2\n2024-01-03,3\n",
-        "site,load\nA,#DIV/0!\nB,2\nC,3\n",
+        "site,load\nA,#####\nB,2\nC,3\n",
     ],
 )
 def test_a_bad_value_in_the_first_row_is_not_taken_for_a_unit(tmp_path, text):
@@ -233,7 +233,7 @@ def test_one_column_short_rows_empty_columns_and_units(tmp_path, text, values, a
     assert filled(tmp_path, document).decode() == after
 
 
-@pytest.mark.parametrize("cell", ["<0.5", "4o", "#DIV/0!", "4%"])
+@pytest.mark.parametrize("cell", ["<0.5", "4o", "#####", "4%"])
 def test_a_column_that_is_not_filled_is_named(tmp_path, cell):
     with pytest.warns(UserWarning, match="column 'Zürich' is not filled, since .* on line [23]"):
         np.testing.assert_array_equal(read(tmp_path, WIDE.replace(",4,", f",{cell},")).values, np.array(VALUES)[:, 1:])

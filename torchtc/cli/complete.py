@@ -28,6 +28,7 @@ def run(arguments: Namespace) -> int:
                     Outputs(arguments.output, arguments.preview, arguments.std, arguments.flags),
                     method,
                     arguments,
+                    writes=team.rank == 0,
                 )
             )
             if team.rank == 0 and not arguments.json:

@@ -9,8 +9,8 @@ from torchtc import io
 from torchtc.cli.options import read_input
 from torchtc.core.arrays import as_tensor, cast, like
 from torchtc.data.damage import add_noise, mask_for
-from torchtc.io.files import check_output
 from torchtc.io.masks import Observed
+from torchtc.io.writing import check_output
 
 
 def run(arguments: Namespace) -> None:
@@ -37,9 +37,10 @@ def run(arguments: Namespace) -> None:
         )
     damaged = np.where(mask, values, np.array(np.nan if values.dtype.kind == "f" else 0, values.dtype))
     declares = np.ma.isMaskedArray(document.values)
+    meta = document.meta | {"partial pixels": True}
     io.write(
         output,
-        replace(document, values=np.ma.MaskedArray(damaged, ~mask) if declares else damaged),
+        replace(document, values=np.ma.MaskedArray(damaged, ~mask) if declares else damaged, meta=meta),
         overwrite=arguments.overwrite,
     )
     io.write(mask_path, masks, overwrite=arguments.overwrite)

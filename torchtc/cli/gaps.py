@@ -15,8 +15,12 @@ from torchtc.cli.options import is_numeric
 from torchtc.completion.description import Description, Index, Source
 from torchtc.completion.inspection import usable_coords, warn_of_codes
 from torchtc.core.arrays import blocks
+from torchtc.core.solution import Solution
+from torchtc.io.blocks import Derived, OnDisk
 from torchtc.io.files import natural_order
 from torchtc.io.masks import Observed, parse_marker
+from torchtc.io.tables.table import table_of
+from torchtc.labels.meaning import Meaning
 
 #: The reasons for which a gap is left, by their names in the summary.
 REASONS = {
@@ -31,21 +35,18 @@ class Gaps:
 
     def __init__(self, path: Path, document: io.Document, method: Method, arguments: Namespace):
         self.document, self.observed = document, _observed(path, document, arguments)
-        categorical = arguments.categorical or (
-            bool(document.meta.get("categorical"))
-            and arguments.period is None
-            and not method.options.get("uncertainty")
+        asked = Description(
+            bounds=method.bounds, max_gap=arguments.max_gap, categorical=arguments.categorical, period=arguments.period
+        ).meaning(
+            Meaning(**{name: document.meta[name] for name in Meaning._fields if name in document.meta}), method.options
         )
-        amounts = not categorical and arguments.period is None
+        amounts = asked.amounts
         self.letters = method.letters(document, self.observed, amounts=amounts, given=arguments.layout is not None)
         self.source = Source(document.values, self.observed, self.letters)
         coords = coords_of(document, arguments)
         own = {axis: positions for axis, positions in (document.coords or {}).items() if axis not in coords}
         coords |= usable_coords(own, self.letters, method.model if method.trained else method.model.name) or {}
-        region = region_of(document, self.source, arguments)
-        asked = Description(
-            self.letters, coords, region, method.bounds, arguments.max_gap, categorical, arguments.period
-        )
+        asked = replace(asked, layout=self.letters, coords=coords, region=region_of(document, arguments))
         self.asked = asked.checked(document.values, self.observed)
         self.count = self.entries = infinite = 0
         for index in blocks(self.observed.shape):
@@ -65,18 +66,53 @@ class Gaps:
         if amounts:
             warn_of_codes(self.source, "add --missing-value {}")
 
-    def account(self, unfilled: Any) -> dict[str, Any]:
+    def settled(self, solution: Solution, *, denoised: bool) -> Solution:
+        """The solution with the readings as the file has them, and with a gap wherever it has no number."""
+        value, unfilled, before = solution.value, solution.unfilled, self.document.values
+        for index in blocks(self.observed.shape):
+            new, old, observed = np.asarray(value[index]), np.asarray(before[index]), self.observed[index]
+            if not denoised and ((new != old) & observed).any():
+                value[index] = np.where(observed, old, new)
+            if (absent := (new != new) & ~observed).any():
+                unfilled = np.zeros(value.shape, bool) if unfilled is None else np.asarray(unfilled)
+                unfilled[index] |= absent
+        return replace(solution, unfilled=None if unfilled is None else np.asarray(unfilled))
+
+    def marked(self, solution: Solution) -> Any:
+        """The result, masked at the gaps that the file declares and that are left. All other entries are values."""
+        value, unfilled, before = solution.value, solution.unfilled, self.document.values
+        if not (np.ma.isMaskedArray(before) or self.document.meta.get("declares gaps")):
+            return value
+
+        def block(index: Index) -> Any:
+            left = False if unfilled is None else unfilled[index] & np.ma.getmaskarray(before[index])
+            return np.ma.MaskedArray(np.asarray(value[index]), left)
+
+        marked = Derived(value.shape, value.dtype, block)
+        return marked if isinstance(value, OnDisk) else marked.loaded()
+
+    def account(self, solution: Solution) -> dict[str, Any]:
         """How many gaps were filled, and how many were left for each reason."""
-        left = dict.fromkeys(REASONS, 0)
+        left, unfilled, table = dict.fromkeys(REASONS, 0), solution.unfilled, table_of(self.document)
         for index in blocks(self.observed.shape) if unfilled is not None else ():
-            rest = np.asarray(unfilled[index]) & self._placed(index) & ~self.observed[index]
+            rest = unfilled[index] & self._placed(index) & ~self.observed[index]
             for reason, known in (("region", replace(self.asked, max_gap=None)), ("max_gap", self.asked)):
                 region = known.of_block(index, self.source).region
                 inside = np.asarray(True if region is None else region)
                 left[reason] += int((rest & ~inside).sum())
                 rest &= inside
             left["unknown"] += int(rest.sum())
-        return {"filled": self.count - sum(left.values()), "unfilled": sum(left.values()), "left": left}
+        filled = self.count - sum(left.values())
+        if table is not None and table.plan.keys:
+            filled += table.repeated(self.filled(unfilled), np.asarray(solution.value))
+        return {"filled": filled, "unfilled": sum(left.values()), "left": left}
+
+    def partial_pixels(self) -> bool:
+        """Whether some pixel of a video lacks only some of its colours."""
+        if "codec" not in self.document.meta or len(self.observed.shape) < 4:
+            return False
+        parts = (self.observed[index] for index in blocks(self.observed.shape))
+        return any((part != part[..., :1]).any() for part in parts)
 
     def filled(self, unfilled: Any) -> Any:
         """True for the entries that were filled."""

@@ -20,8 +20,9 @@ from torchtc.core.solution import Solution
 from torchtc.io.atomic import check_writable, replacing
 from torchtc.io.blocks import OnDisk, RawArray
 from torchtc.io.document import companion
-from torchtc.io.files import PICTURES, check_output, known_format
+from torchtc.io.files import PICTURES, known_format
 from torchtc.io.preview import before_and_after
+from torchtc.io.writing import check_output, try_writing, write_checked
 
 
 class Outputs(NamedTuple):
@@ -34,9 +35,12 @@ class Outputs(NamedTuple):
 
 
 class Job:
-    """Building one reads the file and checks everything that could go wrong after the work."""
+    """Building one reads the file and checks everything that could go wrong after the work.
 
-    def __init__(self, source: Path, outputs: Outputs, method: Method, arguments: Namespace):
+    Of the ranks that share a file, only one ``writes``.
+    """
+
+    def __init__(self, source: Path, outputs: Outputs, method: Method, arguments: Namespace, *, writes: bool = True):
         output, preview, self.std, self.flags = outputs
         self.source, self.output, self.preview, self.method, self.arguments = source, output, preview, method, arguments
         self.document = read_input(source, arguments, lazy=True)
@@ -46,12 +50,14 @@ class Job:
             if preview.suffix.lower() != ".png" or preview.resolve() in (source.resolve(), output.resolve()):
                 raise ValueError(f"--preview needs a .png name of its own, not {preview}.")
         taken = [path.resolve() for path in (source, output, preview) if path]
+        documents = {output: self.document}
         for flag, path, dtype in (("--std", self.std, np.float32), ("--flags", self.flags, np.uint8)):
             if path is not None:
                 if path.resolve() in taken:
                     raise ValueError(f"{flag} needs a name of its own, not {path}.")
                 blank = np.broadcast_to(dtype(0), self.document.values.shape)
-                check_output(path, companion(self.document, blank), overwrite=arguments.overwrite)
+                documents[path] = companion(self.document, blank)
+                check_output(path, documents[path], overwrite=arguments.overwrite)
                 taken.append(path.resolve())
         self.gaps = Gaps(source, self.document, method, arguments)
         self.observed, self.letters, self.known = self.gaps.observed, self.gaps.letters, self.gaps.known
@@ -66,6 +72,8 @@ class Job:
                 f"Every entry of {source} is marked as missing. With --mask white is observed; with --holes, missing."
             )
         self.tiles = plan(self.document.values, self.letters, method.memory, method.model.footprint)
+        for path, document in documents.items() if writes else ():
+            try_writing(path, document)
 
     def tensors(self) -> tuple[Any, Any]:
         """The values and the mask, as tensors."""
@@ -92,12 +100,14 @@ class Job:
 
     def finish(self, solution: Solution, samples: slice = slice(None)) -> dict[str, Any]:
         """Write the arrays of a solution, and sum up the ``samples`` of its status that they came from."""
-        document, meta, value = self.document, dict(self.document.meta), solution.value
+        solution = self.gaps.settled(solution, denoised=self.method.model.noise is not None)
+        document, value = self.document, self.gaps.marked(solution)
+        meta = document.meta | {"partial pixels": self.gaps.partial_pixels()}
         if self.observed.by_transparency:
             meta = _opaque(meta, solution.unfilled)
-        if np.ma.isMaskedArray(document.values):
-            left = False if solution.unfilled is None else np.asarray(solution.unfilled) & document.values.mask
-            value = np.ma.MaskedArray(np.asarray(value), left)
+        lossy = write_checked(
+            self.output, replace(document, values=value, meta=meta), overwrite=self.arguments.overwrite
+        )
         if self.preview is not None:
             table = "table" in meta or bool(set("XV") & set(self.letters))
             shown = value if solution.unfilled is None else np.ma.MaskedArray(np.asarray(value), solution.unfilled)
@@ -106,21 +116,19 @@ class Job:
             )
             with replacing(self.preview, overwrite=self.arguments.overwrite) as draft:
                 picture.save(draft)
-        io.write(self.output, replace(document, values=value, meta=meta), overwrite=self.arguments.overwrite)
         if self.std is not None:
             io.write(self.std, companion(document, solution.std), overwrite=self.arguments.overwrite)
         if self.flags is not None:
             white = 255 if known_format(self.flags, PICTURES) and "map" not in meta else 1
             flags = self.gaps.filled(solution.unfilled) * np.uint8(white)
             io.write(self.flags, companion(document, flags), overwrite=self.arguments.overwrite)
-        written = known_format(self.output)
         return {
             "input": str(self.source),
             "output": str(self.output),
             "status": "completed",
             "shape": list(value.shape),
             "missing": self.missing,
-            **self.gaps.account(solution.unfilled),
+            **self.gaps.account(solution),
             "method": solution.method,
             "chosen": None if solution.chosen is None else "; ".join(dict.fromkeys(solution.chosen[samples])),
             "rmse": None if solution.rmse is None else float(solution.rmse[samples].square().mean().sqrt()),
@@ -128,16 +136,15 @@ class Job:
             "converged": bool(solution.converged[samples].all()),
             "iterations": int(solution.iterations[samples].max()),
             "tiles": len(self.tiles),
-            "lossy": written is not None and written.lossy,
+            "lossy": lossy,
         }
 
 
 def _opaque(meta: dict[str, Any], unfilled: Any) -> dict[str, Any]:
     """The metadata with the transparent pixels, which have been filled, made opaque."""
     if "pictures" in meta:
-        return meta | {
-            "pictures": [(name, replace(own, meta=_opaque(own.meta, None))) for name, own in meta["pictures"]]
-        }
+        frames = zip(meta["pictures"], [None] * len(meta["pictures"]) if unfilled is None else unfilled, strict=True)
+        return meta | {"pictures": [(name, replace(own, meta=_opaque(own.meta, left))) for (name, own), left in frames]}
     if "alpha" not in meta:
         return meta
     alpha = meta["alpha"]

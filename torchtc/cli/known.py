@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from torchtc import checks, io
-from torchtc.completion.description import INTERIOR, Source, interior
+from torchtc.completion.description import INTERIOR
 from torchtc.io.masks import mask_in
 from torchtc.io.tables.table import column_named
 from torchtc.labels.axes import in_order_of
@@ -40,11 +40,11 @@ def coords_of(document: io.Document, arguments: Namespace) -> dict[int, Any]:
     return coords
 
 
-def region_of(document: io.Document, source: Source, arguments: Namespace) -> Any:
+def region_of(document: io.Document, arguments: Namespace) -> Any:
     """What ``--region`` names: a file, a variable of the input, or the interior."""
     name, limit = arguments.region, checks.byte_count("--max-size", arguments.max_size)
     if name is None or (name == INTERIOR and not Path(name).exists()):
-        return name and interior(source)
+        return name
     if Path(name).exists():
         found = io.read(name, max_bytes=limit)
     elif document.key is None or document.source is None:

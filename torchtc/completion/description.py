@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from torchtc.core.lattice import parse_coords
 from torchtc.core.layout import Layout
 from torchtc.core.masks import aligned, as_bool, observed_entries
 from torchtc.functional.runs import bracket
+from torchtc.labels.meaning import Meaning, Stations
 
 Index = tuple[slice, ...]
 #: The region that leaves alone the gaps that touch the border.
@@ -77,11 +79,33 @@ class Description:
     categorical: bool = False
     period: float | None = None
     shape: tuple[int, ...] = ()
+    stations: Stations | None = None
 
     @property
     def letters(self) -> str:
         """The layout, or a guess at it."""
         return Layout.of(self.layout, self.shape).letters
+
+    def meaning(self, declared: Meaning, options: Mapping[str, Any]) -> Description:
+        """The description with what the data's metadata declares, as far as the user has not said otherwise."""
+        known = replace(self, stations=declared.stations)
+        meant = replace(known, categorical=declared.categorical, period=declared.period)
+        if not self.amounts or meant.amounts:
+            return known
+        if (option := meant.unfit(options)) is None:
+            return meant
+        warnings.warn(
+            f"The metadata says that the values are {'classes' if meant.categorical else 'angles'}, for which "
+            f"{option} has no meaning. They are taken as amounts; drop {option} to keep their kind.",
+            stacklevel=2,
+        )
+        return known
+
+    def unfit(self, options: Mapping[str, Any]) -> str | None:
+        """An option, if any is given, that means nothing for classes or angles."""
+        given = {**options, "bounds": self.bounds}
+        names = ("bounds", "noise", "init", *["uncertainty"] * self.categorical)
+        return next((name for name in names if given.get(name) is not None), None)
 
     def checked(self, x: Any, mask: Any) -> Description:
         """The description of the array ``x``, with every field checked and in one form."""
@@ -98,7 +122,7 @@ class Description:
             checks.choice("region", region, [INTERIOR])
             if hasattr(x, "dask"):
                 raise checks.OptionError("A lazy array takes no named region. Compute it first.")
-            region = interior(Source(x, mask, letters))
+            region = replace(self, shape=shape)._by_station(Source(x, mask, letters), lambda _, own: interior(own))
         positions = parse_coords(self.coords)
         for axis, own in (positions or {}).items():
             if not -len(shape) <= axis < len(shape) or len(own) != shape[axis] or letters[axis] == "B":
@@ -111,10 +135,14 @@ class Description:
             check_fit(torch.as_tensor(end), shape)
         if checks.choice("categorical", self.categorical, (False, True)) and self.period is not None:
             raise checks.OptionError("Values are either names (categorical) or angles (period), not both.")
+        coords, stations = {axis % len(shape): places for axis, places in (positions or {}).items()}, self.stations
+        if stations is not None and stations.axis in coords:
+            stations = stations._replace(times=np.array(coords.pop(stations.axis)))
         return replace(
             self,
             shape=shape,
-            coords={axis % len(shape): places for axis, places in positions.items()} if positions else None,
+            coords=coords or None,
+            stations=stations,
             region=_sliceable(region, "region", shape, letters),
             bounds=limits,
             max_gap=None if self.max_gap is None else checks.integer("max_gap", self.max_gap, 0),
@@ -129,7 +157,7 @@ class Description:
     @property
     def plain(self) -> bool:
         """Whether nothing is known but the layout and the bounds."""
-        return self.amounts and self.coords is None and self.region is None and self.max_gap is None
+        return self.amounts and all(fact is None for fact in (self.coords, self.region, self.max_gap, self.stations))
 
     def cut(self, index: Index) -> Description:
         """The description of one block, taken as an array of its own."""
@@ -139,6 +167,7 @@ class Description:
             coords=self.coords and {axis: places[index[axis]] for axis, places in self.coords.items()},
             region=None if self.region is None else as_bool(as_tensor(self.region[index], "region")),
             bounds=self.bounds and tuple(_cut(end, index) for end in self.bounds),
+            stations=self.stations and self.stations.cut(index),
         )
 
     def of_block(self, index: Index, source: Source) -> Description:
@@ -146,10 +175,28 @@ class Description:
         known = self.cut(index)
         if self.max_gap is None:
             return known
-        short = self._short_gaps(index, source, self.max_gap)
+        longest, everything = self.max_gap, (slice(None),) * len(index)
+        if self.stations is None:
+            short = self._short_gaps(index, source, longest)
+        else:
+            short = as_tensor(
+                self._by_station(source, lambda own, part: own._short_gaps(everything, part, longest))[index]
+            )
         return replace(
             known, max_gap=None, region=short if known.region is None else known.region.to(short.device) & short
         )
+
+    def _by_station(self, source: Source, marks: Callable[[Description, Source], Any]) -> Any:
+        """What ``marks`` gives for the series of each station by itself, or for all the data if it has no stations."""
+        if self.stations is None:
+            return marks(self, source)
+        (axis, _, times), result = self.stations, np.empty(self.shape, bool)
+        observed = source.block((slice(None),) * len(self.shape))[1].numpy()
+        for rows in self.stations.series():
+            seen, coords = observed.take(rows, axis), None if times is None else {axis: tuple(times[rows].tolist())}
+            own = Description(self.letters, coords, shape=seen.shape)
+            result[(*[slice(None)] * axis, rows)] = marks(own, Source(seen, seen, self.letters))
+        return result
 
     def _short_gaps(self, index: Index, source: Source, longest: int) -> Tensor:
         """False in the runs along time that are too long. With positions, a run's length is in typical steps."""

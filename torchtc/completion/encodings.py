@@ -25,11 +25,9 @@ Fill = Callable[[Tensor, float], Solution]
 def solve_encoded(batch: Task, model: Completer) -> Solution:
     """Complete a batch of names or angles."""
     x, observed, known = batch.values, batch.mask, batch.known
-    given = batch.options | {"bounds": known.bounds, "init": batch.init}
-    for name in ("bounds", "noise", "init", *["uncertainty"] * known.categorical):
-        if given.get(name) is not None:
-            kind = "categorical" if known.categorical else "period"
-            raise checks.OptionError(f"{name} has no meaning together with {kind}. Drop one of them.")
+    if (option := known.unfit(batch.options | {"init": batch.init})) is not None:
+        kind = "categorical" if known.categorical else "period"
+        raise checks.OptionError(f"{option} has no meaning together with {kind}. Drop one of them.")
     inside = observed if known.region is None else observed & known.region.to(x.device)
     bar = Progress.start(batch.progress)
 
@@ -53,7 +51,7 @@ def fill_classes(x: Tensor, observed: Tensor, fill: Fill) -> Solution:
     if not 0 < len(codes) <= _MOST_CLASSES:
         raise ValueError(
             f"categorical=True takes 1 to {_MOST_CLASSES} classes, but the data has {len(codes)} distinct values. "
-            "Check the mask, or drop categorical if the values are amounts."
+            "Check the mask. If the values are amounts, drop categorical, or the metadata that declares classes."
         )
     parts, highest, value = [], None, exact
     for code in codes:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchtc.auto.model import Auto
 from torchtc.completion.encodings import solve_encoded
 from torchtc.completion.inspection import layouts_with_variables
+from torchtc.completion.ragged import solve_ragged
 from torchtc.completion.task import DEFAULT_METHOD, Task
 from torchtc.core.arrays import as_tensor, like
 from torchtc.core.layout import Layout
@@ -31,6 +32,8 @@ def solve_whole(task: Task) -> Solution:
     task = replace(task, values=values, mask=observed)
     everything = (slice(None),) * values.ndim
     known = known.of_block(everything, task.source)
+    if known.stations is not None:
+        return solve_ragged(replace(task, known=known), known.stations, solve_whole)
     init = None if task.init is None else batched(as_tensor(task.init, "init"))
     order = [-1, *range(values.ndim)] if axis < 0 else [axis, *(other for other in range(values.ndim) if other != axis)]
     batch = replace(task, values=batched(values), mask=batched(observed), init=init).knowing(

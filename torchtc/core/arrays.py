@@ -1,12 +1,16 @@
 """Conversion between tensors and whatever array a user has."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+#: The most entries that scattered readings are spread out to. A solver needs some tens of numbers for each.
+MOST_DENSE = 10**8
 
 
 def as_tensor(array: Any, name: str = "The data") -> Tensor:
@@ -63,11 +67,26 @@ def keep_observed(mask: Tensor, x: Tensor, value: Tensor) -> Tensor:
     return torch.where(mask, x.view(signed), value.view(signed)).view(x.dtype)  # where() lacks these types
 
 
-def blocks(shape: Sequence[int], entries: int = 2**22) -> Iterator[tuple[slice, ...]]:
-    """Cut an array of ``shape`` into blocks of at most ``entries``, as long as possible along the last axes."""
-    steps = []
-    for size in reversed(shape):
-        steps.append(max(1, min(size, entries)))
-        entries //= steps[-1]
+def blocks(shape: Sequence[int], entries: int = 2**22, chunk: Sequence[int] = ()) -> Iterator[tuple[slice, ...]]:
+    """Cut an array of ``shape`` into blocks of at most ``entries``, as long as possible along the last axes.
+
+    If it is stored in chunks, a block consists of whole ones, and of one at least.
+    """
+    steps, chunk = [], chunk or [1] * len(shape)
+    count = entries // math.prod(chunk)
+    for size, side in zip(reversed(shape), reversed(chunk), strict=True):
+        along = max(1, min(-(-size // side), count))
+        steps.append(along * side)
+        count //= along
     ranges = [[slice(i, i + step) for i in range(0, n, step)] for n, step in zip(shape, reversed(steps), strict=True)]
     return itertools.product(*ranges)
+
+
+def refuse_dense(what: str, shape: Sequence[int], given: int, remedy: str) -> None:
+    """Refuse to spread ``given`` entries over a far larger array, if that is beyond the limit."""
+    entries = math.prod(map(int, shape))
+    if entries > max(MOST_DENSE, 2 * given):
+        raise ValueError(
+            f"{what} would be {' x '.join(map(str, shape))}, or {entries:,} entries and {entries * 8 / 2**30:,.1f} GiB "
+            f"in double precision, and the limit is {MOST_DENSE:,} entries. {remedy}."
+        )

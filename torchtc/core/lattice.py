@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtc.checks import OptionError
+from torchtc.core.arrays import refuse_dense
 from torchtc.core.observation import Observation
 from torchtc.functional.multilevel import pyramid_fill
 
@@ -77,6 +78,11 @@ class Lattice(NamedTuple):
         known = {mode: own for mode, own in enumerate(data.layout.positions or ()) if own is not None and mode in modes}
         finest = max(_FINEST, _SMALL / data.values[0].numel()) ** (1 / max(1, len(known)))
         found = {mode: nodes_of(own, finest) for mode, own in known.items()}
+        shape = [
+            int(found[mode][0].max()) + 1 if mode in found else size for mode, size in enumerate(data.layout.shape)
+        ]
+        remedy = "Pass memory= for tiles, or even coords to ignore the positions"
+        refuse_dense("The even grid for these positions", shape, data.values[0].numel(), remedy)
         nodes = {mode: torch.from_numpy(own).to(data.values.device) for mode, (own, _) in found.items()}
         return Lattice(nodes, all(exact for _, exact in found.values()))
 

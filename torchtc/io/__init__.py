@@ -1,7 +1,8 @@
 """Reading and writing images, arrays, volumes, video and tables."""
 
 from torchtc.io.document import Document
-from torchtc.io.files import read, write
+from torchtc.io.files import read
 from torchtc.io.masks import read_mask
+from torchtc.io.writing import write
 
 __all__ = ["Document", "read", "read_mask", "write"]

@@ -5,6 +5,7 @@ import pickle
 import shutil
 import zipfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,6 +15,7 @@ import torch
 from torchtc.core.arrays import as_tensor
 from torchtc.io.blocks import RawArray, copy_blocks
 from torchtc.io.document import Document, Format, Reading
+from torchtc.io.entries import Entries, Precision, fingerprint
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
@@ -80,17 +82,25 @@ def _write_npz(path: Path, document: Document) -> None:
                         shutil.copyfileobj(old, new)
 
 
-def _tensors(content: Any, prefix: str = "") -> Iterator[tuple[str, torch.Tensor]]:
-    if isinstance(content, torch.Tensor):
-        yield prefix or "data", content
-    elif isinstance(content, dict | list | tuple):
+def _leaves(content: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(content, dict | list | tuple):
         for name, item in content.items() if isinstance(content, dict) else enumerate(content):
-            yield from _tensors(item, f"{prefix}/{name}".lstrip("/"))
+            yield from _leaves(item, f"{prefix}/{name}".lstrip("/"))
+    else:
+        yield prefix or "data", content
 
 
-def _load_pt(path: Path) -> Any:
+def _tensors(content: Any) -> dict[str, torch.Tensor]:
+    return {name: item for name, item in _leaves(content) if isinstance(item, torch.Tensor)}
+
+
+def _as_array(tensor: torch.Tensor) -> Any:
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).detach().numpy()
+
+
+def _load_pt(path: Path, *, mmap: bool = False) -> Any:
     try:
-        return torch.load(path, map_location="cpu", weights_only=True)
+        return torch.load(path, map_location="cpu", weights_only=True, mmap=mmap)
     except pickle.UnpicklingError:
         raise ValueError(
             "it is damaged, or holds pickled objects, which are never loaded. Save plain tensors"
@@ -101,30 +111,55 @@ def _read_pt(path: Path, reading: Reading) -> Document:
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             reading.admit([sum(entry.file_size for entry in archive.infolist())], 1)
-    tensors = dict(_tensors(_load_pt(path)))
+    tensors = _tensors(_load_pt(path))
     key = reading.pick({name: tensor.shape for name, tensor in tensors.items()})
-    tensor = tensors[key].detach()
-    reading.admit(tensor.shape, tensor.element_size())
-    return Document(
-        (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(),
-        key=key,
-        meta={"others": len(tensors) > 1},
-    )
+    reading.admit(tensors[key].shape, tensors[key].element_size())
+    return Document(_as_array(tensors[key]), key=key, meta={"others": len(tensors) > 1})
 
 
 def _write_pt(path: Path, document: Document) -> None:
     content = values = as_tensor(document.values)
     if document.format == "PyTorch" and document.source is not None:
         content = _load_pt(document.source)
-        old = dict(_tensors(content))[document.key or "data"]
+        old = _tensors(content)[document.key or "data"]
         old.requires_grad_(old.requires_grad and values.is_floating_point())
         old.data = values.bfloat16() if old.dtype == torch.bfloat16 else values
     with path.open("wb") as file:
         torch.save(content, file)
 
 
+@contextmanager
+def _npy_entries(path: Path, document: Document) -> Iterator[Entries]:
+    yield Entries.of(document.values, _read_npy(path, Reading.back()).values)
+
+
+@contextmanager
+def _npz_entries(path: Path, document: Document) -> Iterator[Entries]:
+    yield Entries.of(document.values, _read_npz(path, Reading.back(document.key or "data")).values)
+
+
+def _npz_parts(path: Path, document: Document) -> dict[str, Any]:
+    with zipfile.ZipFile(path) as archive:
+        others = [entry for entry in archive.infolist() if entry.filename != f"{document.key}.npy"]
+    return {f"variable {entry.filename.removesuffix('.npy')!r}": (entry.CRC, entry.file_size) for entry in others}
+
+
+@contextmanager
+def _pt_entries(path: Path, document: Document) -> Iterator[Entries]:
+    tensor = _tensors(_load_pt(path))[document.key if document.format == "PyTorch" and document.key else "data"]
+    share = torch.finfo(tensor.dtype).eps if tensor.dtype == torch.bfloat16 else 0
+    yield Entries.of(document.values, _as_array(tensor), precision=Precision(share=share))
+
+
+def _pt_parts(path: Path, document: Document) -> dict[str, Any]:
+    content = _load_pt(path, mmap=zipfile.is_zipfile(path))  # so that the document's own tensor is not read
+    return {f"entry {name!r}": fingerprint(item) for name, item in _leaves(content) if name != document.key}
+
+
 FORMATS = [
-    Format("NPY", (".npy",), rb"\x93NUMPY", _read_npy, _write_npy, lambda *_: None),
-    Format("NPZ", (".npz",), rb"PK[\x03\x05]", _read_npz, _write_npz, lambda *_: None),
-    Format("PyTorch", (".pt", ".pth"), rb"PK\x03|\x80\x02", _read_pt, _write_pt, lambda *_: None),
+    Format("NPY", (".npy",), rb"\x93NUMPY", _read_npy, _write_npy, lambda *_: None, _npy_entries, lazy=True),
+    Format("NPZ", (".npz",), rb"PK[\x03\x05]", _read_npz, _write_npz, lambda *_: None, _npz_entries, _npz_parts),
+    Format(
+        "PyTorch", (".pt", ".pth"), rb"PK\x03|\x80\x02", _read_pt, _write_pt, lambda *_: None, _pt_entries, _pt_parts
+    ),
 ]

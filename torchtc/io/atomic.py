@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+#: How the names of scratch folders begin.
+SCRATCH = ".torchtc-partial-"
 
 
 def check_writable(path: PathLike, *, overwrite: bool) -> None:
@@ -26,7 +28,7 @@ def replacing(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
     """Yield a scratch path with the same name, and move it into place only if the block succeeds."""
     check_writable(path, overwrite=overwrite)
     target = Path(path).resolve()
-    with tempfile.TemporaryDirectory(prefix=".torchtc-partial-", dir=target.parent) as scratch:
+    with tempfile.TemporaryDirectory(prefix=SCRATCH, dir=target.parent) as scratch:
         draft = Path(scratch) / Path(path).name
         yield draft
         for file in draft.iterdir() if draft.is_dir() else [draft]:

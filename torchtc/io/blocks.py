@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -27,7 +28,11 @@ class OnDisk:
         return len(self.shape)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        return np.asarray(self[(slice(None),) * self.ndim], dtype)
+        return np.asarray(self.loaded(), dtype)
+
+    def loaded(self) -> Any:
+        """All of it, in memory; as a masked array if its blocks are."""
+        return self[(slice(None),) * self.ndim]
 
 
 @dataclass(frozen=True)
@@ -60,6 +65,18 @@ class RawArray(OnDisk):
 
     def __setitem__(self, index: Any, values: Any) -> None:
         self._mapped("r+")[index] = values
+
+
+@dataclass(frozen=True)
+class Derived(OnDisk):
+    """An array whose blocks are worked out from others when they are read."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    block: Callable[[Any], Any]
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.block(index)
 
 
 def copy_blocks(source: Any, target: Any) -> None:

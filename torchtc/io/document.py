@@ -1,12 +1,16 @@
 """What a file holds, and what each file format must provide."""
 
 import math
+import sys
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from torchtc.io.entries import Entries
 
 # Above a 50-megapixel float photograph, an fMRI run or a minute of HD video; far below what a forged header claims.
 MAX_BYTES = 16 * 2**30
@@ -54,6 +58,11 @@ class Reading(NamedTuple):
     gaps: Sequence[str]
     notes: list[str]
 
+    @staticmethod
+    def back(key: str | None = None) -> "Reading":
+        """The options for reading a file back."""
+        return Reading(key, sys.maxsize, True, None, None, None, (), [])
+
     def admit(self, shape: Sequence[int], itemsize: int) -> None:
         """Refuse an array that is too large, before anything is allocated for it."""
         size = math.prod(map(int, shape)) * itemsize
@@ -85,9 +94,11 @@ class Format(NamedTuple):
     Attributes:
         signature: A regular expression for the first bytes of its files, if they have one.
         check: Raises if a document of this shape and dtype cannot be written.
-        lossy: Whether writing may change the values.
+        entries: Reads the document's variable back from a file, which is its source or has just been written.
+        parts: A fingerprint of everything else in such a file, by a name that a warning can use.
         holds: The entries of ``meta`` that it keeps of a document in another format.
         masks: Whether its writer takes a masked array from its own reader.
+        lazy: Whether its writer takes an array that is on disk.
     """
 
     name: str
@@ -96,9 +107,11 @@ class Format(NamedTuple):
     read: Callable[[Path, Reading], Document]
     write: Callable[[Path, Document], None]
     check: Callable[[Document, str], object]
-    lossy: bool = False
+    entries: Callable[[Path, Document], AbstractContextManager[Entries]]
+    parts: Callable[[Path, Document], dict[str, Any]] = lambda path, document: {}
     holds: tuple[str, ...] = ()
     masks: bool = False
+    lazy: bool = False
 
 
 def companion(document: Document, values: Any) -> Document:

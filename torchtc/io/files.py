@@ -1,4 +1,4 @@
-"""Reading and writing by file name: the choice of format, its errors, and folders of frames."""
+"""Reading by file name: the choice of format, its errors, and folders of frames."""
 
 import re
 import warnings
@@ -8,14 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from torchtc import checks
 from torchtc.io import arrays, gif, hdf5, images, matlab, netcdf, nifti, tables, tiff, video
-from torchtc.io.atomic import PathLike, check_writable, replacing
+from torchtc.io.atomic import PathLike
 from torchtc.io.document import MAX_BYTES, Document, Format, Reading
-from torchtc.io.losses import warn_of_losses
-from torchtc.io.video.frames import frames_of
 
 PICTURES = [*images.FORMATS, *tiff.FORMATS]
 FORMATS = [
@@ -62,47 +59,11 @@ def read(
     return document
 
 
-def write(path: PathLike, content: Any, *, overwrite: bool = False) -> None:
-    """Write a :class:`Document` or an array, atomically. A path without a suffix becomes a folder of frames."""
-    path = Path(path)
-    if isinstance(content, Tensor):
-        content = content.detach().cpu().numpy()
-    document = (
-        content
-        if isinstance(content, Document)
-        else Document(content if np.ma.isMaskedArray(content) else np.asarray(content))
-    )
-    check_output(path, document, overwrite=overwrite)
-    with replacing(path, overwrite=overwrite) as draft:
-        if path.suffix:
-            target = format_of(path)
-            warn_of_losses(path, document, target)
-            target.write(draft, document if target.masks and target.name == document.format else _unmasked(document))
-            return
-        draft.mkdir()
-        for name, frame in _frames(_unmasked(document)):
-            format_of(Path(name)).write(draft / name, frame)
-
-
-def check_output(path: Path, document: Document, *, overwrite: bool) -> None:
-    """Raise now whatever would stop a result of this shape and dtype from being written to ``path``."""
-    check_writable(path, overwrite=overwrite)
-    if path.exists() and path.is_dir() == bool(path.suffix):
-        raise ValueError(f"{path} is a {'folder' if path.is_dir() else 'file with no suffix'}. Choose another name.")
-    if path.suffix:
-        format_of(path).check(document, path.suffix.lower())
-    elif document.format != "frames" and "T" not in (document.layout or ""):
-        raise ValueError(f"{path} has no suffix to say its format. Use one of: {_suffixes()}.")
-    else:
-        name, frame = _frames(document)[0]
-        format_of(Path(name)).check(frame, Path(name).suffix.lower())
-
-
 def format_of(path: Path) -> Format:
     """The format that a file's name asks for."""
     found = known_format(path)
     if found is None:
-        raise ValueError(f"{path} is of no known format. The known suffixes: {_suffixes()}.")
+        raise ValueError(f"{path} is of no known format. The known suffixes: {known_suffixes()}.")
     return found
 
 
@@ -117,15 +78,8 @@ def natural_order(paths: Any) -> list[Path]:
     return sorted(visible, key=lambda p: [int(s) if s.isdigit() else s.lower() for s in re.split(r"(\d+)", str(p))])
 
 
-def _unmasked(document: Document) -> Document:
-    """The document with NaN for its masked entries. Whole numbers keep their code."""
-    values = document.values
-    if not np.ma.isMaskedArray(values):
-        return document
-    return replace(document, values=values.filled(np.nan) if values.dtype.kind in "fc" else values.data)
-
-
-def _suffixes() -> str:
+def known_suffixes() -> str:
+    """Those of all formats, for a message."""
     return " ".join(suffix for f in FORMATS for suffix in f.suffixes)
 
 
@@ -189,9 +143,3 @@ def _read_frames(folder: Path, reading: Reading) -> Document:
             "pictures": [(path.name, replace(frame, values=None)) for path, frame in zip(paths, frames, strict=True)]
         },
     )
-
-
-def _frames(document: Document) -> list[tuple[str, Document]]:
-    values = frames_of(document)
-    pictures = document.meta.get("pictures") or [(f"frame{i:05}.png", Document(None)) for i in range(len(values))]
-    return [(name, replace(own, values=frame)) for (name, own), frame in zip(pictures, values, strict=True)]

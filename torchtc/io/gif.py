@@ -1,5 +1,7 @@
 """Animated GIF, through Pillow."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -8,6 +10,7 @@ import numpy as np
 from PIL import GifImagePlugin, Image, ImageSequence
 
 from torchtc.io.document import Document, Format, Reading
+from torchtc.io.entries import Entries, Precision
 from torchtc.io.images import opened
 from torchtc.io.video.frames import DEFAULT_RATE, check_frames, frames_of
 
@@ -18,13 +21,14 @@ def _read(path: Path, reading: Reading) -> Document:
     if not _reaches_its_end(path.read_bytes()):
         raise ValueError("it is truncated: its end mark is missing")
     with opened(path, reading) as image:
-        loop = image.info.get("loop")
+        loop, comment = image.info.get("loop"), image.info.get("comment")
         pairs = [(np.array(f.convert("RGBA")), f.info.get("duration") or 100) for f in ImageSequence.Iterator(image)]
     pixels, durations = np.stack([frame for frame, _ in pairs]), [duration for _, duration in pairs]
     values, transparent = np.ascontiguousarray(pixels[..., :3]), pixels[..., 3] == 0
-    meta = {"rate": Fraction(1000 * len(pairs), sum(durations)), "durations": durations, "loop": loop, "frames": values}
+    meta = {"rate": Fraction(1000 * len(pairs), sum(durations)), "durations": durations, "loop": loop}
+    meta["frames"] = values.copy()  # which tells what has been changed, even in place
     meta |= {"alpha": pixels[..., 3]} if transparent.any() else {}
-    meta["uneven"] = len(set(durations)) > 1
+    meta |= {"uneven": len(set(durations)) > 1, "comment": comment}
     return Document(values, "THWC", transparent if transparent.any() else None, meta=meta)
 
 
@@ -47,12 +51,18 @@ def _reaches_its_end(gif: bytes) -> bool:
     return True
 
 
-def _write(path: Path, document: Document) -> None:
+def _frames(document: Document) -> tuple[Any, Any, Any]:
+    """The frames in colour; those that were read from a GIF, if they still fit; and any transparent pixels."""
     frames, meta = frames_of(document), document.meta
     frames = frames if frames.ndim == 4 else np.repeat(frames[..., None], 3, 3)
-    same = "frames" in meta and meta["frames"].shape == frames.shape
-    durations = meta["durations"] if same else [10 * round(100 / meta.get("rate", DEFAULT_RATE))] * len(frames)
-    clear = meta["alpha"] == 0 if same and "alpha" in meta and not meta["alpha"].all() else None
+    before = meta["frames"] if "frames" in meta and meta["frames"].shape == frames.shape else None
+    return frames, before, meta["alpha"] == 0 if before is not None and not np.all(meta.get("alpha", 1)) else None
+
+
+def _write(path: Path, document: Document) -> None:
+    (frames, before, clear), meta = _frames(document), document.meta
+    step = 10 * round(100 / meta.get("rate", DEFAULT_RATE))
+    durations = [step] * len(frames) if before is None else meta["durations"]
     # Each frame is then drawn on a cleared canvas, and the last colour of its palette is the transparent one.
     options: dict[str, Any] = {} if clear is None else {"transparency": _PALETTE - 1, "disposal": 2}
     # Frame by frame, because Pillow's own writer merges equal frames and so changes their count.
@@ -60,11 +70,11 @@ def _write(path: Path, document: Document) -> None:
         for index, frame in enumerate(frames):
             image = _indexed(
                 frame,
-                (frame == meta["frames"][index]).all(2) if same else None,
+                None if before is None else (frame == before[index]).all(2),
                 None if clear is None else clear[index],
             )
             if index == 0:
-                info = {"duration": durations[0], **options} | (
+                info = {"duration": durations[0], "comment": meta.get("comment"), **options} | (
                     {} if meta.get("loop", 0) is None else {"loop": meta.get("loop", 0)}
                 )
                 file.writelines(GifImagePlugin.getheader(image.copy(), info=info)[0])
@@ -94,4 +104,33 @@ def _indexed(frame: Any, unchanged: Any, clear: Any) -> Image.Image:
     return image
 
 
-FORMATS = [Format("GIF", (".gif",), rb"GIF8[79]a", _read, _write, check_frames)]
+@contextmanager
+def _entries(path: Path, document: Document) -> Iterator[Entries]:
+    """A GIF promises the readings of each frame, or all its pixels if it is new, as long as they fit a palette."""
+    (frames, before, clear), written = _frames(document), _read(path, Reading.back())
+
+    def entries(values: Any, transparent: Any) -> Entries:
+        wanted, found = (
+            own if hidden is None else np.ma.MaskedArray(own, np.repeat(hidden[..., None], 3, 3))
+            for own, hidden in ((frames, clear), (values, transparent))
+        )
+        return Entries.of(
+            wanted, found, _packed(values), precision=Precision(visual=True), chunk=(1, *frames.shape[1:])
+        )
+
+    before = frames if before is None else before
+    promised = (frames == before).all(3) & (True if clear is None else ~clear)
+    colours = max(len(np.unique(frame[kept])) for frame, kept in zip(_packed(frames), promised, strict=True))
+    lost = [name for name in ("durations", "loop", "comment") if written.meta[name] != document.meta.get(name)]
+    yield entries(written.values, written.transparent)._replace(
+        lossy=colours > _PALETTE - (clear is not None),
+        source=entries(before, clear),
+        lost=lost if before is not frames else [],
+    )
+
+
+def _packed(pixels: Any) -> Any:
+    return pixels @ np.array([2**16, 2**8, 1], np.int32)
+
+
+FORMATS = [Format("GIF", (".gif",), rb"GIF8[79]a", _read, _write, check_frames, _entries)]

@@ -1,6 +1,8 @@
 """HDF5, through h5py."""
 
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,8 @@ from torchtc import checks
 from torchtc.core.arrays import blocks
 from torchtc.io.blocks import OnDisk, copy_blocks
 from torchtc.io.document import Document, Format, Reading
-from torchtc.labels.declared import Declared
+from torchtc.io.entries import Block, Entries, Precision, checksum, fingerprint
+from torchtc.labels.declared import Declared, miscased_codes
 
 MATLAB_CLASSES = {"double": "float64", "single": "float32", "logical": "bool"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -52,20 +55,21 @@ def read_hdf5(path: Path, reading: Reading, *, matlab: bool = False) -> Document
             raise ValueError(f"the data of {key!r} lies in other files. Copy it into one file, as h5repack does")
         if matlab:
             return Document(node[()].T, key=key, meta={"hdf5": True, "others": len(datasets) > 1})
-        attributes = dict(node.attrs) | (
-            {"fill_value": node.fillvalue} if node.fillvalue and "fill_value" not in node.attrs else {}
-        )
-        declared, meta = (
-            Declared.of(attributes, node.dtype),
-            {"others": len(datasets) > 1, "attributes": bool(node.attrs)},
-        )
+        declared, meta = _declared(node), {"others": len(datasets) > 1, "attributes": bool(node.attrs)}
         values = _Dataset(path, key, node.shape, node.dtype, declared) if reading.lazy else declared.decoded(node[()])
-        return Document(values, key=key, meta=meta)
+        return Document(values, key=key, meta=meta | {"declares gaps": declared != Declared()})
+
+
+def _declared(node: Any) -> Declared:
+    """HDF5 has no convention for the names of attributes, so a code counts however its name is capitalised."""
+    attributes = dict(node.attrs)
+    attributes = ({"fill_value": node.fillvalue} if node.fillvalue else {}) | miscased_codes(attributes) | attributes
+    return Declared.of(attributes, node.dtype)
 
 
 def write_hdf5(path: Path, document: Document, *, matlab: bool = False) -> None:
     """Write into a copy of the document's file, if it has one."""
-    values, key = np.asarray(document.values).T if matlab else document.values, document.key or "data"
+    values, key = document.values.T if matlab else document.values, document.key or "data"
     kept = document.source is not None and document.format == ("MATLAB" if matlab else "HDF5")
     if kept:
         shutil.copyfile(str(document.source), path)
@@ -75,15 +79,70 @@ def write_hdf5(path: Path, document: Document, *, matlab: bool = False) -> None:
             if matlab:
                 attributes["MATLAB_class"] = np.bytes_({v: k for k, v in MATLAB_CLASSES.items()}[values.dtype.name])
             file.create_dataset(key, values.shape, values.dtype).attrs.update(attributes)
-        if not kept or matlab or (declared := Declared.of(file[key].attrs, values.dtype)) == Declared():
-            copy_blocks(values, file[key])
-            return
-        for index in blocks(values.shape):
-            file[key][index] = declared.encoded(values[index], file[key][index])
+        elif file[key].scaleoffset is not None:  # this filter would round the readings again
+            old = file.pop(key)
+            new = file.create_dataset_like(key, old, scaleoffset=None, compression=old.compression or "gzip")
+            new.attrs.update(old.attrs)
+            copy_blocks(old, new)
+        node = file[key]
+        declared = _declared(node) if kept and not matlab else Declared()
+        for index in blocks(values.shape, chunk=node.chunks or ()):
+            block = values[index]
+            node[index] = block if declared == Declared() else declared.encoded(block, node[index])
+
+
+@contextmanager
+def hdf5_entries(path: Path, document: Document, *, matlab: bool = False) -> Iterator[Entries]:
+    """The document's dataset."""
+    with checks.optional("h5py", "arrays").File(path, "r") as file:
+        node = file[document.key or "data"]
+        declared = Declared() if matlab else _declared(node)
+        yield Entries(
+            document.values.T if matlab else document.values,
+            node.shape,
+            lambda index: Block(declared.decoded(node[index])),
+            Precision() if declared == Declared() else Precision.of(declared, node.dtype),
+            node.chunks or (),
+        )
+
+
+def hdf5_parts(path: Path, document: Document) -> dict[str, Any]:
+    """Every attribute, and the other datasets."""
+    h5py, parts = checks.optional("h5py", "arrays"), {}
+
+    def visit(name: str, node: Any) -> None:
+        for attribute in node.attrs:
+            with suppress(OSError, TypeError):  # h5py cannot read every type
+                parts[f"attribute {attribute!r} of {name or '/'!r}"] = fingerprint(node.attrs[attribute])
+        # NetCDF renames a variable that has the name of another's dimension.
+        if isinstance(node, h5py.Dataset) and name.replace("_nc4_non_coord_", "") != document.key:
+            parts[f"variable {name!r}"] = node.shape, _stored_data(node)
+
+    with h5py.File(path, "r") as file:
+        visit("", file)
+        file.visititems(visit)
+    return parts
+
+
+def _stored_data(node: Any) -> Any:
+    """A fingerprint of a dataset. Chunks are taken as they are stored, which spares unpacking them."""
+    if node.external or node.is_virtual or not node.id.get_storage_size():
+        return None
+    if node.chunks and hasattr(node.id, "chunk_iter"):
+        corners: list[Any] = []
+        node.id.chunk_iter(lambda chunk: corners.append(chunk.chunk_offset))
+        return checksum(node.id.read_direct_chunk(corner)[1] for corner in corners)
+    with suppress(OSError, TypeError):
+        return [fingerprint(node[index]) for index in blocks(node.shape, 2**18, node.chunks or ())]
+    return node.id.get_storage_size()
+
+
+def _check(document: Document, suffix: str) -> None:
+    checks.optional("h5py", "arrays")
 
 
 FORMATS = [
     Format(
-        "HDF5", (".h5", ".hdf5"), None, read_hdf5, write_hdf5, lambda *_: checks.optional("h5py", "arrays"), masks=True
+        "HDF5", (".h5", ".hdf5"), None, read_hdf5, write_hdf5, _check, hdf5_entries, hdf5_parts, masks=True, lazy=True
     )
 ]

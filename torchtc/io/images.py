@@ -13,8 +13,10 @@ from PIL import Image
 from torchtc import checks
 from torchtc.io import chunks
 from torchtc.io.document import Document, Format, Reading, arranged, require
+from torchtc.io.entries import Entries, Precision, fingerprint
 
 ORIENTATION = 0x0112
+_DESCRIBED = ("icc_profile", "exif", "xmp")
 
 
 @contextmanager
@@ -59,10 +61,10 @@ def _read(path: Path, reading: Reading) -> Document:
     with opened(path, reading) as image:
         if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":
             raise ValueError("it is an animation. Save it as a GIF, a video or a folder of frames")
-        meta = {
-            name: image.info[name] for name in ("icc_profile", "exif", "dpi", "xmp", "gamma") if image.info.get(name)
-        }
-        meta["orientation"] = image.getexif().get(ORIENTATION, 1)
+        meta: dict[str, Any] = {
+            "orientation": image.getexif().get(ORIENTATION, 1)
+        }  # which finds what follows the pixels
+        meta |= {name: image.info[name] for name in (*_DESCRIBED, "dpi", "gamma") if image.info.get(name)}
         content = path.read_bytes()
         if image.format == "PNG":
             meta["chunks"] = list(chunks.png_chunks(content))
@@ -101,8 +103,8 @@ def _write(path: Path, document: Document) -> None:
         exif = Image.Exif()
         exif[ORIENTATION] = meta["orientation"]
         extras["exif"] = exif.tobytes()
-    described = list(meta.get("chunks", ()))
-    if suffix == ".png" and any(chunk.startswith(b"pHYs") for chunk in described):
+    described: list[bytes] = []
+    if suffix == ".png" and any(chunk.startswith(b"pHYs") for chunk in meta.get("chunks", ())):
         extras.pop("dpi", None)
     if pixels.dtype == np.uint16 and pixels.ndim == 3:
         content = bytes(checks.optional("imagecodecs", "images").png_encode(pixels))
@@ -122,16 +124,52 @@ def _write(path: Path, document: Document) -> None:
         image.save(file := io.BytesIO(), Image.registered_extensions()[suffix], **extras)
         content = file.getvalue()
     if suffix == ".png":
-        content = chunks.with_chunks(content, described, meta.get("xmp"))
+        content = chunks.with_chunks(
+            content, chunks.describing(meta.get("chunks", []), content) + described, meta.get("xmp")
+        )
     elif suffix in (".jpg", ".jpeg"):
         content = chunks.with_segments(content, meta.get("segments", []), meta.get("xmp"))
     path.write_bytes(content)
 
 
-_DESCRIBED = ("icc_profile", "exif", "xmp")
+@contextmanager
+def _entries(path: Path, document: Document) -> Iterator[Entries]:
+    """The upright pixels with their alpha, as one frame."""
+    suffix, written = path.suffix.lower(), _read(path, Reading.back())
+    wanted, found = (stored(own, alpha=suffix in (".png", ".webp"), orient=False) for own in (document, written))
+    if wanted.shape != found.shape:  # WebP has no grey and omits an opaque alpha, and Pillow reads none from BMP
+        wanted, found = (_in_colour(own)[..., : 3 if suffix == ".bmp" else 4] for own in (wanted, found))
+    lossy = suffix in (".jpg", ".jpeg")
+    precision, chunk = Precision(visual=lossy), (1, *found.shape) if lossy else ()
+    yield Entries.of(wanted[None], found[None], precision=precision, chunk=chunk, lossy=lossy)
+
+
+def _in_colour(pixels: Any) -> Any:
+    pixels = np.atleast_3d(pixels)
+    colours = pixels[..., :3] if pixels.shape[2] > 2 else pixels[..., [0, 0, 0]]
+    return np.dstack([colours, pixels[..., -1] if pixels.shape[2] % 2 == 0 else np.full_like(pixels[..., 0], 255)])
+
+
+def _parts(path: Path, document: Document) -> dict[str, Any]:
+    content = path.read_bytes()
+    with opened(path, Reading.back()) as image:
+        parts: dict[str, Any] = {"colour profile": image.info.get("icc_profile"), "palette": image.mode == "P"}
+        parts["further pictures"] = getattr(image, "n_frames", 1) > 1
+        if image.format == "PNG":
+            for chunk in chunks.png_chunks(content):
+                if not chunk.startswith((b"IHDR", b"PLTE", b"tRNS", b"iCCP")):
+                    parts.setdefault(f"{chunk[:4].decode('latin-1')} chunk", []).append(chunk)
+        else:
+            parts["EXIF data"] = image.info.get("exif", b"").removeprefix(b"Exif\0\0")
+            parts |= {"XMP data": image.info.get("xmp"), "resolution": [round(n) for n in image.info.get("dpi", ())]}
+            parts["application data"] = image.format in ("JPEG", "MPO") and chunks.jpeg_segments(content)
+    return {name: fingerprint(value) for name, value in parts.items() if value}
+
+
+_FUNCTIONS = _read, _write, _check, _entries, _parts
 FORMATS = [
-    Format("PNG", (".png",), rb"\x89PNG", _read, _write, _check, holds=("alpha", *_DESCRIBED)),
-    Format("JPEG", (".jpg", ".jpeg"), rb"\xff\xd8\xff", _read, _write, _check, lossy=True, holds=_DESCRIBED),
-    Format("BMP", (".bmp",), rb"BM....\0\0\0\0", _read, _write, _check),
-    Format("WebP", (".webp",), rb"RIFF....WEBP", _read, _write, _check, holds=("alpha", *_DESCRIBED)),
+    Format("PNG", (".png",), rb"\x89PNG", *_FUNCTIONS, holds=("alpha", *_DESCRIBED)),
+    Format("JPEG", (".jpg", ".jpeg"), rb"\xff\xd8\xff", *_FUNCTIONS, holds=_DESCRIBED),
+    Format("BMP", (".bmp",), rb"BM....\0\0\0\0", *_FUNCTIONS),
+    Format("WebP", (".webp",), rb"RIFF....WEBP", *_FUNCTIONS, holds=("alpha", *_DESCRIBED)),
 ]

@@ -1,9 +1,9 @@
 """MATLAB files: version 7.3 is HDF5 with its axes reversed, and older ones go through SciPy."""
 
-import io
 import struct
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,42 +11,63 @@ import numpy as np
 
 from torchtc import checks
 from torchtc.io.document import Document, Format, Reading, require
-from torchtc.io.hdf5 import MATLAB_CLASSES, read_hdf5, write_hdf5
+from torchtc.io.entries import Entries, checksum, fingerprint
+from torchtc.io.hdf5 import MATLAB_CLASSES, hdf5_entries, hdf5_parts, read_hdf5, write_hdf5
+from torchtc.io.mat_elements import COMPRESSED, Matrix
 
-_HEADER, _COMPRESSED = 128, 15
+_HEADER = 128
+
+
+def _scipy() -> Any:
+    return checks.optional("scipy.io", "arrays")
+
+
+def _version(path: Path) -> int:
+    """0 for version 4, 1 for versions 5 to 7, and 2 for 7.3."""
+    with path.open("rb") as file:
+        return int(_scipy().matlab.matfile_version(file)[0])
+
+
+def _variables(path: Path) -> tuple[bytes, str, list[tuple[str, bytes]]]:
+    """The header of a file of version 5 to 7, its byte order, and the name and the element of each variable."""
+    with path.open("rb") as file:
+        header = file.read(_HEADER)
+        variables = [(name, own.getvalue()[_HEADER:]) for name, own in _scipy().matlab.varmats_from_mat(file)]
+    return header, "<" if header.endswith(b"IM") else ">", variables
 
 
 def _read(path: Path, reading: Reading) -> Document:
-    matlab = checks.optional("scipy.io", "arrays")
-    reading = reading._replace(key=reading.key and reading.key.replace(".", "/"))
+    reading, version = reading._replace(key=reading.key and reading.key.replace(".", "/")), _version(path)
+    if version == 2:
+        return read_hdf5(path, reading, matlab=True)
     with path.open("rb") as file:
-        version = matlab.matlab.matfile_version(file)[0]
-        if version == 2:
-            return read_hdf5(path, reading, matlab=True)
-        listed = matlab.whosmat(file)
-        variables = {name: (shape, kind) for name, shape, kind in listed if kind in MATLAB_CLASSES}
-        structs, fields = [name for name, _, kind in listed if kind == "struct"], {}
-        size = _unpacked_size(file) if version else 0
-        # A struct's fields count only if they are asked for, or no matrix stands outside it.
-        if (
-            structs
-            and reading.key not in variables
-            and (reading.key or all(sum(n > 1 for n in shape) < 2 for shape, _ in variables.values()))
-        ):
-            reading.admit([size], 1)
-            loaded = matlab.loadmat(file, variable_names=structs, mat_dtype=True)
-            fields = {key: holder[name].item() for root in structs for key, holder, name in _fields(loaded[root], root)}
-        key = reading.pick(
-            {name: shape for name, (shape, _) in variables.items()} | {k: v.shape for k, v in fields.items()}
-        )
-        meta = {"others": len(listed) > 1 or key in fields}
-        if key in fields:
-            return Document(fields[key], key=key, meta=meta)
-        dtype = np.dtype(MATLAB_CLASSES[variables[key][1]])
-        reading.admit(variables[key][0], dtype.itemsize)
-        values = matlab.loadmat(file, variable_names=[key])[key]
+        listed, size = _scipy().whosmat(file), _unpacked_size(file) if version else 0
+    arrays = {name: (shape, np.dtype(MATLAB_CLASSES[kind])) for name, shape, kind in listed if kind in MATLAB_CLASSES}
+    structs = [name for name, _, kind in listed if kind == "struct"]
+    # A struct's fields count only if they are asked for, or no matrix stands outside it.
+    outside = any(sum(n > 1 for n in shape) > 1 for shape, _ in arrays.values())
+    if structs and reading.key not in arrays and (reading.key or not outside):
+        reading.admit([size], 1)
+        _, order, variables = _variables(path)
+        for name, element in variables:
+            for key, leaf in Matrix.of(element, order).leaves(name) if name in structs else ():
+                arrays |= {} if leaf.dtype is None else {key: (leaf.shape, leaf.dtype)}
+    key = reading.pick({name: shape for name, (shape, _) in arrays.items()})
+    reading.admit(arrays[key][0], arrays[key][1].itemsize)
+    values, dtype = _loaded(path, key), arrays[key][1]
     # MATLAB stores whole doubles in a smaller type; the class is what its user sees.
-    return Document(values if values.dtype.kind == "c" else values.astype(dtype), key=key, meta=meta)
+    dtype = np.result_type(dtype, np.complex64) if values.dtype.kind == "c" else dtype
+    return Document(values.astype(dtype, copy=False), key=key, meta={"others": len(listed) > 1 or "/" in key})
+
+
+def _loaded(path: Path, key: str) -> Any:
+    """An array in the type in which it is stored. SciPy's option for the class's type drops imaginary parts."""
+    name, *fields = key.split("/")
+    with path.open("rb") as file:
+        values = _scipy().loadmat(file, variable_names=[name])[name]
+    for field in fields:
+        values = values[field].item()
+    return values
 
 
 def _unpacked_size(file: Any) -> int:
@@ -60,84 +81,77 @@ def _unpacked_size(file: Any) -> int:
         if place > end:
             raise ValueError("it is truncated: its last variable breaks off")
         size += (
-            struct.unpack(tag, zlib.decompressobj().decompress(file.read(1024), 8))[1]
-            if kind == _COMPRESSED
-            else length
+            struct.unpack(tag, zlib.decompressobj().decompress(file.read(1024), 8))[1] if kind == COMPRESSED else length
         )
     return size
-
-
-def _fields(node: Any, prefix: str) -> Iterator[tuple[str, Any, str]]:
-    """The key, the struct and the name of each numeric field inside a single struct."""
-    for name in (node.dtype.names or ()) if node.size == 1 else ():
-        if isinstance(value := node[name].item(), np.ndarray):
-            yield from (
-                [(f"{prefix}/{name}", node, name)]
-                if value.dtype.kind in "biufc"
-                else _fields(value, f"{prefix}/{name}")
-            )
-
-
-def _saved(document: Document, values: Any) -> tuple[str, Any, bytes]:
-    """The variable that holds the values: its name, itself, and a file with it alone."""
-    matlab, key, file = checks.optional("scipy.io", "arrays"), document.key or "data", io.BytesIO()
-    name = key.replace("/", "_").lstrip("_")
-    if _is_own(document) and "/" in key:
-        name = key.partition("/")[0]
-        root = matlab.loadmat(str(document.source), variable_names=[name], mat_dtype=True)[name]
-        holder, field = next((holder, field) for own, holder, field in _fields(root, name) if own == key)
-        holder[field].flat[0], values = values, root
-    matlab.savemat(file, {name: values}, do_compression=True, long_field_names=True)
-    return name, values, file.getvalue()
 
 
 def _is_own(document: Document) -> bool:
     return document.format == "MATLAB" and document.source is not None
 
 
+def _key(document: Document) -> str:
+    return str(document.key) if _is_own(document) else (document.key or "data").replace("/", "_").lstrip("_")
+
+
 def _write(path: Path, document: Document) -> None:
+    key, source = _key(document), Path(str(document.source))
     if _is_own(document) and document.meta.get("hdf5"):
         write_hdf5(path, document, matlab=True)
         return
-    matlab, (key, variable, fresh) = (
-        checks.optional("scipy.io", "arrays"),
-        _saved(document, np.asarray(document.values)),
-    )
-    if not _is_own(document):
-        path.write_bytes(fresh)
+    if not _is_own(document) or _version(source) == 0:
+        others = _scipy().loadmat(str(source)) if _is_own(document) else {}
+        with path.open("wb") as file:
+            _scipy().savemat(file, others | {key: document.values}, do_compression=True, long_field_names=True)
         return
-    # The other variables are copied as bytes, since SciPy cannot write back every class that it reads.
-    with open(str(document.source), "rb") as source, path.open("wb") as file:
-        header = source.read(_HEADER)
-        if header[-2:] != fresh[_HEADER - 2 : _HEADER]:
-            others = {name: value for name, value in matlab.loadmat(source).items() if not name.startswith("__")}
-            matlab.savemat(file, others | {key: variable})
-            return
-        parts = [
-            (fresh if name == key else raw.getvalue())[_HEADER:] for name, raw in matlab.matlab.varmats_from_mat(source)
-        ]
-        if header[116:124].strip(b"\0 "):
-            # Objects such as tables keep their contents in the last element, which the header points to.
-            header = header[:116] + np.uint64(_HEADER + sum(map(len, parts[:-1]))).tobytes() + header[124:]
-        file.writelines([header, *parts])
+    (header, order, variables), (root, *fields) = _variables(source), key.split("/")
+
+    def changed(element: bytes) -> bytes:
+        compressed = struct.unpack_from(order + "I", element)[0] == COMPRESSED
+        return Matrix.of(element, order).holding(document.values, fields).element(compressed=compressed)
+
+    elements = [changed(element) if name == root else element for name, element in variables]
+    if header[116:124].strip(b"\0 "):
+        # Objects such as tables keep their contents in the last element, which the header points to.
+        header = header[:116] + struct.pack(order + "Q", _HEADER + sum(map(len, elements[:-1]))) + header[124:]
+    with path.open("wb") as file:
+        file.writelines([header, *elements])
+
+
+@contextmanager
+def _entries(path: Path, document: Document) -> Iterator[Entries]:
+    if _version(path) == 2:
+        with hdf5_entries(path, document, matlab=True) as entries:
+            yield entries
+    else:
+        yield Entries.of(np.atleast_2d(document.values).T, _loaded(path, _key(document)).T)
+
+
+def _parts(path: Path, document: Document) -> dict[str, Any]:
+    if document.meta.get("hdf5"):
+        return hdf5_parts(path, document)
+    if _version(Path(str(document.source))) == 0:
+        loaded = _scipy().loadmat(str(path)).items()
+        plain = {
+            name: own.toarray() if hasattr(own, "toarray") else own for name, own in loaded if name != document.key
+        }
+        return {f"variable {name!r}": fingerprint(np.asarray(own).tolist()) for name, own in plain.items()}
+    _, order, variables = _variables(path)
+    parts: dict[str, Any] = {}
+    for name, element in variables:
+        if str(document.key).startswith(f"{name}/"):
+            leaves = Matrix.of(element, order).leaves(name)
+            parts |= {f"field {key!r}": checksum(leaf.elements) for key, leaf in leaves if key != document.key}
+        elif name != document.key:
+            parts[f"variable {name!r}"] = checksum([element])
+    return parts
 
 
 def _check(document: Document, suffix: str) -> None:
-    matlab = checks.optional("scipy.io", "arrays")
-    if document.meta.get("hdf5"):
-        return
-    require(
-        document,
-        suffix,
-        np.prod(document.values.shape, dtype=float) * document.values.dtype.itemsize < 2**31,
-        "under 2 GiB a variable",
-    )
-    try:
-        _saved(document, np.zeros(1))
-    except (matlab.matlab.MatWriteError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"The struct around {document.key!r} cannot be written back ({error}). Write .npy instead."
-        ) from None
+    _scipy()
+    size = np.prod(document.values.shape, dtype=float) * document.values.dtype.itemsize
+    require(document, suffix, bool(document.meta.get("hdf5")) or size < 2**31, "under 2 GiB a variable")
 
 
-FORMATS = [Format("MATLAB", (".mat",), rb"MATLAB|.{124}(\0\x01IM|\x01\0MI)|.\0\0\0.{15}\0", _read, _write, _check)]
+_SIGNATURE = rb"MATLAB|.{124}(\0\x01IM|\x01\0MI)|.\0\0\0.{15}\0"
+FORMATS = [Format("MATLAB", (".mat",), _SIGNATURE, _read, _write, _check, _entries, _parts)]

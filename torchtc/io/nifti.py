@@ -1,26 +1,42 @@
 """NIfTI volumes, through nibabel."""
 
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from torchtc import checks
-from torchtc.core.arrays import in_dtype
 from torchtc.io.document import Document, Format, Reading, require
+from torchtc.io.entries import Block, Entries, Precision, fingerprint
+from torchtc.labels.declared import Declared
+
+# The intent codes of labels and of NeuroNames.
+_LABELS = (1002, 1003)
+
+
+def _loaded(path: Path) -> Any:
+    return checks.optional("nibabel", "nifti").load(path, mmap=False)
+
+
+def _scaling(image: Any) -> Declared:
+    return Declared(scale=float(image.dataobj.slope), offset=float(image.dataobj.inter))
 
 
 def _read(path: Path, reading: Reading) -> Document:
-    image = checks.optional("nibabel", "nifti").load(path, mmap=False)
-    slope, intercept = float(image.dataobj.slope), float(image.dataobj.inter)
-    scaled = (slope, intercept) != (1, 0)
-    reading.admit(image.shape, 8 if scaled else image.get_data_dtype().itemsize)
+    image = _loaded(path)
+    scaling = _scaling(image)
+    reading.admit(image.shape, 8 if scaling.packed else image.get_data_dtype().itemsize)
     raw = np.asarray(image.dataobj.get_unscaled())
     sizes = [float(size) if size > 0 else 1.0 for size in image.header.get_zooms()[:3]]
+    meta = {"image": image, "scaling": (scaling.scale, scaling.offset), "stored": raw if scaling.packed else None}
     return Document(
-        raw.astype(np.float64) * slope + intercept if scaled else raw,
+        scaling.unpacked(raw),
         layout=("HWDT" + "X" * raw.ndim)[: raw.ndim],
         spacing=(*sizes, *[None] * (raw.ndim - len(sizes))),
-        meta={"image": image, "scaling": (slope, intercept)},
+        meta=meta | {"categorical": int(image.header["intent_code"]) in _LABELS},
     )
 
 
@@ -30,13 +46,44 @@ def _write(path: Path, document: Document) -> None:
         checks.optional("nibabel", "nifti").Nifti1Image(values, np.eye(4), dtype=values.dtype).to_filename(path)
         return
     old, (slope, intercept) = document.meta["image"], document.meta["scaling"]
-    if (slope, intercept) != (1, 0):
-        dtype, values = old.get_data_dtype(), (values - intercept) / slope
-        values = in_dtype(values, dtype) if dtype.kind == "f" or not np.isnan(values).any() else values
+    if (scaling := Declared(scale=slope, offset=intercept)).packed:
+        stored = document.meta["stored"]
+        stored = stored if stored.shape == values.shape else np.zeros(values.shape, stored.dtype)
+        # Whole numbers cannot mark a gap.
+        widened = stored.dtype.kind in "iu" and np.isnan(values).any()
+        values = scaling.encoded(values, stored.astype(float) if widened else stored)
     # With no affine given, the header's own qform and sform stay as they are.
     image = type(old)(values, None, old.header, dtype=values.dtype)
     image.header.set_slope_inter(slope, intercept)
     image.to_filename(path)
+
+
+@contextmanager
+def _entries(path: Path, document: Document) -> Iterator[Entries]:
+    """The axes are reversed, into the order of the file."""
+    image = _loaded(path)
+    scaling, stored, wanted = _scaling(image), np.asarray(image.dataobj.get_unscaled()).T, document.values.T
+
+    def entries(raw: Any) -> Entries:
+        return Entries(wanted, raw.shape, lambda index: Block(scaling.unpacked(raw[index]), raw[index]))
+
+    if not scaling.packed:
+        yield Entries.of(wanted, stored)
+        return
+    old = document.meta.get("stored")
+    source = entries(old.T) if old is not None and old.T.shape == stored.shape else None
+    yield entries(stored)._replace(precision=Precision.of(scaling, stored.dtype), source=source)
+
+
+def _parts(path: Path, document: Document) -> dict[str, Any]:
+    image = _loaded(path)
+    fields = {name: value for name, value in image.header.items() if name not in ("vox_offset", "dim", "bitpix")}
+    fields |= {"scl_slope": image.dataobj.slope, "scl_inter": image.dataobj.inter}
+    parts = {f"header field {name!r}": repr(np.asarray(value).tolist()) for name, value in fields.items()}
+    for number, extension in enumerate(image.header.extensions, 1):
+        extension.write_to(raw := io.BytesIO(), False)
+        parts[f"extension {number}"] = fingerprint(raw.getvalue())
+    return parts
 
 
 def _check(document: Document, suffix: str) -> None:
@@ -49,4 +96,6 @@ def _check(document: Document, suffix: str) -> None:
     )
 
 
-FORMATS = [Format("NIfTI", (".nii", ".nii.gz"), rb"\x1f\x8b|.{344}n[+i]1|.{4}n[+i]2", _read, _write, _check)]
+FORMATS = [
+    Format("NIfTI", (".nii", ".nii.gz"), rb"\x1f\x8b|.{344}n[+i]1|.{4}n[+i]2", _read, _write, _check, _entries, _parts)
+]

@@ -4,6 +4,7 @@ import importlib.util
 import logging
 import math
 import struct
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,6 +16,7 @@ import numpy as np
 from torchtc import checks
 from torchtc.io import geotiff, tiff_pages
 from torchtc.io.document import Document, Format, Reading
+from torchtc.io.entries import Block, Entries, Precision
 from torchtc.io.images import ORIENTATION, picture, stored
 from torchtc.labels.declared import Declared
 
@@ -31,15 +33,16 @@ def _read(path: Path, reading: Reading) -> Document:
         _refuse_truncated(file)
         parts = tiff_pages.main_series(file)
         series, page = parts[0], parts[0].keyframe
-        mapped = any(code in page.tags for code in _GEOGRAPHIC) or any(
+        first = file.pages[0]
+        mapped = any(code in first.tags for code in _GEOGRAPHIC) or any(
             path.with_name(n).exists() for n in (f"{path.name}.aux.xml", f"{path.name}.msk", f"{path.stem}.tfw")
         )
-        if mapped and len(parts) == len(series.pages) == 1 and importlib.util.find_spec("rasterio"):
+        alone = len(parts) == len(series.pages) == 1 or (page.shape != first.shape and not first.is_reduced)
+        # GDAL would turn inks into red, green and blue.
+        if mapped and alone and first.photometric != _CMYK and importlib.util.find_spec("rasterio"):
             return geotiff.read(path, reading)
         reading.admit((len(parts), *series.shape), series.dtype.itemsize)
-        pixels, axes = series.asarray(), series.axes
-        if len(parts) > 1:
-            pixels, axes = np.stack([part.asarray() for part in parts]), "I" + axes
+        pixels, axes = _series(file), "I" * (len(parts) > 1) + series.axes
         meta: dict[str, Any] = {"axes": axes, "photometric": _RGB if page.photometric == _YCBCR else page.photometric}
         meta |= {
             name: page.tags[code].value
@@ -52,7 +55,8 @@ def _read(path: Path, reading: Reading) -> Document:
         meta["pages"], meta["attributes"] = len(file.series) > len(parts), mapped
         if len(series.levels) > 1:
             reading.notes.append("Its smaller copies of the picture, the pyramid, are kept as they are and not filled.")
-        missing = Declared.of({"nodata": page.tags.valueof(_NODATA, "nan")}, pixels.dtype).missing(pixels)
+        meta["declared"] = _declared(page)
+        missing = meta["declared"].missing(pixels)
         if page.photometric == _PALETTE and not file.is_imagej and not mapped:
             colours = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
             pixels, axes = colours.astype(np.uint8)[pixels], axes + "S"
@@ -68,6 +72,10 @@ def _read(path: Path, reading: Reading) -> Document:
     return Document(
         values, "".join(letters) if len(set(letters)) == len(letters) else None, meta=meta | {"stack": True}
     )
+
+
+def _declared(page: Any) -> Declared:
+    return Declared.of({"nodata": page.tags.valueof(_NODATA, "nan")}, page.dtype)
 
 
 def _refuse_truncated(file: Any) -> None:
@@ -102,16 +110,39 @@ def _unlogged() -> Iterator[None]:
         logger.disabled = before
 
 
+def _is_own(document: Document) -> bool:
+    return document.format == "TIFF" and document.source is not None
+
+
+def _pixels(document: Document) -> Any:
+    """The values with their axes as the file has them."""
+    values = document.values
+    if document.meta.get("stack") or values.ndim not in (2, 3) or values.shape[2:] not in ((), (3,), (4,)):
+        return values
+    return stored(replace(document, values=np.asarray(values)))
+
+
+def _series(file: Any) -> Any:
+    parts = tiff_pages.main_series(file)
+    return np.stack([part.asarray() for part in parts]) if len(parts) > 1 else parts[0].asarray()
+
+
 def _write(path: Path, document: Document) -> None:
-    meta, own = document.meta, document.format == "TIFF" and document.source is not None
-    if own and "map" in meta:
-        geotiff.write(path, document)
+    meta, source = document.meta, Path(str(document.source))
+    if _is_own(document) and "map" in meta:
+        with _unlogged(), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # rasterio's remarks on the source; the check names what is lost
+            geotiff.write(path, document)
         return
-    document = replace(document, values=np.asarray(document.values))
-    single = not meta.get("stack") and document.values.ndim in (2, 3) and document.values.shape[2:] in ((), (3,), (4,))
-    pixels = stored(document) if single else document.values
-    if not own or meta.get("companion") or not tiff_pages.rewrite(Path(str(document.source)), path, pixels):
-        _anew(path, pixels, meta)
+    pixels, copied = _pixels(document), _is_own(document) and not meta.get("companion")
+    if copied and meta["declared"].codes:
+        with _unlogged(), checks.optional("tifffile", "images").TiffFile(source) as file:
+            old = _series(file)
+        if (old.shape, old.dtype) == (pixels.shape, pixels.dtype):
+            pixels = meta["declared"].decoded(meta["declared"].encoded(pixels, old))
+    with _unlogged():
+        if not (copied and tiff_pages.rewrite(source, path, pixels)):
+            _anew(path, np.asarray(pixels), meta | ({} if copied else {"declared": Declared()}))
 
 
 def _anew(path: Path, pixels: Any, meta: dict[str, Any]) -> None:
@@ -134,20 +165,35 @@ def _anew(path: Path, pixels: Any, meta: dict[str, Any]) -> None:
         options["metadata"] = {"axes": meta["axes"]}
     tags: list[Any] = [(ORIENTATION, "H", 1, meta.get("orientation", 1), False)]
     tags += [(_XMP, "B", len(meta["xmp"]), meta["xmp"], True)] if meta.get("xmp") else []
+    tags += [(_NODATA, "s", 0, str(code), False) for code in meta["declared"].codes]
     checks.optional("tifffile", "images").imwrite(
         path, pixels, iccprofile=meta.get("icc_profile"), extratags=tags, **meta.get("resolution", {}), **options
     )
 
 
-FORMATS = [
-    Format(
-        "TIFF",
-        (".tif", ".tiff"),
-        rb"II[*+]\0|MM\0[*+]",
-        _read,
-        _write,
-        lambda *_: checks.optional("tifffile", "images"),
-        holds=("alpha", "icc_profile", "xmp"),
-        masks=True,
+@contextmanager
+def _entries(path: Path, document: Document) -> Iterator[Entries]:
+    if _is_own(document) and "map" in document.meta:
+        with geotiff.entries(path, document) as entries:
+            yield entries
+        return
+    with _unlogged(), checks.optional("tifffile", "images").TiffFile(path) as file:
+        found, declared = _series(file).squeeze(), _declared(tiff_pages.main_series(file)[0].keyframe)
+    precision = Precision.of(declared, found.dtype) if declared.codes else Precision()
+    yield Entries(
+        _pixels(document).squeeze(), found.shape, lambda index: Block(declared.decoded(found[index])), precision
     )
-]
+
+
+def _parts(path: Path, document: Document) -> dict[str, Any]:
+    is_map = "map" in document.meta
+    with _unlogged():
+        return tiff_pages.parts(path, is_map=is_map) | (geotiff.parts(path) if is_map else {})
+
+
+def _check(document: Document, suffix: str) -> None:
+    checks.optional("tifffile", "images")
+
+
+_SIGNATURE, _HELD = rb"II[*+]\0|MM\0[*+]", ("alpha", "icc_profile", "xmp")
+FORMATS = [Format("TIFF", (".tif", ".tiff"), _SIGNATURE, _read, _write, _check, _entries, _parts, _HELD, masks=True)]

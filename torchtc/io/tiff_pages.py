@@ -2,19 +2,31 @@
 
 import io
 import math
+import re
 import shutil
-import warnings
+import struct
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchtc import checks
+from torchtc.io.entries import checksum, fingerprint
 
 # None, LZW, Deflate in its two codes, PackBits, LZMA and Zstandard.
 _LOSSLESS = (1, 5, 8, 32946, 32773, 34925, 50000)
-_RAW, _DEFLATE, _YCBCR = 1, 8, 6
-_COMPRESSION, _PHOTOMETRIC = 259, 262
+_RAW, _DEFLATE, _YCBCR, _DIFFERENCES = 1, 8, 6, 2
+_COMPRESSION, _PHOTOMETRIC, _GDAL_METADATA = 259, 262, 42112
+_STATISTICS = r'[ \t]*<Item name="STATISTICS_[^>]*>[^<]*</Item>\s?'
+# The least and the greatest sample, each in two types.
+_EXTREMES = {280: np.fmin, 281: np.fmax, 340: np.fmin, 341: np.fmax}
+# Where strips, tiles and further directories lie.
+_OFFSETS = (273, 324, 330)
+# These say how the pixels are stored, which the check of the pixels covers.
+_STORAGE = {*_OFFSETS, *_EXTREMES, *range(254, 260), 262, 266, 277, 278, 279, 284, 317, 322, 323, 325, 338, 339, 347}
+# GDAL spells these anew, so they are compared as it reads them.
+_GDAL_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, _GDAL_METADATA, 42113)
 
 
 def main_series(file: Any) -> list[Any]:
@@ -23,36 +35,74 @@ def main_series(file: Any) -> list[Any]:
     return [series for series in file.series if (series.shape, series.dtype) == (largest.shape, largest.dtype)]
 
 
-def rewrite(source: Path, path: Path, pixels: Any) -> bool:
-    """Write ``pixels`` in place of the main series. ``False``, with a warning of any loss, if they do not fit."""
-    tifffile = checks.optional("tifffile", "images")
+def rewrite(source: Path, path: Path, pixels: Any, *, first_page: bool = False) -> bool:
+    """Copy a file with ``pixels`` in place of its main series, or of its first page. ``False`` if they do not fit."""
     shutil.copyfile(source, path)
-    with tifffile.TiffFile(path, mode="r+b") as file:
-        parts = main_series(file)
+    with checks.optional("tifffile", "images").TiffFile(path, mode="r+b") as file:
+        parts = [file.pages[0]] if first_page else main_series(file)
         first, pixels = parts[0].keyframe, pixels.astype(pixels.dtype.newbyteorder(file.byteorder), copy=False)
-        alike = pixels.size == len(parts) * math.prod(parts[0].shape) and pixels.dtype.name == first.dtype.name
-        alike &= pixels.squeeze().shape == tuple(size for size in (len(parts), *parts[0].shape) if size > 1)
-        plain = first.bitspersample == 8 * pixels.itemsize and first.fillorder == 1 and not parts[0].is_multifile
-        if not (alike and plain):
-            if len(file.series) > len(parts) or file.is_ome:
-                warnings.warn(
-                    f"{path.name} is stored in another way than its source, and lacks its other pages and tags.",
-                    stacklevel=2,
-                )
+        _drop_stale(file, first, pixels)
+        alike = pixels.squeeze().shape == tuple(size for size in (len(parts), *parts[0].shape) if size > 1)
+        plain = (
+            first.bitspersample == 8 * pixels.itemsize
+            and first.fillorder == 1
+            and (first_page or not parts[0].is_multifile)
+        )
+        if not (alike and plain and first.dtype is not None and pixels.dtype.name == first.dtype.name):
             return False
-        for series, own in zip(parts, pixels.reshape(len(parts), -1), strict=True):
-            if series.dataoffset is not None:
-                _put(file, series.dataoffset, own.tobytes())
+        for part, own in zip(parts, np.ma.getdata(pixels).reshape(len(parts), -1), strict=True):
+            if not first_page and part.dataoffset is not None:
+                _put(file, part.dataoffset, own.tobytes())
                 continue
-            for page, plane in zip(series.pages, own.reshape(-1, *first.shape), strict=True):
+            for page, plane in zip([part] if first_page else part.pages, own.reshape(-1, *first.shape), strict=True):
                 _rewrite_page(file, page.aspage(), plane)
     return True
+
+
+def layout_notice(path: Path) -> range:
+    """Where a cloud-optimised GeoTIFF says in what order its data lies. Other files have no such notice."""
+    with path.open("rb") as file:
+        found = re.search(rb"GDAL_STRUCTURAL_METADATA_SIZE=(\d{6}) bytes\n", file.read(64))
+    return range(found.start(), found.end() + int(found[1])) if found else range(0)
+
+
+def _drop_stale(file: Any, page: Any, pixels: Any) -> None:
+    """Take out what a file says about the old pixels. Programs work statistics out again when they need them."""
+    notice = layout_notice(Path(file.filehandle.path))
+    _put(file, notice.start, bytes(len(notice)))
+    if (tag := page.tags.get(_GDAL_METADATA)) is not None and re.search(_STATISTICS, tag.value):
+        tag.overwrite(re.sub(_STATISTICS, "", tag.value).encode())
+    for code, widened in _EXTREMES.items():
+        if (tag := page.tags.get(code)) is not None and pixels.dtype.kind in "iuf":
+            with suppress(struct.error, ValueError):  # the tag's type may be narrower than the pixels'
+                ends = widened(np.ravel(tag.value), widened.reduce(np.ma.compressed(pixels)))
+                tag.overwrite(ends.astype(np.asarray(tag.value).dtype).tolist())
+
+
+def parts(path: Path, *, is_map: bool) -> dict[str, Any]:
+    """The tags of every page, and the data of all but the main pages. A map's masks and overviews are made anew."""
+    with checks.optional("tifffile", "images").TiffFile(path) as file:
+        main = [file.pages[0]] if is_map else [page for series in main_series(file) for page in series.pages]
+        offsets, found = {page.offset for page in main}, {}
+        pages = [page.aspage() for page in file.pages if page.offset]
+        for number, page in enumerate(
+            own for own in pages if not (is_map and own.offset not in offsets and own.subfiletype & 5)
+        ):
+            where, own = f" of page {number + 1}" * (number > 0), page.offset in offsets
+            for tag in page.tags:
+                if not own or (tag.code not in _STORAGE and not (is_map and tag.code in _GDAL_TAGS)):
+                    value = re.sub(_STATISTICS, "", tag.value) if tag.code == _GDAL_METADATA else tag.value
+                    found[f"tag {tag.name}{where}"] = None if tag.code in _OFFSETS else fingerprint(value)
+            if not own:
+                segments = file.filehandle.read_segments(page.dataoffsets, page.databytecounts)
+                found[f"page {number + 1}"] = checksum(segment or b"" for segment, _ in segments)
+    return dict(sorted(found.items(), key=lambda item: not item[0].startswith("page")))
 
 
 def _rewrite_page(file: Any, page: Any, plane: Any) -> None:
     """New strips or tiles take the room of the old ones while it lasts, and then go to the end of the file."""
     compression = page.compression if page.compression in _LOSSLESS else _DEFLATE
-    spans = sorted(zip(page.dataoffsets, page.databytecounts, strict=True))
+    spans = sorted(span for span in zip(page.dataoffsets, page.databytecounts, strict=True) if span[1]) or [(0, 0)]
     together = sum(count + count % 2 for _, count in spans) >= spans[-1][0] + spans[-1][1] - spans[0][0]
     place, end = (spans[0][0], spans[-1][0] + spans[-1][1]) if together else (0, 0)
     for offset, count in spans:
@@ -77,6 +127,8 @@ def _encoded(file: Any, page: Any, plane: Any, compression: int) -> list[bytes]:
     options = {"tile": (page.tilelength, page.tilewidth)} if page.is_tiled else {"rowsperstrip": page.rowsperstrip}
     options |= {"planarconfig": page.planarconfig} if page.samplesperpixel > 1 else {}
     options |= {"compression": compression, "predictor": page.predictor} if compression != _RAW else {}
+    if page.predictor == _DIFFERENCES and plane.dtype.kind == "f":  # which are those of the bits
+        plane = plane.view(plane.dtype.str.replace("f", "u"))
     tifffile.imwrite(buffer, np.ascontiguousarray(plane), byteorder=file.byteorder, photometric=1, **options)
     buffer.seek(0)
     with tifffile.TiffFile(buffer) as fresh:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchtc.core.lattice import nodes_of, parse_coords
+from torchtc.labels.meaning import Stations
 
 #: Takes a remark for the user.
 Note = Callable[[str], None]
@@ -46,9 +47,13 @@ def uneven(positions: Any) -> Any:
     return None if exact and abs(steps[0]) == 1 and (steps == steps[0]).all() else positions
 
 
-def described(dimensions: Sequence[Dimension], note: Note) -> tuple[str, dict[int, Any]]:
-    """A letter for each dimension, and the positions along those that are uneven."""
-    letters, coords = "", {}
+def described(
+    dimensions: Sequence[Dimension], note: Note, stations: Stations | None = None
+) -> tuple[str, dict[int, Any]]:
+    """A letter for each dimension, and the positions along those that are uneven. The axis of ``stations`` is time."""
+    letters, coords, dimensions = "", {}, list(dimensions)
+    if stations is not None:
+        dimensions[stations.axis] = Dimension("time", len(stations.numbers))
     for axis, dimension in enumerate(dimensions):
         letter = _letter(dimension)
         letters += letter if letter not in letters or letter in "CX" else "X" if letter in "VB" else "?"

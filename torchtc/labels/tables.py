@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchtc.core.arrays import refuse_dense
 from torchtc.labels.axes import Note, uneven
 from torchtc.labels.columns import Column, joined_times
 from torchtc.labels.keys import Key, chosen, counts_up, density, together, within
@@ -62,6 +63,13 @@ class Plan(NamedTuple):
     def cells(self, tensor: Any) -> Any:
         """The inverse of :meth:`tensor`."""
         return tensor[self.places].reshape(-1, len(self.values)) if self.keys else tensor
+
+    def refuse_vast(self, remedy: str) -> None:
+        """Refuse keys whose grid is beyond the limit for dense arrays."""
+        if self.keys:
+            refuse_dense(
+                "The grid of the table's keys", self.shape, len(self.keys[0].places) * len(self.values), remedy
+            )
 
     def present(self) -> Any:
         """True for the entries that have a row; ``None`` if all have."""
@@ -216,11 +224,8 @@ def _long(columns: list[Column], values: list[int], keys: list[Key], time: Key |
     ranked = timed is None and keys[-1].column < 0
     grows = len(values) == 1 and all(key.column >= 0 for key in keys)
     if timed is not None and len(keys) > 1:
-        series = together([key for axis, key in enumerate(keys) if axis != timed])
-        if len(series.places) < _SPARSE * series.size * keys[timed].size or keys[timed].size >= (1 - _REPEATS) * len(
-            series.places
-        ):
-            keys[timed], grows = _own_times(series, keys[timed], note), False
+        shared = axis_of_time(together([key for axis, key in enumerate(keys) if axis != timed]), keys[timed], note)
+        keys[timed], grows = shared, grows and shared is keys[timed]
     letters = ""
     coords: dict[int, Any] = {}
     for axis, key in enumerate(keys):
@@ -250,15 +255,18 @@ def _names_variables(columns: list[Column], values: list[int], keys: list[Key], 
     return any(key.decides(own.data) for own in hints)
 
 
-def _own_times(series: Key, time: Key, note: Note) -> Key:
-    """For series with hardly a time in common: each row's time since its own series began, or else its rank."""
+def axis_of_time(series: Key, time: Key, note: Note) -> Key:
+    """``time``; or if the series have hardly one in common, each row's time since its series began, or its rank."""
+    rows = len(series.places)
+    if rows >= _SPARSE * series.size * time.size and time.size < (1 - _REPEATS) * rows:
+        return time
     seconds, ranks = time.levels[time.places], within(series, time.places)
     starts = np.full(series.size, math.inf)
     np.minimum.at(starts, series.places, seconds)
     since = Key.of(time.column, seconds - starts[series.places])
     if len(ranks) >= _SPARSE * series.size * since.size or series.size * since.size < 10**5:
         return since
-    note("The series of this table have few times in common, so the rows of each are taken as evenly spaced.")
+    note("The series have few times in common, so the readings of each are taken as evenly spaced.")
     return Key.of(time.column, ranks)
 
 

@@ -3,6 +3,7 @@
 None of the containers' libraries is imported unless the data comes from it.
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -44,7 +45,11 @@ def packed(container: Unpacked, parts: list[Solution]) -> Solution:
             "calibration": first.calibration._replace(packed=interval),
         }
     if len(parts) > 1:
-        nothing = torch.zeros(0)
+        # Classes have no error.
+        nothing, rated = torch.zeros(0), any(part.rmse is not None for part in parts)
+        parts = [
+            replace(part, rmse=part.residual * math.nan) if rated and part.rmse is None else part for part in parts
+        ]
         first = joined(
             [replace(part, value=nothing, std=None, unfilled=None, model=None, details={}) for part in parts]
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchtc.completion.containers.pieces import Piece, Unpacked, is_a, note
 from torchtc.completion.task import Task
-from torchtc.core.arrays import in_dtype
+from torchtc.core.arrays import in_dtype, refuse_dense
 from torchtc.labels.axes import uneven
 from torchtc.labels.columns import Column, coded_column
 from torchtc.labels.tables import Plan, plan_of
@@ -20,9 +20,12 @@ def unpack(x: Any, task: Task) -> Unpacked | None:
     if not is_a(x, "pandas", "Series", "DataFrame"):
         return None
     frame = x.to_frame("" if x.name is None else x.name) if x.ndim == 1 else x
+    if any(isinstance(dtype, sys.modules["pandas"].SparseDtype) for dtype in set(frame.dtypes)):
+        refuse_dense("The dense form of this sparse frame", frame.shape, 0, "Complete a block of its rows and columns")
     index = _index_columns(frame.index)
     columns = [*index, *(_column(name, frame.iloc[:, j]) for j, name in enumerate(frame.columns))]
     plan = _plan(columns, len(index), task)
+    plan.refuse_vast("Take the rows as they stand, by giving a layout of two letters such as 'XV'")
     own = [j - len(index) for j in plan.values]
     cells = np.stack([columns[j].data for j in plan.values], 1)
     flat = x.ndim == 1 and not plan.keys

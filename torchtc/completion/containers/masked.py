@@ -11,8 +11,11 @@ from torch import Tensor
 
 from torchtc.completion.containers.pieces import Piece, Unpacked, is_a
 from torchtc.completion.task import Task
+from torchtc.core.arrays import refuse_dense
 from torchtc.core.layout import Layout
 from torchtc.core.masks import observed_entries
+
+_REMEDY = "Complete a block of it, or make it dense yourself, with NaN for the gaps, and pass memory= for tiles"
 
 
 def unpack(x: Any, task: Task) -> Unpacked | None:
@@ -40,6 +43,7 @@ def unpack(x: Any, task: Task) -> Unpacked | None:
 
 
 def _sparse(x: Any, task: Task) -> Unpacked:
+    refuse_dense("The dense form of this sparse matrix", x.shape, 0, _REMEDY)
     entries, absent = x.tocoo(), np.ones(x.shape, bool)
     absent[getattr(entries, "coords", None) or (entries.row, entries.col)] = False
 
@@ -54,6 +58,8 @@ def _sparse(x: Any, task: Task) -> Unpacked:
 
 def _tensor(x: Any, task: Task) -> Unpacked:
     carried = isinstance(x, torch.masked.MaskedTensor)
+    if (x.get_data() if carried else x).layout != torch.strided:
+        refuse_dense("The dense form of this sparse tensor", x.shape, 0, _REMEDY)
     if carried:
         values, stored = x.get_data().to_dense(), x.get_mask().to_dense()
     else:

@@ -1,17 +1,16 @@
 """xarray: a ``DataArray`` or a ``Dataset``."""
 
-import sys
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from torchtc.completion.containers.attributes import with_fills, with_gaps
 from torchtc.completion.containers.pieces import Piece, Unpacked, is_a, note
 from torchtc.completion.description import INTERIOR
 from torchtc.completion.task import Task
-from torchtc.core.arrays import in_dtype
 from torchtc.labels.axes import Dimension, described, in_order_of
-from torchtc.labels.declared import Declared
+from torchtc.labels.meaning import Meaning, Variable, meaning_of, orders_stations, stations_of
 
 
 def unpack(x: Any, task: Task) -> Unpacked | None:
@@ -39,25 +38,25 @@ def unpack(x: Any, task: Task) -> Unpacked | None:
             return results[0]
         return (x if kind == "value" else x[[own.name for own in results]]).assign({own.name: own for own in results})
 
-    return Unpacked([_piece(group, task) for group in groups], pack)
+    beside = x.coords if single else x.variables
+    return Unpacked([_piece(group, task, _meaning(group[0], beside)) for group in groups], pack)
 
 
 def _groups(dataset: Any, task: Task) -> list[list[Any]]:
     mask, edges = task.mask, {own.attrs.get("bounds") for own in dataset.variables.values()}
-    arrays = [
-        own for name, own in dataset.data_vars.items() if own.dtype.kind in "iuf" and own.ndim and name not in edges
-    ]
+    arrays = [own for name, own in dataset.data_vars.items() if name not in edges and not orders_stations(own.attrs)]
+    arrays = [own for own in arrays if own.dtype.kind in "iuf" and own.ndim]
     if mask is not None and not is_a(mask, "xarray", "DataArray", "Dataset"):
         raise ValueError("The mask of a Dataset must be a DataArray or a Dataset, so that its axes have names.")
     groups: dict[Any, list[Any]] = {}
     for own in arrays:
         joins = own.ndim == 1 and own.dtype.kind == "f" and task.known.layout is None and "sigma" not in task.options
-        groups.setdefault(own.dims if joins else own.name, []).append(own)
+        groups.setdefault(own.dims if joins and _meaning(own, {}) == Meaning() else own.name, []).append(own)
 
     def wanted(own: Any) -> bool:
         if "noise" in task.options or _for(mask, own, "mask") is not None:
             return True
-        values = _with_gaps(own)
+        values = with_gaps(own)
         return values.dtype.kind == "f" and (own.chunks is not None or 0 < np.isnan(values).mean() < 1)
 
     found = [group for group in groups.values() if any(map(wanted, group))] or list(groups.values())[:1]
@@ -66,13 +65,15 @@ def _groups(dataset: Any, task: Task) -> list[list[Any]]:
     return found
 
 
-def _piece(group: list[Any], task: Task) -> Piece:
+def _piece(group: list[Any], task: Task, meaning: Meaning) -> Piece:
     first, bounds, given_coords = group[0], task.known.bounds, task.known.coords
     dimensions = [
         Dimension(str(name), size, *((first[name].values, first[name].attrs) if name in first.coords else ()))
         for name, size in first.sizes.items()
     ]
-    letters, coords = described(dimensions + [Dimension("variable", len(group))] * (len(group) > 1), note)
+    letters, coords = described(
+        dimensions + [Dimension("variable", len(group))] * (len(group) > 1), note, meaning.stations
+    )
 
     def fitted(given: Any, name: str, otherwise: Any) -> Any:
         parts = [_for(given, own, name) for own in group]
@@ -90,9 +91,10 @@ def _piece(group: list[Any], task: Task) -> Piece:
         given_coords = {
             first.dims.index(axis) if axis in first.dims else axis: own for axis, own in given_coords.items()
         }
-    values = np.stack([_with_gaps(own) for own in group], -1) if len(group) > 1 else _with_gaps(first)
+    values = np.stack([with_gaps(own) for own in group], -1) if len(group) > 1 else with_gaps(first)
     task = replace(task, values=values, mask=fitted(task.mask, "mask", True), init=fitted(task.init, "init", True))
     task = task.knowing(region=fitted(task.known.region, "region", True), bounds=bounds, coords=given_coords)
+    task = replace(task, known=task.known.meaning(meaning, task.options | {"init": task.init}))
     return Piece(task, letters if letters.strip("?") else None, coords or None)
 
 
@@ -116,22 +118,13 @@ def _for(given: Any, array: Any, name: str) -> Any:
         ) from None
 
 
-def _declared(array: Any) -> Declared:
-    declared = Declared.of(array.attrs, array.dtype)
-    # Once xarray has unpacked the values, a valid range is no longer in their units.
-    return Declared(declared.codes) if {"scale_factor", "add_offset"} & set(array.encoding) else declared
-
-
-def _with_gaps(array: Any) -> Any:
-    """The values, with NaN for what their attributes declare missing."""
-    declared = _declared(array)
-    if declared == Declared():
-        return array.data
-    return np.where(
-        sys.modules["xarray"].apply_ufunc(declared.missing, array, dask="parallelized", output_dtypes=[bool]).data,
-        np.nan,
-        array.data,
-    )
+def _meaning(array: Any, beside: Any) -> Meaning:
+    """What the attributes say, and the variables ``beside`` the array. The values of a lazy one are not read."""
+    others = {name: Variable(own.dims, own.attrs, own) for name, own in beside.items()}
+    meaning = meaning_of(array.attrs)
+    if meaning != Meaning() and array.chunks is None:
+        meaning = meaning_of(array.attrs, with_gaps(array))
+    return meaning._replace(stations=stations_of(array.sizes, others))
 
 
 def _like(array: Any, values: Any, kind: str) -> Any:
@@ -142,6 +135,4 @@ def _like(array: Any, values: Any, kind: str) -> Any:
             {name: own for name, own in array.attrs.items() if name == "units" and kind == "floats"},
         )
         return result
-    if _declared(array) != Declared():
-        values = np.where(np.isnan(values), array.data, values)  # what is left keeps its code
-    return array.copy(data=values if values.dtype == array.dtype else in_dtype(values, array.dtype))
+    return array.copy(data=with_fills(array, values))

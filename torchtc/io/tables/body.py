@@ -68,9 +68,8 @@ def _comments(grid: Grid) -> Any:
         (grid.bytes[starts] == ord("`")) & (grid.bytes[starts + 1] == ord("`"))
     )
     for i in np.flatnonzero(marked).tolist():
-        marked[i] = not re.fullmatch(r"#(N/?A|[A-Z/0]+[!?]|\d+|)", grid.row(i)[0]) or (
-            grid.used[i] == 1 and grid.row(i)[0] == "#"
-        )
+        first = grid.row(i)[0]
+        marked[i] = not (is_gap(first) or re.fullmatch(r"#\d*", first)) or (grid.used[i] == 1 and first == "#")
     return marked
 
 

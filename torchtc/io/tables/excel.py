@@ -4,40 +4,77 @@ Saving with openpyxl would drop charts, pictures and the results of formulas. So
 the archive, in which only the changed cells of one sheet differ.
 """
 
+import math
 import re
+import warnings
 import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
-from xml.dom import minidom
 
 import numpy as np
 
 from torchtc import checks
 from torchtc.io.document import Document, Format, Reading
+from torchtc.io.entries import Entries, checksum
+from torchtc.io.tables import sheet_xml
 from torchtc.io.tables.grid import Grid, quoted
+from torchtc.io.tables.reading_back import SPELLED, entries_of_copy, entries_of_new
 from torchtc.io.tables.sheet import Sheet, read_sheet
-from torchtc.io.tables.table import check_table, document_of, exported, table_of
+from torchtc.io.tables.table import Table, check_table, document_of, exported, table_of
 from torchtc.labels.columns import Column
 
 _MOST_ROWS, _MOST_COLUMNS = 2**20, 2**14
 _WORKBOOK = "xl/workbook.xml"
+# Excel stores a duration in days. It is read in seconds, and openpyxl rounds it to milliseconds.
+_DAY, _MILLISECOND = 86_400, 1e-3
+
+
+class Page(NamedTuple):
+    """The cells of a sheet as text.
+
+    Attributes:
+        styles: The style of each cell that holds a number or a duration, and −1 elsewhere.
+        durations: The columns that hold durations.
+        dated, timed: The styles that show a number as a date or a duration, and those for durations alone.
+    """
+
+    grid: Grid
+    styles: Any
+    durations: set[int]
+    dated: set[int]
+    timed: set[int]
 
 
 class Worksheet(NamedTuple):
-    """A sheet, and its part of the archive."""
+    """A table, the page that it stands on, its part of the archive, and the cells that cannot take a value."""
 
     sheet: Sheet
+    page: Page
+    title: str
     part: str
+    formulas: Any
+    merges: list[sheet_xml.Span]
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    with path.open("rb") as file:
+        yield checks.optional("openpyxl", "tables").load_workbook(file, read_only=True, data_only=True)
+
+
+def _part(path: Path, name: str) -> bytes:
+    with zipfile.ZipFile(path) as archive:
+        return archive.read(name)
 
 
 def _read(path: Path, reading: Reading) -> Document:
-    openpyxl = checks.optional("openpyxl", "tables")
     with zipfile.ZipFile(path) as archive:
         reading.admit([sum(entry.file_size for entry in archive.infolist())], 1)
-    with path.open("rb") as file:
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+    with _opened(path) as book:
         if reading.key is not None and reading.key not in book.sheetnames:
             raise ValueError(f"it has no sheet {reading.key!r}. Its sheets: {', '.join(book.sheetnames)}")
         found, errors = {}, []
@@ -58,28 +95,61 @@ def _read(path: Path, reading: Reading) -> Document:
     return document
 
 
-def _read_page(path: Path, page: Any, reading: Reading) -> Document:
-    page.reset_dimensions()  # the stated size may be wrong
-    rows, cells = [], 0
-    for row in page.iter_rows(values_only=True):
-        reading.admit([cells := cells + len(row)], 8)
-        rows.append([_typed(value) for value in row])
-    width = max(map(len, rows), default=0)
-    reading.admit((len(rows), width), 8)
-    lines = (b"\t".join([*row, *[b""] * (width - len(row))] if any(row) else []) for row in rows)
-    sheet = read_sheet(Grid(b"".join(line + b"\n" for line in lines), "\t"), reading)
-    formulas = _formulas(path, page._worksheet_path)
-
-    def locked(j: int) -> Any:
-        return np.isin(sheet.rows, formulas.get(j, []))
-
+def _read_page(path: Path, source: Any, reading: Reading) -> Document:
+    content = _part(path, source._worksheet_path)
+    merges = sheet_xml.merged(content)
+    page = _page(source, merges, reading)
+    sheet = read_sheet(page.grid, reading)
+    formulas = _covered([span for span, _ in sheet_xml.formulas(content)], page)
+    locked = (formulas | _covered(merges, page))[sheet.rows]
     # A formula may rest on the gaps, so it is neither used nor filled. It can still be a label.
-    derived = [j for j, own in enumerate(sheet.columns) if j and own.kind == "number" and locked(j).mean() > 0.5]
-    columns = [Column(own.name, "other") if j in derived else own for j, own in enumerate(sheet.columns)]
-    worksheet = Worksheet(sheet, page._worksheet_path)
+    derived = formulas[sheet.rows].mean(0) > 0.5
+    columns = [
+        Column(own.name, "other") if j and own.kind == "number" and derived[j] else own
+        for j, own in enumerate(sheet.columns)
+    ]
+    worksheet = Worksheet(sheet, page, source.title, source._worksheet_path, formulas, merges)
     return document_of(
-        columns, reading, sheet.contents, worksheet, lines=lambda row: sheet.rows[row] + 1, locked=locked
+        columns,
+        reading,
+        sheet.contents,
+        worksheet,
+        lines=lambda row: sheet.rows[row] + 1,
+        locked=lambda j: locked[:, j],
     )
+
+
+def _page(source: Any, merges: Sequence[sheet_xml.Span], reading: Reading, length: int = 0) -> Page:
+    """A merged cell is repeated in each of its rows. There are at least ``length`` rows."""
+    source.reset_dimensions()  # the stated size may be wrong
+    rows, styles, durations, cells = [], [], set(), 0
+    for row in source.iter_rows():
+        reading.admit([cells := cells + len(row)], 8)
+        values = [cell.value for cell in row]
+        durations |= {j for j, value in enumerate(values) if isinstance(value, timedelta)}
+        for j in durations:  # a number among durations only lacks their format
+            if j < len(values) and type(values[j]) in (int, float):
+                values[j] *= _DAY
+        rows.append(list(map(_typed, values)))
+        styles.append([cell._style_id if type(cell.value) in (int, float, timedelta) else -1 for cell in row])
+    rows, width = rows + [[]] * (length - len(rows)), max(map(len, rows), default=0)
+    reading.admit((len(rows), width), 8)
+    texts, table = np.full((len(rows), width), b"", object), np.full((len(rows), width), -1, np.int32)
+    for i, (own, styled) in enumerate(zip(rows, styles, strict=False)):
+        texts[i, : len(own)], table[i, : len(own)] = own, styled
+    for span in merges:
+        if (cells_merged := texts[span]).size:
+            cells_merged[1:, 0] = cells_merged[0, 0]
+    lines = (b"\t".join(row if any(row) else []) + b"\n" for row in texts.tolist())
+    book = source.parent
+    return Page(Grid(b"".join(lines), "\t"), table, durations, book._date_formats, book._timedelta_formats)
+
+
+def _covered(spans: Sequence[sheet_xml.Span], page: Page) -> Any:
+    covered = np.zeros(page.styles.shape, bool)
+    for span in spans:
+        covered[span] = True
+    return covered
 
 
 def _typed(value: Any) -> bytes:
@@ -93,87 +163,57 @@ def _typed(value: Any) -> bytes:
     return quoted(" ".join(text.splitlines()).encode(), b"\t")
 
 
-def _formulas(path: Path, part: str) -> dict[int, list[int]]:
-    """The rows with a formula, by column."""
-    with zipfile.ZipFile(path) as archive:
-        content = archive.read(part)
-    found: dict[int, list[int]] = {}
-    if re.search(rb"<(\w+:)?f[ >/]", content):
-        for i, row in _numbered(minidom.parseString(content).getElementsByTagNameNS("*", "row")).items():
-            for j, cell in _numbered(row.getElementsByTagNameNS("*", "c")).items():
-                found.setdefault(j, []).extend([i] * len(cell.getElementsByTagNameNS("*", "f")))
-    return found
-
-
-def _numbered(nodes: Any) -> dict[int, Any]:
-    """Rows or cells by their place from 0. One with no reference follows the one before."""
-    cell, numbered, place = checks.optional("openpyxl.utils.cell", "tables"), {}, -1
-    for node in nodes:
-        name = node.getAttribute("r")
-        place = place + 1 if not name else (int(name) if name.isdigit() else cell.coordinate_to_tuple(name)[1]) - 1
-        numbered[place] = node
-    return numbered
+def _changes(table: Table, document: Document) -> tuple[Any, Any, int]:
+    """As :meth:`Table.changes`, without the cells that cannot take a value, and how many of those there were."""
+    own, (new, changed) = table.sheet, table.changes(document)
+    locked = own.formulas if document.meta.get("companion") else own.formulas | _covered(own.merges, own.page)
+    locked = locked[own.sheet.rows][:, table.plan.values]
+    return np.where(locked, table.cells(), new), changed & ~locked, int((changed & locked).sum())
 
 
 def _write(path: Path, document: Document) -> None:
-    table = table_of(document)
+    table, companion = table_of(document), bool(document.meta.get("companion"))
     if table is None or not isinstance(table.sheet, Worksheet) or document.source is None:
         _anew(path, document)
         return
-    (sheet, part), (new, changed) = table.sheet, table.changes(document)
-    cells = [(int(sheet.rows[i]), table.plan.values[k], float(new[i, k])) for i, k in np.argwhere(changed)]
-    shares = {j for j, (_, after) in sheet.units.items() if "%" in after and not document.meta.get("companion")}
+    (sheet, page, _, part, _, _), (new, changed, refused) = table.sheet, _changes(table, document)
+    if refused and not companion:
+        warnings.warn(
+            f"{refused} cells are merged or hold a formula, so {path.name} has them as they were.", stacklevel=2
+        )
+
+    def fitting(j: int, style: int) -> bool:
+        return not companion and (style in page.timed if j in page.durations else style > 0 and style not in page.dated)
+
+    cells: list[sheet_xml.Cell] = []
+    for k, j in enumerate(table.plan.values):
+        rows, styles = sheet.rows[changed[:, k]], page.styles[:, j]
+        models = [
+            i for i in sheet.rows.tolist() if styles[i] >= 0 and (j not in page.durations or styles[i] in page.timed)
+        ]
+        above = np.maximum(np.searchsorted(models, rows) - 1, 0)
+        shown = styles[np.array(models)[above]] if models and not companion else np.zeros(len(rows), int)
+        values = new[changed[:, k], k] / (_DAY if j in page.durations and not companion else 1)
+        form = "{:.8g}%" if "%" in sheet.units[j][1] and not companion else "{:.12g}"
+        texts = [form.format(value) if value == value else "" for value in values.tolist()]
+        cells += map(sheet_xml.Cell, rows.tolist(), [j] * len(rows), texts, shown.tolist())
     with zipfile.ZipFile(document.source) as source, zipfile.ZipFile(path, "w") as target:
         for entry in source.infolist():
             content = source.read(entry)
-            if entry.filename == part:
-                content = _patched(content, cells, shares, styled=not document.meta.get("companion"))
-            elif entry.filename == _WORKBOOK and b"fullCalcOnLoad" not in content:
-                content = re.sub(rb"(<(\w+:)?calcPr)\b", rb'\1 fullCalcOnLoad="1"', content)  # results are now stale
+            if entry.filename == part and cells:
+                content = sheet_xml.patched(content, cells, fitting)
+            elif entry.filename == _WORKBOOK:
+                content = _recalculating(content)
             target.writestr(entry, content)
 
 
-def _patched(content: bytes, cells: list[tuple[int, int, float]], percentages: set[int], *, styled: bool) -> bytes:
-    """A sheet with other numbers in some cells. A new cell takes the style of the nearest one above it."""
-    page, letter = minidom.parseString(content), checks.optional("openpyxl.utils.cell", "tables").get_column_letter
-    (data,) = page.getElementsByTagNameNS("*", "sheetData")
-    rows, prefix = _numbered(data.getElementsByTagNameNS("*", "row")), data.tagName.removesuffix("sheetData")
-
-    def made(parent: Any, siblings: dict[int, Any], place: int, tag: str, name: str) -> Any:
-        if place not in siblings:
-            later = min((other for other in siblings if other > place), default=-1)
-            siblings[place] = parent.insertBefore(
-                page.createElementNS(data.namespaceURI, prefix + tag), siblings.get(later)
-            )
-        siblings[place].setAttribute("r", name)
-        return siblings[place]
-
-    def cells_of(i: int) -> dict[int, Any]:
-        return _numbered(rows[i].getElementsByTagNameNS("*", "c")) if i in rows else {}
-
-    for i, j, value in cells:
-        row = made(data, rows, i, "row", str(i + 1))
-        cell = made(row, cells_of(i), j, "c", f"{letter(j + 1)}{i + 1}")
-        if cell.getElementsByTagNameNS("*", "f"):
-            continue
-        above = cells_of(i - 1).get(j)
-        if (
-            styled
-            and not cell.hasAttribute("s")
-            and above
-            and above.hasAttribute("s")
-            and above.getAttribute("t") in ("", "n")
-        ):
-            cell.setAttribute("s", above.getAttribute("s"))
-        if not styled and cell.hasAttribute("s"):
-            cell.removeAttribute("s")
-        cell.childNodes.clear()
-        cell.setAttribute("t", "inlineStr" if j in percentages and np.isfinite(value) else "n")
-        for tag in (("is", "t") if j in percentages else ("v",)) if np.isfinite(value) else ():
-            cell = cell.appendChild(page.createElementNS(data.namespaceURI, prefix + tag))
-        if np.isfinite(value):
-            cell.appendChild(page.createTextNode(f"{value:.8g}%" if j in percentages else f"{value:.10g}"))
-    return page.toxml("utf-8")
+def _recalculating(workbook: bytes) -> bytes:
+    """The results of formulas are now stale."""
+    return (
+        workbook
+        if b"fullCalcOnLoad" in workbook
+        else re.sub(rb"(<(\w+:)?calcPr)\b", rb'\1 fullCalcOnLoad="1"', workbook)
+    )
 
 
 def _anew(path: Path, document: Document) -> None:
@@ -181,11 +221,12 @@ def _anew(path: Path, document: Document) -> None:
     book = openpyxl.Workbook()
     for i, row in enumerate([names] * any(names) + list(zip(*columns, strict=True)), 1):
         for j, value in enumerate(row, 1):
-            plain = isinstance(value, int | float | date | None) and not (isinstance(value, datetime) and value.tzinfo)
-            cell = book.active.cell(
-                i, j, value if plain else openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("", str(value))
-            )
-            cell.data_type = cell.data_type if plain else "s"  # never a formula
+            if isinstance(value, int | float | Decimal) and not isinstance(value, bool) and math.isfinite(value):
+                book.active.cell(i, j, str(value)).data_type = "n"  # openpyxl would cut a number to 16 digits
+            elif isinstance(value, bool | date | None) and not (isinstance(value, datetime) and value.tzinfo):
+                book.active.cell(i, j, value)
+            else:  # text is never a formula
+                book.active.cell(i, j, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("", str(value))).data_type = "s"
     book.save(path)
 
 
@@ -200,4 +241,31 @@ def _check(document: Document, suffix: str) -> None:
         )
 
 
-FORMATS = [Format("Excel", (".xlsx",), rb"PK\x03", _read, _write, _check, holds=("table",))]
+@contextmanager
+def _entries(path: Path, document: Document) -> Iterator[Entries]:
+    table = table_of(document)
+    with _opened(path) as book:
+        if table is None or not isinstance(table.sheet, Worksheet) or document.source is None:
+            yield entries_of_new(_page(book.worksheets[0], (), Reading.back()).grid, document)
+            return
+        own, companion = table.sheet, document.meta.get("companion")
+        page = _page(book[own.title], () if companion else own.merges, Reading.back(), len(own.page.styles))
+    precision = SPELLED._replace(step=np.isin(table.plan.values, list(page.durations)) * _MILLISECOND)
+    entries = entries_of_copy(page.grid, table, own.sheet, _changes(table, document)[0], precision)
+    yield entries._replace(lost=()) if companion else entries
+
+
+def _parts(path: Path, document: Document) -> dict[str, Any]:
+    table = table_of(document)
+    if table is None:
+        return {"other contents": path}
+    with zipfile.ZipFile(path) as archive:
+        parts: dict[str, Any] = {f"part {entry.filename}": entry.CRC for entry in archive.infolist()}
+        content = archive.read(table.sheet.part)
+        if _WORKBOOK in archive.namelist():
+            parts[f"part {_WORKBOOK}"] = _recalculating(archive.read(_WORKBOOK))
+    parts[f"part {table.sheet.part}"] = checksum([sheet_xml.around_cells(content)])
+    return parts | {"formulas": sheet_xml.formulas(content)}
+
+
+FORMATS = [Format("Excel", (".xlsx",), rb"PK\x03", _read, _write, _check, _entries, _parts, ("table",))]

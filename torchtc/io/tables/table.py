@@ -28,11 +28,38 @@ class Table:
     sheet: Any
 
     def changes(self, document: Document) -> tuple[Any, Any]:
-        """A matrix of the new values of ``plan.values``, and where they are to be written."""
+        """A matrix of the cells of ``plan.values`` as they are to be, and where they are to be written."""
         new, old = self.plan.cells(np.asarray(document.values, float)), self.plan.cells(self.values)
-        own = np.stack([self.columns[j].data for j in self.plan.values], 1)
+        own = self.cells()
         same = ((new == old) & (own == own)) | ((new != new) & (own != own))
-        return new, np.ones_like(same) if document.meta.get("companion") else ~same
+        if document.meta.get("companion"):
+            return new, np.ones_like(same)
+        return np.where(same, own, new), ~same
+
+    def cells(self) -> Any:
+        """A matrix of the numbers in the columns ``plan.values``, as they were read."""
+        return np.stack([self.columns[j].data for j in self.plan.values], 1)
+
+    def additions(self, document: Document) -> tuple[Any, dict[int, Any]]:
+        """The values of a long table that have no row yet, and by column, the rows whose labels each one shares."""
+        plan, values = self.plan, np.asarray(document.values, float)
+        present = plan.present() if plan.grows else None
+        if present is None or not len((places := np.nonzero(~present & (values == values)))[0]):
+            return np.zeros(0), {}
+        labels = {}
+        for j, column in enumerate(self.columns):
+            axes = [axis for axis, key in enumerate(plan.keys) if key.column == j]
+            if column.whole and not column.named("remark"):
+                axes += [axis for axis, key in enumerate(plan.keys) if key.decides(column.data)]
+            if axes and j not in plan.values:
+                labels[j] = plan.keys[axes[0]].first_rows()[places[axes[0]]]
+        return values[places], labels
+
+    def repeated(self, filled: Any, values: Any) -> int:
+        """How many more cells get a value than there are ``filled`` entries, since some rows have the same keys."""
+        plan, present = self.plan, self.plan.present()
+        cells = plan.cells(filled) | (np.isnan(self.cells()) & ~np.isnan(plan.cells(values)))
+        return int(cells.sum() - (filled if present is None else filled & present).sum())
 
 
 def document_of(
@@ -47,6 +74,7 @@ def document_of(
 ) -> Document:
     """The document of some columns. The format says whether it can gain rows, and which cells it cannot change."""
     plan = plan_of(columns, reading.table, reading.notes.append, lines or (lambda row: row + 1))
+    plan.refuse_vast("Read the rows as they stand with --table wide")
     reading.admit(plan.shape, 8)
     values = plan.tensor(np.stack([columns[j].data for j in plan.values], 1), np.nan)
     region = None if grows and plan.grows else plan.present()
@@ -67,12 +95,27 @@ def exported(document: Document) -> tuple[list[str], list[list[Any]]]:
     table = table_of(document)
     if table is None:
         matrix = np.asarray(document.values).reshape(len(document.values), -1)
-        return [""] * matrix.shape[1], [[v if v == v else None for v in column] for column in matrix.T.tolist()]
-    columns, new = [table.contents(j) for j in range(len(table.columns))], table.changes(document)
-    for j, values, changed in zip(table.plan.values, new[0].T, new[1].T, strict=True):
-        for i in np.flatnonzero(changed):
-            columns[j][i] = None if np.isnan(values[i]) else float(values[i])
+        numbers = (matrix.view(np.uint8) if matrix.dtype == bool else matrix).T.tolist()
+        return [""] * len(numbers), [[v if v == v else None for v in column] for column in numbers]
+    columns, (new, changed) = [table.contents(j) for j in range(len(table.columns))], table.changes(document)
+    for k, j in enumerate(table.plan.values):
+        for i in range(len(new)) if str in map(type, columns[j]) else np.flatnonzero(changed[:, k]).tolist():
+            columns[j][i] = None if np.isnan(new[i, k]) else float(new[i, k])
+    added, labels = table.additions(document)
+    for j, column in enumerate(columns):
+        own = [column[i] for i in labels[j]] if j in labels else [None] * len(added)
+        column += added.tolist() if j in table.plan.values else own
     return [column.name for column in table.columns], columns
+
+
+def wanted_cells(document: Document) -> tuple[Any, list[int]]:
+    """The numbers that a file is to hold, with a row for each of its rows, and the columns that they stand in."""
+    table = table_of(document)
+    if table is None:
+        matrix = np.asarray(document.values, float).reshape(len(document.values), -1)
+        return matrix, list(range(matrix.shape[1]))
+    cells, added = table.changes(document)[0], table.additions(document)[0]
+    return np.concatenate([cells, added[:, None]]) if len(added) else cells, table.plan.values
 
 
 def check_table(document: Document, suffix: str) -> None:

@@ -3,16 +3,19 @@
 import codecs
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchtc.io.document import Document, Format, Reading
+from torchtc.io.entries import Entries
 from torchtc.io.tables.grid import Grid, quoted
 from torchtc.io.tables.numbers import is_gap, is_number, spelled
+from torchtc.io.tables.reading_back import entries_of_copy, entries_of_new
 from torchtc.io.tables.sheet import Sheet, read_sheet
-from torchtc.io.tables.table import Table, check_table, document_of, exported, table_of
+from torchtc.io.tables.table import Table, check_table, document_of, exported, table_of, wanted_cells
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -34,7 +37,14 @@ class Saved(NamedTuple):
 
 def _read(path: Path, reading: Reading) -> Document:
     reading.admit([path.stat().st_size], 1)
-    content = path.read_bytes()
+    content, mark, encoding, hint = _decoded(path.read_bytes())
+    sheet = read_sheet(Grid(content, hint[4:5].decode() or _delimiter(content)), reading)
+    saved = Saved(sheet, mark, encoding, hint)
+    return document_of(sheet.columns, reading, sheet.contents, saved, lines=sheet.line, grows=True)
+
+
+def _decoded(content: bytes) -> tuple[bytes, bytes, str, bytes]:
+    """The text of a file, and the rest of :class:`Saved`."""
     mark, encoding = next(((m, e) for m, e in _MARKS.items() if content.startswith(m)), (b"", ""))
     if not mark and content[:200].count(0) > len(content[:200]) / 4:
         encoding = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
@@ -45,10 +55,7 @@ def _read(path: Path, reading: Reading) -> Document:
     if re.search(rb"[\x01-\x08\x0e-\x19]|\0\0\0\0", content[:100_000] + content[-1000:]):
         raise ValueError("it is not text, or is cut off inside a character. Save it as CSV")
     hint = re.match(rb"sep=(.)\r?\n", content)
-    content = content[hint.end() if hint else 0 :].rstrip(b"\x1a")
-    sheet = read_sheet(Grid(content, hint[1].decode() if hint else _delimiter(content)), reading)
-    saved = Saved(sheet, mark, encoding, hint[0] if hint else b"")
-    return document_of(sheet.columns, reading, sheet.contents, saved, lines=sheet.line, grows=True)
+    return content[hint.end() if hint else 0 :].rstrip(b"\x1a"), mark, encoding, hint[0] if hint else b""
 
 
 def _delimiter(content: bytes) -> str:
@@ -90,38 +97,31 @@ def _write(path: Path, document: Document) -> None:
     for k, j in enumerate(table.plan.values):
         texts[changed[:, k], k] = cells(new[changed[:, k], k], j)
     rows, columns = np.nonzero(changed)
-    added = _added_rows(table, sheet, np.asarray(document.values, float), cells) if table.plan.grows else ()
+    added = _added_rows(table, sheet, document, cells)
     content = sheet.grid.changed(
         sheet.rows[rows], np.array(table.plan.values)[columns], texts[changed], added, sheet.rows[-1]
     )
-    if document.source is not None and tabs != (document.source.suffix.lower() == ".tsv"):
-        content, hint = (
-            _delimited(Grid(content, delimiter.decode()), b"\t" if tabs else b";" if sheet.decimal == "," else b","),
-            b"",
-        )
+    if (other := _other_delimiter(path, document, sheet)) is not None:
+        content, hint = _delimited(Grid(content, delimiter.decode()), other), b""
     path.write_bytes(mark + ((hint + content).decode().encode(encoding) if encoding else hint + content))
 
 
-def _added_rows(table: Table, sheet: Sheet, values: Any, cells: Any) -> Iterator[bytes]:
+def _other_delimiter(path: Path, document: Document, sheet: Sheet) -> bytes | None:
+    """The delimiter for a CSV file that is written as TSV, or the reverse."""
+    tabs = path.suffix.lower() == ".tsv"
+    if document.source is None or tabs == (document.source.suffix.lower() == ".tsv"):
+        return None
+    return b"\t" if tabs else b";" if sheet.decimal == "," else b","
+
+
+def _added_rows(table: Table, sheet: Sheet, document: Document, cells: Any) -> Iterator[bytes]:
     """A line for each entry of a long table that had no row. It gets the labels that follow from its keys."""
-    plan, present = table.plan, table.plan.present()
-    places = np.nonzero(~present & (values == values)) if present is not None else ()
-    if not places or not len(places[0]):
-        return
-    columns = []
-    for j, column in enumerate(table.columns):
-        own = cells(values[places], j) if j in plan.values else [b""] * len(places[0])
-        axes = [a for a, key in enumerate(plan.keys) if key.column == j]
-        axes += [
-            a
-            for a, key in enumerate(plan.keys)
-            if column.whole and not column.named("remark") and key.decides(column.data)
-        ]
-        if axes and j not in plan.values:
-            labels = [_harmless(sheet.grid.typed(i, j)) for i in sheet.rows[plan.keys[axes[0]].first_rows()]]
-            own = [labels[place] for place in places[axes[0]]]
-        columns.append(own)
-    yield from map(sheet.grid.delimiter.join, zip(*columns, strict=True))
+    (values, labels), columns = table.additions(document), []
+    for j in range(len(table.columns)):
+        typed = {i: _harmless(sheet.grid.typed(sheet.rows[i], j)) for i in set(labels.get(j, ()))}
+        own = [typed[i] for i in labels[j]] if j in labels else [b""] * len(values)
+        columns.append(cells(values, j) if j in table.plan.values else own)
+    return map(sheet.grid.delimiter.join, zip(*columns, strict=True))
 
 
 def _harmless(cell: bytes) -> bytes:
@@ -152,4 +152,15 @@ def _is_utf8(content: bytes) -> bool:
     return content.decode(errors="replace").encode() == content
 
 
-FORMATS = [Format("CSV", (".csv", ".tsv"), None, _read, _write, check_table, holds=("table",))]
+@contextmanager
+def _entries(path: Path, document: Document) -> Iterator[Entries]:
+    table, content = table_of(document), _decoded(path.read_bytes())[0]
+    if table is None or not isinstance(table.sheet, Saved):
+        yield entries_of_new(Grid(content, "\t" if path.suffix.lower() == ".tsv" else ","), document)
+        return
+    sheet = table.sheet.sheet
+    grid = Grid(content, (_other_delimiter(path, document, sheet) or sheet.grid.delimiter).decode())
+    yield entries_of_copy(grid, table, sheet, wanted_cells(document)[0])
+
+
+FORMATS = [Format("CSV", (".csv", ".tsv"), None, _read, _write, check_table, _entries, holds=("table",))]

@@ -4,6 +4,7 @@ from torchtc import checks
 from torchtc.io.document import Document, Format
 from torchtc.io.video.frames import check_frames
 from torchtc.io.video.reading import read
+from torchtc.io.video.reading_back import entries, parts
 from torchtc.io.video.writing import write
 
 
@@ -13,10 +14,11 @@ def _check(document: Document, suffix: str) -> None:
 
 
 _ISO, _ALL = rb"....(ftyp|moov|mdat|free|wide|skip)", ("sound", "uneven", "colours")
+_FUNCTIONS = read, write, _check, entries, parts
 FORMATS = [
-    Format("MP4", (".mp4", ".m4v"), _ISO, read, write, _check, lossy=True, holds=_ALL),
-    Format("MOV", (".mov",), _ISO, read, write, _check, lossy=True, holds=_ALL),
-    Format("MKV", (".mkv",), rb"\x1aE\xdf\xa3", read, write, _check, holds=_ALL),
-    Format("AVI", (".avi",), rb"RIFF....AVI ", read, write, _check, holds=("sound",)),
-    Format("Y4M", (".y4m",), rb"YUV4MPEG2", read, write, _check),
+    Format("MP4", (".mp4", ".m4v"), _ISO, *_FUNCTIONS, holds=_ALL),
+    Format("MOV", (".mov",), _ISO, *_FUNCTIONS, holds=_ALL),
+    Format("MKV", (".mkv",), rb"\x1aE\xdf\xa3", *_FUNCTIONS, holds=_ALL),
+    Format("AVI", (".avi",), rb"RIFF....AVI ", *_FUNCTIONS, holds=("sound",)),
+    Format("Y4M", (".y4m",), rb"YUV4MPEG2", *_FUNCTIONS),
 ]

@@ -4,10 +4,13 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchtc import checks
 from torchtc.io.document import Document, arranged, require
 
 DEFAULT_RATE = Fraction(25)
+BT601, FULL_RANGE = 5, 2
 TAGS = ("color_range", "colorspace", "color_primaries", "color_trc")
 _CONTAINERS = {".mp4": "mp4", ".m4v": "mp4", ".mov": "mov", ".mkv": "matroska", ".avi": "avi", ".y4m": "yuv4mpegpipe"}
 
@@ -37,3 +40,18 @@ def check_frames(document: Document, suffix: str, *, deep: bool = False) -> None
     require(
         document, suffix, fits and document.layout != "HWC", f"{' or '.join(depths)} frames, T × H × W or T × H × W × 3"
     )
+
+
+def colour_matrix(number: int) -> int:
+    """The converter's number for a tagged colour space. It knows BT.601, the default, by only one of its two."""
+    return {1: 1, 4: 4, 7: 7, 9: 9, 10: 9}.get(number, BT601)
+
+
+def has_planes(pixels: str) -> bool:
+    """Whether a pixel format is stored in planes that do not come back from a conversion to our arrays."""
+    return pixels.startswith(("yuv", "gray1", "gbrp")) and pixels not in ("gray16le", "gbrp16le")
+
+
+def samples_of(plane: Any, dtype: Any) -> Any:
+    """A plane of a frame as an array that shares its memory."""
+    return np.frombuffer(plane, dtype).reshape(plane.height, -1)[:, : plane.width]

@@ -50,7 +50,7 @@ def read(path: Path, reading: Reading) -> Document:
             meta["times"] = list(zip(stamps, [*steps.tolist(), times[-1][1]], strict=True))
             meta["uneven"] = len(steps) > 0 and bool(steps.max() > 1.1 * steps.min() + 1 / 2)
     values = np.ascontiguousarray(np.rot90(np.stack(frames), meta["rotation"], (1, 2)))
-    return Document(values, "THWC"[: values.ndim], meta=meta)
+    return Document(values, "THWC"[: values.ndim], meta=meta | {"shape": values.shape})
 
 
 def _ends_early(path: Path, frames: int) -> bool:

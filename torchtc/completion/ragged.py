@@ -1,0 +1,71 @@
+"""Completing a ragged array, which holds the series of several stations along one axis."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtc.completion.inspection import usable_coords
+from torchtc.completion.task import Task
+from torchtc.core.arrays import as_tensor, refuse_dense
+from torchtc.core.solution import Solution
+from torchtc.labels.axes import uneven
+from torchtc.labels.keys import Key, together, within
+from torchtc.labels.meaning import Stations
+from torchtc.labels.tables import axis_of_time
+
+
+def solve_ragged(task: Task, stations: Stations, solve: Callable[[Task], Solution]) -> Solution:
+    """Lay the tensors of a task on a grid of stations and times, complete that, and read the entries back."""
+    known, axis = task.known, stations.axis
+    station, time = _keys(stations)
+    shape = (*known.shape[:axis], station.size, time.size, *known.shape[axis + 1 :])
+    refuse_dense(
+        "The grid of stations and times", shape, task.values.numel(), "Complete stations of like length together"
+    )
+    entries, present = np.zeros((station.size, time.size), int), np.zeros((station.size, time.size), bool)
+    entries[station.places, time.places], present[station.places, time.places] = np.arange(len(time.places)), True
+    placed = torch.from_numpy(present).reshape(*present.shape, *[1] * (len(shape) - axis - 2)).expand(shape)
+
+    def spread(t: Any) -> Any:
+        return as_tensor(t.expand(known.shape).numpy().take(entries, axis)) if isinstance(t, Tensor) else t
+
+    def gathered(t: Any) -> Any:
+        index = (*[slice(None)] * axis, station.places, time.places)
+        return as_tensor(t.expand(shape).numpy()[index]) if isinstance(t, Tensor) else t
+
+    before, after = known.letters[:axis], known.letters[axis + 1 :]
+    letters = f"{before}X{'?' if 'T' in before + after else 'T'}{after}"
+    coords = {other + (other > axis): own for other, own in (known.coords or {}).items()}
+    if uneven(time.levels) is not None:
+        coords |= usable_coords({axis + 1: tuple(time.levels.tolist())}, letters, task.method) or {}
+    init = None if task.init is None else spread(as_tensor(task.init, "init"))
+    grid = replace(task, values=spread(task.values), mask=spread(task.mask) & placed, init=init).knowing(
+        layout=letters,
+        shape=shape,
+        coords=coords or None,
+        region=placed if known.region is None else placed & spread(known.region),
+        bounds=known.bounds and tuple(map(spread, known.bounds)),
+        stations=None,
+    )
+    solution = solve(grid)
+    if (calibration := solution.calibration) is not None:
+        low, high = map(gathered, calibration.limits)
+        calibration = calibration._replace(axis=max(known.letters.find("B"), 0), limits=(low, high))
+    value, std, unfilled = map(gathered, (solution.value, solution.std, solution.unfilled))
+    return replace(solution, value=value, std=std, unfilled=unfilled, calibration=calibration)
+
+
+def _keys(stations: Stations) -> tuple[Key, Key]:
+    """Each entry's station and time. With no times, or with one twice at a station, its rank stands for its time."""
+    station = Key.of(-1, stations.numbers)
+    order = np.arange(len(stations.numbers)) if stations.times is None else stations.times
+    if stations.times is not None and together([station, time := Key.of(-1, order)]).size == len(order):
+        time = axis_of_time(station, time, warnings.warn)
+        if together([station, time]).size == len(order):
+            return station, time
+    return station, Key.of(-1, within(station, order))

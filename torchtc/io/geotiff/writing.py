@@ -1,0 +1,106 @@
+"""Writing a map: its bands, and its gaps in whichever way the file marks them."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchtc import checks
+from torchtc.io import tiff_pages
+from torchtc.io.document import Document
+from torchtc.io.geotiff.description import take_over
+from torchtc.io.geotiff.reading import bands_first, declared_by, missing_in, opened
+from torchtc.labels.declared import equals_code, is_missing, unused_code
+
+
+def write(path: Path, document: Document) -> None:
+    """Write a document that was read from a GeoTIFF."""
+    rasterio, source = checks.optional("rasterio", "geo"), Path(str(document.source))
+    bands, values = document.meta["map"], bands_first(document)
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), opened(source) as old:
+        if values.shape != (len(bands), *old.shape):
+            raise ValueError(f"the map has {len(bands)} bands of shape {old.shape}, which the result must keep")
+        if document.meta.get("companion"):
+            _write_companion(path, old, values)
+            return
+        stored, code, shown = _stored(old, bands, values)
+        pixels = stored.transpose(1, 2, 0) if document.meta["bands last"] else stored
+        # GDAL would add compressed tiles to the old ones, and would compress them with loss again.
+        written = tiff_pages.rewrite(source, path, declared_by(old, code).decoded(pixels), first_page=True)
+        with opened(path, "r+") as new:
+            take_over(old, new)
+            if str(new.nodata) != str(None if code is None else float(code)):
+                new.nodata = code
+            if not written:
+                new.write(stored)
+            if _has_mask_band(old):
+                new.write_mask(shown)
+            if old.overviews(1):
+                resampling = rasterio.enums.Resampling["nearest" if document.meta["categorical"] else "average"]
+                new.build_overviews(old.overviews(1), resampling)
+    if tiff_pages.layout_notice(source):
+        _optimise_for_cloud(path)
+    for beside in path.parent.glob("*.aux.xml"):  # it would not be moved with the file, so it must not count
+        beside.unlink()
+
+
+def _has_mask_band(file: Any) -> bool:
+    return [flag.name for flag in file.mask_flag_enums[0]] == ["per_dataset"]
+
+
+def _stored(old: Any, bands: list[int], values: Any) -> tuple[Any, Any, Any]:
+    """All bands as they are to be stored, the code for their gaps, and the pixels that a mask is to show."""
+    stored, new, alphas = old.read(), np.ma.getdata(values), set(old.indexes) - set(bands)
+    rows, own_codes = [band - 1 for band in bands], [old.nodatavals[band - 1] for band in bands]
+    planes = stored[rows]
+    was, differs = missing_in(old, bands, planes) | (planes != planes), new != planes
+    coded = np.stack(
+        [equals_code(plane, math.nan if own is None else own) for plane, own in zip(planes, own_codes, strict=True)]
+    )
+    # In a plain array, a gap may have kept its code.
+    gaps = is_missing(values) | (coded & ~differs & (not np.ma.isMaskedArray(values)))
+    changed, empty, together = ~gaps & (was | differs), gaps.all(0), old.tags().get("NODATA_VALUES", "").split()
+    # A mask or an alpha band hides all bands of a pixel. Other gaps need a code, and a GeoTIFF has one for all bands.
+    hidden = empty if _has_mask_band(old) or alphas else empty & was.all(0) & bool(together)
+    marked = gaps & (coded | ~hidden) & (planes == planes)
+    code = own_codes[0] if len(set(map(str, own_codes))) == 1 else None
+    if code is None and (marked.any() or any(own is not None for own in own_codes)):
+        code = unused_code(planes[~gaps & ~changed], [own for own in own_codes if own is not None])
+        if code is None and marked.any():
+            raise ValueError("its bands have gaps of their own, and use every number that could mark them")
+    for k, plane in enumerate(planes):
+        avoided = float(together[0]) if together and k == 0 and code is None else code
+        plane[changed[k]] = declared_by(old, avoided).storable(new[k][changed[k]], plane.dtype)
+        if code is not None:
+            plane[marked[k] & ~equals_code(plane, code)] = code
+    stored[rows] = planes
+    for band in alphas:
+        alpha = stored[band - 1]
+        alpha[was.any(0) & ~empty & (alpha == 0)] = alpha.max() or 255
+        alpha[empty & ~was.all(0)] = 0
+    shown = (old.read_masks(1) > 0) & was.all(0) | ~empty if _has_mask_band(old) else None
+    return stored, code, shown
+
+
+def _write_companion(path: Path, old: Any, values: Any) -> None:
+    profile = dict(old.profile, bigtiff="if_safer", count=len(values), dtype=values.dtype, nodata=None)
+    profile |= {"photometric": "minisblack"} | ({"compress": "deflate"} if "compress" in profile else {})
+    if old.transform.is_identity:  # which stands for none
+        del profile["transform"]
+    with opened(path, "w", **profile) as new:
+        new.write(np.asarray(values))
+        if old.gcps[0]:
+            new.gcps = old.gcps
+
+
+def _optimise_for_cloud(path: Path) -> None:
+    """Put the overviews and the tiles in order again."""
+    unordered = path.replace(path.with_name(f"unordered-{path.name}"))
+    with opened(unordered) as file:
+        options = {name: file.profile[name] for name in ("tiled", "blockxsize", "blockysize", "interleave")}
+        structure = file.tags(1, ns="IMAGE_STRUCTURE") | file.tags(ns="IMAGE_STRUCTURE")
+        options |= {name: structure[name] for name in ("PREDICTOR", "NBITS") if name in structure}
+        options |= {"compress": file.profile.get("compress", "none"), "bigtiff": "if_safer", "copy_src_overviews": True}
+        checks.optional("rasterio.shutil", "geo").copy(file, path, driver="GTiff", **options)
+    unordered.unlink()

@@ -1,0 +1,138 @@
+"""The check of a file that has been written, against its document and against the file that this was read from."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from torchtc.core.arrays import blocks
+from torchtc.io.document import Document, Format
+from torchtc.io.entries import Block, Entries, Precision
+from torchtc.labels.declared import is_missing
+
+# Blocks of this size stay in the cache.
+_BLOCK = 2**19
+# A lossy picture must keep the means over squares of this side. The limits are root mean squared errors, out of 255.
+_SQUARE, _BRIGHTNESS_LIMIT, _COLOUR_LIMIT = 8, 6, 25
+_LUMA = np.array([0.299, 0.587, 0.114])
+
+
+@dataclass
+class Findings:
+    """How a file differs from what was to be written.
+
+    Attributes:
+        faults: For each way in which entries are wrong, their number and an example.
+        lost: The parts of the source, besides the entries, that are absent or different.
+        lossy: Whether the format was allowed to change readings a little.
+    """
+
+    faults: dict[str, tuple[int, str]] = field(default_factory=dict)
+    lost: list[str] = field(default_factory=list)
+    lossy: bool = False
+
+    def count(self, fault: str, wrong: Any, wanted: Any, found: Any) -> None:
+        """Add the ``wrong`` entries of a block."""
+        if wrong.any():
+            first = np.unravel_index(wrong.argmax(), wrong.shape)
+            spelled = ["a gap" if is_missing(own)[first].all() else own[first].tolist() for own in (wanted, found)]
+            example = "{} became {}".format(*spelled) if spelled[0] != spelled[1] else f"{spelled[0]} is stored anew"
+            count, example = self.faults.get(fault, (0, example))
+            self.faults[fault] = count + int(wrong.sum()), example
+
+
+def verify(path: Path, document: Document, target: Format, origin: Format | None) -> Findings:
+    """Read ``path`` back. ``origin`` is the format of the document's source, if the two are to be compared."""
+    source = document.source if document.source is not None and document.source.is_file() else None
+    with ExitStack() as stack:
+        written = stack.enter_context(target.entries(path, document))
+
+        @cache
+        def original() -> Entries | None:
+            if document.meta.get("companion"):
+                return None
+            if written.source is not None or source is None or origin is None or origin.entries is not target.entries:
+                return written.source
+            entries = stack.enter_context(origin.entries(source, document))
+            return entries if entries.shape == written.shape else None
+
+        findings = _compared(written, original)
+    if source is not None and origin is target and not findings.faults:
+        before, after = target.parts(source, document), target.parts(path, document)
+        findings.lost += [name for name, value in before.items() if name not in after or after[name] != value]
+    return findings
+
+
+def _compared(written: Entries, original: Callable[[], Entries | None]) -> Findings:
+    findings, shape = Findings(lost=list(written.lost), lossy=written.lossy), tuple(written.wanted.shape)
+    if written.shape != shape:
+        raise ValueError(f"it has the shape {written.shape}, and the result has {shape}")
+    for index in blocks(shape, _BLOCK, written.chunk):
+        wanted, found = np.asanyarray(written.wanted[index]), written.block(index)
+        if found.stored is None and _identical(wanted, found.values):
+            continue
+        if written.precision.visual:
+            _compare_looks(wanted, found.values, findings)
+        source = None if written.lossy else original()
+        precision = written.precision.of_block(shape, index)
+        _compare_entries(wanted, found, source and source.block(index), precision, findings)
+    return findings
+
+
+def _compare_entries(wanted: Any, found: Block, before: Block | None, precision: Precision, findings: Findings) -> None:
+    gaps, absent, new = is_missing(wanted), is_missing(found.values), np.ma.getdata(wanted)
+    fresh, filled = ~gaps, np.ma.getdata(found.values)
+    findings.count("gaps that are no longer missing", gaps & ~absent, wanted, found.values)
+    if before is not None:
+        old, was_missing = np.ma.getdata(before.values), is_missing(before.values)
+        unchanged = fresh & (new == old)
+        readings = unchanged & ~was_missing
+        raw = found.stored is not None and before.stored is not None and found.stored.dtype == before.stored.dtype
+        same = _same_bits(found.stored, before.stored) if raw else _same_bits(filled, old)
+        if same.ndim < readings.ndim:  # the file stores whole pixels
+            readings, same = np.broadcast_to(readings.all(-1, keepdims=True), new.shape), same[..., None]
+        findings.count("readings that have changed", readings & (absent | ~same), wanted, found.values)
+        # In a plain array, a gap may have kept its code.
+        fresh &= ~readings if np.ma.isMaskedArray(wanted) else ~(readings | (unchanged & was_missing))
+    findings.count("values that are missing", fresh & absent, wanted, found.values)
+    if not precision.visual and (inexact := fresh & ~absent & (filled != new)).any():
+        step, share, low, high = (own[inexact] if np.ndim(own) else own for own in precision[:4])
+        target = new[inexact] if new.dtype.kind == "c" else new[inexact].astype(float).clip(low, high)
+        with np.errstate(invalid="ignore"):
+            allowed = (step + share * np.abs(target)) * (1 + 1e-6)
+            inexact[inexact] = ~(np.abs(filled[inexact] - target) <= allowed) | (allowed == 0)
+        findings.count("values that have changed", inexact, wanted, found.values)
+
+
+def _compare_looks(wanted: Any, found: Any, findings: Findings) -> None:
+    for pair in zip(wanted, found, strict=True):
+        before, after = (_means(np.ma.filled(frame, 0)) for frame in pair)
+        error = after - before
+        brightness = error @ _LUMA if error.shape[-1] == len(_LUMA) else error
+        worst = max(np.sqrt(np.mean(brightness**2)) / _BRIGHTNESS_LIMIT, np.sqrt(np.mean(error**2)) / _COLOUR_LIMIT)
+        if worst > 1:
+            count, example = findings.faults.get("pictures that look different", (0, f"{worst:.1f} times the limit"))
+            findings.faults["pictures that look different"] = count + 1, example
+
+
+def _means(frame: Any) -> Any:
+    frame = np.ascontiguousarray(frame >> 8 if frame.itemsize > 1 else frame, np.uint8)
+    mode = "L" if frame.ndim == 2 else "RGB" if frame.shape[2] == 3 else "CMYK"
+    return np.atleast_3d(np.asarray(Image.frombytes(mode, frame.shape[1::-1], frame).reduce(_SQUARE), float))
+
+
+def _same_bits(a: Any, b: Any) -> Any:
+    if a.dtype == b.dtype and a.dtype.kind == "f" and a.itemsize <= 8:
+        a, b = (own.view(f"u{own.itemsize}") for own in (a, b))
+    return a == b
+
+
+def _identical(a: Any, b: Any) -> bool:
+    """Whether two blocks have the same bits and the same gaps."""
+    masks = np.ma.getmask(a), np.ma.getmask(b)
+    return bool(_same_bits(np.ma.getdata(a), np.ma.getdata(b)).all() and np.all(masks[0] == masks[1]))
