@@ -191,7 +191,7 @@ class Description:
         if self.stations is None:
             return marks(self, source)
         (axis, _, times), result = self.stations, np.empty(self.shape, bool)
-        observed = source.block((slice(None),) * len(self.shape))[1].numpy()
+        observed = source.block((slice(None),) * len(self.shape))[1].cpu().numpy()
         for rows in self.stations.series():
             seen, coords = observed.take(rows, axis), None if times is None else {axis: tuple(times[rows].tolist())}
             own = Description(self.letters, coords, shape=seen.shape)

@@ -21,7 +21,7 @@ from torchtc.labels.tables import axis_of_time
 
 def solve_ragged(task: Task, stations: Stations, solve: Callable[[Task], Solution]) -> Solution:
     """Lay the tensors of a task on a grid of stations and times, complete that, and read the entries back."""
-    known, axis = task.known, stations.axis
+    known, axis, device = task.known, stations.axis, task.values.device
     station, time = _keys(stations)
     shape = (*known.shape[:axis], station.size, time.size, *known.shape[axis + 1 :])
     refuse_dense(
@@ -29,14 +29,18 @@ def solve_ragged(task: Task, stations: Stations, solve: Callable[[Task], Solutio
     )
     entries, present = np.zeros((station.size, time.size), int), np.zeros((station.size, time.size), bool)
     entries[station.places, time.places], present[station.places, time.places] = np.arange(len(time.places)), True
-    placed = torch.from_numpy(present).reshape(*present.shape, *[1] * (len(shape) - axis - 2)).expand(shape)
+    placed = torch.from_numpy(present).to(device).reshape(*present.shape, *[1] * (len(shape) - axis - 2)).expand(shape)
 
     def spread(t: Any) -> Any:
-        return as_tensor(t.expand(known.shape).numpy().take(entries, axis)) if isinstance(t, Tensor) else t
+        return (
+            as_tensor(t.expand(known.shape).cpu().numpy().take(entries, axis)).to(device)
+            if isinstance(t, Tensor)
+            else t
+        )
 
     def gathered(t: Any) -> Any:
         index = (*[slice(None)] * axis, station.places, time.places)
-        return as_tensor(t.expand(shape).numpy()[index]) if isinstance(t, Tensor) else t
+        return as_tensor(t.expand(shape).cpu().numpy()[index]).to(device) if isinstance(t, Tensor) else t
 
     before, after = known.letters[:axis], known.letters[axis + 1 :]
     letters = f"{before}X{'?' if 'T' in before + after else 'T'}{after}"

@@ -98,6 +98,7 @@ class Format(NamedTuple):
         parts: A fingerprint of everything else in such a file, by a name that a warning can use.
         holds: The entries of ``meta`` that it keeps of a document in another format.
         masks: Whether its writer takes a masked array from its own reader.
+        sidecars: What is added to a file's name for files that other programs read together with it.
         lazy: Whether its writer takes an array that is on disk.
     """
 
@@ -111,6 +112,7 @@ class Format(NamedTuple):
     parts: Callable[[Path, Document], dict[str, Any]] = lambda path, document: {}
     holds: tuple[str, ...] = ()
     masks: bool = False
+    sidecars: tuple[str, ...] = ()
     lazy: bool = False
 
 
@@ -136,5 +138,5 @@ def require(document: Document, suffix: str, fits: bool, holds: str) -> None:
         values = document.values
         raise ValueError(
             f"A {suffix} file holds {holds}, but the result is {values.dtype} of shape {tuple(values.shape)}. "
-            "Write .npy or .tif instead."
+            f"Write .npy{'' if suffix.startswith('.tif') else ' or .tif'} instead."
         )

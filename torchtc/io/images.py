@@ -3,7 +3,7 @@
 import io
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -61,9 +61,9 @@ def _read(path: Path, reading: Reading) -> Document:
     with opened(path, reading) as image:
         if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":
             raise ValueError("it is an animation. Save it as a GIF, a video or a folder of frames")
-        meta: dict[str, Any] = {
-            "orientation": image.getexif().get(ORIENTATION, 1)
-        }  # which finds what follows the pixels
+        meta: dict[str, Any] = {}
+        with suppress(SyntaxError):  # from EXIF data that is broken
+            meta["orientation"] = image.getexif().get(ORIENTATION, 1)  # this also finds what follows the pixels
         meta |= {name: image.info[name] for name in (*_DESCRIBED, "dpi", "gamma") if image.info.get(name)}
         content = path.read_bytes()
         if image.format == "PNG":

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchtc import checks
+from torchtc.core.arrays import refuse_dense
 from torchtc.io.document import Document, Format, Reading, require
 from torchtc.io.entries import Entries, checksum, fingerprint
 from torchtc.io.hdf5 import MATLAB_CLASSES, hdf5_entries, hdf5_parts, read_hdf5, write_hdf5
@@ -42,6 +43,7 @@ def _read(path: Path, reading: Reading) -> Document:
         return read_hdf5(path, reading, matlab=True)
     with path.open("rb") as file:
         listed, size = _scipy().whosmat(file), _unpacked_size(file) if version else 0
+    listed = [own for own in listed if not own[0].startswith("__")]  # that is what objects and functions refer to
     arrays = {name: (shape, np.dtype(MATLAB_CLASSES[kind])) for name, shape, kind in listed if kind in MATLAB_CLASSES}
     structs = [name for name, _, kind in listed if kind == "struct"]
     # A struct's fields count only if they are asked for, or no matrix stands outside it.
@@ -55,6 +57,9 @@ def _read(path: Path, reading: Reading) -> Document:
     key = reading.pick({name: shape for name, (shape, _) in arrays.items()})
     reading.admit(arrays[key][0], arrays[key][1].itemsize)
     values, dtype = _loaded(path, key), arrays[key][1]
+    if hasattr(values, "toarray"):  # SciPy lists a sparse logical matrix as a full one
+        refuse_dense(f"the dense form of {key!r}", values.shape, 0, "Save a block of it")
+        values = values.toarray()
     # MATLAB stores whole doubles in a smaller type; the class is what its user sees.
     dtype = np.result_type(dtype, np.complex64) if values.dtype.kind == "c" else dtype
     return Document(values.astype(dtype, copy=False), key=key, meta={"others": len(listed) > 1 or "/" in key})

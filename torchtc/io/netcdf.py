@@ -191,7 +191,7 @@ def _write_anew(path: Path, document: Document) -> None:
         for name, size in dict(zip(names, values.shape, strict=True)).items():
             file.createDimension(name, size)
         code = unused_code(values) if taken else False
-        file.createVariable(_name(document), values.dtype, names, zlib=True, fill_value=code)[...] = values
+        file.createVariable(_name(document), values.dtype.str[1:], names, zlib=True, fill_value=code)[...] = values
         if document.format == "NetCDF" and document.source is not None:
             _copy_coordinates(document.source, str(document.key), file)
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from torchtc import checks
 from torchtc.io import geotiff, tiff_pages
-from torchtc.io.document import Document, Format, Reading
+from torchtc.io.document import Document, Format, Reading, require
 from torchtc.io.entries import Block, Entries, Precision
 from torchtc.io.images import ORIENTATION, picture, stored
 from torchtc.labels.declared import Declared
@@ -193,7 +193,21 @@ def _parts(path: Path, document: Document) -> dict[str, Any]:
 
 def _check(document: Document, suffix: str) -> None:
     checks.optional("tifffile", "images")
+    require(document, suffix, document.values.dtype.char not in "gG", "numbers of up to 64 bits")
 
 
-_SIGNATURE, _HELD = rb"II[*+]\0|MM\0[*+]", ("alpha", "icc_profile", "xmp")
-FORMATS = [Format("TIFF", (".tif", ".tiff"), _SIGNATURE, _read, _write, _check, _entries, _parts, _HELD, masks=True)]
+FORMATS = [
+    Format(
+        "TIFF",
+        (".tif", ".tiff"),
+        rb"II[*+]\0|MM\0[*+]",
+        _read,
+        _write,
+        _check,
+        _entries,
+        _parts,
+        holds=("alpha", "icc_profile", "xmp"),
+        masks=True,
+        sidecars=(".aux.xml", ".msk", ".ovr"),
+    )
+]

@@ -16,15 +16,33 @@ from torchtc.io.entries import checksum, fingerprint
 
 # None, LZW, Deflate in its two codes, PackBits, LZMA and Zstandard.
 _LOSSLESS = (1, 5, 8, 32946, 32773, 34925, 50000)
-_RAW, _DEFLATE, _YCBCR, _DIFFERENCES = 1, 8, 6, 2
-_COMPRESSION, _PHOTOMETRIC, _GDAL_METADATA = 259, 262, 42112
+_RAW, _OLD_JPEG, _DEFLATE, _YCBCR, _DIFFERENCES = 1, 6, 8, 6, 2
+_COMPRESSION, _PHOTOMETRIC, _FILL_ORDER, _SUBSAMPLING, _GDAL_METADATA = 259, 262, 266, 530, 42112
 _STATISTICS = r'[ \t]*<Item name="STATISTICS_[^>]*>[^<]*</Item>\s?'
 # The least and the greatest sample, each in two types.
 _EXTREMES = {280: np.fmin, 281: np.fmax, 340: np.fmin, 341: np.fmax}
 # Where strips, tiles and further directories lie.
 _OFFSETS = (273, 324, 330)
 # These say how the pixels are stored, which the check of the pixels covers.
-_STORAGE = {*_OFFSETS, *_EXTREMES, *range(254, 260), 262, 266, 277, 278, 279, 284, 317, 322, 323, 325, 338, 339, 347}
+_STORAGE = {
+    *_OFFSETS,
+    *_EXTREMES,
+    *range(254, 260),
+    262,
+    266,
+    277,
+    278,
+    279,
+    284,
+    317,
+    322,
+    323,
+    325,
+    338,
+    339,
+    347,
+    530,
+}
 # GDAL spells these anew, so they are compared as it reads them.
 _GDAL_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, _GDAL_METADATA, 42113)
 
@@ -43,20 +61,24 @@ def rewrite(source: Path, path: Path, pixels: Any, *, first_page: bool = False) 
         first, pixels = parts[0].keyframe, pixels.astype(pixels.dtype.newbyteorder(file.byteorder), copy=False)
         _drop_stale(file, first, pixels)
         alike = pixels.squeeze().shape == tuple(size for size in (len(parts), *parts[0].shape) if size > 1)
-        plain = (
-            first.bitspersample == 8 * pixels.itemsize
-            and first.fillorder == 1
-            and (first_page or not parts[0].is_multifile)
-        )
-        if not (alike and plain and first.dtype is not None and pixels.dtype.name == first.dtype.name):
+        if not (alike and _can_hold(first, pixels)) or (not first_page and parts[0].is_multifile):
             return False
         for part, own in zip(parts, np.ma.getdata(pixels).reshape(len(parts), -1), strict=True):
-            if not first_page and part.dataoffset is not None:
+            if not first_page and part.dataoffset is not None and first.is_final:
                 _put(file, part.dataoffset, own.tobytes())
                 continue
             for page, plane in zip([part] if first_page else part.pages, own.reshape(-1, *first.shape), strict=True):
                 _rewrite_page(file, page.aspage(), plane)
     return True
+
+
+def _can_hold(page: Any, pixels: Any) -> bool:
+    if page.dtype is None or pixels.dtype.name != page.dtype.name or page.compression == _OLD_JPEG:
+        return False
+    if page.bitspersample == 8 * pixels.itemsize:
+        return True
+    packable = isinstance(page.bitspersample, int) and pixels.dtype.kind in "ub" and not page.is_tiled
+    return packable and page.predictor == 1 and int(np.ma.getdata(pixels).max()) < 2**page.bitspersample
 
 
 def layout_notice(path: Path) -> range:
@@ -120,6 +142,9 @@ def _rewrite_page(file: Any, page: Any, plane: Any) -> None:
         page.tags[_COMPRESSION].overwrite(compression)
         if page.photometric == _YCBCR:
             page.tags[_PHOTOMETRIC].overwrite(2)
+    for code, plain in ((_FILL_ORDER, 1), (_SUBSAMPLING, (1, 1))):
+        if page.tags.valueof(code, plain) != plain:
+            page.tags[code].overwrite(plain)
 
 
 def _encoded(file: Any, page: Any, plane: Any, compression: int) -> list[bytes]:
@@ -127,6 +152,9 @@ def _encoded(file: Any, page: Any, plane: Any, compression: int) -> list[bytes]:
     options = {"tile": (page.tilelength, page.tilewidth)} if page.is_tiled else {"rowsperstrip": page.rowsperstrip}
     options |= {"planarconfig": page.planarconfig} if page.samplesperpixel > 1 else {}
     options |= {"compression": compression, "predictor": page.predictor} if compression != _RAW else {}
+    if page.bitspersample != 8 * plane.itemsize:
+        plane = _packed(plane, page)
+        options |= {"planarconfig": page.planarconfig if plane.ndim > 2 else None}
     if page.predictor == _DIFFERENCES and plane.dtype.kind == "f":  # which are those of the bits
         plane = plane.view(plane.dtype.str.replace("f", "u"))
     tifffile.imwrite(buffer, np.ascontiguousarray(plane), byteorder=file.byteorder, photometric=1, **options)
@@ -135,6 +163,13 @@ def _encoded(file: Any, page: Any, plane: Any, compression: int) -> list[bytes]:
         spans = list(zip(fresh.pages[0].dataoffsets, fresh.pages[0].databytecounts, strict=True))
     content = buffer.getvalue()
     return [content[offset : offset + count] for offset, count in spans]
+
+
+def _packed(plane: Any, page: Any) -> Any:
+    """The bytes of each row of samples that do not take up whole bytes."""
+    rows = plane.reshape(*plane.shape[: 1 + (page.planarconfig != 1 and page.samplesperpixel > 1)], -1)
+    bits = (rows[..., None] >> np.arange(page.bitspersample, dtype=np.uint8)[::-1]).astype(np.uint8) & 1
+    return np.packbits(bits.reshape(*rows.shape[:-1], -1), axis=-1)
 
 
 def _put(file: Any, offset: int, content: bytes) -> None:

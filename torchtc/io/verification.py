@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, reduce
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,9 @@ from torchtc.labels.declared import is_missing
 # Blocks of this size stay in the cache.
 _BLOCK = 2**19
 # A lossy picture must keep the means over squares of this side. The limits are root mean squared errors, out of 255.
-_SQUARE, _BRIGHTNESS_LIMIT, _COLOUR_LIMIT = 8, 6, 25
+_SQUARE, _BRIGHTNESS_LIMIT, _COLOUR_LIMIT = 8, 4, 20
+# Neighbours share their colour in video, so both limits grow by this share of the typical step between them.
+_DETAIL = 0.15
 _LUMA = np.array([0.299, 0.587, 0.114])
 
 
@@ -36,14 +38,18 @@ class Findings:
     lost: list[str] = field(default_factory=list)
     lossy: bool = False
 
+    def add(self, fault: str, count: int, example: str) -> None:
+        """The first example is kept."""
+        earlier, example = self.faults.get(fault, (0, example))
+        self.faults[fault] = earlier + count, example
+
     def count(self, fault: str, wrong: Any, wanted: Any, found: Any) -> None:
         """Add the ``wrong`` entries of a block."""
         if wrong.any():
             first = np.unravel_index(wrong.argmax(), wrong.shape)
             spelled = ["a gap" if is_missing(own)[first].all() else own[first].tolist() for own in (wanted, found)]
             example = "{} became {}".format(*spelled) if spelled[0] != spelled[1] else f"{spelled[0]} is stored anew"
-            count, example = self.faults.get(fault, (0, example))
-            self.faults[fault] = count + int(wrong.sum()), example
+            self.add(fault, int(wrong.sum()), example)
 
 
 def verify(path: Path, document: Document, target: Format, origin: Format | None) -> Findings:
@@ -74,10 +80,12 @@ def _compared(written: Entries, original: Callable[[], Entries | None]) -> Findi
         raise ValueError(f"it has the shape {written.shape}, and the result has {shape}")
     for index in blocks(shape, _BLOCK, written.chunk):
         wanted, found = np.asanyarray(written.wanted[index]), written.block(index)
-        if found.stored is None and _identical(wanted, found.values):
+        if found.stored is None and not written.lossy and _identical(wanted, found.values):
             continue
         if written.precision.visual:
             _compare_looks(wanted, found.values, findings)
+        if written.lossy and not (np.ma.is_masked(wanted) or np.ma.is_masked(found.values)):
+            continue
         source = None if written.lossy else original()
         precision = written.precision.of_block(shape, index)
         _compare_entries(wanted, found, source and source.block(index), precision, findings)
@@ -95,7 +103,8 @@ def _compare_entries(wanted: Any, found: Block, before: Block | None, precision:
         raw = found.stored is not None and before.stored is not None and found.stored.dtype == before.stored.dtype
         same = _same_bits(found.stored, before.stored) if raw else _same_bits(filled, old)
         if same.ndim < readings.ndim:  # the file stores whole pixels
-            readings, same = np.broadcast_to(readings.all(-1, keepdims=True), new.shape), same[..., None]
+            pixels, channels = reduce(np.logical_and, np.moveaxis(readings, -1, 0)), new.shape[-1]
+            readings, same = (np.stack([own] * channels, -1) for own in (pixels, same))
         findings.count("readings that have changed", readings & (absent | ~same), wanted, found.values)
         # In a plain array, a gap may have kept its code.
         fresh &= ~readings if np.ma.isMaskedArray(wanted) else ~(readings | (unchanged & was_missing))
@@ -111,19 +120,28 @@ def _compare_entries(wanted: Any, found: Block, before: Block | None, precision:
 
 def _compare_looks(wanted: Any, found: Any, findings: Findings) -> None:
     for pair in zip(wanted, found, strict=True):
-        before, after = (_means(np.ma.filled(frame, 0)) for frame in pair)
-        error = after - before
+        before, after = (_in_bytes(frame) for frame in pair)
+        error = _means(after) - _means(before)
         brightness = error @ _LUMA if error.shape[-1] == len(_LUMA) else error
-        worst = max(np.sqrt(np.mean(brightness**2)) / _BRIGHTNESS_LIMIT, np.sqrt(np.mean(error**2)) / _COLOUR_LIMIT)
-        if worst > 1:
-            count, example = findings.faults.get("pictures that look different", (0, f"{worst:.1f} times the limit"))
-            findings.faults["pictures that look different"] = count + 1, example
+        excess = max(_rms(brightness) - _BRIGHTNESS_LIMIT, _rms(error) - _COLOUR_LIMIT)
+        if excess > 0 and excess > _DETAIL * max(_rms(np.diff(before.astype(np.float32), axis=a)) for a in (0, 1)):
+            findings.add("pictures that look different", 1, f"they are off by {_rms(error):.0f} of 255")
+
+
+def _in_bytes(frame: Any) -> Any:
+    frame = np.ma.filled(frame, 0)
+    return np.ascontiguousarray(frame >> 8 if frame.itemsize > 1 else frame, np.uint8)
 
 
 def _means(frame: Any) -> Any:
-    frame = np.ascontiguousarray(frame >> 8 if frame.itemsize > 1 else frame, np.uint8)
-    mode = "L" if frame.ndim == 2 else "RGB" if frame.shape[2] == 3 else "CMYK"
-    return np.atleast_3d(np.asarray(Image.frombytes(mode, frame.shape[1::-1], frame).reduce(_SQUARE), float))
+    if frame.ndim == 2:
+        return np.asarray(Image.fromarray(frame).reduce(_SQUARE), np.float32)[..., None]
+    mode = "RGB" if frame.shape[2] == 3 else "CMYK"
+    return np.asarray(Image.frombuffer(mode, frame.shape[1::-1], frame, "raw", mode, 0, 1).reduce(_SQUARE), np.float32)
+
+
+def _rms(values: Any) -> float:
+    return float(np.sqrt(np.mean(values**2))) if values.size else 0.0
 
 
 def _same_bits(a: Any, b: Any) -> Any:

@@ -52,6 +52,11 @@ def write_checked(path: Path, document: Document, *, overwrite: bool) -> bool:
         warnings.warn(
             f"{path.name} has lost or changed the input's {', '.join(lost[:_MOST_NAMED])}{more}.", stacklevel=3
         )
+    for ending in format_of(path).sidecars if path.suffix else ():
+        if (stale := path.with_name(path.name + ending)).exists():
+            warnings.warn(
+                f"{stale.name} describes an earlier {path.name}, and would be read with it. Delete it.", stacklevel=3
+            )
     return any(own.lossy for own in findings)
 
 

@@ -32,7 +32,7 @@ def equals_code(values: Any, code: float) -> Any:
 def is_missing(values: Any) -> Any:
     """True where an array is masked or NaN."""
     data = np.ma.getdata(values)
-    return np.ma.getmaskarray(values) | (data != data)
+    return np.ma.getmaskarray(values) | np.isnan(data) if data.dtype.kind in "fc" else np.ma.getmaskarray(values)
 
 
 def miscased_codes(attributes: Mapping[str, Any]) -> dict[str, Any]:
@@ -131,8 +131,13 @@ class Declared(NamedTuple):
         changed = ~gaps & ((new != np.ma.getdata(before)) | (was & np.ma.isMaskedArray(values)))
         result = stored.copy()
         result[changed] = self.storable(new[changed], stored.dtype)
-        if self.codes or stored.dtype.kind in "fc":
-            result[gaps & ~was] = self.codes[0] if self.codes else np.nan
+        if (gaps & ~was).any():
+            limits = np.iinfo(stored.dtype) if stored.dtype.kind in "iu" else None
+            invalid = (
+                [end for end in (limits.min, limits.max) if not self.low <= end <= self.high] if limits else [np.nan]
+            )
+            for mark in [*self.codes, *invalid][:1]:
+                result[gaps & ~was] = mark
         return result
 
 
@@ -148,7 +153,7 @@ def step_beside(code: float, dtype: np.dtype[Any]) -> float:
 def numbers_in(value: Any, dtype: np.dtype[Any]) -> list[Any]:
     """The numbers in an attribute of a variable that is stored as ``dtype``; none if it holds something else."""
     try:
-        array = np.ravel(value)
+        array = np.ravel(value).real
         array = array if array.dtype.kind in "iuf" else array.astype(float)
     except (TypeError, ValueError):
         return []

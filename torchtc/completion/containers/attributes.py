@@ -32,7 +32,7 @@ class Storage(NamedTuple):
         """xarray moves the attributes that it has applied into the encoding."""
         encoding = {name: value for name, value in array.encoding.items() if value is not None}
         dtype = np.dtype(encoding.get("dtype", array.dtype))
-        dtype = dtype if dtype.kind in "iuf" else array.dtype
+        dtype = dtype if dtype.kind in "iuf" and array.dtype.kind in "iuf" else array.dtype
         if str(encoding.get("_Unsigned")).lower() == "true" and dtype.kind == "i":
             dtype = np.dtype(f"u{dtype.itemsize}")
         unpacked = not {"scale_factor", "add_offset"}.isdisjoint(encoding)
@@ -49,16 +49,16 @@ class Storage(NamedTuple):
 def with_gaps(array: Any) -> Any:
     """The values, with NaN for the codes that their attributes declare."""
     storage = Storage.of(array)
-    if array.dtype.kind not in "iuf" or (not storage.codes.codes and storage.saved[1:3] == Declared()[1:3]):
+    if not storage.codes.codes and (storage.saved.low, storage.saved.high) == (-np.inf, np.inf):
         return array.data
-    dtype = float if storage.codes.codes and array.dtype.kind != "f" else array.dtype
+    dtype = float if storage.codes.codes and array.dtype.kind not in "fc" else array.dtype
     return _blockwise(partial(_with_gaps, storage), dtype, array.data)
 
 
 def with_fills(array: Any, values: Any) -> Any:
     """A result in the array's type. What is left keeps its code, and no fill is lost when the array is saved."""
     storage = Storage.of(array)
-    if array.dtype.kind not in "iuf" or (storage.saved == Declared() and storage.dtype.kind == array.dtype.kind):
+    if storage.saved == Declared() and storage.dtype.kind == array.dtype.kind:
         return values if values.dtype == array.dtype else in_dtype(values, array.dtype)
     return _blockwise(partial(_with_fills, storage), array.dtype, values, array.data)
 
@@ -74,19 +74,30 @@ def _with_gaps(storage: Storage, values: Any) -> Any:
 
 
 def _with_fills(storage: Storage, values: Any, before: Any) -> Any:
-    (_, codes, saved, dtype), left = storage, np.isnan(values)
-    changed, result = ~left & ((values != before) | codes.missing(before)), before.copy()
-    if storage.beyond(before, (saved.low, saved.high)).any():
-        saved = saved._replace(low=-np.inf, high=np.inf)
-    fills, (low, high) = values[changed].astype(float), saved.limits(dtype)
-    if not storage.beyond(before, (low, high)).any():
-        exact, near = (fills - saved.offset) / saved.scale, _NEAR_CODE * (dtype.kind in "iu")
-        moved = (exact < low) | (exact > high) | np.any([np.abs(exact - code) <= near for code in saved.codes], 0)
-        fills = np.where(moved, saved.unpacked(saved.storable(fills, dtype)), fills)
+    codes, left, result = storage.codes, np.isnan(values), before.copy()
+    changed = ~left & ((values != before) | codes.missing(before))
+    fills = _savable(storage, values[changed].astype(float), before) if before.dtype.kind in "iuf" else values[changed]
     result[changed] = codes.storable(fills, before.dtype)
-    if not codes.codes and before.dtype.kind == "f":
+    if not codes.codes and before.dtype.kind in "fc":
         result[left] = np.nan
     return result
+
+
+def _savable(storage: Storage, fills: Any, readings: Any) -> Any:
+    """The fills, with those moved that would be saved as a gap or would wrap around."""
+    _, _, saved, dtype = storage
+    if storage.beyond(readings, (saved.low, saved.high)).any():
+        saved = saved._replace(low=-np.inf, high=np.inf)
+    if storage.beyond(readings, limits := saved.limits(dtype)).any():
+        return fills
+    if saved.packed and readings.dtype.kind == "f" and dtype.kind in "iu":
+        # xarray packs in the array's own precision, which may be coarser than a step.
+        largest = np.abs(saved.unpacked(np.array(limits, float))).max()
+        margin = int(2 * np.finfo(readings.dtype).eps * largest / abs(saved.scale) + 0.5)
+        limits = limits[0] + margin, limits[1] - margin
+    exact, near = (fills - saved.offset) / saved.scale, _NEAR_CODE * (dtype.kind in "iu")
+    moved = (exact < limits[0]) | (exact > limits[1]) | np.any([abs(exact - code) <= near for code in saved.codes], 0)
+    return np.where(moved, saved.unpacked(saved._replace(low=limits[0], high=limits[1]).storable(fills, dtype)), fills)
 
 
 def _blockwise(function: Callable[..., Any], dtype: Any, first: Any, *others: Any) -> Any:

@@ -13,7 +13,7 @@ from torchtc.labels.times import factorised, matrix_of
 _WORDS = ["na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "\\n", "none", "missing"]
 GAPS = frozenset(["", *_WORDS, "-", "--", "---", "–", "—", "?", ".", "..", "...", ":"])
 # What a spreadsheet shows for a formula that failed, in any language: #DIV/0!, #NAME?, #¡VALOR!, #NV, Err:502.
-_ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/]*[!?]|#(nv|n/[abd]|n\.d\.|bezug|getting_data)|err:\d{3}")
+_ERROR = re.compile(r"#[¡¿]?[^\W\da-z][^\sa-z]*[!?]|#(NV|N/[ABD]|GETTING_DATA)|Err:\d{3}")
 # For each decimal mark: a number, whose thousands may be grouped, with a sign and a currency or unit around it.
 _NUMBER = {
     mark: re.compile(
@@ -49,8 +49,7 @@ def decoded(cell: bytes) -> str:
 
 def is_gap(cell: str, gaps: Collection[str] = GAPS) -> bool:
     """Whether a cell says that its value is missing."""
-    cell = cell.strip().lower()
-    return cell in gaps or (cell.startswith(("#", "err:")) and _ERROR.fullmatch(cell) is not None)
+    return cell.strip().lower() in gaps or _ERROR.fullmatch(cell.strip()) is not None
 
 
 def is_number(cell: str, marks: str = ".,") -> bool:

@@ -55,6 +55,7 @@ def encoding_of(suffix: str, document: Document) -> Encoding:
         if (own in known and (even or "444" in own or name != "libx264")) or (
             not known and own.startswith(("yuv4", "gray"))
         ):
+            tags = tags | {"color_range": FULL_RANGE} if grey and name == "libx264" else tags  # as grey is read
             return Encoding(name, own, tags, turned, copies and has_planes(own), compressed)
     # The matrix and the range belong to one way of storing colours.
     shared = compressed and fallback[:3] == own[:3]
