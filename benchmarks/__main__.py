@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from benchmarks import against_peers as peers
 from benchmarks import against_release as release
 from benchmarks import against_textbook as textbook
-from benchmarks import learned, operations, resources, series_and_fields
+from benchmarks import files, learned, operations, resources, series_and_fields
 from benchmarks.harness import Bench, Race
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -29,6 +29,7 @@ TABLES: dict[str, list[Any]] = {
     "limit": [resources.limit],
     "memory": [resources.memory, resources.process_memory],
     "large": [resources.large, resources.tiling],
+    "checking": [files.checking],
     "learning": [learned.learning, learned.transform, learned.video, learned.fourier],
 }
 
@@ -57,9 +58,9 @@ def main() -> None:
             rows.append(row)
         (store / f"{name}.json").write_text(json.dumps(rows))
     for title, table in TABLES.items():
-        files = [file for group in table if (file := store / f"{group.__name__}.json").exists()]
-        if files:
-            rows = [row for file in files for row in json.loads(file.read_text())]
+        stored = [file for group in table if (file := store / f"{group.__name__}.json").exists()]
+        if stored:
+            rows = [row for file in stored for row in json.loads(file.read_text())]
             _write(title, [Race(*row) for row in rows] if title == "speed" else rows)
 
 
