@@ -2,6 +2,7 @@
 
 import warnings
 
+import h5py
 import netCDF4
 import nibabel
 import numpy as np
@@ -90,6 +91,13 @@ def test_amounts_with_a_few_flag_values_stay_amounts():
     np.testing.assert_allclose(
         tc.complete(grid(50 * WAVE, flag_values=[251, 252]), method="smooth"), 50 * WAVE, atol=0.5
     )
+
+
+def test_classes_in_plain_hdf5():
+    with h5py.File("in.h5", "w") as file:
+        file.create_dataset("v", data=grid(CLASSES)).attrs["flag_values"] = [1, 2, 8]
+    quietly("in.h5 -o out.h5")
+    assert set(tc.io.read("out.h5").values.ravel()) == {1, 2, 8}
 
 
 def test_a_nifti_of_labels():

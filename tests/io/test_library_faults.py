@@ -1,6 +1,7 @@
 """Files on which a library does other than one would expect, each with the right value."""
 
 import datetime
+import decimal
 import struct
 from dataclasses import replace
 from pathlib import Path
@@ -305,3 +306,31 @@ def test_transparent_pixels_of_a_frame_that_are_left_stay_transparent():
         Image.fromarray(np.dstack([100 + 20 * WAVE, 255 * ~gaps]).astype("u1")).save(f"in/{k}.png")
     assert quietly("in -o out --frames --region interior")["filled"] == 2 * HOLE.sum()
     np.testing.assert_array_equal(tc.io.read("out").transparent, [COLUMNS < 2] * 2)
+
+
+@pytest.mark.parametrize("name", ["in.npy", "in.png"])
+def test_a_fill_never_equals_the_marker(name):
+    tc.io.write(name, x := np.dstack([CONE] * 3).astype("u1"))
+    assert quietly(f"{name} -o out.npy --missing-value 0")["filled"] == 3 * HOLE.sum()
+    assert np.load("out.npy").min() == 1 and (np.load("out.npy") == x)[~HOLE].all()
+
+
+def test_decimals_reach_another_format_with_their_digits():
+    digits = [decimal.Decimal(f"{value:.7f}") for value in 1000 * (WAVE.ravel() + 2)]
+    pq.write_table(pa.table({"v": digits}), "in.parquet")
+    tc.io.write("out.csv", tc.io.read("in.parquet"))
+    assert Path("out.csv").read_text().split() == ["v", *map(str, digits)]
+
+
+@pytest.mark.parametrize("options", [{"compression": "group4"}, {"compression": "tiff_lzw", "tiffinfo": {266: 2}}])
+def test_a_tiff_of_single_bits_keeps_its_tags(options):
+    Image.fromarray(WAVE > 0).save("in.tif", description="a scan", **options)
+    tc.io.write("out.tif", replace(tc.io.read("in.tif"), values=HOLE))
+    with Image.open("out.tif") as image:
+        assert image.tag_v2[270] == "a scan" and (np.asarray(image) == HOLE).all()
+
+
+def test_a_file_beside_the_output_that_is_out_of_date_is_named():
+    geotiff(CONE[None], nodata=0)
+    Path("out.tif.aux.xml").write_text("<PAMDataset/>")
+    assert "out.tif.aux.xml describes an earlier out.tif" in run("in.tif -o out.tif")["said"]

@@ -171,10 +171,10 @@ def test_geotiff(seed):
             file.build_overviews([2])
     if "nbits" not in options and count != 4 and pick(0, 0, 1):
         rasterio.shutil.copy(Path("in.tif").rename("plain.tif"), "in.tif", driver="COG", overview_count=1)
-    summary = quietly("in.tif -o out.tif")
+    summary = quietly("in.tif -o out.tif --tol 1e-6")
     with rasterio.open("in.tif") as before, rasterio.open("out.tif") as after:
         assert after.read_masks().all() and after.read_masks(out_shape=(count, 9, 10)).all()
-        assert_only_gaps_changed(summary, before.read(), after.read(), gaps, error=5)
+        assert_only_gaps_changed(summary, before.read(), after.read(), gaps)
         said = [
             (
                 str({**f.profile, "compress": 0}),

@@ -20,6 +20,7 @@ from torchtc.io.blocks import Derived, OnDisk
 from torchtc.io.files import natural_order
 from torchtc.io.masks import Observed, parse_marker
 from torchtc.io.tables.table import table_of
+from torchtc.labels.declared import Declared
 from torchtc.labels.meaning import Meaning
 
 #: The reasons for which a gap is left, by their names in the summary.
@@ -67,16 +68,25 @@ class Gaps:
             warn_of_codes(self.source, "add --missing-value {}")
 
     def settled(self, solution: Solution, *, denoised: bool) -> Solution:
-        """The solution with the readings as the file has them, and with a gap wherever it has no number."""
-        value, unfilled, before = solution.value, solution.unfilled, self.document.values
+        """The solution with the file's own readings, no fill that equals a marker, and a gap wherever it has NaN."""
+        value, before = solution.value, self.document.values
+        unfilled = None if solution.unfilled is None else np.asarray(solution.unfilled)
+        markers = Declared.of({"nodata": [n for marker, _ in self.observed.markers for n in marker]}, value.dtype)
         for index in blocks(self.observed.shape):
             new, old, observed = np.asarray(value[index]), np.asarray(before[index]), self.observed[index]
+            if (absent := (new != new) & ~observed).any():
+                unfilled = np.zeros(value.shape, bool) if unfilled is None else unfilled
+                unfilled[index] |= absent
+            on_marker = self.observed.marked(value, index) & ~(
+                observed if unfilled is None else observed | unfilled[index]
+            )
+            if on_marker.any():
+                value[index] = new = np.where(
+                    on_marker, markers.storable(new.ravel(), new.dtype).reshape(new.shape), new
+                )
             if not denoised and ((new != old) & observed).any():
                 value[index] = np.where(observed, old, new)
-            if (absent := (new != new) & ~observed).any():
-                unfilled = np.zeros(value.shape, bool) if unfilled is None else np.asarray(unfilled)
-                unfilled[index] |= absent
-        return replace(solution, unfilled=None if unfilled is None else np.asarray(unfilled))
+        return replace(solution, unfilled=unfilled)
 
     def marked(self, solution: Solution) -> Any:
         """The result, masked at the gaps that the file declares and that are left. All other entries are values."""

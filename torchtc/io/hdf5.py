@@ -15,6 +15,7 @@ from torchtc.io.blocks import OnDisk, copy_blocks
 from torchtc.io.document import Document, Format, Reading
 from torchtc.io.entries import Block, Entries, Precision, checksum, fingerprint
 from torchtc.labels.declared import Declared, miscased_codes
+from torchtc.labels.meaning import Meaning, meaning_of
 
 MATLAB_CLASSES = {"double": "float64", "single": "float32", "logical": "bool"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -57,6 +58,8 @@ def read_hdf5(path: Path, reading: Reading, *, matlab: bool = False) -> Document
             return Document(node[()].T, key=key, meta={"hdf5": True, "others": len(datasets) > 1})
         declared, meta = _declared(node), {"others": len(datasets) > 1, "attributes": bool(node.attrs)}
         values = _Dataset(path, key, node.shape, node.dtype, declared) if reading.lazy else declared.decoded(node[()])
+        first = values[next(blocks(node.shape), ())] if meaning_of(node.attrs) != Meaning() else None
+        meta |= meaning_of(node.attrs, first)._asdict()
         return Document(values, key=key, meta=meta | {"declares gaps": declared != Declared()})
 
 

@@ -77,21 +77,22 @@ class Observed(OnDisk):
             self.drawn = self._fitted(~document.transparent)
 
     def __getitem__(self, index: Any) -> Any:
-        block = self.values[index]
-        values = np.asarray(block)
-        observed = observed_entries(np.asanyarray(block), None, self.letters).numpy()
+        observed = observed_entries(np.asanyarray(self.values[index]), None, self.letters).numpy()
         if self.drawn is not None:
             observed &= (np.nan_to_num(self.drawn[index]) > 0) != self.invert
+        return observed & ~self.marked(self.values, index) if self.markers else observed
+
+    def marked(self, values: Any, index: Any) -> Any:
+        """Where a block of the data, or of other values for it, has one of the markers. It may need to broadcast."""
+        marked = np.False_
         for marker, axis in self.markers:
             if axis is None:
-                observed &= ~equals_code(values, marker[0])
+                marked = marked | equals_code(np.asarray(values[index]), marker[0])
             else:
-                channels = np.moveaxis(
-                    np.asarray(self.values[(*index[:axis], slice(None), *index[axis + 1 :])]), axis, 0
-                )
+                channels = np.moveaxis(np.asarray(values[(*index[:axis], slice(None), *index[axis + 1 :])]), axis, 0)
                 codes = marker * (len(channels) // len(marker))
-                observed &= ~np.expand_dims(np.all(list(map(equals_code, channels, codes)), 0), axis)
-        return observed
+                marked = marked | np.expand_dims(np.all(list(map(equals_code, channels, codes)), 0), axis)
+        return marked
 
     def _colour_axis(self, document: Document, marker: list[float]) -> int | None:
         # The bands of a map are measurements, each with gaps of its own.

@@ -24,25 +24,11 @@ _EXTREMES = {280: np.fmin, 281: np.fmax, 340: np.fmin, 341: np.fmax}
 # Where strips, tiles and further directories lie.
 _OFFSETS = (273, 324, 330)
 # These say how the pixels are stored, which the check of the pixels covers.
-_STORAGE = {
-    *_OFFSETS,
-    *_EXTREMES,
-    *range(254, 260),
-    262,
-    266,
-    277,
-    278,
-    279,
-    284,
-    317,
-    322,
-    323,
-    325,
-    338,
-    339,
-    347,
-    530,
-}
+_STORAGE = re.compile(
+    "(New)?SubfileType|Image(Width|Length)|BitsPerSample|Compression|PhotometricInterpretation|FillOrder|Strip.*|Tile.*"
+    "|SamplesPerPixel|RowsPerStrip|PlanarConfiguration|Predictor|ExtraSamples|SampleFormat|JPEGTables|SubIFDs"
+    "|YCbCrSubSampling|S?(Min|Max)SampleValue"
+)
 # GDAL spells these anew, so they are compared as it reads them.
 _GDAL_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, _GDAL_METADATA, 42113)
 
@@ -105,19 +91,19 @@ def parts(path: Path, *, is_map: bool) -> dict[str, Any]:
     """The tags of every page, and the data of all but the main pages. A map's masks and overviews are made anew."""
     with checks.optional("tifffile", "images").TiffFile(path) as file:
         main = [file.pages[0]] if is_map else [page for series in main_series(file) for page in series.pages]
-        offsets, found = {page.offset for page in main}, {}
+        main_offsets, found = {page.offset for page in main}, {}
         pages = [page.aspage() for page in file.pages if page.offset]
-        for number, page in enumerate(
-            own for own in pages if not (is_map and own.offset not in offsets and own.subfiletype & 5)
-        ):
-            where, own = f" of page {number + 1}" * (number > 0), page.offset in offsets
+        if is_map:
+            pages = pages[:1] + [page for page in pages[1:] if not (page.is_reduced or page.is_mask)]
+        for number, page in enumerate(pages, 1):
+            where, is_main = f" of page {number}" * (number > 1), page.offset in main_offsets
             for tag in page.tags:
-                if not own or (tag.code not in _STORAGE and not (is_map and tag.code in _GDAL_TAGS)):
+                if not (is_main and (_STORAGE.fullmatch(tag.name) or (is_map and tag.code in _GDAL_TAGS))):
                     value = re.sub(_STATISTICS, "", tag.value) if tag.code == _GDAL_METADATA else tag.value
                     found[f"tag {tag.name}{where}"] = None if tag.code in _OFFSETS else fingerprint(value)
-            if not own:
+            if not is_main:
                 segments = file.filehandle.read_segments(page.dataoffsets, page.databytecounts)
-                found[f"page {number + 1}"] = checksum(segment or b"" for segment, _ in segments)
+                found[f"page {number}"] = checksum(segment or b"" for segment, _ in segments)
     return dict(sorted(found.items(), key=lambda item: not item[0].startswith("page")))
 
 

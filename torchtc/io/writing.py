@@ -1,5 +1,6 @@
 """Writing by file name. A file is read back and checked before it is moved into place."""
 
+import errno
 import itertools
 import tempfile
 import warnings
@@ -21,6 +22,8 @@ from torchtc.io.verification import Findings, verify
 from torchtc.io.video.frames import frames_of
 
 _MOST_NAMED = 10
+# After these, a copy of the result could not be written either.
+_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EACCES, errno.EIO)
 
 
 def write(path: PathLike, content: Any, *, overwrite: bool = False) -> None:
@@ -127,7 +130,9 @@ def _write(file: Path, document: Document) -> None:
 
 def _written(file: Path, document: Document) -> Findings:
     _write(file, document)
-    target = format_of(file)
+    target, values = format_of(file), document.values
+    if values.dtype.kind not in "biufc" or 0 in values.shape or not values.shape:
+        return Findings()  # no reader gives text, dates, nothing or a lone number
     origin = next((own for own in FORMATS if own.name == document.format and not document.meta.get("companion")), None)
     with _blaming(f"the {target.name} file is faulty when it is read back"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -143,10 +148,10 @@ def _blaming(culprit: str) -> Iterator[None]:
     """Turn whatever a library raises into a ``ValueError``, unless the fault lies with the system."""
     try:
         yield
-    except (ImportError, MemoryError):
+    except (ImportError, MemoryError, Warning):
         raise
     except Exception as error:
-        if isinstance(error, OSError) and (error.errno or 0) > 0:
+        if isinstance(error, OSError) and error.errno in _DISK_ERRORS:
             raise
         raise ValueError(f"{culprit} ({' '.join(str(error).split()).rstrip('.') or type(error).__name__})") from error
 

@@ -117,7 +117,7 @@ class Declared(NamedTuple):
         stored = (exact if exact.dtype == dtype else in_dtype(exact.astype(float), dtype)).clip(low, high)
         for code in (*self.codes, *self.codes) if len(stored) else ():  # a step may lead onto another code
             if (hit := equals_code(stored, code)).any():
-                upwards = code <= low or (code < high and np.mean(exact, dtype=float) >= code)
+                upwards = code <= low or (code < high and np.nanmean(exact, dtype=float) >= code)
                 stored[hit] = code + (1 if upwards else -1) * step_beside(code, dtype)
         return stored
 

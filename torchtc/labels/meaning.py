@@ -65,12 +65,16 @@ def meaning_of(attributes: Mapping[str, Any], values: Any = None) -> Meaning:
         unlisted = np.setdiff1d(found, listed)
         few = "flag_masks" in attributes or not listed or len(unlisted) <= len(listed)
         return Meaning(categorical=few and not np.any(unlisted.astype(float) % 1))
-    units = str(attributes.get("units", "")).strip().lower()
-    turn = next((turn for pattern, turn in _TURNS.items() if re.fullmatch(pattern, units)), None)
-    if turn is None or not _DIRECTION.fullmatch(str(attributes.get("standard_name", "")).strip()):
+    units, name = (_text(attributes.get(key, "")) for key in ("units", "standard_name"))
+    turn = next((turn for pattern, turn in _TURNS.items() if re.fullmatch(pattern, units.lower())), None)
+    if turn is None or not _DIRECTION.fullmatch(name):
         return Meaning()
     found = readings().astype(float)
     return Meaning(period=None if len(found) and np.ptp(found) > 1.01 * turn else turn)
+
+
+def _text(value: Any) -> str:
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
 
 
 def orders_stations(attributes: Mapping[str, Any]) -> bool:

@@ -52,35 +52,40 @@ def _has_mask_band(file: Any) -> bool:
 def _stored(old: Any, bands: list[int], values: Any) -> tuple[Any, Any, Any]:
     """All bands as they are to be stored, the code for their gaps, and the pixels that a mask is to show."""
     stored, new, alphas = old.read(), np.ma.getdata(values), set(old.indexes) - set(bands)
-    rows, own_codes = [band - 1 for band in bands], [old.nodatavals[band - 1] for band in bands]
+    rows, codes = [band - 1 for band in bands], [old.nodatavals[band - 1] for band in bands]
     planes = stored[rows]
-    was, differs = missing_in(old, bands, planes) | (planes != planes), new != planes
-    coded = np.stack(
-        [equals_code(plane, math.nan if own is None else own) for plane, own in zip(planes, own_codes, strict=True)]
-    )
+    was_missing, differs = missing_in(old, bands, planes) | (planes != planes), new != planes
+    had_code = np.stack(list(map(equals_code, planes, [math.nan if code is None else code for code in codes])))
     # In a plain array, a gap may have kept its code.
-    gaps = is_missing(values) | (coded & ~differs & (not np.ma.isMaskedArray(values)))
-    changed, empty, together = ~gaps & (was | differs), gaps.all(0), old.tags().get("NODATA_VALUES", "").split()
-    # A mask or an alpha band hides all bands of a pixel. Other gaps need a code, and a GeoTIFF has one for all bands.
-    hidden = empty if _has_mask_band(old) or alphas else empty & was.all(0) & bool(together)
-    marked = gaps & (coded | ~hidden) & (planes == planes)
-    code = own_codes[0] if len(set(map(str, own_codes))) == 1 else None
-    if code is None and (marked.any() or any(own is not None for own in own_codes)):
-        code = unused_code(planes[~gaps & ~changed], [own for own in own_codes if own is not None])
-        if code is None and marked.any():
-            raise ValueError("its bands have gaps of their own, and use every number that could mark them")
+    gaps = is_missing(values) | (had_code & ~differs & (not np.ma.isMaskedArray(values)))
+    changed, empty, was_empty = ~gaps & (was_missing | differs), gaps.all(0), was_missing.all(0)
+    # A mask, an alpha band or a colour that stands for no data hides all bands of a pixel. Other gaps need a code.
+    colour = [float(number) for number in old.tags().get("NODATA_VALUES", "").split()]
+    hidden = empty if _has_mask_band(old) or alphas else empty & was_empty & bool(colour)
+    needs_code = gaps & (had_code | ~hidden) & (planes == planes)
+    code = _common_code(codes, planes, ~gaps & ~changed, needed=needs_code.any())
     for k, plane in enumerate(planes):
-        avoided = float(together[0]) if together and k == 0 and code is None else code
+        avoided = colour[0] if colour and k == 0 and code is None else code
         plane[changed[k]] = declared_by(old, avoided).storable(new[k][changed[k]], plane.dtype)
         if code is not None:
-            plane[marked[k] & ~equals_code(plane, code)] = code
+            plane[needs_code[k] & ~equals_code(plane, code)] = code
     stored[rows] = planes
     for band in alphas:
         alpha = stored[band - 1]
-        alpha[was.any(0) & ~empty & (alpha == 0)] = alpha.max() or 255
-        alpha[empty & ~was.all(0)] = 0
-    shown = (old.read_masks(1) > 0) & was.all(0) | ~empty if _has_mask_band(old) else None
-    return stored, code, shown
+        alpha[~empty & (alpha == 0)] = alpha.max() or 255
+        alpha[empty & ~was_empty] = 0
+    return stored, code, ~empty | ((old.read_masks(1) > 0) & was_empty) if _has_mask_band(old) else None
+
+
+def _common_code(codes: list[float | None], planes: Any, readings: Any, *, needed: bool) -> float | None:
+    """A GeoTIFF has one code for all its bands. Different ones have come from a file beside it."""
+    given = [code for code in codes if code is not None]
+    if len(set(map(str, codes))) == 1 and (given or not needed):
+        return codes[0]
+    code: float | None = unused_code(planes[readings], given)
+    if code is None and needed:
+        raise ValueError("its bands have gaps of their own, and use every number that could mark them")
+    return code
 
 
 def _write_companion(path: Path, old: Any, values: Any) -> None:

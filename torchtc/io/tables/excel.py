@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchtc import checks
+from torchtc.core.arrays import refuse_dense
 from torchtc.io.document import Document, Format, Reading
 from torchtc.io.entries import Entries, checksum
 from torchtc.io.tables import sheet_xml
@@ -126,17 +127,22 @@ def _page(source: Any, merges: Sequence[sheet_xml.Span], reading: Reading, lengt
     for row in source.iter_rows():
         reading.admit([cells := cells + len(row)], 8)
         values = [cell.value for cell in row]
+        while values and values[-1] is None:  # cells that have only a style may reach to the edge of the sheet
+            values.pop()
         durations |= {j for j, value in enumerate(values) if isinstance(value, timedelta)}
         for j in durations:  # a number among durations only lacks their format
             if j < len(values) and type(values[j]) in (int, float):
                 values[j] *= _DAY
         rows.append(list(map(_typed, values)))
-        styles.append([cell._style_id if type(cell.value) in (int, float, timedelta) else -1 for cell in row])
+        styles.append(
+            [cell._style_id if type(cell.value) in (int, float, timedelta) else -1 for cell in row[: len(values)]]
+        )
     rows, width = rows + [[]] * (length - len(rows)), max(map(len, rows), default=0)
+    refuse_dense("its sheet", (len(rows), width), cells, "Delete the stray cells far from the table")
     reading.admit((len(rows), width), 8)
     texts, table = np.full((len(rows), width), b"", object), np.full((len(rows), width), -1, np.int32)
-    for i, (own, styled) in enumerate(zip(rows, styles, strict=False)):
-        texts[i, : len(own)], table[i, : len(own)] = own, styled
+    for i, (typed, styled) in enumerate(zip(rows, styles, strict=False)):
+        texts[i, : len(typed)], table[i, : len(typed)] = typed, styled
     for span in merges:
         if (cells_merged := texts[span]).size:
             cells_merged[1:, 0] = cells_merged[0, 0]
@@ -176,7 +182,7 @@ def _write(path: Path, document: Document) -> None:
     if table is None or not isinstance(table.sheet, Worksheet) or document.source is None:
         _anew(path, document)
         return
-    (sheet, page, _, part, _, _), (new, changed, refused) = table.sheet, _changes(table, document)
+    page, part, (new, changed, refused) = table.sheet.page, table.sheet.part, _changes(table, document)
     if refused and not companion:
         warnings.warn(
             f"{refused} cells are merged or hold a formula, so {path.name} has them as they were.", stacklevel=2
@@ -185,18 +191,11 @@ def _write(path: Path, document: Document) -> None:
     def fitting(j: int, style: int) -> bool:
         return not companion and (style in page.timed if j in page.durations else style > 0 and style not in page.dated)
 
-    cells: list[sheet_xml.Cell] = []
-    for k, j in enumerate(table.plan.values):
-        rows, styles = sheet.rows[changed[:, k]], page.styles[:, j]
-        models = [
-            i for i in sheet.rows.tolist() if styles[i] >= 0 and (j not in page.durations or styles[i] in page.timed)
-        ]
-        above = np.maximum(np.searchsorted(models, rows) - 1, 0)
-        shown = styles[np.array(models)[above]] if models and not companion else np.zeros(len(rows), int)
-        values = new[changed[:, k], k] / (_DAY if j in page.durations and not companion else 1)
-        form = "{:.8g}%" if "%" in sheet.units[j][1] and not companion else "{:.12g}"
-        texts = [form.format(value) if value == value else "" for value in values.tolist()]
-        cells += map(sheet_xml.Cell, rows.tolist(), [j] * len(rows), texts, shown.tolist())
+    cells = [
+        cell
+        for j, values, where in zip(table.plan.values, new.T, changed.T, strict=True)
+        for cell in _cells(table.sheet, j, values, where, bare=companion)
+    ]
     with zipfile.ZipFile(document.source) as source, zipfile.ZipFile(path, "w") as target:
         for entry in source.infolist():
             content = source.read(entry)
@@ -207,13 +206,25 @@ def _write(path: Path, document: Document) -> None:
             target.writestr(entry, content)
 
 
+def _cells(worksheet: Worksheet, j: int, values: Any, changed: Any, *, bare: bool) -> Iterator[sheet_xml.Cell]:
+    """The new cells of a column. Unless they are ``bare`` numbers, each is like the nearest number above it."""
+    sheet, page = worksheet.sheet, worksheet.page
+    rows, styles, timed = sheet.rows[changed], page.styles[sheet.rows, j], j in page.durations and not bare
+    examples = np.flatnonzero(np.isin(styles, list(page.timed)) if timed else (styles >= 0) & (not bare))
+    nearest = np.maximum(np.searchsorted(examples, np.flatnonzero(changed)) - 1, 0)
+    shown = styles[examples[nearest]] if len(examples) else np.zeros(len(rows), int)
+    form = "{:.8g}%" if "%" in sheet.units[j][1] and not bare else "{:.12g}"
+    for i, value, style in zip(
+        rows.tolist(), (values[changed] / (_DAY if timed else 1)).tolist(), shown.tolist(), strict=True
+    ):
+        yield sheet_xml.Cell(i, j, form.format(value) if value == value else "", style)
+
+
 def _recalculating(workbook: bytes) -> bytes:
     """The results of formulas are now stale."""
-    return (
-        workbook
-        if b"fullCalcOnLoad" in workbook
-        else re.sub(rb"(<(\w+:)?calcPr)\b", rb'\1 fullCalcOnLoad="1"', workbook)
-    )
+    if b"fullCalcOnLoad" in workbook:
+        return workbook
+    return re.sub(rb"(<(\w+:)?calcPr)\b", rb'\1 fullCalcOnLoad="1"', workbook)
 
 
 def _anew(path: Path, document: Document) -> None:
@@ -257,8 +268,8 @@ def _entries(path: Path, document: Document) -> Iterator[Entries]:
 
 def _parts(path: Path, document: Document) -> dict[str, Any]:
     table = table_of(document)
-    if table is None:
-        return {"other contents": path}
+    if table is None:  # values of another shape go into a new workbook
+        return {"other contents": path == document.source}
     with zipfile.ZipFile(path) as archive:
         parts: dict[str, Any] = {f"part {entry.filename}": entry.CRC for entry in archive.infolist()}
         content = archive.read(table.sheet.part)

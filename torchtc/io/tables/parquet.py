@@ -18,7 +18,8 @@ from torchtc.labels.columns import Column, coded_column
 from torchtc.labels.declared import Declared
 from torchtc.labels.times import seconds_of
 
-_CODECS = ("SNAPPY", "GZIP", "BROTLI", "ZSTD")
+# What is left are two kinds of LZ4, of which only the newer can be written.
+_CODECS = {name: name for name in ("SNAPPY", "GZIP", "BROTLI", "ZSTD")} | {"UNCOMPRESSED": "NONE"}
 
 
 class Stored(NamedTuple):
@@ -78,6 +79,8 @@ def _column(name: str, values: Any, reading: Reading) -> Column:
 
 
 def _floats(values: Any) -> Any:
+    """A decimal goes by way of its digits, which gives the nearest float."""
+    values = values.cast(_arrow().string()) if _arrow().types.is_decimal(values.type) else values
     return values.cast(_arrow().float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
@@ -106,22 +109,15 @@ def _write(path: Path, document: Document) -> None:
 def _encoded(stored: Stored, columns: dict[int, Any]) -> bytes:
     """A file of some columns alone, with the row groups and the compression that they have in their own."""
     arrow, leaves, groups = _arrow(), leaves_of(stored.content), _groups(_opened(stored.content))
-    fields = [stored.table.field(j).with_type(own.type) for j, own in columns.items()]
     fields = [
-        field.with_nullable(field.nullable or own.null_count > 0)
-        for field, own in zip(fields, columns.values(), strict=True)
+        arrow.field(stored.table.field(j).name, column.type, stored.table.field(j).nullable or column.null_count > 0)
+        for j, column in columns.items()
     ]
-    table, chunks = (
-        arrow.table(list(columns.values()), arrow.schema(fields)),
-        [groups[0].column(leaves[j]) for j in columns],
-    )
-    # Of the two kinds of LZ4, only the newer can be written.
-    codecs = [
-        own.compression if own.compression in _CODECS else "NONE" if own.compression == "UNCOMPRESSED" else "LZ4"
-        for own in chunks
-    ]
-    options = {"compression": dict(zip(table.column_names, codecs, strict=True)), "store_schema": False}
-    options["write_page_index"] = any(own.has_offset_index for own in chunks)
+    table = arrow.table(list(columns.values()), arrow.schema(fields))
+    chunks = [groups[0].column(leaves[j]) for j in columns]
+    codecs = {field.name: _CODECS.get(chunk.compression, "LZ4") for field, chunk in zip(fields, chunks, strict=True)}
+    indexed = any(chunk.has_offset_index for chunk in chunks)
+    options = {"compression": codecs, "write_page_index": indexed, "store_schema": False}
     buffer, first = arrow.BufferOutputStream(), 0
     with checks.optional("pyarrow.parquet", "tables").ParquetWriter(buffer, table.schema, **options) as writer:
         for group in groups:
@@ -161,14 +157,14 @@ def _bits(values: Any) -> Any:
 def _entries(path: Path, document: Document) -> Iterator[Entries]:
     """The columns that hold values, a row group at a time."""
     (wanted, columns), table = wanted_cells(document), table_of(document)
-    own = table.sheet if table is not None and isinstance(table.sheet, Stored) else None
+    stored = table.sheet if table is not None and isinstance(table.sheet, Stored) else None
 
     def entries(rows_of: Callable[[int, int], Any], count: int) -> Entries:
         def block(index: tuple[slice, ...]) -> Block:
             start, stop, _ = index[1].indices(count)
             rows = rows_of(start, stop)
             parts = [rows.column(j) for j in columns[index[0]]]
-            return Block(np.stack(list(map(_floats, parts))), own and np.stack(list(map(_bits, parts))))
+            return Block(np.stack(list(map(_floats, parts))), stored and np.stack(list(map(_bits, parts))))
 
         return Entries(wanted.T, (len(columns), count), block)
 
@@ -184,9 +180,9 @@ def _entries(path: Path, document: Document) -> Iterator[Entries]:
             return groups(first, int(np.searchsorted(ends, stop))).slice(start - ends[first], stop - start)
 
         written = entries(rows_of, file.metadata.num_rows)._replace(chunk=(len(columns), 1))
-        if own is not None and not document.meta.get("companion"):
+        if stored is not None and not document.meta.get("companion"):
             precisions = np.array([_precision(file.schema_arrow.field(j).type)[:4] for j in columns])
-            source = entries(lambda start, stop: own.table.slice(start, stop - start), len(own.table))
+            source = entries(lambda start, stop: stored.table.slice(start, stop - start), len(stored.table))
             written = written._replace(precision=Precision(*precisions.T[..., None]), source=source)
         yield written
 

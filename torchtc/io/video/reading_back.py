@@ -25,18 +25,16 @@ def entries(path: Path, document: Document) -> Iterator[Entries]:
         def block(index: tuple[slice, ...]) -> Block:
             numbers = range(len(wanted))[index[0]]
             rest = (frame for number, frame in frames if number >= numbers.start)
-            own = list(itertools.islice(rest, len(numbers)))
-            if len(own) < len(numbers) or (numbers.stop == len(wanted) and next(rest, None) is not None):
+            read = list(itertools.islice(rest, len(numbers)))
+            if len(read) < len(numbers) or (numbers.stop == len(wanted) and next(rest, None) is not None):
                 raise ValueError(f"it does not have the result's {len(wanted)} frames")
-            turns, planar = (
-                round(own[0].rotation / 90),
-                has_planes(own[0].format.name) and (encoding.copies or is_source),
-            )
-            values = np.rot90(np.stack([frame.to_ndarray(format=mode) for frame in own]), turns, (1, 2))
-            stored = (
-                np.rot90(np.stack([_samples(frame, wanted.dtype) for frame in own]), turns, (1, 2)) if planar else None
-            )
-            return Block(values, stored)
+
+            def upright(pictures: list[Any]) -> Any:
+                return np.rot90(np.stack(pictures), round(read[0].rotation / 90), (1, 2))
+
+            values = upright([frame.to_ndarray(format=mode) for frame in read])
+            planar = has_planes(read[0].format.name) and (encoding.copies or is_source)
+            return Block(values, upright([_samples(frame, wanted.dtype) for frame in read]) if planar else None)
 
         precision = Precision(visual=encoding.lossy or encoding.copies)
         shape = document.meta["shape"] if is_source else wanted.shape
@@ -71,8 +69,9 @@ def parts(path: Path, document: Document) -> dict[str, Any]:
                 sums[packet.stream.index] = checksum([b"%d" % sums[packet.stream.index], packet])
         for kind, own in (("sound track", container.streams.audio), ("subtitle track", container.streams.subtitles)):
             found |= {f"{kind} {number}": sums[stream.index] for number, stream in enumerate(own, 1)}
-    uneven = document.meta.get("uneven")
-    return found | {"timing": np.diff(sorted(times)).tolist() if uneven else None}
+    # Containers round the times of evenly spaced frames, so only their rate counts.
+    rate = round(float((len(times) - 1) / (max(times) - min(times))), 1) if len(set(times)) > 1 else None
+    return found | {"timing": np.diff(sorted(times)).tolist() if document.meta.get("uneven") else rate}
 
 
 def _describes(tag: str) -> bool:
