@@ -238,3 +238,9 @@ def test_a_column_that_is_not_filled_is_named(tmp_path, cell):
     with pytest.warns(UserWarning, match="column 'Zürich' is not filled, since .* on line [23]"):
         np.testing.assert_array_equal(read(tmp_path, WIDE.replace(",4,", f",{cell},")).values, np.array(VALUES)[:, 1:])
     assert np.isnan(read(tmp_path, WIDE.replace(",4,", ",M,"), gaps=["M"]).values[1, 0])
+
+
+@pytest.mark.parametrize("label", ["R&amp;D", "a\tb", "in|out"])
+def test_a_mark_inside_a_label_is_no_delimiter(tmp_path, label):
+    text = "note,v\n" + "".join(f"{label},{k / 2}\n" for k in range(1, 4))
+    np.testing.assert_array_equal(read(tmp_path, text).values, [[0.5], [1], [1.5]])

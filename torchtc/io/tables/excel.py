@@ -87,13 +87,17 @@ def _read(path: Path, reading: Reading) -> Document:
                 errors.append(error)
     if not found:
         raise errors[0]
-    gappy = [name for name, (document, _) in found.items() if np.isnan(document.values).any()]
+    gappy = [name for name, (document, _) in found.items() if _has_gaps(document)]
     if len(names := gappy or list(found)) > 1:
         raise ValueError(f"it holds several tables; pick a sheet with --key. They are: {', '.join(names)}")
     document, notes = found[names[0]]
     reading.notes.extend(notes)
     document.meta.update(others=len(book.sheetnames) > 1, workbook=True)
     return document
+
+
+def _has_gaps(document: Document) -> bool:
+    return bool(np.isnan(document.values).any(where=True if document.region is None else document.region))
 
 
 def _read_page(path: Path, source: Any, reading: Reading) -> Document:

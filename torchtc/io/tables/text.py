@@ -67,9 +67,11 @@ def _delimiter(content: bytes) -> str:
     if lines and b"," not in lines[0] and all(re.fullmatch(rb"\s*-?\d+(,\d+)?\s*", line) for line in lines[1:]):
         return ";" if b"," in sample else "\t"  # one column, perhaps with decimal commas
     shares = {mark: sum(mark.encode() in line for line in numbered) for mark in "\t;|,"}
-    return next(
-        (mark for mark, count in shares.items() if 2 * count > len(numbered)), max(shares, key=shares.__getitem__)
-    )
+    common = [mark for mark, count in shares.items() if 2 * count > len(numbered)]
+    # A mark that stands inside a label, as in R&amp;D, sets no number apart.
+    rows = [line.decode(errors="replace") for line in numbered[:: 1 + len(numbered) // 50]]
+    parting = [mark for mark in common if any(is_number(cell.strip()) for row in rows for cell in row.split(mark))]
+    return next(iter(parting + common), max(shares, key=shares.__getitem__))
 
 
 def _write(path: Path, document: Document) -> None:
