@@ -169,6 +169,13 @@ def test_each_station_has_its_own_ends_and_runs(form):
     )
 
 
+def test_a_station_with_no_reading_stays_missing():
+    dataset = ragged("contiguous", True)[0]
+    dataset.v[20:34] = np.nan
+    with pytest.warns(tc.UnfilledWarning, match="1 stations have no reading"):
+        assert np.flatnonzero(tc.complete(dataset, method="smooth").v.isnull()).tolist() == list(range(20, 34))
+
+
 def _scattered():
     keys = np.arange(60_000)
     return pd.DataFrame({"user": keys // 2, "item": keys % 20_001, "v": np.where(keys == 3, np.nan, np.sin(keys))})

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchtc.completion.inspection import usable_coords
 from torchtc.completion.task import Task
 from torchtc.core.arrays import as_tensor, refuse_dense
-from torchtc.core.solution import Solution
+from torchtc.core.solution import Solution, UnfilledWarning
 from torchtc.labels.axes import uneven
 from torchtc.labels.keys import Key, together, within
 from torchtc.labels.meaning import Stations
@@ -47,8 +47,13 @@ def solve_ragged(task: Task, stations: Stations, solve: Callable[[Task], Solutio
     coords = {other + (other > axis): own for other, own in (known.coords or {}).items()}
     if uneven(time.levels) is not None:
         coords |= usable_coords({axis + 1: tuple(time.levels.tolist())}, letters, task.method) or {}
+    observed = spread(task.mask) & placed
+    unread = ~observed.movedim(axis, 0).flatten(1).any(1)
+    if unread.any():
+        warnings.warn(f"{int(unread.sum())} stations have no reading, so they stay missing.", UnfilledWarning, 2)
+        placed = placed & ~unread.reshape(-1, *[1] * (len(shape) - axis - 1))
     init = None if task.init is None else spread(as_tensor(task.init, "init"))
-    grid = replace(task, values=spread(task.values), mask=spread(task.mask) & placed, init=init).knowing(
+    grid = replace(task, values=spread(task.values), mask=observed, init=init).knowing(
         layout=letters,
         shape=shape,
         coords=coords or None,
