@@ -334,3 +334,21 @@ def test_a_file_beside_the_output_that_is_out_of_date_is_named():
     geotiff(CONE[None], nodata=0)
     Path("out.tif.aux.xml").write_text("<PAMDataset/>")
     assert "out.tif.aux.xml describes an earlier out.tif" in run("in.tif -o out.tif")["said"]
+
+
+@pytest.mark.parametrize("name", ["x.npy", "x.h5", "x.nc", "x.xlsx", "x.parquet"])
+def test_a_result_that_replaces_its_input_has_the_right_count_and_flags(name):
+    tc.io.write(name, np.where(HOLE | (ROWS + COLUMNS < 2), np.nan, WAVE))
+    summary = quietly(f"{name} -o {name} --overwrite --region interior --layout HW --flags flags{name[1:]}")
+    assert (summary["filled"], summary["unfilled"]) == (HOLE.sum(), np.isnan(tc.io.read(name).values).sum())
+    np.testing.assert_array_equal(tc.io.read(f"flags{name[1:]}").values, HOLE)
+
+
+def test_netcdf_records_with_several_fill_values_of_another_type():
+    with scipy.io.netcdf_file("in.nc", "w") as file:
+        file.createDimension("y", None), file.createDimension("x", 20)
+        for name in "uv":
+            variable = file.createVariable(name, "f", ("y", "x"))
+            variable[:], variable._FillValue = np.where(HOLE, -9999.9, WAVE), np.float64(-9999.9)
+    assert quietly("in.nc -o out.nc --key v")["filled"] == HOLE.sum()
+    np.testing.assert_allclose(stored_in("out.nc")[0], WAVE, atol=0.02)

@@ -36,11 +36,9 @@ class Gaps:
 
     def __init__(self, path: Path, document: io.Document, method: Method, arguments: Namespace):
         self.document, self.observed = document, _observed(path, document, arguments)
-        asked = Description(
-            bounds=method.bounds, max_gap=arguments.max_gap, categorical=arguments.categorical, period=arguments.period
-        ).meaning(
-            Meaning(**{name: document.meta[name] for name in Meaning._fields if name in document.meta}), method.options
-        )
+        declared = Meaning(**{name: document.meta[name] for name in Meaning._fields if name in document.meta})
+        flags = {name: getattr(arguments, name) for name in ("max_gap", "categorical", "period")}
+        asked = Description(bounds=method.bounds, **flags).meaning(declared, method.options)
         amounts = asked.amounts
         self.letters = method.letters(document, self.observed, amounts=amounts, given=arguments.layout is not None)
         self.source = Source(document.values, self.observed, self.letters)
@@ -77,13 +75,10 @@ class Gaps:
             if (absent := (new != new) & ~observed).any():
                 unfilled = np.zeros(value.shape, bool) if unfilled is None else unfilled
                 unfilled[index] |= absent
-            on_marker = self.observed.marked(value, index) & ~(
-                observed if unfilled is None else observed | unfilled[index]
-            )
-            if on_marker.any():
-                value[index] = new = np.where(
-                    on_marker, markers.storable(new.ravel(), new.dtype).reshape(new.shape), new
-                )
+            filled = ~observed if unfilled is None else ~observed & ~unfilled[index]
+            if (on_marker := self.observed.marked(value, index) & filled).any():
+                new[on_marker] = markers.storable(new[on_marker], new.dtype)
+                value[index] = new
             if not denoised and ((new != old) & observed).any():
                 value[index] = np.where(observed, old, new)
         return replace(solution, unfilled=unfilled)

@@ -101,34 +101,35 @@ class Job:
     def finish(self, solution: Solution, samples: slice = slice(None)) -> dict[str, Any]:
         """Write the arrays of a solution, and sum up the ``samples`` of its status that they came from."""
         solution = self.gaps.settled(solution, denoised=self.method.model.noise is not None)
-        document, value = self.document, self.gaps.marked(solution)
+        document, value, overwrite = self.document, self.gaps.marked(solution), self.arguments.overwrite
         meta = document.meta | {"partial pixels": self.gaps.partial_pixels()}
         if self.observed.by_transparency:
             meta = _opaque(meta, solution.unfilled)
-        lossy = write_checked(
-            self.output, replace(document, values=value, meta=meta), overwrite=self.arguments.overwrite
-        )
+        # The input may still be on disk, and the result may replace it. So all that needs it is worked out first.
+        account, picture, flags = self.gaps.account(solution), None, None
         if self.preview is not None:
             table = "table" in meta or bool(set("XV") & set(self.letters))
             shown = value if solution.unfilled is None else np.ma.MaskedArray(np.asarray(value), solution.unfilled)
             picture = before_and_after(
                 document.values, self.observed, shown, self.letters, table=table, std=solution.std
             )
-            with replacing(self.preview, overwrite=self.arguments.overwrite) as draft:
-                picture.save(draft)
-        if self.std is not None:
-            io.write(self.std, companion(document, solution.std), overwrite=self.arguments.overwrite)
         if self.flags is not None:
             white = 255 if known_format(self.flags, PICTURES) and "map" not in meta else 1
             flags = self.gaps.filled(solution.unfilled) * np.uint8(white)
-            io.write(self.flags, companion(document, flags), overwrite=self.arguments.overwrite)
+        lossy = write_checked(self.output, replace(document, values=value, meta=meta), overwrite=overwrite)
+        if self.preview is not None and picture is not None:
+            with replacing(self.preview, overwrite=overwrite) as draft:
+                picture.save(draft)
+        for path, values in ((self.std, solution.std), (self.flags, flags)):
+            if path is not None:
+                io.write(path, companion(document, values), overwrite=overwrite)
         return {
             "input": str(self.source),
             "output": str(self.output),
             "status": "completed",
             "shape": list(value.shape),
             "missing": self.missing,
-            **self.gaps.account(solution),
+            **account,
             "method": solution.method,
             "chosen": None if solution.chosen is None else "; ".join(dict.fromkeys(solution.chosen[samples])),
             "rmse": None if solution.rmse is None else float(solution.rmse[samples].square().mean().sqrt()),

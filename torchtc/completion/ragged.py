@@ -32,11 +32,9 @@ def solve_ragged(task: Task, stations: Stations, solve: Callable[[Task], Solutio
     placed = torch.from_numpy(present).to(device).reshape(*present.shape, *[1] * (len(shape) - axis - 2)).expand(shape)
 
     def spread(t: Any) -> Any:
-        return (
-            as_tensor(t.expand(known.shape).cpu().numpy().take(entries, axis)).to(device)
-            if isinstance(t, Tensor)
-            else t
-        )
+        if not isinstance(t, Tensor):
+            return t
+        return as_tensor(t.expand(known.shape).cpu().numpy().take(entries, axis)).to(device)
 
     def gathered(t: Any) -> Any:
         index = (*[slice(None)] * axis, station.places, time.places)

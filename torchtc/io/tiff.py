@@ -135,7 +135,7 @@ def _write(path: Path, document: Document) -> None:
             geotiff.write(path, document)
         return
     pixels, copied = _pixels(document), _is_own(document) and not meta.get("companion")
-    if copied and meta["declared"].codes:
+    if copied and (meta["declared"].codes or np.ma.is_masked(pixels)):
         with _unlogged(), checks.optional("tifffile", "images").TiffFile(source) as file:
             old = _series(file)
         if (old.shape, old.dtype) == (pixels.shape, pixels.dtype):
