@@ -150,6 +150,12 @@ def test_a_map_keeps_further_images_and_tags_and_loses_stale_statistics_and_its_
     assert folder.name.encode() not in Path("out.tif").read_bytes()
 
 
+def test_a_second_image_of_the_same_size_with_no_nodata_has_no_gaps():
+    geotiff(CONE[None], nodata=0), geotiff(CONE[None], APPEND_SUBDATASET="YES")
+    assert quietly("in.tif -o out.tif")["filled"] == HOLE.sum()
+    np.testing.assert_array_equal(tifffile.imread("out.tif", key=1), CONE)
+
+
 def test_nodata_that_differs_by_band_becomes_one_code_that_no_reading_has():
     edge, x = COLUMNS < 2, np.stack([CONE + 5] * 2).astype("i2")
     x[0, HOLE | edge], x[1, HOLE | edge], x[1, 0, 5] = -1, -2, -1

@@ -21,8 +21,9 @@ from torchtc.io.images import ORIENTATION, picture, stored
 from torchtc.labels.declared import Declared
 
 _PROFILE, _XMP, _NODATA = 34675, 700, 42113
-# Tie points, a transform, geographic keys, and GDAL's metadata and nodata.
-_GEOGRAPHIC = (33922, 34264, 34735, 42112, _NODATA)
+# Tie points, a transform, geographic keys and nodata; and then GDAL's metadata too.
+_PLACE = (33922, 34264, 34735, _NODATA)
+_GEOGRAPHIC = (*_PLACE, 42112)
 _LETTERS = {"Y": "H", "X": "W", "S": "C", "Z": "D", "T": "T", "I": "D", "Q": "D", "C": "S", "E": "S"}
 _RGB, _PALETTE, _CMYK, _YCBCR = 2, 3, 5, 6
 _TAG_SIZES = {3: 2, 8: 2, 4: 4, 9: 4, 11: 4, 5: 8, 10: 8, 12: 8, 16: 8}
@@ -37,9 +38,13 @@ def _read(path: Path, reading: Reading) -> Document:
         mapped = any(code in first.tags for code in _GEOGRAPHIC) or any(
             path.with_name(n).exists() for n in (f"{path.name}.aux.xml", f"{path.name}.msk", f"{path.stem}.tfw")
         )
-        alone = len(parts) == len(series.pages) == 1 or (page.shape != first.shape and not first.is_reduced)
         # GDAL would turn inks into red, green and blue.
-        if mapped and alone and first.photometric != _CMYK and importlib.util.find_spec("rasterio"):
+        if (
+            mapped
+            and _stands_alone(first, parts)
+            and first.photometric != _CMYK
+            and importlib.util.find_spec("rasterio")
+        ):
             return geotiff.read(path, reading)
         reading.admit((len(parts), *series.shape), series.dtype.itemsize)
         pixels, axes = _series(file), "I" * (len(parts) > 1) + series.axes
@@ -72,6 +77,17 @@ def _read(path: Path, reading: Reading) -> Document:
     return Document(
         values, "".join(letters) if len(set(letters)) == len(letters) else None, meta=meta | {"stack": True}
     )
+
+
+def _stands_alone(first: Any, parts: list[Any]) -> bool:
+    """Whether the first page is no slice of a stack. A page with another place or another code for gaps is none."""
+    pages = [page for series in parts for page in series.pages]
+    if len(pages) == 1 or (pages[0].shape != first.shape and not first.is_reduced):
+        return True
+    if not pages[-1].offset:  # it is implied, and has no tags
+        return False
+    ours, last = ([str(page.aspage().tags.valueof(code)) for code in _PLACE] for page in (first, pages[-1]))
+    return ours != last and set(last) != {"None"}
 
 
 def _declared(page: Any) -> Declared:

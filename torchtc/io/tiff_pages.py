@@ -27,7 +27,7 @@ _OFFSETS = (273, 324, 330)
 _STORAGE = re.compile(
     "(New)?SubfileType|Image(Width|Length)|BitsPerSample|Compression|PhotometricInterpretation|FillOrder|Strip.*|Tile.*"
     "|SamplesPerPixel|RowsPerStrip|PlanarConfiguration|Predictor|ExtraSamples|SampleFormat|JPEGTables|SubIFDs"
-    "|YCbCrSubSampling|S?(Min|Max)SampleValue"
+    "|YCbCrSubSampling|ReferenceBlackWhite|S?(Min|Max)SampleValue"
 )
 # GDAL spells these anew, so they are compared as it reads them.
 _GDAL_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, _GDAL_METADATA, 42113)
