@@ -1,4 +1,3 @@
-import json
 import zipfile
 from dataclasses import replace
 
@@ -16,9 +15,10 @@ import xarray as xr
 from openpyxl.chart import LineChart, Reference
 
 import torchtc as tc
+from tests.io.running import run
 from tests.samples import weather
-from torchtc.cli import main
 
+pytestmark = pytest.mark.usefixtures("folder")
 ROWS, COLUMNS = np.mgrid[:20, :24]
 HEIGHT = 400 + 3.0 * ROWS - 2 * COLUMNS
 HOLE, OUTSIDE = np.hypot(ROWS - 10, COLUMNS - 12) < 3, ROWS + COLUMNS < 5
@@ -29,17 +29,6 @@ MAP = {
     "crs": "EPSG:32632",
     "transform": rasterio.Affine(30, 0, 5e5, 0, -30, 5e6),
 }
-
-
-@pytest.fixture
-def complete(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def complete(command):
-        status, printed = main(f"complete {command} --method smooth --json".split()), capsys.readouterr()
-        return {"said": printed.err} | (json.loads(printed.out) if status == 0 else {"status": "failed"})
-
-    return complete
 
 
 @pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4"])
@@ -53,7 +42,7 @@ def complete(tmp_path, monkeypatch, capsys):
         ("i1", -1, {"_Unsigned": "true", "missing_value": np.int8(-1), "scale_factor": 0.5, "add_offset": 340.0}),
     ],
 )
-def test_netcdf_is_filled_where_it_declares_and_keeps_all_else(complete, form, dtype, code, attributes):
+def test_netcdf_is_filled_where_it_declares_and_keeps_all_else(form, dtype, code, attributes):
     packed = (HEIGHT - attributes.get("add_offset", 0)) / attributes.get("scale_factor", 1)
     stored = np.where(HOLE | OUTSIDE, code, packed.round()).astype(int).astype(dtype)
     with netCDF4.Dataset("in.nc", "w", format=form) as file:
@@ -64,7 +53,7 @@ def test_netcdf_is_filled_where_it_declares_and_keeps_all_else(complete, form, d
         file.createVariable("sea", "i1", ("lon", "lat"))[:] = ~OUTSIDE.T
         file.createVariable("z", dtype, ("lat", "lon"))[:] = stored
         file["z"].setncatts(attributes)
-    summary = complete("in.nc -o out.nc --region sea --flags flags.nc")
+    summary = run("in.nc -o out.nc --region sea --flags flags.nc")
     assert (summary["filled"], summary["left"]["region"]) == (HOLE.sum(), OUTSIDE.sum())
     with xr.open_dataset("in.nc", decode_cf=False) as before, xr.open_dataset("out.nc", decode_cf=False) as after:
         assert before.where(xr.DataArray(~HOLE, dims=("lat", "lon"))).identical(
@@ -88,7 +77,7 @@ def test_netcdf_gives_a_layout_and_positions_and_lists_rival_variables(tmp_path)
 
 @pytest.mark.parametrize("interleave", ["pixel", "band"])
 @pytest.mark.parametrize("marking", ["nodata", "mask", "float"])
-def test_geotiff_keeps_its_place_and_the_outside(complete, interleave, marking):
+def test_geotiff_keeps_its_place_and_the_outside(interleave, marking):
     code, dtype = {
         "nodata": (-32768, "int16"),
         "mask": (None, "int16"),
@@ -104,7 +93,7 @@ def test_geotiff_keeps_its_place_and_the_outside(complete, interleave, marking):
         file.descriptions, file.units, file.scales = ("a", "b"), ("m", "ft"), (1, 0.5)
         if code is None:
             file.write_mask(~gaps[0])
-    assert complete("in.tif -o out.tif --region interior --flags flags.tif")["unfilled"] == 2 * OUTSIDE.sum()
+    assert run("in.tif -o out.tif --region interior --flags flags.tif")["unfilled"] == 2 * OUTSIDE.sum()
     with rasterio.open("in.tif") as before, rasterio.open("out.tif") as after, rasterio.open("flags.tif") as flags:
         said = [
             (f.profile, f.tags(), f.tags(2), f.tags(ns="IMAGE_STRUCTURE"), f.descriptions, f.units, f.scales)
@@ -113,40 +102,40 @@ def test_geotiff_keeps_its_place_and_the_outside(complete, interleave, marking):
         assert said[0] == said[1] and flags.transform == before.transform
         assert (after.read(masked=True).mask == OUTSIDE).all() and (flags.read() == gaps & ~OUTSIDE).all()
         np.testing.assert_allclose(after.read()[:, ~OUTSIDE], truth[:, ~OUTSIDE], atol=1)
-    assert "cannot hold the input's place on the map" in complete("in.tif -o out.npy")["said"]
+    assert "cannot hold the input's place on the map" in run("in.tif -o out.npy")["said"]
 
 
-def test_a_map_with_a_palette_is_classes(complete):
+def test_a_map_with_a_palette_is_classes():
     with rasterio.open("in.tif", "w", count=1, dtype="uint8", nodata=0, **MAP) as file:
         file.write(np.where(HOLE, 0, np.where(COLUMNS < 12, 10, 50)).astype("u1"), 1)
         file.write_colormap(1, {10: (0, 90, 0, 255), 50: (0, 0, 200, 255)})
-    complete("in.tif -o out.tif")
+    run("in.tif -o out.tif")
     with rasterio.open("out.tif") as file:
         assert (np.unique(file.read()).tolist(), file.colormap(1)[50]) == ([10, 50], (0, 0, 200, 255))
 
 
 @pytest.mark.parametrize("options", ["", "--memory 300KB"])
-def test_hdf5_declares_gaps_too(complete, options):
+def test_hdf5_declares_gaps_too(options):
     with h5py.File("in.h5", "w") as file:
         file.create_dataset("z", data=np.where(np.tile(HOLE, (2, 2)), -9999, 7).astype("i2")).attrs[
             "_FillValue"
         ] = -9999
-    assert complete(f"in.h5 -o out.h5 {options}")["filled"] == 4 * HOLE.sum()
+    assert run(f"in.h5 -o out.h5 {options}")["filled"] == 4 * HOLE.sum()
     assert (tc.io.read("out.h5").values == 7).all()
 
 
-def test_codes_may_repeat_and_an_undeclared_one_or_an_infinity_is_named(complete):
+def test_codes_may_repeat_and_an_undeclared_one_or_an_infinity_is_named():
     x = np.where(HOLE, np.nan, HEIGHT).astype("f4")
     x[3, 3], x[4, 4], x[5, 5] = -999, np.finfo("f4").min, np.inf
     np.save("x.npy", x)
-    said = complete("x.npy -o a.npy")["said"]
+    said = run("x.npy -o a.npy")["said"]
     assert all(f"--missing-value {code}" in said for code in ("-999.", "-3.4e+38", "inf"))
     assert np.load("a.npy")[5, 5] == np.inf
-    assert complete("x.npy -o b.npy --missing-value -999 --missing-value -3.4e38 --missing-value inf")["said"] == ""
+    assert run("x.npy -o b.npy --missing-value -999 --missing-value -3.4e38 --missing-value inf")["said"] == ""
     np.testing.assert_allclose(np.load("b.npy"), HEIGHT, atol=0.6)
 
 
-def test_a_table_gives_one_result_in_every_format_and_as_a_frame(complete):
+def test_a_table_gives_one_result_in_every_format_and_as_a_frame():
     frame = weather()[1].drop(weather()[1].index[20:25]).sample(frac=1, random_state=0)
     expected = tc.complete(frame, method="smooth")
     frame.to_csv("in.csv"), frame.to_excel("in.xlsx"), frame.to_parquet("in.parquet")
@@ -157,12 +146,12 @@ def test_a_table_gives_one_result_in_every_format_and_as_a_frame(complete):
         ("xlsx", "parquet"),
         ("parquet", "csv"),
     ]:
-        complete(f"in.{source} -o out.{target} --flags flags.{target} --overwrite")
+        run(f"in.{source} -o out.{target} --flags flags.{target} --overwrite")
         np.testing.assert_allclose(readers[target](f"out.{target}")[frame.columns], expected, rtol=1e-7)
         np.testing.assert_array_equal(readers[target](f"flags.{target}")[frame.columns], frame.isna())
 
 
-def test_a_workbook_changes_only_in_the_filled_cells(complete):
+def test_a_workbook_changes_only_in_the_filled_cells():
     book = openpyxl.Workbook()
     book.active["A1"] = "about"
     sheet = book.create_sheet("data")
@@ -177,7 +166,7 @@ def test_a_workbook_changes_only_in_the_filled_cells(complete):
     chart.add_data(Reference(sheet, 2, 1, 2, 12))
     sheet.add_chart(chart)
     book.save("in.xlsx")
-    assert complete("in.xlsx -o out.xlsx")["filled"] == 1
+    assert run("in.xlsx -o out.xlsx")["filled"] == 1
     after = openpyxl.load_workbook("out.xlsx")["data"]
     assert (after["B5"].value, after["B5"].number_format) == (pytest.approx(0.5, abs=0.01), "0.0%")
     assert (after["B8"].value, after["C5"].value) == (sheet["B8"].value, "=2*B5")
@@ -192,14 +181,14 @@ def test_text_that_is_new_to_a_workbook_is_no_formula(tmp_path):
     assert (cell.value, cell.data_type) == ("=1+1", "s")
 
 
-def test_parquet_keeps_its_schema_and_compression(complete):
+def test_parquet_keeps_its_schema_and_compression():
     counts = [None if k == 5 else 2 * k for k in range(12)]
     table = pa.table(
         {"tags": [["a"]] * 12, "n": pa.array(counts, pa.int16()), "big": [2**60 + k**2 for k in range(12)]},
         metadata={"by": "a logger"},
     )
     pq.write_table(table, "in.parquet", compression="zstd")
-    complete("in.parquet -o out.parquet")
+    run("in.parquet -o out.parquet")
     after = pq.read_table("out.parquet")
     assert after.schema.equals(pq.read_schema("in.parquet"), check_metadata=True) and after["big"].equals(table["big"])
     assert (after["n"][5].as_py(), pq.read_metadata("out.parquet").row_group(0).column(0).compression) == (10, "ZSTD")

@@ -76,7 +76,7 @@ class Gaps:
                 unfilled = np.zeros(value.shape, bool) if unfilled is None else unfilled
                 unfilled[index] |= absent
             filled = ~observed if unfilled is None else ~observed & ~unfilled[index]
-            if (on_marker := self.observed.marked(value, index) & filled).any():
+            if (on_marker := self.observed.marked(value, index, new) & filled).any():
                 new[on_marker] = markers.storable(new[on_marker], new.dtype)
                 value[index] = new
             if not denoised and ((new != old) & observed).any():

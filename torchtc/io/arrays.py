@@ -14,7 +14,7 @@ import torch
 
 from torchtc.core.arrays import as_tensor
 from torchtc.io.blocks import RawArray, copy_blocks
-from torchtc.io.document import Document, Format, Reading
+from torchtc.io.document import Document, Format, Reading, source_in
 from torchtc.io.entries import Entries, Precision, fingerprint
 
 
@@ -68,10 +68,10 @@ def _write_npz(path: Path, document: Document) -> None:
             with archive.open(entry, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(document.values), allow_pickle=False)
 
-        if document.format != "NPZ" or document.source is None:
+        if (original := source_in(document, "NPZ")) is None:
             write_own(own)
             return
-        with zipfile.ZipFile(document.source) as source:
+        with zipfile.ZipFile(original) as source:
             for entry in source.infolist():
                 fresh = zipfile.ZipInfo(entry.filename)
                 fresh.compress_type = entry.compress_type
@@ -119,8 +119,8 @@ def _read_pt(path: Path, reading: Reading) -> Document:
 
 def _write_pt(path: Path, document: Document) -> None:
     content = values = as_tensor(document.values)
-    if document.format == "PyTorch" and document.source is not None:
-        content = _load_pt(document.source)
+    if source := source_in(document, "PyTorch"):
+        content = _load_pt(source)
         old = _tensors(content)[document.key or "data"]
         old.requires_grad_(old.requires_grad and values.is_floating_point())
         old.data = values.bfloat16() if old.dtype == torch.bfloat16 else values

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 PNG_HEADER = 33
 _XMP_IN_JPEG, _XMP_IN_PNG = b"http://ns.adobe.com/xap/1.0/\0", b"iTXtXML:com.adobe.xmp\0\0\0\0\0"
 # Pillow writes these from the pixels and from what it is told.
-_WRITTEN = (b"IHDR", b"PLTE", b"IDAT", b"tRNS", b"iCCP", b"eXIf", b"acTL", b"fcTL", b"fdAT")
+_WRITTEN = (b"IHDR", b"PLTE", b"tRNS", b"iCCP", b"eXIf", b"acTL", b"fcTL", b"fdAT")
 _BY_PIXEL_TYPE = (b"bKGD", b"sBIT", b"hIST")
 _APP0, _APP1, _APP14, _APP15, _COMMENT, _SCAN = 0xE0, 0xE1, 0xEE, 0xEF, 0xFE, 0xDA
 

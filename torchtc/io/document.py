@@ -116,6 +116,11 @@ class Format(NamedTuple):
     lazy: bool = False
 
 
+def source_in(document: Document, name: str) -> Path | None:
+    """The file that the document was read from, if its format has this name."""
+    return document.source if document.format == name else None
+
+
 def companion(document: Document, values: Any) -> Document:
     """Other values for the same entries, such as their errors, with the labels and the place that the document has."""
     located = {"table", "map", "image", "dimensions"} & set(document.meta)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchtc.labels.declared import Declared, step_beside
+from torchtc.labels.declared import HUGE_CODE, Declared, step_beside
 
 
 class Precision(NamedTuple):
@@ -34,7 +34,7 @@ class Precision(NamedTuple):
         if dtype.kind not in "iuf":
             return Precision()
         low, high = sorted(declared.unpacked(np.array(declared.limits(dtype), float)))
-        beside = sum(step_beside(code, dtype) for code in declared.codes if abs(code) < 1e20)
+        beside = sum(step_beside(code, dtype) for code in declared.codes if abs(code) < HUGE_CODE)
         step, share = (0, max(float(np.finfo(dtype).eps), 1e-15)) if dtype.kind == "f" else (0.5, 1e-15)
         return Precision((step + beside) * abs(declared.scale) + share * abs(declared.offset), share, low, high)
 

@@ -12,10 +12,10 @@ import numpy as np
 from torchtc import checks
 from torchtc.core.arrays import blocks
 from torchtc.io.blocks import OnDisk, copy_blocks
-from torchtc.io.document import Document, Format, Reading
+from torchtc.io.document import Document, Format, Reading, source_in
 from torchtc.io.entries import Block, Entries, Precision, checksum, fingerprint
 from torchtc.labels.declared import Declared, miscased_codes
-from torchtc.labels.meaning import Meaning, meaning_of
+from torchtc.labels.meaning import meaning_of
 
 MATLAB_CLASSES = {"double": "float64", "single": "float32", "logical": "bool"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -58,8 +58,7 @@ def read_hdf5(path: Path, reading: Reading, *, matlab: bool = False) -> Document
             return Document(node[()].T, key=key, meta={"hdf5": True, "others": len(datasets) > 1})
         declared, meta = _declared(node), {"others": len(datasets) > 1, "attributes": bool(node.attrs)}
         values = _Dataset(path, key, node.shape, node.dtype, declared) if reading.lazy else declared.decoded(node[()])
-        first = values[next(blocks(node.shape), ())] if meaning_of(node.attrs) != Meaning() else None
-        meta |= meaning_of(node.attrs, first)._asdict()
+        meta |= meaning_of(node.attrs, lambda: values[next(blocks(node.shape), ())])._asdict()
         return Document(values, key=key, meta=meta | {"declares gaps": declared != Declared()})
 
 
@@ -73,10 +72,9 @@ def _declared(node: Any) -> Declared:
 def write_hdf5(path: Path, document: Document, *, matlab: bool = False) -> None:
     """Write into a copy of the document's file, if it has one."""
     values, key = document.values.T if matlab else document.values, document.key or "data"
-    kept = document.source is not None and document.format == ("MATLAB" if matlab else "HDF5")
-    if kept:
-        shutil.copyfile(str(document.source), path)
-    with checks.optional("h5py", "arrays").File(path, "r+" if kept else "w") as file:
+    if source := source_in(document, "MATLAB" if matlab else "HDF5"):
+        shutil.copyfile(source, path)
+    with checks.optional("h5py", "arrays").File(path, "r+" if source else "w") as file:
         if key not in file or (file[key].shape, file[key].dtype) != (tuple(values.shape), values.dtype):
             attributes = dict(file.pop(key).attrs) if key in file else {}
             if matlab:
@@ -88,7 +86,7 @@ def write_hdf5(path: Path, document: Document, *, matlab: bool = False) -> None:
             new.attrs.update(old.attrs)
             copy_blocks(old, new)
         node = file[key]
-        declared = _declared(node) if kept and not matlab else Declared()
+        declared = _declared(node) if source and not matlab else Declared()
         for index in blocks(values.shape, chunk=node.chunks or ()):
             block = values[index]
             node[index] = block if declared == Declared() else declared.encoded(block, node[index])

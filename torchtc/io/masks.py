@@ -77,18 +77,19 @@ class Observed(OnDisk):
             self.drawn = self._fitted(~document.transparent)
 
     def __getitem__(self, index: Any) -> Any:
-        observed = observed_entries(np.asanyarray(self.values[index]), None, self.letters).numpy()
+        block = np.asanyarray(self.values[index])
+        observed = observed_entries(block, None, self.letters).numpy()
         if self.drawn is not None:
             observed &= (np.nan_to_num(self.drawn[index]) > 0) != self.invert
-        return observed & ~self.marked(self.values, index) if self.markers else observed
+        return observed & ~self.marked(self.values, index, np.asarray(block)) if self.markers else observed
 
-    def marked(self, values: Any, index: Any) -> Any:
-        """Where a block of the data, or of other values for it, has one of the markers. It may need to broadcast."""
+    def marked(self, values: Any, index: Any, block: Any) -> Any:
+        """Where ``block``, which is ``values[index]``, has one of the markers. It may need to broadcast."""
         marked = np.False_
         for marker, axis in self.markers:
             if axis is None:
-                marked = marked | equals_code(np.asarray(values[index]), marker[0])
-            else:
+                marked = marked | equals_code(block, marker[0])
+            else:  # the block may lack some of the channels
                 channels = np.moveaxis(np.asarray(values[(*index[:axis], slice(None), *index[axis + 1 :])]), axis, 0)
                 codes = marker * (len(channels) // len(marker))
                 marked = marked | np.expand_dims(np.all(list(map(equals_code, channels, codes)), 0), axis)

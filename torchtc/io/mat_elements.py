@@ -20,6 +20,11 @@ _TYPES = {"f8": (9, 6), "f4": (7, 7), "i1": (1, 8), "u1": (2, 9), "i2": (3, 10),
 _TYPES |= {"i4": (5, 12), "u4": (6, 13), "i8": (12, 14), "u8": (13, 15)}
 
 
+def is_compressed(element: bytes, order: str) -> bool:
+    """Whether the tag of an element says so."""
+    return bool(struct.unpack_from(order + "I", element)[0] == COMPRESSED)
+
+
 class Matrix(NamedTuple):
     """An array of any class. Its elements, each with its tag, are its flags, its shape, its name and its contents."""
 
@@ -29,7 +34,7 @@ class Matrix(NamedTuple):
     @staticmethod
     def of(element: bytes, order: str) -> Matrix:
         """From an element with its tag, which may be compressed."""
-        if struct.unpack_from(order + "I", element)[0] == COMPRESSED:
+        if is_compressed(element, order):
             element = zlib.decompressobj().decompress(element[8:])
         elements, place = [], 8
         while place + 8 <= len(element):

@@ -11,10 +11,10 @@ import numpy as np
 
 from torchtc import checks
 from torchtc.core.arrays import refuse_dense
-from torchtc.io.document import Document, Format, Reading, require
+from torchtc.io.document import Document, Format, Reading, require, source_in
 from torchtc.io.entries import Entries, checksum, fingerprint
 from torchtc.io.hdf5 import MATLAB_CLASSES, hdf5_entries, hdf5_parts, read_hdf5, write_hdf5
-from torchtc.io.mat_elements import COMPRESSED, Matrix
+from torchtc.io.mat_elements import COMPRESSED, Matrix, is_compressed
 
 _HEADER = 128
 
@@ -91,29 +91,27 @@ def _unpacked_size(file: Any) -> int:
     return size
 
 
-def _is_own(document: Document) -> bool:
-    return document.format == "MATLAB" and document.source is not None
-
-
 def _key(document: Document) -> str:
-    return str(document.key) if _is_own(document) else (document.key or "data").replace("/", "_").lstrip("_")
+    return (
+        str(document.key) if source_in(document, "MATLAB") else (document.key or "data").replace("/", "_").lstrip("_")
+    )
 
 
 def _write(path: Path, document: Document) -> None:
-    key, source = _key(document), Path(str(document.source))
-    if _is_own(document) and document.meta.get("hdf5"):
+    key, source = _key(document), source_in(document, "MATLAB")
+    if source and document.meta.get("hdf5"):
         write_hdf5(path, document, matlab=True)
         return
-    if not _is_own(document) or _version(source) == 0:
-        others = _scipy().loadmat(str(source)) if _is_own(document) else {}
+    if source is None or _version(source) == 0:
+        others = _scipy().loadmat(str(source)) if source else {}
         with path.open("wb") as file:
             _scipy().savemat(file, others | {key: document.values}, do_compression=True, long_field_names=True)
         return
     (header, order, variables), (root, *fields) = _variables(source), key.split("/")
 
     def changed(element: bytes) -> bytes:
-        compressed = struct.unpack_from(order + "I", element)[0] == COMPRESSED
-        return Matrix.of(element, order).holding(document.values, fields).element(compressed=compressed)
+        matrix = Matrix.of(element, order).holding(document.values, fields)
+        return matrix.element(compressed=is_compressed(element, order))
 
     elements = [changed(element) if name == root else element for name, element in variables]
     if header[116:124].strip(b"\0 "):

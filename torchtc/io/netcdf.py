@@ -14,11 +14,11 @@ import numpy as np
 
 from torchtc import checks
 from torchtc.core.arrays import blocks
-from torchtc.io.document import Document, Format, Reading, require
+from torchtc.io.document import Document, Format, Reading, require, source_in
 from torchtc.io.entries import Block, Entries, Precision, fingerprint
 from torchtc.io.hdf5 import hdf5_parts
 from torchtc.labels.axes import Dimension, described
-from torchtc.labels.declared import Declared, equals_code, is_missing, miscased_codes, unused_code
+from torchtc.labels.declared import Declared, declared_dtype, equals_code, is_missing, miscased_codes, unused_code
 from torchtc.labels.meaning import Variable, meaning_of, orders_stations, stations_of
 
 # Attributes that name variables which describe others.
@@ -44,8 +44,7 @@ def _declared(variable: Any) -> tuple[np.dtype[Any], Declared]:
     dtype, attributes = variable.dtype.newbyteorder("="), dict(variable.__dict__)
     if "_FillValue" not in attributes and dtype.itemsize > 1:  # what was never written
         attributes["fill_value"] = _default_code(dtype)
-    if str(attributes.get("_Unsigned")).lower() == "true" and dtype.kind == "i":
-        dtype = np.dtype(f"u{dtype.itemsize}")
+    dtype = declared_dtype(attributes, dtype)
     return dtype, Declared.of(attributes, dtype, unpack=True)
 
 
@@ -77,7 +76,7 @@ def _read(path: Path, reading: Reading) -> Document:
         dimensions = [_dimension(own) for own in variable.get_dims()]
         letters, coords = described(dimensions, reading.notes.append, stations)
         meta = {"dimensions": variable.dimensions, "others": len(variables) > 1, "attributes": True}
-        meta |= meaning_of(attributes, values)._replace(stations=stations)._asdict()
+        meta |= meaning_of(attributes, lambda: values)._replace(stations=stations)._asdict()
     return Document(values, letters or None, key=key, meta=meta, coords=coords or None)
 
 
@@ -130,7 +129,7 @@ def _refuse_truncated(path: Path) -> None:
 
 
 def _is_copy(document: Document) -> bool:
-    return document.format == "NetCDF" and document.source is not None and not document.meta.get("companion")
+    return source_in(document, "NetCDF") is not None and not document.meta.get("companion")
 
 
 def _name(document: Document) -> str:
@@ -192,8 +191,8 @@ def _write_anew(path: Path, document: Document) -> None:
             file.createDimension(name, size)
         code = unused_code(values) if taken else False
         file.createVariable(_name(document), values.dtype.str[1:], names, zlib=True, fill_value=code)[...] = values
-        if document.format == "NetCDF" and document.source is not None:
-            _copy_coordinates(document.source, str(document.key), file)
+        if source := source_in(document, "NetCDF"):
+            _copy_coordinates(source, str(document.key), file)
 
 
 def _copy_coordinates(source: Path, key: str, target: Any) -> None:

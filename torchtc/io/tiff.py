@@ -15,15 +15,16 @@ import numpy as np
 
 from torchtc import checks
 from torchtc.io import geotiff, tiff_pages
-from torchtc.io.document import Document, Format, Reading, require
+from torchtc.io.document import Document, Format, Reading, require, source_in
 from torchtc.io.entries import Block, Entries, Precision
 from torchtc.io.images import ORIENTATION, picture, stored
+from torchtc.io.tiff_pages import GDAL_METADATA, GDAL_NODATA
 from torchtc.labels.declared import Declared
 
-_PROFILE, _XMP, _NODATA = 34675, 700, 42113
+_PROFILE, _XMP = 34675, 700
 # Tie points, a transform, geographic keys and nodata; and then GDAL's metadata too.
-_PLACE = (33922, 34264, 34735, _NODATA)
-_GEOGRAPHIC = (*_PLACE, 42112)
+_PLACE = (33922, 34264, 34735, GDAL_NODATA)
+_GEOGRAPHIC = (*_PLACE, GDAL_METADATA)
 _LETTERS = {"Y": "H", "X": "W", "S": "C", "Z": "D", "T": "T", "I": "D", "Q": "D", "C": "S", "E": "S"}
 _RGB, _PALETTE, _CMYK, _YCBCR = 2, 3, 5, 6
 _TAG_SIZES = {3: 2, 8: 2, 4: 4, 9: 4, 11: 4, 5: 8, 10: 8, 12: 8, 16: 8}
@@ -91,7 +92,7 @@ def _stands_alone(first: Any, parts: list[Any]) -> bool:
 
 
 def _declared(page: Any) -> Declared:
-    return Declared.of({"nodata": page.tags.valueof(_NODATA, "nan")}, page.dtype)
+    return Declared.of({"nodata": page.tags.valueof(GDAL_NODATA, "nan")}, page.dtype)
 
 
 def _refuse_truncated(file: Any) -> None:
@@ -126,8 +127,8 @@ def _unlogged() -> Iterator[None]:
         logger.disabled = before
 
 
-def _is_own(document: Document) -> bool:
-    return document.format == "TIFF" and document.source is not None
+def _is_map(document: Document) -> bool:
+    return source_in(document, "TIFF") is not None and "map" in document.meta
 
 
 def _pixels(document: Document) -> Any:
@@ -144,24 +145,25 @@ def _series(file: Any) -> Any:
 
 
 def _write(path: Path, document: Document) -> None:
-    meta, source = document.meta, Path(str(document.source))
-    if _is_own(document) and "map" in meta:
+    if _is_map(document):
         with _unlogged(), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # rasterio's remarks on the source; the check names what is lost
             geotiff.write(path, document)
         return
-    pixels, copied = _pixels(document), _is_own(document) and not meta.get("companion")
-    if copied and (meta["declared"].codes or np.ma.is_masked(pixels)):
+    pixels, meta = _pixels(document), document.meta
+    source = None if meta.get("companion") else source_in(document, "TIFF")
+    declared = meta["declared"] if source else Declared()
+    if source and (declared.codes or np.ma.is_masked(pixels)):
         with _unlogged(), checks.optional("tifffile", "images").TiffFile(source) as file:
             old = _series(file)
         if (old.shape, old.dtype) == (pixels.shape, pixels.dtype):
-            pixels = meta["declared"].decoded(meta["declared"].encoded(pixels, old))
+            pixels = declared.decoded(declared.encoded(pixels, old))
     with _unlogged():
-        if not (copied and tiff_pages.rewrite(source, path, pixels)):
-            _anew(path, np.asarray(pixels), meta | ({} if copied else {"declared": Declared()}))
+        if not (source and tiff_pages.rewrite(source, path, pixels)):
+            _anew(path, np.asarray(pixels), meta, declared)
 
 
-def _anew(path: Path, pixels: Any, meta: dict[str, Any]) -> None:
+def _anew(path: Path, pixels: Any, meta: dict[str, Any], declared: Declared) -> None:
     colour = pixels.ndim > 2 and pixels.shape[-1] in (3, 4)
     options: dict[str, Any] = {
         "photometric": _CMYK if meta.get("cmyk") else meta.get("photometric", _RGB if colour else 1)
@@ -181,7 +183,7 @@ def _anew(path: Path, pixels: Any, meta: dict[str, Any]) -> None:
         options["metadata"] = {"axes": meta["axes"]}
     tags: list[Any] = [(ORIENTATION, "H", 1, meta.get("orientation", 1), False)]
     tags += [(_XMP, "B", len(meta["xmp"]), meta["xmp"], True)] if meta.get("xmp") else []
-    tags += [(_NODATA, "s", 0, str(code), False) for code in meta["declared"].codes]
+    tags += [(GDAL_NODATA, "s", 0, str(code), False) for code in declared.codes]
     checks.optional("tifffile", "images").imwrite(
         path, pixels, iccprofile=meta.get("icc_profile"), extratags=tags, **meta.get("resolution", {}), **options
     )
@@ -189,7 +191,7 @@ def _anew(path: Path, pixels: Any, meta: dict[str, Any]) -> None:
 
 @contextmanager
 def _entries(path: Path, document: Document) -> Iterator[Entries]:
-    if _is_own(document) and "map" in document.meta:
+    if _is_map(document):
         with geotiff.entries(path, document) as entries:
             yield entries
         return

@@ -17,7 +17,8 @@ from torchtc.io.entries import checksum, fingerprint
 # None, LZW, Deflate in its two codes, PackBits, LZMA and Zstandard.
 _LOSSLESS = (1, 5, 8, 32946, 32773, 34925, 50000)
 _RAW, _OLD_JPEG, _DEFLATE, _YCBCR, _DIFFERENCES = 1, 6, 8, 6, 2
-_COMPRESSION, _PHOTOMETRIC, _FILL_ORDER, _SUBSAMPLING, _GDAL_METADATA = 259, 262, 266, 530, 42112
+_COMPRESSION, _PHOTOMETRIC, _FILL_ORDER, _SUBSAMPLING = 259, 262, 266, 530
+GDAL_METADATA, GDAL_NODATA = 42112, 42113
 _STATISTICS = r'[ \t]*<Item name="STATISTICS_[^>]*>[^<]*</Item>\s?'
 # The least and the greatest sample, each in two types.
 _EXTREMES = {280: np.fmin, 281: np.fmax, 340: np.fmin, 341: np.fmax}
@@ -30,7 +31,7 @@ _STORAGE = re.compile(
     "|YCbCrSubSampling|ReferenceBlackWhite|S?(Min|Max)SampleValue"
 )
 # GDAL spells these anew, so they are compared as it reads them.
-_GDAL_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, _GDAL_METADATA, 42113)
+_GDAL_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, GDAL_METADATA, GDAL_NODATA)
 
 
 def main_series(file: Any) -> list[Any]:
@@ -78,7 +79,7 @@ def _drop_stale(file: Any, page: Any, pixels: Any) -> None:
     """Take out what a file says about the old pixels. Programs work statistics out again when they need them."""
     notice = layout_notice(Path(file.filehandle.path))
     _put(file, notice.start, bytes(len(notice)))
-    if (tag := page.tags.get(_GDAL_METADATA)) is not None and re.search(_STATISTICS, tag.value):
+    if (tag := page.tags.get(GDAL_METADATA)) is not None and re.search(_STATISTICS, tag.value):
         tag.overwrite(re.sub(_STATISTICS, "", tag.value).encode())
     for code, widened in _EXTREMES.items():
         if (tag := page.tags.get(code)) is not None and pixels.dtype.kind in "iuf":
@@ -99,7 +100,7 @@ def parts(path: Path, *, is_map: bool) -> dict[str, Any]:
             where, is_main = f" of page {number}" * (number > 1), page.offset in main_offsets
             for tag in page.tags:
                 if not (is_main and (_STORAGE.fullmatch(tag.name) or (is_map and tag.code in _GDAL_TAGS))):
-                    value = re.sub(_STATISTICS, "", tag.value) if tag.code == _GDAL_METADATA else tag.value
+                    value = re.sub(_STATISTICS, "", tag.value) if tag.code == GDAL_METADATA else tag.value
                     found[f"tag {tag.name}{where}"] = None if tag.code in _OFFSETS else fingerprint(value)
             if not is_main:
                 segments = file.filehandle.read_segments(page.dataoffsets, page.databytecounts)

@@ -53,14 +53,15 @@ class Findings:
 
 
 def verify(path: Path, document: Document, target: Format, origin: Format | None) -> Findings:
-    """Read ``path`` back. ``origin`` is the format of the document's source, if the two are to be compared."""
-    source = document.source if document.source is not None and document.source.is_file() else None
+    """Read ``path`` back. ``origin`` is the format of the document's source, with which no companion is compared."""
+    companion = document.meta.get("companion")
+    source = document.source if not companion and document.source is not None and document.source.is_file() else None
     with ExitStack() as stack:
         written = stack.enter_context(target.entries(path, document))
 
         @cache
         def original() -> Entries | None:
-            if document.meta.get("companion"):
+            if companion:
                 return None
             if written.source is not None or source is None or origin is None or origin.entries is not target.entries:
                 return written.source

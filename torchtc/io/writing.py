@@ -133,7 +133,7 @@ def _written(file: Path, document: Document) -> Findings:
     target, values = format_of(file), document.values
     if values.dtype.kind not in "biufc" or 0 in values.shape or not values.shape:
         return Findings()  # no reader gives text, dates, nothing or a lone number
-    origin = next((own for own in FORMATS if own.name == document.format and not document.meta.get("companion")), None)
+    origin = next((own for own in FORMATS if own.name == document.format), None)
     with _blaming(f"the {target.name} file is faulty when it is read back"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         findings = verify(file, document, target, origin)

@@ -14,7 +14,7 @@ from torchtc.core.arrays import in_dtype
 _CF_CODES = ("_FillValue", "missing_value")
 _OTHER_CODES = ("fillvalue", "fill_value", "nodata", "nodatavals", "nodata_value")
 # People round a code as large as this, such as float32's limit, when they write it down.
-_HUGE, _ROUNDED = 1e20, 2e-3
+HUGE_CODE, _ROUNDED = 1e20, 2e-3
 # GDAL takes a float within a few roundings of a code for that code, so a new value stays this many away.
 _ROUNDINGS = 8
 
@@ -24,7 +24,7 @@ def equals_code(values: Any, code: float) -> Any:
     if values.dtype.kind != "f":
         return values == code
     with np.errstate(over="ignore", invalid="ignore"):
-        if _HUGE <= abs(code) < math.inf:
+        if HUGE_CODE <= abs(code) < math.inf:
             return np.abs(values.astype(float) / code - 1) <= _ROUNDED
         return (values == values.dtype.type(code)) | (values == np.float32(code))
 
@@ -39,6 +39,12 @@ def miscased_codes(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes that would declare a code if they had the conventions' capitals, under those names."""
     proper = {name.lower(): name for name in _CF_CODES}
     return {proper[name.lower()]: own for name, own in attributes.items() if proper.get(name.lower(), name) != name}
+
+
+def declared_dtype(attributes: Mapping[str, Any], dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The type that stored numbers are read as. NetCDF 3 has no unsigned types, and an attribute stands in for them."""
+    unsigned = str(attributes.get("_Unsigned")).lower() == "true" and dtype.kind == "i"
+    return np.dtype(f"u{dtype.itemsize}") if unsigned else dtype
 
 
 def unused_code(readings: Any, preferred: Iterable[float] = ()) -> Any:
@@ -136,8 +142,8 @@ class Declared(NamedTuple):
             invalid = (
                 [end for end in (limits.min, limits.max) if not self.low <= end <= self.high] if limits else [np.nan]
             )
-            for mark in [*self.codes, *invalid][:1]:
-                result[gaps & ~was] = mark
+            if marks := [*self.codes, *invalid]:
+                result[gaps & ~was] = marks[0]
         return result
 
 
@@ -146,7 +152,7 @@ def step_beside(code: float, dtype: np.dtype[Any]) -> float:
     if dtype.kind != "f":
         return 1
     single = np.finfo(np.float32 if dtype.itemsize > 2 else dtype)
-    share = 2 * _ROUNDED if abs(code) >= _HUGE else _ROUNDINGS * float(single.eps)
+    share = 2 * _ROUNDED if abs(code) >= HUGE_CODE else _ROUNDINGS * float(single.eps)
     return max(share * abs(code), float(single.tiny))
 
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,11 +53,15 @@ class Variable(NamedTuple):
     values: Any
 
 
-def meaning_of(attributes: Mapping[str, Any], values: Any = None) -> Meaning:
-    """Whether a variable holds classes or angles. Attributes outlive arithmetic, so any ``values`` must agree."""
+def meaning_of(attributes: Mapping[str, Any], read: Callable[[], Any] | None) -> Meaning:
+    """Whether a variable holds classes or angles.
+
+    Attributes outlive arithmetic, so where they say either, the values must agree. Only then is ``read`` called.
+    """
 
     def readings() -> Any:
-        return np.zeros(0) if values is None else np.unique(np.ma.getdata(values)[~is_missing(values)])
+        values = np.zeros(0) if read is None else read()
+        return np.unique(np.ma.getdata(values)[~is_missing(values)])
 
     if "flag_masks" in attributes or "flag_values" in attributes:
         found, listed = readings(), numbers_in(attributes.get("flag_values", ()), np.dtype(float))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchtc.core.arrays import in_dtype
-from torchtc.labels.declared import Declared
+from torchtc.labels.declared import Declared, declared_dtype
 
 # A fill is kept this many steps of the packing from a code, since it is rounded when it is saved.
 _NEAR_CODE = 0.6
@@ -32,9 +32,7 @@ class Storage(NamedTuple):
         """xarray moves the attributes that it has applied into the encoding."""
         encoding = {name: value for name, value in array.encoding.items() if value is not None}
         dtype = np.dtype(encoding.get("dtype", array.dtype))
-        dtype = dtype if dtype.kind in "iuf" and array.dtype.kind in "iuf" else array.dtype
-        if str(encoding.get("_Unsigned")).lower() == "true" and dtype.kind == "i":
-            dtype = np.dtype(f"u{dtype.itemsize}")
+        dtype = declared_dtype(encoding, dtype if dtype.kind in "iuf" and array.dtype.kind in "iuf" else array.dtype)
         unpacked = not {"scale_factor", "add_offset"}.isdisjoint(encoding)
         saved = Declared.of({**array.attrs, **encoding}, dtype, unpack=unpacked)
         return Storage(array.name, Declared(Declared.of(array.attrs, array.dtype).codes), saved, dtype)

@@ -121,9 +121,7 @@ def _for(given: Any, array: Any, name: str) -> Any:
 def _meaning(array: Any, beside: Any) -> Meaning:
     """What the attributes say, and the variables ``beside`` the array. The values of a lazy one are not read."""
     others = {name: Variable(own.dims, own.attrs, own) for name, own in beside.items()}
-    meaning = meaning_of(array.attrs)
-    if meaning != Meaning() and array.chunks is None:
-        meaning = meaning_of(array.attrs, with_gaps(array))
+    meaning = meaning_of(array.attrs, (lambda: with_gaps(array)) if array.chunks is None else None)
     return meaning._replace(stations=stations_of(array.sizes, others))
 
 

@@ -51,13 +51,18 @@ class Page(NamedTuple):
 
 
 class Worksheet(NamedTuple):
-    """A table, the page that it stands on, its part of the archive, and the cells that cannot take a value."""
+    """A table, the page that it stands on, and its part of the archive.
+
+    Attributes:
+        formulas, locked: True for the cells that a formula gives, and for those together with the merged ones.
+    """
 
     sheet: Sheet
     page: Page
     title: str
     part: str
     formulas: Any
+    locked: Any
     merges: list[sheet_xml.Span]
 
 
@@ -106,21 +111,21 @@ def _read_page(path: Path, source: Any, reading: Reading) -> Document:
     page = _page(source, merges, reading)
     sheet = read_sheet(page.grid, reading)
     formulas = _covered([span for span, _ in sheet_xml.formulas(content)], page)
-    locked = (formulas | _covered(merges, page))[sheet.rows]
+    locked = formulas | _covered(merges, page)
     # A formula may rest on the gaps, so it is neither used nor filled. It can still be a label.
     derived = formulas[sheet.rows].mean(0) > 0.5
     columns = [
         Column(own.name, "other") if j and own.kind == "number" and derived[j] else own
         for j, own in enumerate(sheet.columns)
     ]
-    worksheet = Worksheet(sheet, page, source.title, source._worksheet_path, formulas, merges)
+    worksheet = Worksheet(sheet, page, source.title, source._worksheet_path, formulas, locked, merges)
     return document_of(
         columns,
         reading,
         sheet.contents,
         worksheet,
         lines=lambda row: sheet.rows[row] + 1,
-        locked=lambda j: locked[:, j],
+        locked=lambda j: locked[sheet.rows, j],
     )
 
 
@@ -176,7 +181,7 @@ def _typed(value: Any) -> bytes:
 def _changes(table: Table, document: Document) -> tuple[Any, Any, int]:
     """As :meth:`Table.changes`, without the cells that cannot take a value, and how many of those there were."""
     own, (new, changed) = table.sheet, table.changes(document)
-    locked = own.formulas if document.meta.get("companion") else own.formulas | _covered(own.merges, own.page)
+    locked = own.formulas if document.meta.get("companion") else own.locked
     locked = locked[own.sheet.rows][:, table.plan.values]
     return np.where(locked, table.cells(), new), changed & ~locked, int((changed & locked).sum())
 

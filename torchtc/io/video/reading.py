@@ -28,16 +28,13 @@ def read(path: Path, reading: Reading) -> Document:
             reading.admit((len(frames) + 1, *shape), 1 + deep)
             if not frames:
                 meta |= {
-                    "tags": {
-                        name: int(getattr(frame if hasattr(frame, name) else stream.codec_context, name))
-                        for name in TAGS
-                    },
+                    "tags": {name: int(getattr(frame, name)) for name in TAGS},
                     "rotation": round(frame.rotation / 90) % 4,
                 }
                 matrix = frame.side_data.get("DISPLAYMATRIX")
                 meta["matrix"] = None if matrix is None else struct.unpack("9i", bytes(matrix))
             frames.append(frame.to_ndarray(format=mode_of(grey, deep)))
-            times.append((frame.pts, getattr(frame, "duration", 0)))
+            times.append((frame.pts, frame.duration))
         if not frames or _ends_early(path, len(frames)):
             raise ValueError(f"it is truncated: it breaks off after {len(frames)} frames")
         meta |= {"pixels": stream.format.name, "aspect": stream.sample_aspect_ratio, "codec": stream.codec_context.name}

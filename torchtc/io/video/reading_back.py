@@ -11,7 +11,7 @@ import numpy as np
 from torchtc.io.document import Document
 from torchtc.io.entries import Block, Entries, Precision, checksum
 from torchtc.io.video.encoding import encoding_of
-from torchtc.io.video.frames import BT601, FULL_RANGE, colour_matrix, frames_of, has_planes, mode_of, opened, samples_of
+from torchtc.io.video.frames import FULL_RANGE, colour_matrix, frames_of, has_planes, mode_of, opened, samples_of
 
 
 @contextmanager
@@ -44,7 +44,7 @@ def entries(path: Path, document: Document) -> Iterator[Entries]:
 def _samples(frame: Any, dtype: Any) -> Any:
     """One number for each pixel: its samples, and the tags that say which colour they stand for."""
     coloured = frame.format.name.startswith("yuv")
-    tags = coloured and 2 * colour_matrix(int(getattr(frame, "colorspace", BT601))) + (frame.color_range == FULL_RANGE)
+    tags = coloured and 2 * colour_matrix(int(frame.colorspace)) + (frame.color_range == FULL_RANGE)
     packed = np.full((frame.height, frame.width), tags, np.uint64 if dtype.itemsize > 1 else np.uint32)
     for plane in frame.planes[:3]:
         samples = samples_of(plane, dtype)
@@ -60,7 +60,7 @@ def parts(path: Path, document: Document) -> dict[str, Any]:
     with opened(path) as container:
         video, streams = container.streams.video[0], [*container.streams.audio, *container.streams.subtitles]
         found: dict[str, Any] = {f"tag {name!r}": text for name, text in container.metadata.items() if _describes(name)}
-        found["chapters"] = len(container.chapters()) if hasattr(container, "chapters") else 0
+        found["chapters"] = len(container.chapters())
         sums, times = {stream.index: 0 for stream in streams}, []
         for packet in container.demux():
             if packet.stream is video and packet.size and packet.pts is not None:

@@ -110,8 +110,7 @@ def _picture(frame: Any, encoding: Encoding, old: Any) -> Any:
     picture = av.VideoFrame.from_ndarray(np.ascontiguousarray(frame), format=mode)
     picture = picture.reformat(format=encoding.pixels, **colours if encoding.pixels.startswith("yuv") else {})
     for name, value in tags.items():
-        if hasattr(picture, name):  # older releases of PyAV tag only the stream
-            setattr(picture, name, value)
+        setattr(picture, name, value)
     if old is None:
         return picture
     same = np.atleast_3d(old.to_ndarray(format=mode) == frame).all(2)
