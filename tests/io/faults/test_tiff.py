@@ -16,6 +16,15 @@ from tests.io.running import COLUMNS, HOLE, WAVE, quietly, run
 pytestmark = pytest.mark.usefixtures("folder")
 
 
+def test_a_fourth_band_of_measurements_is_filled_though_gdal_calls_it_alpha():
+    bands = np.stack([level + 15 * WAVE for level in (60, 90, 130, 170)]).round().astype("u1")
+    geotiff(bands * ~HOLE, nodata=0)
+    with rasterio.open("in.tif") as file:
+        assert file.colorinterp[3].name == "alpha"
+    assert quietly("in.tif -o out.tif")["filled"] == 4 * HOLE.sum()
+    np.testing.assert_allclose(tifffile.imread("out.tif").transpose(2, 0, 1).astype(int), bands, atol=2)
+
+
 def test_a_true_alpha_band_stays_one_and_a_doubtful_one_is_named():
     colours = np.stack([100 + 20 * WAVE] * 3).astype("u1")
     geotiff(np.concatenate([colours, 255 * np.uint8(~HOLE)[None]]), nodata=1)
