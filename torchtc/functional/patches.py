@@ -7,16 +7,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from torchtc.functional.kernels import array, compiled, lanes_of
+from torchtc.functional.threads import shared_out
 
 # How many patch entries are held at once. On a CPU, about what its cache holds.
 _CHUNK = {"cpu": 2**19}
 _CHUNK_ELSEWHERE = 2**25
 # Reference patches are matched in blocks that share their candidates, this many to a side.
 _BLOCK = 3
+# A thread takes blocks with about so many multiplications at a time.
+_TASK = 10**7
 
 
 class Patches(NamedTuple):
@@ -57,13 +64,16 @@ class Patches(NamedTuple):
         kind = torch.int32 if count < 2**31 else torch.int64  # half the memory, and a faster gather
         return (origins.to(kind)[..., None] + self.offsets.to(kind)).flatten()
 
-    def match(self, x: Tensor, steps: Sequence[int], reach: Sequence[int], count: int, shift: float) -> Tensor:
+    def match(
+        self, x: Tensor, steps: Sequence[int], reach: Sequence[int], count: int, shift: float, on: Tensor | None = None
+    ) -> Tensor:
         """For each patch on a grid, the origins of the ``count`` most alike within ``reach``, nearest first.
 
-        The grid has the given ``steps``, and ``shift``, between 0 and 1, moves it by a share of them. Distances
-        come from one matrix product for each block of the grid. The result is ``(B * groups, count)``.
+        The grid has the given ``steps``, and ``shift``, between 0 and 1, moves it by a share of them. If ``on`` marks
+        some entries, only the patches that touch one are kept, which reads from the device. The result is
+        ``(groups, count)``, sample after sample.
         """
-        references, candidates = [], []
+        references, firsts, widths = [], [], []
         for length, side, step, radius in zip(self.shape, self.size, steps, reach, strict=True):
             places = length - side + 1
             needed = -(-places // step)
@@ -71,17 +81,26 @@ class Patches(NamedTuple):
             number = block * -(-needed // block)
             # Spread evenly, so that rounding up to whole blocks wastes nothing.
             grid = ((torch.arange(number, device=x.device) + shift) * (places / number)).long().clamp_max(places - 1)
-            grid = grid.reshape(-1, block)
-            width = min(places, math.ceil((block - 1) * places / number) + 2 * radius + 1)
-            first = ((grid[:, 0] + grid[:, -1] + 1) // 2 - width // 2).clamp(0, places - width)
-            references.append(grid)
-            candidates.append(first[:, None] + torch.arange(width, device=x.device))
+            references.append(grid := grid.reshape(-1, block))
+            widths.append(width := min(places, math.ceil((block - 1) * places / number) + 2 * radius + 1))
+            firsts.append(((grid[:, :1] + grid[:, -1:] + 1) // 2 - width // 2).clamp(0, places - width))
         samples = torch.arange(len(x), device=x.device)[:, None, None] * x[0].numel()
-        own = (samples + _flat(references, self.shape)).flatten(0, 1)
-        corners = (samples + _flat([c[:, :1] for c in candidates], self.shape)).flatten(0, 1)
-        window = _flat([c[0] - c[0, 0] for c in candidates], self.shape)
+        own, corners = ((samples + _flat(along, self.shape)).flatten(0, 1) for along in (references, firsts))
+        kept = None
+        if on is not None:
+            touching = self.gather(on, own).view(torch.uint8).amax(2).bool()
+            own, corners, kept = (t[touching.any(1)] for t in (own, corners, touching))
+        count = min(count, math.prod(widths))
+        if kernels := compiled("matching", own.numel() * count * len(self.offsets) ** 2, x):
+            return self._nearest_by_kernel(kernels, x, own, corners, widths, count, kept)
+        groups = self._nearest(x, own, corners, widths, count)
+        return groups.flatten(0, 1) if kept is None else groups[kept]
+
+    def _nearest(self, x: Tensor, own: Tensor, corners: Tensor, widths: Sequence[int], count: int) -> Tensor:
+        """The distances of each block of references, ``own``, come from one matrix product."""
+        window = _flat([torch.arange(width, device=x.device) for width in widths], self.shape)
         # Made in advance: small results kept between the large temporaries would fragment the heap.
-        groups = own.new_empty(*own.shape, min(count, len(window)))
+        groups = own.new_empty(*own.shape, count)
         for rows in self.chunks(window.expand(len(own), -1)):
             origins = corners[rows] + window
             reference, others = self.gather(x, own[rows]), self.gather(x, origins)
@@ -90,9 +109,41 @@ class Patches(NamedTuple):
             reference, others = reference - centre, others - centre
             lengths = torch.linalg.vector_norm(others, dim=2).square()
             distances = torch.baddbmm(lengths[:, None], reference, others.mT, alpha=-2)
-            nearest = distances.topk(groups.shape[2], largest=False).indices
+            nearest = distances.topk(count, largest=False).indices
             groups[rows] = origins[:, None].expand(-1, own.shape[1], -1).gather(2, nearest)
-        return groups.flatten(0, 1)
+        return groups
+
+    def _nearest_by_kernel(
+        self, kernels: Any, x: Tensor, own: Tensor, corners: Tensor, widths: list[int], count: int, kept: Tensor | None
+    ) -> Tensor:
+        """The same, on a copy of ``x`` in which the mode whose window fills its vectors best comes last."""
+        lanes, shape = lanes_of(x), tuple(x.shape)
+        along = max(range(len(widths)), key=lambda mode: (widths[mode] / -(-widths[mode] // lanes), mode))
+        order = [*(dim for dim in range(x.ndim) if dim != along + 1), along + 1]
+        values = array(pad(x.permute(order).flatten(), (0, lanes)))
+
+        def in_copy(places: Any) -> Any:
+            index = np.unravel_index(places, shape)
+            return np.ravel_multi_index([index[dim] for dim in order], [shape[dim] for dim in order])
+
+        # A strip is one vector of candidates.
+        sides = [torch.arange(0, n, lanes if mode == along else 1, device="cpu") for mode, n in enumerate(widths)]
+        firsts = _flat(sides, self.shape).numpy()
+        valid = np.minimum(lanes, widths[along] - np.unravel_index(firsts, self.shape)[along])
+        strips = np.stack([in_copy(firsts), valid], 1)
+        window = (firsts[:, None] + math.prod(self.shape[along + 1 :]) * np.arange(lanes)).ravel()
+        marked = np.ones(own.shape, bool) if kept is None else kept.numpy()
+        starts, origins = np.append(0, marked.sum(1).cumsum()), array(corners)
+        given = values, in_copy(self.offsets.numpy()), in_copy(own.numpy()[marked]), strips, window
+        moved, groups = in_copy(origins), np.zeros((starts[-1], count), np.int64)
+        size = max(1, _TASK // (own.shape[1] * len(window) * len(self.offsets)))
+
+        def of_blocks(first: int) -> None:
+            blocks = slice(first, first + size)
+            kernels.match(*given, starts[first : first + size + 1], moved[blocks], origins[blocks], groups)
+
+        shared_out(of_blocks, range(0, len(origins), size))
+        return torch.from_numpy(groups)
 
 
 def _flat(coordinates: Sequence[Tensor], shape: Sequence[int]) -> Tensor:

@@ -21,10 +21,10 @@ from torchtc.core.layout import Layout, Spacing, parse_spacing
 from torchtc.core.noise import deviation_of, typical_step
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
-from torchtc.functional.batch import broadcastable, inner, root, tracked
+from torchtc.functional.batch import broadcastable, inner
 from torchtc.functional.linear import conjugate_gradient
+from torchtc.functional.patch_groups import penalty
 from torchtc.functional.patches import Patches
-from torchtc.functional.subspace import inverse_factor
 from torchtc.models.base import LEARNING, Model
 from torchtc.models.registry import register
 from torchtc.models.smooth.smooth import Smooth
@@ -150,46 +150,17 @@ class PatchGroups(Solver):
         self, x: Tensor, data: Observation, patches: Patches, groups: Tensor, updated: int, error: Tensor, share: float
     ) -> Tensor:
         """The step that lowers the reweighted objective."""
-        chunks = list(patches.chunks(groups))
-        nearest = [patches.entries(groups[rows, :updated], x.numel()) for rows in chunks]
-        errors = error.repeat_interleave(len(groups) // len(x))[:, None]
-        eye = torch.eye(len(patches.offsets), dtype=x.dtype, device=x.device)
-        gradient, diagonal, cover = (x.new_zeros(x.numel()) for _ in range(3))
-        # In one block: allocated between the temporaries, the weights would fragment the heap to twice their size.
-        weights, block = [], None if tracked(x, error) else x.new_empty(len(groups), *eye.shape)
-        for rows, entries in zip(chunks, nearest, strict=True):
-            members = patches.gather(x, groups[rows])
-            members = members.sub_(members.new_full((1, groups.shape[1]), 1 / groups.shape[1]) @ members)
-            covariance = torch.baddbmm(eye, members.mT, members, beta=0, alpha=1 / groups.shape[1])
-            variance = covariance.diagonal(dim1=1, dim2=2).mean(1, keepdim=True)
-            # Busy regions are filled less well than flat ones, so their ε is larger.
-            ridge = share**2 * errors[rows] * root(variance + 0.01 * errors[rows] ** 2) + 1e-4 * variance
-            covariance.diagonal(dim1=1, dim2=2).add_(ridge)
-            # In units of the squared error, so that the weights are near 1 whatever the data.
-            half = inverse_factor(covariance, errors[rows, None])
-            weights.append(torch.bmm(half.mT, half, out=None if block is None else block[rows]))
-            pulled = members[:, :updated] @ weights[-1]
-            gradient.index_add_(0, entries, pulled.flatten())
-            diagonal.index_add_(0, entries, weights[-1].diagonal(dim1=1, dim2=2)[:, None].expand_as(pulled).flatten())
-            if data.sigma is not None:
-                cover.index_add_(0, entries, pulled.new_ones(len(entries)))
-
-        def prior(v: Tensor) -> Tensor:
-            result = v.new_zeros(v.numel())
-            for rows, entries, weight in zip(chunks, nearest, weights, strict=True):
-                result.index_add_(0, entries, torch.bmm(patches.gather(v, groups[rows, :updated]), weight).flatten())
-            return result.view_as(v)
-
-        gradient, diagonal = gradient.view_as(x), diagonal.view_as(x) + 1e-3
-        if data.sigma is None:
-            free = 1 - data.weight
+        free = 1 - data.weight if data.sigma is None else None
+        gradient, diagonal, cover, prior = penalty(x, patches, groups, updated, error, share, free)
+        diagonal = diagonal + 1e-3
+        if free is not None:
             scaling = free / diagonal
             return conjugate_gradient(
                 lambda v: free * prior(v), x * 0, -free * gradient, self.pace.steps, lambda r: r * scaling
             )
         # An entry counts as often in the data term as it does in the prior.
         trust = _TRUST * error**2 / (deviation_of(data, self.noise) ** 2 + 1e-4 * error**2)
-        pull = broadcastable(trust, x) * cover.view_as(x) * data.weight
+        pull = broadcastable(trust, x) * cover * data.weight
         scaling = 1 / (diagonal + pull)
         residual = pull * (data.values - x) - gradient
         return conjugate_gradient(

@@ -1,0 +1,45 @@
+"""Loops for the CPU that Numba compiles. Each serves one function of this package, beside its PyTorch form.
+
+Numba is imported only when a job is large enough to gain from it. A kernel releases the interpreter's lock and runs on
+one thread; :mod:`torchtc.functional.threads` shares out the work. Numba's own threads would abort a forked process.
+"""
+
+import importlib
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import _get_current_dispatch_mode
+
+from torchtc.functional.batch import tracked, writable
+
+# With fewer multiplications than this in a call, a job would gain less than the half second that loading takes.
+LEAST_WORK = 10**8
+VECTOR_BYTES = 64
+
+
+def compiled(module: str, work: float, *tensors: Tensor) -> Any:
+    """A module of kernels, for about so many multiplications on ``tensors``; ``None`` if PyTorch is to do them."""
+    watched = tracked(*tensors) or torch.jit.is_tracing() or not writable(tensors[0]) or _get_current_dispatch_mode()
+    plain = all(type(t) is Tensor and t.is_cpu for t in tensors) and tensors[0].dtype in (torch.float32, torch.float64)
+    return _loaded(module) if work >= LEAST_WORK and plain and not watched else None
+
+
+def lanes_of(x: Tensor) -> int:
+    """How many of its entries make a vector."""
+    return VECTOR_BYTES // x.dtype.itemsize
+
+
+def array(x: Tensor) -> Any:
+    """The entries as a flat array, with no copy if they are contiguous."""
+    return x.detach().contiguous().view(-1).numpy()
+
+
+@cache
+def _loaded(module: str) -> Any:
+    try:
+        numba = importlib.import_module("numba")
+    except ImportError:  # also if it does not support this NumPy
+        return None
+    return None if numba.config.DISABLE_JIT else importlib.import_module(f"{__name__}.{module}")

@@ -1,0 +1,37 @@
+"""How the kernels are compiled and cached. The logger ``torchtc`` says when that begins."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import event
+
+# No wrappers for calls from Python, which would double the time to compile a helper.
+helper: Any = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """A function that is called from Python. It is cached beside its source, or else in the user's cache folder."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither can be written
+        return numba.njit(**options)(function)
+
+
+class _Notice(event.Listener):
+    """Numba sends this event only for what is not in the cache."""
+
+    given = False
+
+    def on_start(self, compilation: Any) -> None:
+        if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.given = True
+            logging.getLogger("torchtc").info("Compiling kernels for this machine, which is needed only once.")
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
