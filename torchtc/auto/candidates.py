@@ -163,6 +163,12 @@ def _patchy(f: Facts) -> bool:
     return not f.terrain and (not f.series or (len(f.layout.long) == 1 and f.small and not f.holes))
 
 
+def _few_gaps(f: Facts) -> bool:
+    """A picture in which most patches touch no gap."""
+    plane = f.picture and len(f.layout.smooth) == 2 and "S" not in f.layout.letters
+    return plane and _patchy(f) and not f.noisy and f.share >= (0.8 if f.holes else 0.97)
+
+
 def _rounds(multiple: float, pace: Pace) -> Callable[[Facts], dict[str, Any]]:
     return lambda f: {"rounds": round(multiple * f.effort.rounds), "pace": tuple(pace)}
 
@@ -204,6 +210,7 @@ TABLE = [
     Row("lratm", lambda f: f.low_rank, 20, _AT_BEST),
     # Of these, the first that applies is tried. From the network's estimate, fewer and bolder rounds will do. If
     # another model is far ahead of the smooth ones, patches are not what explains the data.
+    _NONLOCAL._replace(applies=_few_gaps, options=_rounds(1, Pace(0.5, 0.13, 0.7, 6, 5, 10, True)), in_trial={}),
     _NONLOCAL._replace(
         applies=lambda f: f.dense and _thumbnail(f),
         options=_rounds(0.75, Pace(0.3, 0.12, 0.7, 4)),

@@ -146,8 +146,8 @@ class Search:
         leading = [min(map(trial.error, trial.solutions)) if trial else math.inf for trial in racing]
         hopeless = (self.effort.contending * holdout.weight.new_tensor(leading)) ** 2
 
-        def stop(_: int, output: Any) -> Tensor:
-            checked.append((output[0], holdout.error(output[0], self.noise) ** 2))
+        def stop(_: int, estimate: Any) -> Tensor:
+            checked.append((value := estimate(), holdout.error(value, self.noise) ** 2))
             del checked[:-2]
             (earlier, before), (value, now) = checked[0], checked[-1]
             step = holdout.squared_error(value - earlier + holdout.data.values)

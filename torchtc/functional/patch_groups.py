@@ -4,7 +4,8 @@ W_g = e² (C_g + ridge·I)⁻¹, where C_g is the covariance of the group and e 
 weights are near 1 whatever the data. The sum runs over the nearest members of each group, and the means are held fixed.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,27 +26,29 @@ _GROUPS_A_RUN, _MOST_RUNS = 64, 32
 
 
 class Penalty(NamedTuple):
-    """The gradient, the diagonal of the Hessian, and the product with the Hessian.
+    """The gradient, the diagonal of the Hessian, and the product with the Hessian, for the entries that may change.
 
-    ``cover`` is the number of patches that each entry lies in. It is known only if all entries are free.
+    Those may be a list for each sample, which ``spread`` turns into a batch with zeros elsewhere. If all entries may
+    change, they have the batch's shape, and ``cover`` is the number of patches that each lies in.
     """
 
     gradient: Tensor
     diagonal: Tensor
     cover: Tensor | None
     apply: Map
+    spread: Map = lambda v: v
 
 
 def penalty(
-    x: Tensor, patches: Patches, groups: Tensor, updated: int, error: Tensor, share: float, free: Tensor | None = None
+    x: Tensor, patches: Patches, groups: Tensor, updated: int, error: Tensor, share: float, known: Tensor | None = None
 ) -> Penalty:
-    """That of the ``groups`` of ``x``, over the first ``updated`` members of each. ``error`` is e for each sample.
+    """That of the ``groups`` of ``x``, over the first ``updated`` members of each, with the ``known`` entries fixed.
 
-    If only the entries at which ``free`` is 1 can change, the results are right at those alone.
+    ``error`` is e for each sample.
     """
     errors = error[groups[:, 0] // x[0].numel()]
     if kernels := compiled("groups", groups.numel() * len(patches.offsets) ** 2, x, error):
-        return _by_kernels(kernels, x, patches, groups, updated, errors, share, free)
+        return _by_kernels(kernels, x, patches, groups, updated, errors, share, known)
     chunks = list(patches.chunks(groups))
     nearest = [patches.entries(groups[rows, :updated], x.numel()) for rows in chunks]
     eye, errors = torch.eye(len(patches.offsets), dtype=x.dtype, device=x.device), errors[:, None]
@@ -64,16 +67,19 @@ def penalty(
         pulled = members[:, :updated] @ weights[-1]
         gradient.index_add_(0, entries, pulled.flatten())
         diagonal.index_add_(0, entries, weights[-1].diagonal(dim1=1, dim2=2)[:, None].expand_as(pulled).flatten())
-        if free is None:
+        if known is None:
             cover.index_add_(0, entries, pulled.new_ones(len(entries)))
+
+    def on_gaps(t: Tensor) -> Tensor:
+        return t.view_as(x) if known is None else t.view_as(x).masked_fill(known, 0)
 
     def apply(v: Tensor) -> Tensor:
         result = v.new_zeros(v.numel())
         for rows, entries, weight in zip(chunks, nearest, weights, strict=True):
             result.index_add_(0, entries, torch.bmm(patches.gather(v, groups[rows, :updated]), weight).flatten())
-        return result.view_as(v)
+        return on_gaps(result)
 
-    return Penalty(gradient.view_as(x), diagonal.view_as(x), cover.view_as(x) if free is None else None, apply)
+    return Penalty(on_gaps(gradient), on_gaps(diagonal), on_gaps(cover) if known is None else None, apply)
 
 
 def _by_kernels(
@@ -84,9 +90,9 @@ def _by_kernels(
     updated: int,
     errors: Tensor,
     share: float,
-    free: Tensor | None,
+    known: Tensor | None,
 ) -> Penalty:
-    """The same. Members that touch no free entry are skipped, and so are groups that have no others.
+    """The same. Members that touch no gap are skipped, and so are groups that have no others.
 
     Each run of groups adds into a buffer of its own, and the buffers are added in order. The runs depend on the number
     of groups alone, so the number of threads cannot change the result.
@@ -102,33 +108,65 @@ def _by_kernels(
     )
     count = min(_MOST_RUNS, -(-len(origins) // _GROUPS_A_RUN))
     runs = [slice(i * len(origins) // count, (i + 1) * len(origins) // count) for i in range(count)]
-    spans = [(origins[run, :updated].min(), origins[run, :updated].max() + offsets[-1] + 1) for run in runs]
     moved, counts = np.empty_like(origins[:, :updated]), np.empty(len(origins), np.intp)
     weights = np.empty((len(origins), size * -(-size // lanes) * lanes), values.dtype)
+    fixed = np.zeros(len(values), np.uint8) if known is None else array(known).view(np.uint8)
+    gaps = _Gaps.of(fixed, x.shape)
+    spans = [(origins[run, :updated].min(), origins[run, :updated].max() + offsets[-1] + 1) for run in runs]
+    parts = [slice(*gaps.places.searchsorted(span)) for span in spans]
+    buffers = [np.zeros(last - first + lanes, values.dtype) for first, last in spans]
 
-    def added(call: Callable[[slice, Any, int], None], rows: int) -> list[Tensor]:
-        def of_run(number: int) -> Any:
-            (first, last), run = spans[number], runs[number]
-            call(run, sums := np.zeros((rows, last - first + lanes), values.dtype), -first)
-            return sums[:, :-lanes]
+    def added(call: Callable[[slice, Any, int], None]) -> Tensor:
+        """The sum at the gaps of what ``call`` adds to a buffer for each run. The rest of a buffer is never read."""
 
-        total = np.zeros((rows, len(values)), values.dtype)
-        for (first, last), sums in zip(spans, shared_out(of_run, range(count)), strict=True):
-            total[:, first:last] += sums
-        return [torch.from_numpy(row).view_as(x) for row in total]
+        def of_run(i: int) -> Any:
+            call(runs[i], buffers[i], -spans[i][0])
+            return kernels.drain(buffers[i], gaps.places[parts[i]], -spans[i][0])
 
-    marked, of_groups = np.ones_like(values) if free is None else array(free), array(errors.double())
-    ridge = np.array([share**2, _FLAT, _ROUNDING])
+        total = np.zeros(len(gaps.places), values.dtype)
+        for part, sums in zip(parts, shared_out(of_run, range(count)), strict=True):
+            total[part] += sums
+        return gaps.listed(total) if known is not None else torch.from_numpy(total).view_as(x)
 
-    def weigh(run: slice, *sums: Any) -> None:
-        outputs = moved[run], counts[run], weights[run].ravel(), *sums
-        kernels.weigh(values, marked, pieces, origins[run], of_groups[run], ridge, *outputs)
+    ridge, of_groups, whole = np.array([share**2, _FLAT, _ROUNDING]), array(errors.double()), np.zeros_like(values)
+
+    def of(run: slice) -> tuple[Any, ...]:
+        return pieces, moved[run], counts[run], weights[run].ravel()
+
+    def spread(v: Tensor) -> Tensor:
+        kernels.place(gaps.joined(v), gaps.places, whole)
+        return torch.from_numpy(whole).view_as(x)
 
     def apply(v: Tensor) -> Tensor:
-        given = array(v), pieces
-        return added(
-            lambda run, *sums: kernels.multiply(*given, moved[run], counts[run], weights[run].ravel(), *sums), 1
-        )[0]
+        spread(v)
+        return added(lambda run, *sums: kernels.multiply(whole, *of(run), *sums))
 
-    gradient, diagonal, *cover = added(weigh, 3 if free is None else 2)
-    return Penalty(gradient, diagonal, cover[0] if cover else None, apply)
+    gradient = added(
+        lambda run, *sums: kernels.weigh(values, fixed, origins[run], of_groups[run], ridge, *of(run), *sums)
+    )
+    diagonal = added(lambda run, *sums: kernels.add_diagonals(False, *of(run), *sums))
+    cover = added(lambda run, *sums: kernels.add_diagonals(True, *of(run), *sums)) if known is None else None
+    return Penalty(gradient, diagonal, cover, apply, spread)
+
+
+class _Gaps(NamedTuple):
+    """The flat ``places`` of a batch's gaps, and which ``slots`` they take in lists of one length, one a sample."""
+
+    places: Any
+    slots: Any
+
+    @staticmethod
+    def of(known: Any, shape: Sequence[int]) -> "_Gaps":
+        places = np.flatnonzero(known == 0)
+        counts = np.diff(places.searchsorted(np.arange(shape[0] + 1) * math.prod(shape[1:])))
+        return _Gaps(places, np.arange(max(1, counts.max())) < counts[:, None])
+
+    def listed(self, joined: Any) -> Tensor:
+        if len(joined) == self.slots.size:
+            return torch.from_numpy(joined.reshape(self.slots.shape))
+        lists = np.zeros(self.slots.shape, joined.dtype)
+        lists[self.slots] = joined
+        return torch.from_numpy(lists)
+
+    def joined(self, lists: Tensor) -> Any:
+        return array(lists) if lists.numel() == len(self.places) else lists.numpy()[self.slots]

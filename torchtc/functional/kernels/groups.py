@@ -11,7 +11,6 @@ import numpy as np
 
 from torchtc.functional.kernels.compiler import helper, kernel
 from torchtc.functional.kernels.vectors import (
-    below,
     broadcast,
     entry,
     fma,
@@ -159,34 +158,34 @@ def _sweep(matrix: Array, size: int, pitch: int, pivots: Array) -> None:
 
 
 @helper
-def _touches(free: Array, origin: int, pieces: Array) -> bool:
+def _touches(known: Array, origin: int, pieces: Array) -> bool:
     for i in range(len(pieces)):
-        first, length = origin + pieces[i, 0], pieces[i, 2]
-        if first + lanes(free) > len(free) or below(splat(free, 0), load(free, first)) & ((1 << length) - 1):
-            return True
+        for lane in range(pieces[i, 2]):
+            if not entry(known, origin + pieces[i, 0] + lane):
+                return True
     return False
 
 
 @kernel
 def weigh(
     x: Array,
-    free: Array,
-    pieces: Array,
+    known: Array,
     groups: Array,
     errors: Array,
     ridge: Array,
+    pieces: Array,
     moved: Array,
     counts: Array,
     weights: Array,
     sums: Array,
     shift: int,
 ) -> None:
-    """Set the weights of some groups, and add up their gradient and their diagonal.
+    """Set the weights of some groups, and add up their gradient.
 
     Args:
         errors, ridge: The error of each group, and the three numbers from which its ridge follows.
-        moved, counts: These get the origins of the nearest members that touch a ``free`` entry, and their number.
-        sums: Rows for the gradient, the diagonal and perhaps the cover. Entry ``i`` of ``x`` is at ``i + shift``.
+        moved, counts: These get the origins of the nearest members that are not wholly ``known``, and their number.
+        sums: Entry ``i`` of the gradient is added at ``i + shift``.
     """
     size, members, one = pieces[-1, 1] + pieces[-1, 2], groups.shape[1], np.intp(1)
     pitch, fours = -(-size // lanes(x)) * lanes(x), -(-size // 4) * 4
@@ -196,7 +195,7 @@ def weigh(
     for group in range(len(groups)):
         count = np.intp(0)
         for rank in range(moved.shape[1]):
-            if _touches(free, groups[group, rank], pieces):
+            if _touches(known, groups[group, rank], pieces):
                 moved[group, count], ranks[count] = groups[group, rank], rank
                 count += 1
         counts[group] = count
@@ -227,11 +226,7 @@ def weigh(
             for column in range(0, size, lanes(x)):
                 store(rows, i * pitch + column, load(rows, ranks[i] * pitch + column))
         _weighted(rows, count, size, pitch, weights, first, pulled)
-        _scatter(pulled, pitch, moved[group], count, pieces, sums[0], shift)
-        for which in range(1, len(sums)):
-            for i in range(size):
-                pulled[i] = -members * error * error * matrix[i * pitch + i] if which == 1 else 1
-            _scatter(pulled, np.intp(0), moved[group], count, pieces, sums[which], shift)
+        _scatter(pulled, pitch, moved[group], count, pieces, sums, shift)
 
 
 @kernel
@@ -243,4 +238,35 @@ def multiply(v: Array, pieces: Array, moved: Array, counts: Array, weights: Arra
     for group in range(len(moved)):
         _gather(v, moved[group], counts[group], pieces, size, rows, pitch)
         _weighted(rows, counts[group], size, pitch, weights, group * size * pitch, pulled)
-        _scatter(pulled, pitch, moved[group], counts[group], pieces, sums[0], shift)
+        _scatter(pulled, pitch, moved[group], counts[group], pieces, sums, shift)
+
+
+@kernel
+def add_diagonals(
+    ones: bool, pieces: Array, moved: Array, counts: Array, weights: Array, sums: Array, shift: int
+) -> None:
+    """Add the diagonal of each group's weights, or ``ones`` in its place, to the group's patches."""
+    size, width = pieces[-1, 1] + pieces[-1, 2], lanes(sums)
+    diagonal = _aligned(size + width, sums)
+    for group in range(len(moved)):
+        for i in range(size * (counts[group] > 0)):
+            panel = group * -(-size // width) + i // width
+            diagonal[i] = 1 if ones else weights[(panel * size + i) * width + i % width]
+        _scatter(diagonal, np.intp(0), moved[group], counts[group], pieces, sums, shift)
+
+
+@kernel
+def drain(sums: Array, places: Array, shift: int) -> Array:
+    """The entries at ``places + shift``, which are set to zero."""
+    taken = np.empty(len(places), sums.dtype)
+    for i in range(len(places)):
+        taken[i] = entry(sums, places[i] + shift)
+        sums[np.uintp(places[i] + shift)] = 0
+    return taken
+
+
+@kernel
+def place(values: Array, places: Array, out: Array) -> None:
+    """``out[places] = values``, several times as fast."""
+    for i in range(len(places)):
+        out[np.uintp(places[i])] = values[i]

@@ -35,17 +35,24 @@ from torchtc.solvers.state import Point, relative
 
 # A covariance of denoised patches is too small, which this extra weight on noisy data makes up for.
 _TRUST = 3.0
+# Where groups lie on the gaps, their own patches cover those, and the further members only blur them.
+_UPDATED_ON_GAPS = 6
 
 
 class Pace(NamedTuple):
     """How the rounds go: ε in the first and the last as a share of the first estimate's error, the momentum, the
-    conjugate gradient steps in each, and the step of the grid of groups."""
+    conjugate gradient steps in each, the step of the grid of groups, and how far from it they are sought in a plane.
+
+    With ``on_gaps``, a group is formed only where the grid's patch touches a gap, so the cost follows the missing area.
+    """
 
     first: float = 0.45
     last: float = 0.12
     momentum: float = 0.5
     steps: int = 4
     stride: int = 7
+    reach: int = 12
+    on_gaps: bool = False
 
 
 class Geometry(NamedTuple):
@@ -59,16 +66,18 @@ class Geometry(NamedTuple):
     updated: int
 
     @staticmethod
-    def of(layout: Layout, size: Sequence[int] | None, members: int | None, stride: int) -> Geometry:
+    def of(layout: Layout, size: Sequence[int] | None, members: int | None, pace: Pace) -> Geometry:
         """Patches of 40 to 130 entries, on a grid that covers each entry up to about 16 times."""
         size = _default_size(layout) if size is None else layout.one_a_mode("patch_size", size)
         size = tuple([min(side, n) for side, n in zip(size, layout.shape, strict=True)])
         searched = [side < n for side, n in zip(size, layout.shape, strict=True)]
-        step, reach = {1: (6, 200), 2: (stride, 12), 3: (stride, 5)}.get(sum(searched), (4, 2))
+        stride = pace.stride
+        step, reach = {1: (6, 200), 2: (stride, pace.reach), 3: (stride, 5)}.get(sum(searched), (4, 2))
         steps = tuple([max(3 * side // 4, min(step, 2 * side)) if side > 1 else 1 for side in size])
         cell = math.prod([step if moves else n for step, moves, n in zip(steps, searched, layout.shape, strict=True)])
         members = members or min(160, max(40, 2 * math.prod(size)))
         updated = min(members, max(4, round(16 * cell / math.prod(size) * min(1, 7 / stride))))
+        updated = min(updated, _UPDATED_ON_GAPS) if pace.on_gaps else updated
         return Geometry(size, steps, tuple([reach * moves for moves in searched]), members, updated)
 
 
@@ -128,12 +137,17 @@ class PatchGroups(Solver):
     def step(self, state: State, data: Observation, k: int) -> State:
         x, last = state.point
         moved = torch.lerp(last, x, 1 + self.pace.momentum) if k > 1 else x
-        geometry = Geometry.of(data.layout, self.patch_size, self.group_size, self.pace.stride)
+        geometry = Geometry.of(data.layout, self.patch_size, self.group_size, self.pace)
         patches = Patches.of(x, geometry.size)
         with torch.no_grad():
             # The golden ratio gives each round a grid unlike the earlier ones.
             groups = patches.match(
-                moved.detach(), geometry.steps, geometry.reach, geometry.members, (0.5 + 0.618 * k) % 1
+                moved.detach(),
+                geometry.steps,
+                geometry.reach,
+                geometry.members,
+                (0.5 + 0.618 * k) % 1,
+                ~data.mask if self.pace.on_gaps else None,
             )
         progress = min(1.0, k / max(1, min(self.rounds, self.max_iter) - 1))
         share = self.pace.first * (self.pace.last / self.pace.first) ** progress
@@ -150,22 +164,16 @@ class PatchGroups(Solver):
         self, x: Tensor, data: Observation, patches: Patches, groups: Tensor, updated: int, error: Tensor, share: float
     ) -> Tensor:
         """The step that lowers the reweighted objective."""
-        free = 1 - data.weight if data.sigma is None else None
-        gradient, diagonal, cover, prior = penalty(x, patches, groups, updated, error, share, free)
-        diagonal = diagonal + 1e-3
-        if free is not None:
-            scaling = free / diagonal
-            return conjugate_gradient(
-                lambda v: free * prior(v), x * 0, -free * gradient, self.pace.steps, lambda r: r * scaling
-            )
-        # An entry counts as often in the data term as it does in the prior.
-        trust = _TRUST * error**2 / (deviation_of(data, self.noise) ** 2 + 1e-4 * error**2)
-        pull = broadcastable(trust, x) * cover * data.weight
-        scaling = 1 / (diagonal + pull)
-        residual = pull * (data.values - x) - gradient
-        return conjugate_gradient(
-            lambda v: prior(v) + pull * v, x * 0, residual, self.pace.steps, lambda r: r * scaling
-        )
+        known = data.mask if data.sigma is None else None
+        gradient, diagonal, cover, prior, spread = penalty(x, patches, groups, updated, error, share, known)
+        diagonal, apply, residual = diagonal + 1e-3, prior, -gradient
+        if cover is not None:
+            # An entry counts as often in the data term as it does in the prior.
+            trust = _TRUST * error**2 / (deviation_of(data, self.noise) ** 2 + 1e-4 * error**2)
+            pull = broadcastable(trust, x) * cover * data.weight
+            diagonal, residual = diagonal + pull, residual + pull * (data.values - x)
+            apply = lambda v: torch.addcmul(prior(v), pull, v)  # noqa: E731
+        return spread(conjugate_gradient(apply, residual * 0, residual, self.pace.steps, lambda r: r / diagonal))
 
 
 @register("nonlocal")
@@ -229,7 +237,9 @@ class NonlocalRounds(Model):
     def __init__(self, *, rounds: int, pace: Sequence[Any], stride: int | None = None, **options: Any):
         super().__init__(**options)
         loop: dict[str, Any] = self.loop | {"max_iter": min(rounds, self.max_iter), "tol": 0}
-        self.solver = PatchGroups(self.noise, rounds, pace=Pace(*pace)._replace(stride=stride or pace[-1]), **loop)
+        self.solver = PatchGroups(
+            self.noise, rounds, pace=Pace(*pace)._replace(stride=stride or Pace(*pace).stride), **loop
+        )
 
     def bridged(self, data: Observation) -> Sequence[int]:
         return data.layout.long  # its start has filled them

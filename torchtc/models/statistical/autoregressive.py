@@ -302,5 +302,5 @@ class Autoregressive(Gridded):
     def _on_table(self, data: Observation, request: Request) -> Solution:
         table = standardised(data)
         start = None if request.start is None else table.from_user(request.start)
-        solution = self.solver.solve_observation(table, request._replace(start=start))
+        solution = self.solver.solve_observation(table, request._replace(start=start).seen_through(table.to_user))
         return replace(solution, value=table.to_user(solution.value))
