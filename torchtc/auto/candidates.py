@@ -17,6 +17,8 @@ _WIDEST = 512
 # A series is folded if it has at least this many whole periods.
 _LEAST_CYCLES = 6
 _LEAST_SIDE = 32
+# From this share observed and this length, a series with scattered gaps is easy to fit.
+_PLENTIFUL, _LONG = 0.65, 100
 # With a long covariance, the fills of a cube stand still to 0.01 dB long before smooth's own tolerance.
 _SPECTRUM_TOL = 4e-2
 
@@ -31,10 +33,15 @@ class Row(NamedTuple):
         cost: About how long it takes, where ``smooth`` takes 1. The simple tools cost nothing, and stay in any race.
         effort: The least effort at which it is tried on a picture, and on other data.
         readings: The ways in which it sees the data; each is a candidate.
+        turn: Rows are tried in the order of these. Between two, the best estimate so far may end the search.
+        low_rank: Whether on a picture it is tried only if that estimate shows a low rank, and then in the
+            reading that shows it most.
+        like: A quicker model of an earlier turn. If that ends far behind, this one is not tried.
+        length: About how many iterations it takes at most, if it can be stopped early by its held-out error.
         settles: Whether on natural data its fills stop improving long before its residual is small.
         follows: If it refines a blend of the other candidates: some models, one of which must have come ``within``
             this factor of the least error. It then also sees the data as the best of those does.
-        in_trial: Options that make the trial of such a row cheaper.
+        in_trial: Options that make its trial cheaper.
         kept_back: The least weight of the model that it follows, by the letters of the axes. It guards against
             rare large errors that a crop may lack.
     """
@@ -45,6 +52,10 @@ class Row(NamedTuple):
     effort: tuple[int, int] = (FAST, FAST)
     readings: Callable[[Facts], list[Reading]] = lambda facts: [()]
     options: Callable[[Facts], dict[str, Any]] = lambda facts: {}
+    turn: int = 1
+    low_rank: bool = False
+    like: str = ""
+    length: int = 0
     settles: bool = False
     follows: tuple[str, ...] = ()
     within: float = 1.0
@@ -132,7 +143,7 @@ def _field(f: Facts) -> bool:
     """Scattered gaps in video and cubes are left to the patches, and many series to their covariance."""
     if f.picture:
         return not f.layout.colour and (f.matrix or f.holes)
-    return f.series and (f.small or len(f.layout.long) == 1)
+    return f.series and (f.small or len(f.layout.long) == 1) and not (f.shuffled or _plentiful(f))
 
 
 def _low_ranks(f: Facts) -> dict[str, Any]:
@@ -143,6 +154,14 @@ def _low_ranks(f: Facts) -> dict[str, Any]:
 
 def _nuclear(f: Facts) -> bool:
     return f.decomposable and not (f.series and f.matrix)
+
+
+def _nuclear_usually(f: Facts) -> bool:
+    return _nuclear(f) and (f.holes or not f.picture)
+
+
+def _maybe_series(f: Facts) -> bool:
+    return bool(f.layout.smooth) and not f.shuffled
 
 
 def _thumbnail(f: Facts) -> bool:
@@ -173,8 +192,29 @@ def _rounds(multiple: float, pace: Pace) -> Callable[[Facts], dict[str, Any]]:
     return lambda f: {"rounds": round(multiple * f.effort.rounds), "pace": tuple(pace)}
 
 
+def _plentiful(f: Facts) -> bool:
+    """A series with so much observed around each gap that an autoregression is soon fitted, and sees all there is."""
+    return f.series and not f.wide and f.share >= _PLENTIFUL and max(f.layout.shape) >= _LONG and not f.layout.positions
+
+
+def _rounds_of_em(f: Facts) -> dict[str, Any]:
+    """Each round shrinks the error of the fit by about the share that is missing. Covariances are slower to settle."""
+    return {"rounds": 9 if f.share < _PLENTIFUL else 2 if len(f.layout.long) == 1 else 4}
+
+
+def _smooth_first(f: Facts) -> bool:
+    """Beside an autoregression on several variables it adds nothing, and is slower."""
+    return f.noisy or not f.series or (f.small and not (f.matrix and (f.shuffled or _plentiful(f))))
+
+
 _USUALLY, _UNLESS_PICTURE, _AT_BEST = (BALANCED, BALANCED), (BALANCED, FAST), (BEST, BEST)
 
+_SMOOTH_ACROSS = Row("smooth", _maybe_cube, 2, _UNLESS_PICTURE, turn=3, low_rank=True)
+_SERIES = Row(
+    "autoregressive_rounds", _maybe_series, 6, _UNLESS_PICTURE, _as_series, _rounds_of_em, in_trial={"chains": 2}
+)
+_NUCLEAR = Row("tnn", _nuclear, 2, _UNLESS_PICTURE, turn=3, low_rank=True, length=35, settles=True)
+_FACTORS = Row("tmac", lambda f: f.tensor, 8, _USUALLY, turn=3, low_rank=True, like="tmac", length=200)
 # On a crop the grid of groups is rounded up to a denser one, which a longer stride makes up for.
 _NONLOCAL = Row(
     "nonlocal_rounds", _patchy, 15, _USUALLY, follows=("smooth", "unrolled"), within=2.5, in_trial={"stride": 9}
@@ -183,33 +223,44 @@ _AFTER_NETWORK = _NONLOCAL._replace(follows=("unrolled",), within=1.2, in_trial=
 
 #: The first row that applies fills whatever slices another candidate cannot.
 TABLE = [
-    Row("smooth", lambda f: f.noisy or f.small or not f.series, 1, options=_loose_on_pictures),
-    Row("linear", lambda f: bool(f.layout.smooth) and (f.small or not f.photograph), 0),
-    Row("spline", lambda f: f.series, 0),
-    Row("seasonal", lambda f: bool(f.periods), 0),
-    Row("means", lambda f: f.small or not f.photograph, 0),
-    Row("column_means", lambda f: len(f.layout.long) > 1 and not f.picture, 0),
+    Row("smooth", _smooth_first, 1, options=_loose_on_pictures),
+    Row("linear", lambda f: bool(f.layout.smooth) and (f.small or not f.photograph), 0, turn=0),
+    Row("spline", lambda f: f.series, 0, turn=0),
+    Row("seasonal", lambda f: bool(f.periods), 0, turn=0),
+    Row("means", lambda f: f.small or not f.photograph, 0, turn=0),
+    Row("column_means", lambda f: len(f.layout.long) > 1 and not f.picture, 0, turn=0),
     Row("unrolled", _like_a_photograph, 0.5, _USUALLY, options=lambda f: {"weights": "photos"}),
-    Row("smooth", _maybe_cube, 2, _UNLESS_PICTURE, _each_as_spectrum, _loose_on_cubes),
-    Row("smooth", _maybe_table, 2, _UNLESS_PICTURE, _unordered),
-    Row("smooth", lambda f: f.series and f.small, 2, _USUALLY, _folded),
-    Row("autoregressive", lambda f: bool(f.layout.smooth), 6, _UNLESS_PICTURE, _as_series),
+    _SMOOTH_ACROSS._replace(readings=_each_as_spectrum, options=_loose_on_cubes),
+    _SMOOTH_ACROSS._replace(applies=_maybe_table, readings=_unordered),
+    Row("smooth", lambda f: f.series and f.small and _smooth_first(f), 2, _USUALLY, _folded),
+    _SERIES,
     Row("autoregressive", _table, 3, readings=_as_table),
     Row("kriging", lambda f: f.picture and not f.layout.colour and f.voids, 3),
     Row("kriging", _field, 3, _USUALLY),
     Row("sparse_factors", lambda f: f.matrix and not f.layout.smooth, 5),
-    Row("tctv", lambda f: _nuclear(f) and bool(f.layout.smooth) and not _thumbnail(f), 5, _USUALLY, settles=True),
-    Row("tnn", lambda f: _nuclear(f) and (f.holes or not f.picture), 2, _UNLESS_PICTURE, settles=True),
-    Row("halrtc", lambda f: _nuclear(f) and (f.holes or not f.picture), 2, _UNLESS_PICTURE, settles=True),
-    Row("tnn", _nuclear, 2, _AT_BEST, settles=True),
-    Row("halrtc", _nuclear, 2, _AT_BEST, settles=True),
-    Row("tmac", lambda f: f.tensor, 8, _USUALLY),
-    Row("tmac", lambda f: f.tensor, 4, _USUALLY, options=_low_ranks),
-    Row("lratm", lambda f: f.low_rank and not f.layout.smooth, 20),
-    Row("lratm", lambda f: f.low_rank and not f.photograph, 20, _USUALLY),
-    Row("lratm", lambda f: f.low_rank, 20, _AT_BEST),
+    _NUCLEAR._replace(
+        model="tctv",
+        applies=lambda f: _nuclear(f) and bool(f.layout.smooth) and not _thumbnail(f),
+        cost=5,
+        effort=_USUALLY,
+    ),
+    _NUCLEAR._replace(applies=lambda f: _nuclear(f) and f.tensor, turn=0),
+    _NUCLEAR._replace(applies=_nuclear_usually),
+    _NUCLEAR._replace(model="halrtc", applies=_nuclear_usually),
+    _NUCLEAR._replace(effort=_AT_BEST),
+    _NUCLEAR._replace(model="halrtc", effort=_AT_BEST),
+    # Where one of these reaches the level of the noise, it spares all the others.
+    _FACTORS._replace(turn=0),
+    _FACTORS._replace(applies=lambda f: f.picture and len(f.layout.smooth) > 2 and f.low_rank, turn=2),
+    _FACTORS._replace(cost=4, options=_low_ranks),
+    _FACTORS._replace(
+        model="lratm", applies=lambda f: f.low_rank and not f.layout.smooth, cost=20, effort=(FAST, FAST)
+    ),
+    _FACTORS._replace(model="lratm", applies=lambda f: f.low_rank and not f.photograph, cost=20),
+    _FACTORS._replace(model="lratm", applies=lambda f: f.low_rank, cost=20, effort=_AT_BEST),
     # Of these, the first that applies is tried. From the network's estimate, fewer and bolder rounds will do. If
     # another model is far ahead of the smooth ones, patches are not what explains the data.
+    _NONLOCAL._replace(applies=lambda f: _patchy(f) and _plentiful(f), options=_rounds(0.5, Pace(momentum=0.7))),
     _NONLOCAL._replace(applies=_few_gaps, options=_rounds(1, Pace(0.5, 0.13, 0.7, 6, 5, 10, True)), in_trial={}),
     _NONLOCAL._replace(
         applies=lambda f: f.dense and _thumbnail(f),
@@ -231,7 +282,10 @@ NOISE_PROBES = (Member("smooth"), Member("lratm"))
 
 def candidates(facts: Facts) -> dict[Member, Row]:
     """What to try first, in the table's order."""
-    return {member: row for row in TABLE if not row.follows for member in row.members(facts)}
+    found: dict[Member, Row] = {}
+    for row in (row for row in TABLE if not row.follows):
+        found |= {member: row for member in row.members(facts) if member not in found}
+    return found
 
 
 def refinements(facts: Facts, errors: Mapping[Member, float]) -> dict[Member, Row]:

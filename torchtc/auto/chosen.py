@@ -66,7 +66,7 @@ class Blending(Gridded):
         lattice = Lattice.of(data, data.layout.smooth)
         lattice = lattice if lattice.exact and lattice.growth() <= _SPARSEST_GRID else Lattice({}, True)
         working = dtype if self.precision.dtype == torch.float64 else torch.float32
-        solution = self.solve_on_grid(lattice.place(data).to(working), request)
+        solution = self.solve_on_grid(lattice.place(data).to(working).with_periods(), request)
         value, std = (
             t if t is None else reordered(lattice.read(t), order, back=True).to(dtype)
             for t in (solution.value, solution.std)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from torchtc.auto.effort import Effort
 from torchtc.core.gaps import Gaps
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import add, broadcastable, total
-from torchtc.functional.seasons import find_periods
 
 # Beyond this many entries a side, a low-rank model's decompositions cost more than it is likely to give.
 _LONGEST_SIDE = 2048
@@ -20,6 +21,8 @@ _LARGE, _SPARSE = 400_000, 0.15
 _SKEWED = 0.8
 # From this share observed, a first estimate is already close. Below it, a refinement improves for longer.
 _DENSE = 0.25
+# At these lags, a correlation under so many standard errors is chance, if it rests on so many pairs.
+_LAGS, _CHANCE, _LEAST_PAIRS = (1, 2), 3, 50
 
 
 @dataclass
@@ -35,6 +38,7 @@ class Facts:
         share: The share of the entries that is observed.
         skewed: Whether the values have a long upper tail.
         fibres: Whether it is a tensor, such as of stations by days, of which mostly whole fibres are missing.
+        shuffled: Whether it is a table whose rows might have had an order, but show none.
     """
 
     layout: Layout
@@ -47,6 +51,7 @@ class Facts:
     share: float
     skewed: bool
     fibres: bool
+    shuffled: bool
 
     def __post_init__(self) -> None:
         layout, sides = self.layout, sorted(self.layout.shape[mode] for mode in self.layout.long)
@@ -54,6 +59,7 @@ class Facts:
         self.small = self.entries < self.effort.small
         self.dense = self.share >= _DENSE
         self.series, self.matrix = layout.is_series, len(sides) == 2
+        self.shuffled = self.shuffled and not self.periods
         #: A picture, a field, a video or a cube; and one picture in colour.
         self.picture = layout.is_picture
         self.photograph = self.picture and len(layout.smooth) == 2 and bool(layout.colour)
@@ -73,11 +79,7 @@ class Facts:
     def of(data: Observation, kinds: list[Gaps], effort: Effort) -> list[Facts]:
         """The facts of each sample."""
         layout, never = data.layout, data.observed < 0
-        periods: list[tuple[float, ...]] = [()] * len(never)
-        if layout.is_series:
-            dim = layout.smooth[0] + 1
-            rows = (t.movedim(dim, -1).reshape(len(t), -1, t.shape[dim]) for t in (data.values, data.weight))
-            periods = [tuple(own) for own in find_periods(*rows)]
+        periods = [tuple(own) for own in data.periods(layout.smooth[0])] if layout.is_series else [()] * len(never)
         skewed = never
         if not layout.is_picture:
             mean, deviation = (broadcastable(t, data.values) for t in (data.mean(), data.deviation()))
@@ -90,6 +92,21 @@ class Facts:
             data.observed.cpu().double() / math.prod(layout.shape),
             skewed,
             add(gaps.portion * (tensor and bool(gaps.kind.spans)) for gaps in kinds) > 0.5,
+            _shuffled(data) if layout.is_series and layout.modes("V") else never,
         )
         samples = zip(periods, *(column.tolist() for column in columns), strict=True)
         return [Facts(layout, effort, data.sigma is not None, *values) for values in samples]
+
+
+def _shuffled(data: Observation) -> Tensor:
+    """The samples in which no variable goes with its own recent past by more than chance."""
+    (time,), (variables,) = data.layout.smooth, data.layout.modes("V")
+    dims = [dim for dim in range(1, data.values.ndim) if dim != variables + 1]
+    mean = data.values.sum(dims, keepdim=True) / data.weight.sum(dims, keepdim=True).clamp_min(1)
+    centred, shuffled = (data.values - mean) * data.weight, data.observed > 0
+    for lag in _LAGS[: data.layout.shape[time] - 1]:
+        length = data.layout.shape[time] - lag
+        products = centred.narrow(time + 1, 0, length) * centred.narrow(time + 1, lag, length)
+        by_chance = products.sum(dims).square() <= _CHANCE**2 * products.square().sum(dims)
+        shuffled &= (by_chance & (products.count_nonzero(dims) >= _LEAST_PAIRS)).all(1)
+    return shuffled

@@ -15,7 +15,7 @@ from torchtc.auto.uncertainty import expected_errors, untested_errors
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Calibration, Solution, gathered
 from torchtc.core.terms import sample_values
-from torchtc.functional.batch import grouped, readable
+from torchtc.functional.batch import grouped, readable, writable
 from torchtc.models.registry import register
 from torchtc.solvers.loop import Request
 
@@ -71,7 +71,8 @@ class Auto(Blending):
     def solve_on_grid(self, data: Observation, request: Request) -> Solution:
         assert request.settled is not None
         search = Search(EFFORTS[self.effort], self.noise, self.shared, request.progress.part(_CHOOSING))
-        with torch.no_grad():
+        # Inference mode saves a fifth of the cost of a small operation, but torch.func's transforms reject it.
+        with torch.inference_mode() if writable(data.values) else torch.no_grad():
             choices = search.choose(data, request.settled.tolist(), estimated_noise=self.sigma is None)
         plans, options = [choice.plan for choice in choices], self._options_of_choice(data)
         chosen = Chosen(plans, **options).to(data.values.device)

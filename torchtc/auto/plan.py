@@ -8,18 +8,20 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchtc.auto.views import VIEWS, View
+from torchtc.auto.views import VIEWS, Relabelled, View
 from torchtc.core.gaps import Kind
 from torchtc.core.layout import Layout
 from torchtc.models import LRATM, TCTV, TNN, Autoregressive, HaLRTC, Kriging, Model, Nonlocal, Smooth, TMac, Unrolled
 from torchtc.models.factorised.sparse import SparseFactors
 from torchtc.models.smooth.nonlocal_ import NonlocalRounds
+from torchtc.models.statistical.autoregressive import AutoregressiveRounds
 from torchtc.models.statistical.simple import SIMPLE_TOOLS
 
 #: The models that a member can be, by the names under which they are stored.
 MODELS: dict[str, type[Model]] = {
     **{m.name: m for m in (Smooth, Unrolled, Autoregressive, Kriging, SparseFactors, TCTV, TNN, HaLRTC, TMac, LRATM)},
     **SIMPLE_TOOLS,
+    "autoregressive_rounds": AutoregressiveRounds,
     "nonlocal": Nonlocal,
     "nonlocal_rounds": NonlocalRounds,
 }
@@ -51,6 +53,11 @@ class Member(NamedTuple):
         """Its name, and how it sees the data."""
         notes = [view.name(plain) for view in self.views] + ["fixed ranks"] * ("ranks" in dict(self.options))
         return MODELS[self.model].name + (f" ({', '.join(notes)})" if notes else "")
+
+    def across(self, plain: Layout) -> tuple[int, ...]:
+        """The modes along which it looks for a low rank: the one that it reads as a spectrum, or else all long ones."""
+        spectra = (view.letters.find("S") for view in self.views if isinstance(view, Relabelled))
+        return tuple(mode for mode in spectra if mode >= 0) or tuple(m for m in plain.long if m not in plain.colour)
 
     def built(self, noise: str | None, shared: Mapping[str, Any]) -> Model:
         """Its model, with ``noise`` if it takes that, and the user's ``shared`` options unless it is trained."""

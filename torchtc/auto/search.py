@@ -1,28 +1,29 @@
 """Choosing a plan for each sample of a batch.
 
 1. Entries are held out in each sample, or in a crop of a large one. All of these folds are one batch.
-2. Each candidate runs once, on the folds of the samples that it applies to. Where more work on it would be costly, a
-   candidate that is not near the best is dropped.
+2. The candidates take turns. Each runs once, on the folds of the samples that it applies to, unless those before it
+   have shown that it cannot help. Where more work on it would be costly, one that is not near the best is dropped.
 3. The held-out entries set the weights of a blend for each kind of gap.
 4. The candidates that refine start from that blend, and the weights are set again.
 """
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtc.auto.candidates import NOISE_PROBES, Row, candidates, letters_of, refinements
+from torchtc.auto.candidates import NOISE_PROBES, TABLE, Row, candidates, letters_of, refinements
 from torchtc.auto.effort import Effort
 from torchtc.auto.facts import Facts
 from torchtc.auto.folds import MOST_HELD_OUT, Folds, folds_for
 from torchtc.auto.parts import solve_together
 from torchtc.auto.plan import Blend, Member, Plan, Weights
+from torchtc.auto.racing import Race, at_noise_level, damped_error, is_exact
 from torchtc.auto.trial import Trial, trials_of
 from torchtc.core.gaps import kinds_of_gap, split_by_size
 from torchtc.core.holdout import Holdout, without_noise
@@ -41,9 +42,10 @@ _LEAST_OBSERVED = 30
 _UNMATCHED = 0.1
 # In three dimensions a refinement has so much to go by that a dearer start must be this much better to matter.
 _GAIN_IN_VOLUMES = 1.13
-# A run has settled once its squared error changes by under 0.1 dB between two checks, and its fills by under this
-# share of their error. Where a model fits exactly, the error keeps falling, and the residual decides as usual.
-_STILL, _SHORT_STEP = 0.023, 0.25
+# A model is not tried if one much like it ended this far behind the best.
+_AKIN = 1.7
+# Damping the weak components of the best estimate must bring its error down to this share, if a low rank is to help.
+_DAMPED = 0.993
 
 
 class Choice(NamedTuple):
@@ -61,6 +63,14 @@ class _Contest(NamedTuple):
     facts: Facts
     trial: Trial
     rows: dict[Member, Row]
+
+    def leading(self) -> Tensor:
+        """The best estimate so far."""
+        return self.trial.solutions[min(self.trial.solutions, key=self.trial.error)].value
+
+    def waiting(self) -> list[Member]:
+        """The candidates that have not run."""
+        return [member for member in self.rows if member not in self.trial.solutions]
 
     def best_blend(self, members: Iterable[Member]) -> Blend:
         """Where the evidence is thin, a picture falls back on the last stage, and other data on the simple tools."""
@@ -121,42 +131,66 @@ class Search:
         return [choices.get(i, Choice()) for i in range(len(facts))]
 
     def _try(self, holdout: Holdout, contests: list[_Contest]) -> None:
-        """Run the candidates that have not run yet."""
+        """Run the candidates that have not run yet, turn by turn."""
         rows = {member: row for contest in contests for member, row in contest.rows.items()}
         work = 1 + 2 * sum(row.cost for row in rows.values())  # this is called twice
 
         @cache
         def model_of(member: Member) -> Model:
-            options = self.shared | dict(rows[member].in_trial if member.refines else {})
-            return member.built(self.noise, options).to(holdout.weight.device)
+            return member.built(self.noise, self.shared | dict(rows[member].in_trial)).to(holdout.weight.device)
 
-        for member, row in rows.items():
-            users = [c for c in contests if member in c.rows and member not in c.trial.solutions]
-            request = Request(progress=self.progress.part(row.cost / work))
-            if row.settles and users:
-                request = request._replace(stop=self._once_settled(holdout, users))
-            solve_together(member, model_of, [c.trial for c in users], holdout.train, request)
+        for turn in sorted({contest.rows[member].turn for contest in contests for member in contest.waiting()}):
+            for contest in contests:
+                self._screen(contest, turn)
+            # In the table's order, which does not depend on the other samples.
+            due = {(m, TABLE.index(c.rows[m])): None for c in contests for m in c.waiting() if c.rows[m].turn == turn}
+            for member, place in sorted(due, key=lambda pair: pair[1]):
+                row = TABLE[place]
+                if users := [c for c in contests if member in c.waiting() and c.rows[member] is row]:
+                    race = self._race(holdout, users, row) if row.length else None
+                    request = Request(progress=self.progress.part(row.cost / work), stop=race)
+                    solve_together(member, model_of, [c.trial for c in users], holdout.train, request)
+                    for contest, lost in zip(
+                        users, race.lost.split([len(c.trial.rows) for c in users]) if race else (), strict=False
+                    ):
+                        if lost.any():
+                            del contest.rows[member]
 
-    def _once_settled(self, holdout: Holdout, users: list[_Contest]) -> Callable[[int, Any], Tensor]:
-        """A stopping test by the held-out entries. On a picture's crop, a run that is far behind stops too."""
-        owners, checked = [c for c in users for _ in c.trial.rows], []
-        holdout = holdout.take([fold for c in users for fold in c.trial.rows])
-        scattered = holdout.data.mask.new_tensor([not c.facts.wide for c in owners])  # in a wide gap, fills creep
-        racing = [c.trial if c.trial.folds.cropped and c.facts.picture else None for c in owners]
-        leading = [min(map(trial.error, trial.solutions)) if trial else math.inf for trial in racing]
-        hopeless = (self.effort.contending * holdout.weight.new_tensor(leading)) ** 2
+    def _screen(self, contest: _Contest, turn: int) -> None:
+        """Before a turn, drop the candidates for which the best estimate so far leaves no room."""
+        trial, rows, waiting = contest.trial, contest.rows, contest.waiting()
+        due, tried = [m for m in waiting if rows[m].turn == turn], [row for m, row in rows.items() if m not in waiting]
+        if not (self.effort.screens and due and any(row.cost for row in tried)):
+            return
+        leading = contest.leading()
+        errors = {member.model: trial.error(member) for member in sorted(trial.solutions, key=trial.error)[::-1]}
+        # Smooth fills end well above the noise, so only a low-rank model can show that it is reached.
+        at_best = is_exact(trial, leading) or (any(row.low_rank for row in tried) and at_noise_level(trial, leading))
+        dropped = set(waiting if at_best and not self.noise else ())
+        dropped |= {member for member in due if errors.get(rows[member].like, 0) > _AKIN * min(errors.values())}
+        scouted = [
+            member for member in due if rows[member].low_rank and contest.facts.picture and member not in dropped
+        ]
+        gain = cache(partial(damped_error, trial, leading))
+        for member in scouted:
+            rivals = [gain(other.across(trial.layout)) for other in scouted if rows[other] is rows[member]]
+            if gain(member.across(trial.layout)) > min(_DAMPED, *rivals):
+                dropped.add(member)
+        for member in dropped:
+            del rows[member]
 
-        def stop(_: int, estimate: Any) -> Tensor:
-            checked.append((value := estimate(), holdout.error(value, self.noise) ** 2))
-            del checked[:-2]
-            (earlier, before), (value, now) = checked[0], checked[-1]
-            step = holdout.squared_error(value - earlier + holdout.data.values)
-            still = ((before - now).abs() < _STILL * now) & (step < _SHORT_STEP**2 * now)
-            # Even as much progress again would leave it behind, and its fills move less than they are off.
-            behind = (2 * now - before > hopeless) & (before > now) & (step < now)
-            return scattered & (still | behind) & (len(checked) > 1)
-
-        return stop
+    def _race(self, holdout: Holdout, users: list[_Contest], row: Row) -> Race:
+        """The stopping test of a row's member. Only on a picture can it lose, since others blend in weaker ones."""
+        settles, bars = [], []
+        for contest in users:
+            trial, facts, bar = contest.trial, contest.facts, math.inf
+            if self.effort.screens and facts.picture and len(trial.rows) == 1 and not facts.voids:
+                bar = float(holdout.take(trial.rows).error(contest.leading(), self.noise))
+                bar *= 1 if trial.folds.cropped else self.effort.contending
+            bars += [bar] * len(trial.rows)
+            settles += [row.settles and not facts.wide] * len(trial.rows)  # in a wide gap, fills creep
+        folds = holdout.take([fold for contest in users for fold in contest.trial.rows])
+        return Race(folds, self.noise, folds.data.mask.new_tensor(settles), folds.weight.new_tensor(bars), row.length)
 
     def _drop_losers(self, contest: _Contest, least_gain: float) -> None:
         """Keep the simple tools, a member that denoises, and those that come near the best and earn their cost."""
@@ -205,7 +239,7 @@ class Search:
         # Where a run converged with its residual above the tolerance, it was the held-out entries that stopped it.
         for member in (member for member in plan.members if rows[member].settles):
             run, tol = trial.solutions[member], member.built(self.noise, self.shared).tol
-            if (run.converged & (run.residual > tol)).any():
+            if (run.converged & (run.residual > tol)).any() and not is_exact(trial, run.value):
                 plan = replace(plan, iterations={**plan.iterations, member: int(run.iterations.max())})
         names = [f"{w:.2f} " * (len(shares) > 1) + m.label(trial.data.layout) for m, w in shares.items() if w >= 0.005]
         value = trial.blended(weights)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -121,7 +120,6 @@ def solve_through(views: Sequence[View], model: Model, data: Observation, reques
     """Run a model through some views. Also mark what it could not fill, such as a slice with nothing observed."""
     seen = [data]
     for view in views:
-        request = request.seen_through(partial(view.undo, data=seen[-1]))
         seen.append(view.apply(seen[-1]))
     solution, bridged = model.solve_observation(seen[-1], request), model.bridged(seen[-1])
     value, lost = solution.value, in_missing_slices(seen[-1], [m for m in seen[-1].layout.long if m not in bridged])

@@ -24,6 +24,7 @@ from torchtc.functional.batch import (
     total,
     working_dtype,
 )
+from torchtc.functional.seasons import find_periods
 from torchtc.functional.unfolding import reordered
 
 # About so many entries are enough to tell what an axis is.
@@ -45,6 +46,7 @@ class Observation(NamedTuple):
         wanted: True where a gap is to be filled, if some are not.
         sigma: The noise level of each sample in the units of ``values``, if a model has one.
         error: The error of a first estimate in those units, if a model has measured one.
+        period, longer_period: Those of each series, or 0, if they have been looked for.
     """
 
     values: Tensor
@@ -60,6 +62,8 @@ class Observation(NamedTuple):
     wanted: Tensor | None = None
     confidence: Tensor | None = None
     domain: Any = None
+    period: Tensor | None = None
+    longer_period: Tensor | None = None
 
     @staticmethod
     def of(x: Tensor, mask: Tensor | None = None, layout: Layout | None = None) -> Observation:
@@ -105,6 +109,20 @@ class Observation(NamedTuple):
         centred = (self.values - broadcastable(mean, self.values)).mul_(self.weight)
         deviation = root(total(squares(centred)) / self.observed.clamp_min(1)) + 1e-3 * mean.abs()
         return torch.where(deviation > 0, deviation, 1)
+
+    def periods(self, mode: int) -> list[list[float]]:
+        """Each sample's periods along its time, which is ``mode``."""
+        if self.period is not None and self.longer_period is not None:
+            return [list(filter(None, pair)) for pair in torch.stack([self.period, self.longer_period], 1).tolist()]
+        rows = (t.movedim(mode + 1, -1).reshape(len(t), -1, t.shape[mode + 1]) for t in (self.values, self.weight))
+        return find_periods(*rows)
+
+    def with_periods(self) -> Observation:
+        """The same data. If it is a series, it keeps its periods, so that several models need not each find them."""
+        if not self.layout.is_series:
+            return self
+        found = self.weight.new_tensor([[*own, 0, 0][:2] for own in self.periods(self.layout.smooth[0])])
+        return self._replace(period=found[:, 0], longer_period=found[:, 1])
 
     def filled(self) -> Tensor:
         """The observed values, with the mean of its colour channel in each gap."""

@@ -15,8 +15,8 @@ _LONGEST_WHOLE = 64
 
 def ridge_inverse(gram: Tensor, ridge: Scalar) -> Tensor:
     """``(gram + ridge·I)⁻¹``, with a little more ridge where rounding needs it."""
-    diagonal = ridge + 4 * torch.finfo(gram.dtype).eps * gram.diagonal(dim1=-2, dim2=-1)
-    system = gram + diagonal.diag_embed()
+    system = gram.clone()
+    system.diagonal(dim1=-2, dim2=-1).mul_(1 + 4 * torch.finfo(gram.dtype).eps).add_(ridge)
     return portable(_inverse, system)
 
 
@@ -41,7 +41,9 @@ def inverse_factor(gram: Tensor, scale: Tensor) -> Tensor:
 
 def orthonormalised(columns: Tensor) -> Tensor:
     """Gram-Schmidt for columns of length about 1, by Cholesky. Dependent columns come out short instead of NaN."""
-    gram = columns.mT @ columns
+    gram = torch.bmm(columns.mT, columns)
+    if columns.shape[2] == 1:
+        return columns * gram.mul(1 + 1e-5).add(1e-6).rsqrt()
     ridge = 1e-5 * gram.diagonal(dim1=-2, dim2=-1) + 1e-6
     return cholesky_whitened(gram + ridge.diag_embed(), columns.mT).mT
 
@@ -57,11 +59,17 @@ def new_directions(residual: Tensor, basis: Tensor, count: int, seed: int) -> Te
     scale = diagonal.mean(-2, keepdim=True) + 1e-14
     # Just enough of a shift that no eigenvalue of mere noise dominates by being negative.
     shift = min(1.0, 2 * (rows / columns) ** 0.5) - diagonal / scale
-    gram = residual @ residual.mT if rows <= columns else None
     dual = basis @ ridge_inverse(basis.mT @ basis, 1e-6)
+
+    def projected(image: Tensor) -> Tensor:
+        return torch.baddbmm(image, dual, basis.mT @ image, alpha=-1)
+
+    # With few rows, a step is one small matrix.
+    step = projected(residual @ residual.mT / scale + shift[..., 0].diag_embed()) if rows <= columns else None
     vectors = draw((rows, count), residual, seed, normal=True).expand(len(residual), -1, -1) / rows**0.5
     for _ in range(_POWER_STEPS):
-        image = residual @ (residual.mT @ vectors) if gram is None else gram @ vectors
-        vectors = image / scale + shift * vectors
-        vectors = orthonormalised(vectors - dual @ (basis.mT @ vectors))
+        if step is None:
+            vectors = orthonormalised(projected(residual @ (residual.mT @ vectors) / scale + shift * vectors))
+        else:
+            vectors = orthonormalised(torch.bmm(step, vectors))
     return vectors

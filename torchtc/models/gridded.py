@@ -36,7 +36,7 @@ class Gridded(Model):
             return self.solve_on_grid(data, request)
         lattice = Lattice.of(data, [mode for mode in self.bridged(data) if mode in data.layout.smooth])
         start = None if request.start is None else lattice.interpolated(request.start)
-        solution = self.solve_on_grid(lattice.place(data), request._replace(start=start).seen_through(lattice.read))
+        solution = self.solve_on_grid(lattice.place(data), request._replace(start=start))
         return replace(solution, value=lattice.read(solution.value))
 
     def _layout(self, x: Tensor) -> Layout:

@@ -131,12 +131,8 @@ def rearranged(
     moved = data.permuted(order)
     seen = moved if layout is None else moved.reshaped(layout)
     start = None if request.start is None else reordered(request.start, order).view_as(seen.values)
-
-    def undo(value: Tensor) -> Tensor:
-        return reordered(value.reshape(moved.values.shape), order, back=True)
-
-    solution = solve(seen, request._replace(start=start).seen_through(undo))
-    return replace(solution, value=undo(solution.value))
+    solution = solve(seen, request._replace(start=start))
+    return replace(solution, value=reordered(solution.value.reshape(moved.values.shape), order, back=True))
 
 
 def left_missing(solution: Solution, x: Tensor, unfilled: Tensor | None) -> Solution:

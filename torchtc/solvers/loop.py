@@ -27,8 +27,8 @@ class Request(NamedTuple):
         progress: The part of the job's progress bar that this call fills.
         settled: Samples whose answer the caller knows already; they count as converged from the start.
         strictness: What the tolerance is divided by, for each sample.
-        stop: A further stopping test. It gets the number of iterations so far and a function that gives the estimate,
-            and marks the samples that are done.
+        stop: A further stopping test. It gets the number of iterations so far and the loop's output, and marks the
+            samples that are done.
     """
 
     start: Tensor | None = None
@@ -36,17 +36,11 @@ class Request(NamedTuple):
     progress: Progress = Progress()
     settled: Tensor | None = None
     strictness: Scalar = 1.0
-    stop: Callable[[int, Callable[[], Tensor]], Tensor] | None = None
+    stop: Callable[[int, Any], Tensor] | None = None
 
     def part(self, share: float) -> Request:
         """The request for a step that is ``share`` of the work."""
         return self._replace(progress=self.progress.part(share))
-
-    def seen_through(self, undo: Callable[[Tensor], Tensor]) -> Request:
-        """The request for the same data in another form. ``undo`` brings an estimate back from that."""
-        if (stop := self.stop) is None:
-            return self
-        return self._replace(stop=lambda iterations, estimate: stop(iterations, lambda: undo(estimate())))
 
     def take(self, rows: Sequence[int]) -> Request:
         """The request for some of the samples."""
@@ -138,7 +132,7 @@ class Loop(NamedTuple):
         )
         converged = run.converged | (residual * self.request.strictness <= self.tol)
         if check and self.request.stop is not None:
-            converged = converged | self.request.stop(k + 1, lambda: self.output(state)[0])
+            converged = converged | self.request.stop(k + 1, self.output(state))
         if last:
             return run._replace(output=self._kept(run), converged=converged, finished=True)
         return self._retire(run, converged) if check else run

@@ -26,7 +26,7 @@ from torchtc.functional.differences import padded
 from torchtc.functional.linear import Map, descend, start_descent
 from torchtc.functional.multilevel import Levels
 from torchtc.functional.runs import interpolate
-from torchtc.functional.seasons import find_periods, seasons, straight_trend
+from torchtc.functional.seasons import seasons, straight_trend
 from torchtc.models.base import LEARNING, NOISE
 from torchtc.models.gridded import Gridded
 from torchtc.models.registry import register
@@ -74,27 +74,28 @@ class Autoregression(Solver):
     fixed_point = False
     check_every = 3
 
-    def __init__(self, lags: Sequence[int] | None, **options: Any):
+    def __init__(self, lags: Sequence[int] | None, rounds: int = _ROUNDS, chains: int = _MOST_CHAINS, **options: Any):
         super().__init__(**options)
-        self.lags = lags
+        self.lags, self.rounds, self.chains = lags, rounds, chains
 
     def _rounds(self, data: Observation) -> int:
-        return min(_ROUNDS // (1 + (data.values[0].numel() >= _LARGE)), self.max_iter // (2 * _STEPS))
+        return min(self.rounds, _ROUNDS // (1 + (data.values[0].numel() >= _LARGE)), self.max_iter // (2 * _STEPS))
 
     def first_estimate(self, data: Observation) -> Tensor:
         return torch.full_like(data.values, math.nan)
 
     def init(self, data: Observation, start: Tensor) -> State:
         length, ordered = data.layout.shape[1], bool(data.layout.smooth) and self.lags != ()
-        periods = find_periods(data.values, data.weight) if ordered else [[] for _ in range(len(start))]
+        periods = data.periods(1) if ordered else [[] for _ in range(len(start))]
         lead, each = self._lags(periods, length) if ordered else (0, [[] for _ in periods])
         lags = Lags.of(lead, each, start)
-        seen = padded(data.weight[:, None], 3, lags.lead, 0)
+        # The lead-in has a prior of its own, so it needs no coarse levels.
+        seen = 1 - padded(1 - data.weight[:, None], 3, lags.lead, 0)
         shared = Levels.of(seen.amax(2, keepdim=True), [3] if ordered else [])
         levels = (shared, Levels.of(seen, shared.dims).without(shared))
         with torch.no_grad():
             mean = _mean(data.values, data.weight, periods, ordered)[:, None]
-            chains = min(_MOST_CHAINS, max(1, _DRAWN_ENTRIES // data.values[0].numel())) if self._rounds(data) else 1
+            chains = min(self.chains, max(1, _DRAWN_ENTRIES // data.values[0].numel())) if self._rounds(data) else 1
             x = _first_fill(data.values, data.mask, mean, lags).expand(-1, chains, -1, -1)
             trust = torch.ones_like(data.weight[:, None, :1])
             dynamics = fit(x, _shares(data), lags)
@@ -297,10 +298,20 @@ class Autoregressive(Gridded):
         flat = (math.prod(shape[mode] for mode in variables), math.prod(shape[mode] for mode in rows))
         if flat[0] > MOST_VARIABLES:
             raise ValueError(f"autoregressive takes up to {MOST_VARIABLES} variables, not {flat[0]}. Use auto.")
-        return rearranged(self._on_table, data, request, order, Layout("VT" if data.layout.smooth else "VX", flat))
+        return rearranged(
+            partial(self._on_table, data), data, request, order, Layout("VT" if data.layout.smooth else "VX", flat)
+        )
 
-    def _on_table(self, data: Observation, request: Request) -> Solution:
-        table = standardised(data)
+    def _on_table(self, given: Observation, data: Observation, request: Request) -> Solution:
+        table = standardised(data)._replace(period=given.period, longer_period=given.longer_period)
         start = None if request.start is None else table.from_user(request.start)
-        solution = self.solver.solve_observation(table, request._replace(start=start).seen_through(table.to_user))
+        solution = self.solver.solve_observation(table, request._replace(start=start))
         return replace(solution, value=table.to_user(solution.value))
+
+
+class AutoregressiveRounds(Autoregressive):
+    """``autoregressive`` with at most so many ``rounds`` of EM and ``chains`` of draws, as ``auto`` chooses them."""
+
+    def __init__(self, *, rounds: int, chains: int = _MOST_CHAINS, **options: Any):
+        super().__init__(**options)
+        self.solver = Autoregression(None, rounds, chains, **self.loop)

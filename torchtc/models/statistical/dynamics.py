@@ -116,7 +116,7 @@ def fit(x: Tensor, weight: Tensor, lags: Lags) -> Dynamics:
 
     def table(series: Tensor) -> Tensor:
         """``(B, variables, rows)``, in order of time, scaled so that products are weighted means."""
-        return (series[..., ::stride] * root).permute(0, 2, 3, 1).flatten(2)
+        return (series[..., ::stride] * root).permute(0, 2, 3, 1).flatten(2).contiguous()
 
     present = table(x[..., lags.lead :])
     basis = _eigenvectors(present @ present.mT)[:, None]
@@ -127,7 +127,7 @@ def fit(x: Tensor, weight: Tensor, lags: Lags) -> Dynamics:
     if lags.terms:
         latest, *earlier = map(table, lags.shifted(z, lags.lead, length))
         # Differences from the latest row are far less collinear than the rows themselves.
-        regressors = torch.stack([latest, *[row - latest for row in earlier]], 1)
+        regressors = torch.stack([latest, *[row - latest for row in earlier]], 2).transpose(1, 2)
         own, target = _own_terms(regressors, target - latest, rows)
         count = min(len(lags.terms), min(_MOST_TERMS, weight.shape[-1] // _ROWS_A_TERM) // width) if width > 1 else 0
         cross, target = _cross_terms(regressors[:, :count], target)

@@ -10,7 +10,7 @@ from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import add, broadcastable, inner, total
 from torchtc.functional.runs import interpolate, spline_bends
-from torchtc.functional.seasons import find_periods, seasons
+from torchtc.functional.seasons import seasons
 from torchtc.models.base import LEARNING, NOISE, Model
 from torchtc.models.statistical.autoregressive import time_and_variables
 from torchtc.solvers.loop import Request
@@ -107,7 +107,7 @@ class Seasonal(_Tool):
         dim, mean = _time(data.layout), _column_means(data)
         rest, weight = (t.movedim(dim, -1) for t in (data.values - mean, data.weight))
         x, weight = (t.reshape(len(t), -1, t.shape[-1]) for t in (rest, weight))
-        season = seasons(x.detach(), weight, find_periods(x, weight))
+        season = seasons(x.detach(), weight, data.periods(dim - 1))
         level = ((x - season) * weight).sum(2, keepdim=True) / weight.sum(2, keepdim=True).clamp_min(1)
         return mean + (season + level).view(rest.shape).movedim(-1, dim)
 
