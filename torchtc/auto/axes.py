@@ -7,7 +7,7 @@ from torchtc.core.layout import UNLABELLED, Layout
 from torchtc.core.noise import roughness
 from torchtc.core.observation import Observation
 from torchtc.core.variables import standardised, variable_modes
-from torchtc.functional.batch import grouped
+from torchtc.functional.batch import anywhere, grouped
 
 # An axis is smooth if neighbours differ by less than this share of what distant entries do.
 _SMOOTH = 0.7
@@ -82,9 +82,10 @@ def _variogram(data: Observation, mode: int, lags: list[int], enough: float) -> 
 
 
 def in_missing_slices(data: Observation, modes: list[int]) -> Tensor:
-    """The entries that lie in a slice, along one of ``modes``, with nothing observed."""
-    lost = torch.zeros_like(data.mask)
+    """The entries that lie in a slice, along one of ``modes``, with nothing observed. The result broadcasts."""
+    lost = data.mask.new_zeros([len(data.mask), *[1] * len(data.layout.shape)])
     for mode in modes:
         others = [dim for dim in range(1, data.mask.ndim) if dim != mode + 1]
-        lost |= ~(data.mask.any(others, keepdim=True) if others else data.mask)
+        if not (seen := anywhere(data.mask, others)).all():
+            lost = lost | ~seen
     return lost

@@ -209,6 +209,7 @@ def _smooth_first(f: Facts) -> bool:
 
 _USUALLY, _UNLESS_PICTURE, _AT_BEST = (BALANCED, BALANCED), (BALANCED, FAST), (BEST, BEST)
 
+_NETWORK = Row("unrolled", _like_a_photograph, 0.5, options=lambda f: {"weights": "photos"})
 _SMOOTH_ACROSS = Row("smooth", _maybe_cube, 2, _UNLESS_PICTURE, turn=3, low_rank=True)
 _SERIES = Row(
     "autoregressive_rounds", _maybe_series, 6, _UNLESS_PICTURE, _as_series, _rounds_of_em, in_trial={"chains": 2}
@@ -229,7 +230,8 @@ TABLE = [
     Row("seasonal", lambda f: bool(f.periods), 0, turn=0),
     Row("means", lambda f: f.small or not f.photograph, 0, turn=0),
     Row("column_means", lambda f: len(f.layout.long) > 1 and not f.picture, 0, turn=0),
-    Row("unrolled", _like_a_photograph, 0.5, _USUALLY, options=lambda f: {"weights": "photos"}),
+    _NETWORK._replace(applies=lambda f: _like_a_photograph(f) and not _few_gaps(f)),
+    _NETWORK._replace(effort=_AT_BEST),
     _SMOOTH_ACROSS._replace(readings=_each_as_spectrum, options=_loose_on_cubes),
     _SMOOTH_ACROSS._replace(applies=_maybe_table, readings=_unordered),
     Row("smooth", lambda f: f.series and f.small and _smooth_first(f), 2, _USUALLY, _folded),

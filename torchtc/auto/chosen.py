@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torchtc import checks
 from torchtc.auto.parts import Part, solve_together
-from torchtc.auto.plan import Member, Plan
+from torchtc.auto.plan import Member, Plan, alike
 from torchtc.core.gaps import places_of
 from torchtc.core.lattice import Lattice
 from torchtc.core.layout import Spacing, parse_spacing
@@ -128,7 +128,8 @@ class Chosen(Blending):
             data = data._replace(sigma=data.sigma * data.sigma.new_tensor([plan.noise_factor for plan in self.plans]))
         for i, plan in enumerate(self.plans):
             rows = range(i * count, (i + 1) * count)
-            places = list(places_of(plan.kinds[:-1], data.take(rows))) if len(plan.kinds) > 1 else []
+            uniform = all(map(alike, (plan.weights, plan.start, plan.cleaning)))
+            places = [] if uniform else list(places_of(plan.kinds[:-1], data.take(rows)))
             parts.append(Part(plan, rows, data.layout, places))
         for member in self.specifications:
             users, share = [part for part in parts if member in part.plan.members], 1 / len(self.members)
@@ -150,10 +151,10 @@ class Chosen(Blending):
 
 def floor_of(data: Observation) -> Tensor:
     """0 for a sample, or a variable with enough readings, that has no negative value; otherwise −inf."""
-    negative = data.values.detach() < 0
-    floor = torch.where(broadcastable(flat(negative).any(1), negative), -math.inf, 0).to(data.values.dtype)
+    values = data.values.detach()
+    floor = torch.where(broadcastable(flat(values).amin(1), values) < 0, -math.inf, 0).to(values.dtype)
     for mode in data.layout.modes("V"):
-        dims = [dim for dim in range(1, negative.ndim) if dim != mode + 1]
-        if dims:
-            floor = floor.where(negative.any(dims, keepdim=True) | (data.weight.sum(dims, keepdim=True) < _READINGS), 0)
+        if dims := [dim for dim in range(1, values.ndim) if dim != mode + 1]:
+            negative = values.amin(dims, keepdim=True) < 0
+            floor = floor.where(negative | (data.weight.sum(dims, keepdim=True) < _READINGS), 0)
     return floor

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torchtc.auto.plan import Blend, Member, Plan
+from torchtc.auto.plan import Blend, Member, Plan, alike
 from torchtc.auto.views import solve_through
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution, taken
-from torchtc.functional.batch import add
+from torchtc.functional.batch import add, anywhere
 from torchtc.models import Model
 from torchtc.solvers.loop import Request
 
@@ -28,6 +28,7 @@ class Part:
 
     def blended(self, blend: Blend) -> Tensor:
         """The weighted sum of the members' results. The last kind of gap takes all that is of no other."""
+        blend = blend[:1] if alike(blend) else blend
         *larger, value = (add(self._weighted(member, w) for member, w in weights.items()) for weights in blend)
         for of_kind, where in reversed(list(zip(larger, self.places, strict=False))):
             value = torch.where(where, of_kind, value)
@@ -57,7 +58,7 @@ def solve_together(
         last = data.weight.new_tensor(limits)
         request = request._replace(stop=lambda iteration, _: iteration >= last)
     solution, unfilled = solve_through(member.views, model_of(member), data, request)
-    lacking, first = unfilled.flatten(1).any(1).tolist(), 0
+    lacking, first = anywhere(unfilled).tolist(), 0
     for part in users:
         result, span = taken(solution, range(first, first + len(part.rows))), slice(first, first + len(part.rows))
         if any(lacking[span]) and member != (fallback := part.plan.fallback):

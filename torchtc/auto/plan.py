@@ -72,6 +72,11 @@ Weights = Mapping[Member, tuple[float, ...]]
 Blend = tuple[Weights, ...]
 
 
+def alike(blend: Blend) -> bool:
+    """Whether all kinds of gap have the same weights, so that it does not matter where they lie."""
+    return all(weights == blend[0] for weights in blend)
+
+
 #: What fills a sample on which nothing can be tested.
 UNTESTED = Member("smooth")
 

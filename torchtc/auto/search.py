@@ -9,7 +9,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ from torchtc.auto.parts import solve_together
 from torchtc.auto.plan import Blend, Member, Plan, Weights
 from torchtc.auto.racing import Race, at_noise_level, damped_error, is_exact
 from torchtc.auto.trial import Trial, trials_of
-from torchtc.core.gaps import kinds_of_gap, split_by_size
+from torchtc.core.gaps import kinds_by_size
 from torchtc.core.holdout import Holdout, without_noise
 from torchtc.core.layout import Layout
 from torchtc.core.noise import typical_step
@@ -96,12 +96,16 @@ class Search:
         if data.sigma is not None and estimated_noise and not data.layout.is_picture and len(data.layout.long) > 1:
             factors = (self._noise_bound(data) / data.sigma).nan_to_num(1).clamp_max(1).tolist()
             data = data._replace(sigma=data.sigma * data.sigma.new_tensor(factors))
-        for sample, factor, choice in zip(samples, factors, self._choices(data, cropping=True), strict=True):
-            choices[sample] = choice._replace(plan=replace(choice.plan, noise_factor=factor))
+        colour = data.layout.colour if data.layout.is_picture and data.wanted is None else ()
+        for whole_pixels, rows in grouped(data.alike_along(colour).tolist()).items():
+            found = self._choices(data.take(rows), colour if whole_pixels else (), cropping=True)
+            for row, choice in zip(rows, found, strict=True):
+                choices[samples[row]] = choice._replace(plan=replace(choice.plan, noise_factor=factors[row]))
         return choices
 
-    def _choices(self, data: Observation, *, cropping: bool) -> list[Choice]:
-        kinds = split_by_size(data, kinds_of_gap(data))
+    def _choices(self, data: Observation, alike: Sequence[int], *, cropping: bool) -> list[Choice]:
+        """Those for samples whose gaps are ``alike`` along some modes."""
+        kinds = kinds_by_size(data, alike)
         choices: dict[int, Choice] = {}
         facts = Facts.of(data, kinds, self.effort)
         rows = [candidates(sample) for sample in facts]
@@ -125,7 +129,7 @@ class Search:
             self._try(holdout, list(contests.values()))
             choices |= {i: self._decided(contest) for i, contest in contests.items()}
         if again := [i for i, sample in enumerate(folds) if i not in choices and sample.cropped]:
-            choices |= zip(again, self._choices(data.take(again), cropping=False), strict=True)
+            choices |= zip(again, self._choices(data.take(again), alike, cropping=False), strict=True)
         if len(choices) < len(facts):
             _warn("No observed entries can imitate these gaps, so the method is untested and its error unknown.")
         return [choices.get(i, Choice()) for i in range(len(facts))]
@@ -251,7 +255,7 @@ class Search:
     def _noise_bound(self, data: Observation) -> Tensor:
         """Differences overestimate the noise of data that is not smooth; a fit's held-out error bounds it better."""
         data = data._replace(sigma=None)
-        holdout = Holdout.of(data, split_by_size(data, kinds_of_gap(data)), MOST_HELD_OUT)
+        holdout = Holdout.of(data, kinds_by_size(data), MOST_HELD_OUT)
         fits = (m.built(self.noise, self.shared).solve_observation(holdout.train, Request()) for m in NOISE_PROBES)
         squared = torch.stack([data.deviation() ** 2, *(holdout.squared_error(fit.value) for fit in fits)])
         return (squared.where(squared > 0, math.inf).amin(0) / (2 if self.noise == "laplace" else 1) + 1e-12).sqrt()

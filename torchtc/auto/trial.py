@@ -16,7 +16,7 @@ from torchtc.auto.plan import Blend, Member, Plan
 from torchtc.core.gaps import Gaps
 from torchtc.core.holdout import Holdout
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import grouped, picked, total
+from torchtc.functional.batch import grouped, picked, total, without_repeats
 from torchtc.functional.devices import on_host
 from torchtc.functional.runs import positions_along, remoteness, widened
 
@@ -94,8 +94,8 @@ def _test(data: Observation, gaps: Gaps, folds: Holdout, missing: Tensor, held: 
     weight = ((wanted + 0.01) / len(real) / (torch.bincount(bins) / len(mock))).clamp_max(5)[bins].to(weight.dtype)
     unmatched = float((beyond > _DEEPER).float().mean()) if gaps.kind.along else 0.0
     if gaps.kind.along and folds.data.layout.shape != layout.shape:  # there may be deeper ones outside the crop
-        too_deep = gaps.missing & ~widened(data.mask, along, int(_DEEPER * mock.max()))
-        unmatched = max(unmatched, float(total(too_deep & data.gaps) / total(gaps.missing & data.gaps)))
+        real, seen = without_repeats(gaps.missing), without_repeats(gaps.seen)
+        unmatched = max(unmatched, float(total(real & ~widened(seen, along, int(_DEEPER * mock.max()))) / total(real)))
     return test._replace(weight=weight / weight.mean(), unmatched=unmatched, growth=float(beyond.mean()))
 
 

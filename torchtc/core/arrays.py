@@ -48,7 +48,7 @@ def cast(value: Tensor, dtype: torch.dtype) -> Tensor:
         return value.clamp(torch.finfo(dtype).min, torch.finfo(dtype).max).to(dtype)
     # The largest 64-bit integers round upwards as floats, and would wrap around.
     high = torch.iinfo(dtype).max
-    return value.round().clamp(float(torch.iinfo(dtype).min), float(high - (high >> 52))).to(dtype)
+    return value.round().clamp_(float(torch.iinfo(dtype).min), float(high - (high >> 52))).to(dtype)
 
 
 def in_dtype(values: Any, dtype: np.dtype[Any]) -> Any:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import broadcastable, grouped, picked, total
+from torchtc.functional.batch import anywhere, broadcastable, grouped, picked, total
 from torchtc.functional.runs import bracket, widened
 
 # Below this correlation between neighbours, gaps count as scattered; above the second, as spanning the mode.
@@ -83,11 +83,11 @@ def kinds_of_gap(data: Observation) -> list[Gaps]:
     left = count
     for modes in (modes for number in range(len(long) - 1, 0, -1) for modes in combinations(long, number)):
         dims, length = tuple([mode + 1 for mode in modes]), math.prod([shape[mode] for mode in modes])
-        if length < _SHORTEST or (seen := _any(data.mask, dims)).all():
+        if length < _SHORTEST or (seen := anywhere(data.mask, dims)).all():
             continue
-        missing = ~seen & _any(rest, dims)
+        missing = ~seen & anywhere(rest, dims)
         entries, units = total(rest & missing), total(missing)
-        chance = (left / (left + data.observed)) ** length * (units + total(seen))
+        chance = (left / (left + total(data.mask))) ** length * (units + total(seen))
         real = (units > _BEYOND_CHANCE * chance) & (entries >= _LEAST_PORTION * count) & (total(seen) >= _LEAST_SEEN)
         if real.any():
             missing = missing & broadcastable(real, missing)
@@ -123,20 +123,29 @@ def split_by_size(data: Observation, kinds: list[Gaps]) -> list[Gaps]:
     return found
 
 
+def kinds_by_size(data: Observation, alike: Sequence[int] = ()) -> list[Gaps]:
+    """The kinds of gap, split by size. If the gaps are ``alike`` along some modes, only one slice is looked at."""
+    index = tuple(slice(1 if dim - 1 in alike else None) for dim in range(data.mask.ndim))
+    mask, wanted = (t if t is None else t[index].contiguous() for t in (data.mask, data.wanted))
+    one = data.mapped(lambda t: t[index] if t.ndim > 1 else t)._replace(mask=mask, wanted=wanted)
+    kinds = split_by_size(one, kinds_of_gap(one))
+    for i, gaps in enumerate(kinds):
+        if not gaps.kind.spans:
+            gaps.lengths[:, list(alike)] = gaps.lengths.new_tensor([data.layout.shape[mode] for mode in alike])
+            kinds[i] = gaps._replace(missing=gaps.missing.expand_as(data.mask), seen=gaps.seen.expand_as(data.mask))
+    return kinds
+
+
 def places_of(kinds: Sequence[Kind], data: Observation) -> Iterator[Tensor]:
     """Where the gaps of each kind lie in any batch. A gap belongs to the first kind that it fits."""
     rest = data.gaps
     for spans, classes in groupby(kinds, lambda kind: kind.spans):
-        seen = _any(data.mask, spans)
-        missing = ~seen & _any(rest, spans)
+        seen = anywhere(data.mask, spans)
+        missing = ~seen & anywhere(rest, spans)
         for kind in classes:
             places = _long_gaps(kind, missing, seen)[0] if kind.along else missing
             missing, rest = missing & ~places, rest & ~places
             yield places
-
-
-def _any(marked: Tensor, dims: tuple[int, ...]) -> Tensor:
-    return marked.view(torch.uint8).amax(dims, keepdim=True).bool() if dims else marked  # faster than any()
 
 
 def _classes(kind: Kind, missing: Tensor) -> list[Kind]:

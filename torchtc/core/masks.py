@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtc.core.arrays import as_tensor
-from torchtc.functional.batch import readable
+from torchtc.functional.batch import anywhere, readable
 
 
 def observed_entries(x: Any, mask: Any, letters: str, *, whole: bool = True) -> Tensor:
@@ -17,12 +17,21 @@ def observed_entries(x: Any, mask: Any, letters: str, *, whole: bool = True) -> 
 
     If ``x`` is the ``whole`` of the data and not a block of it, a mask that marks exactly the other entries is refused.
     """
+    if isinstance(x, Tensor) and not (x.is_floating_point() or x.is_complex()) and mask is not None:
+        return fitted(mask, x, letters).expand_as(x)
     present = x == x if isinstance(x, Tensor) else as_tensor(np.ma.filled(x == x, False))
     if mask is None:
         return present
     given = fitted(mask, present, letters)
     observed = present & given
-    if whole and readable(present) and not observed.any() and present.any() and given.any() and (present | given).all():
+    if (
+        whole
+        and readable(present)
+        and not anywhere(observed.reshape(1, -1))
+        and present.any()
+        and given.any()
+        and (present | given).all()
+    ):
         raise ValueError(
             "The mask marks exactly the NaN or masked entries as observed, so it is inverted. "
             "True means observed: pass ~mask, or no mask."

@@ -64,10 +64,11 @@ def roughness(data: Observation, mode: int, lag: int = 1) -> tuple[Tensor, Tenso
 
 def squared_steps(data: Observation, modes: Sequence[int], noise: str | None) -> dict[int, Tensor]:
     """The mean squared difference of neighbours along each mode, without the noise."""
-    pairs = {mode: roughness(data.excerpt(mode), mode) for mode in modes}
+    excerpts = {mode: data.excerpt(mode) for mode in modes}
+    pairs = {mode: roughness(excerpt, mode) for mode, excerpt in excerpts.items()}
     if not pairs:
         return {}
-    variance, of_noise = data.deviation() ** 2, 2 * deviation_of(data, noise) ** 2
+    variance, of_noise = excerpts[modes[-1]].deviation() ** 2, 2 * deviation_of(data, noise) ** 2
     # A mode with few observed pairs takes after the others.
     overall = (add(s for s, _ in pairs.values()) + variance) / (add(n for _, n in pairs.values()) + 1)
     raw = {mode: (squares + 10 * overall) / (count + 10) for mode, (squares, count) in pairs.items()}

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +12,8 @@ from torchtc.core.layout import Layout
 from torchtc.core.masks import aligned, observed_entries
 from torchtc.functional.batch import (
     Scalar,
+    add,
+    anywhere,
     broadcastable,
     draw,
     flat,
@@ -29,6 +30,8 @@ from torchtc.functional.unfolding import reordered
 
 # About so many entries are enough to tell what an axis is.
 _EXCERPT = 2**21
+# About so many fit in the cache.
+_SLAB = 2**18
 
 
 class Observation(NamedTuple):
@@ -72,13 +75,20 @@ class Observation(NamedTuple):
         layout = Layout.plain(x.shape[1:]) if layout is None else layout
         # Integers wider than 16 bits do not fit float32.
         wide = not (x.is_floating_point() or x.is_complex()) and x.dtype.itemsize > 2 and not x.is_mps
-        values = x.to(torch.float64 if wide else working_dtype(x.dtype))
+        dtype = torch.float64 if wide else working_dtype(x.dtype)
         observed = observed_entries(x, mask, "B" + layout.letters).contiguous()
-        values = torch.where(observed, values, 0).contiguous()
+        if x.is_floating_point() or x.is_complex():
+            values = torch.where(observed, x.to(dtype), 0).contiguous()
+        else:
+            values = x.to(dtype, memory_format=torch.contiguous_format)
+        weight = observed.view(torch.uint8).to(values.real.dtype) if readable(x) else observed.to(values.real.dtype)
+        if not (x.is_floating_point() or x.is_complex()):
+            values = values.mul_(weight)
         if readable(x):
-            refuse(~flat(observed).any(1), "has no observed entries. Check the mask: True means observed")
-            refuse(flat(values).isinf().any(1), "has inf among its observed values. Mask it, or replace it by NaN")
-        return Observation(values, observed, observed.to(values.real.dtype), layout)
+            refuse(~anywhere(observed), "has no observed entries. Check the mask: True means observed")
+            if not total(values.detach()).isfinite().all():
+                refuse(anywhere(values.isinf()), "has inf among its observed values. Mask it, or replace it by NaN")
+        return Observation(values, observed, weight, layout)
 
     @property
     def observed(self) -> Tensor:
@@ -90,6 +100,16 @@ class Observation(NamedTuple):
         """The missing entries that are to be filled."""
         return ~self.mask if self.wanted is None else self.wanted & ~self.mask
 
+    def alike_along(self, modes: Sequence[int]) -> Tensor:
+        """The samples whose gaps are the same all along ``modes``, as when whole pixels are missing."""
+        alike = self.mask.new_ones(len(self.mask))
+        for mode in modes:
+            first, *others = self.mask.unbind(mode + 1)
+            for other in others:
+                if alike.any():
+                    alike &= ~anywhere(first ^ other)
+        return alike
+
     def mean(self) -> Tensor:
         """The mean observed value of each sample."""
         return total(self.values) / self.observed.clamp_min(1)
@@ -98,16 +118,27 @@ class Observation(NamedTuple):
         """The least and the greatest observed value of each sample; of complex ones, ∓ the greatest magnitude."""
         if self.values.is_complex():
             return -(largest := flat(self.values.abs()).amax(1)), largest
-        return (
-            flat(torch.where(self.mask, self.values, math.inf)).amin(1),
-            flat(torch.where(self.mask, self.values, -math.inf)).amax(1),
-        )
+        ends = []
+        for values, weight in self._slabs():
+            # Arithmetic is several times as fast as a choice by a scattered mask. A gap's value is 0.
+            beyond = (1 - weight).mul_(torch.finfo(weight.dtype).max)
+            ends.append(torch.stack([flat(values + beyond).amin(1), flat(beyond - values).amin(1)]))
+        low, high = torch.stack(ends).amin(0)
+        return low, 0 - high
+
+    def _slabs(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """The values and weights, cut along the first mode if they are large: new memory is slower than arithmetic."""
+        if self.values[:1].numel() <= _EXCERPT or not self.values.is_cpu:
+            return iter([(self.values, self.weight)])
+        length = max(1, _SLAB // self.values[0, 0].numel())
+        return zip(self.values.split(length, 1), self.weight.split(length, 1), strict=True)
 
     def deviation(self) -> Tensor:
         """How much each sample varies: its standard deviation, kept above zero. Steps and tolerances refer to it."""
-        mean = self.mean()
-        centred = (self.values - broadcastable(mean, self.values)).mul_(self.weight)
-        deviation = root(total(squares(centred)) / self.observed.clamp_min(1)) + 1e-3 * mean.abs()
+        count = self.observed.clamp_min(1)
+        mean = total(self.values) / count
+        centred = ((values - broadcastable(mean, values)).mul_(weight) for values, weight in self._slabs())
+        deviation = root(add(total(squares(slab)) for slab in centred) / count) + 1e-3 * mean.abs()
         return torch.where(deviation > 0, deviation, 1)
 
     def periods(self, mode: int) -> list[list[float]]:
@@ -212,7 +243,8 @@ class Observation(NamedTuple):
 
     def to_user(self, x: Tensor) -> Tensor:
         """The inverse of :meth:`from_user`."""
-        x = x * per_sample(self.scale, x) + per_sample(self.offset, x)
+        scale, offset = (per_sample(value, x) for value in (self.scale, self.offset))
+        x = (x * scale).add_(offset)
         return x if self.centre is None or self.unit is None else x * self.unit + self.centre
 
     def typical_unit(self) -> Scalar:

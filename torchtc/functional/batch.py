@@ -52,8 +52,25 @@ def flat(x: Tensor) -> Tensor:
 def total(x: Tensor) -> Tensor:
     """Sum of each sample."""
     if x.dtype == torch.bool and len(x) == 1 and readable(x):
-        return x.count_nonzero()[None]  # which needs no copy in int64
+        once = without_repeats(x)  # and counting needs no copy in int64
+        return once.count_nonzero()[None] * (x.numel() // max(1, once.numel()))
     return x.sum(tuple(range(1, x.ndim))) if x.ndim > 1 else x
+
+
+def without_repeats(x: Tensor) -> Tensor:
+    """``x`` as it was before it was expanded."""
+    return x[tuple([slice(None if stride else 1) for stride in x.stride()])] if 0 in x.stride() else x
+
+
+def anywhere(marked: Tensor, dims: Sequence[int] | None = None) -> Tensor:
+    """Whether each sample has a marked entry; or each place, along ``dims``, which are kept. Faster than ``any``."""
+    if dims is None:
+        return anywhere(flat(marked), [1])[:, 0]
+    if not readable(marked) or not marked.numel():
+        return marked.any(tuple(dims), keepdim=True) if dims else marked
+    for dim in sorted(dims):  # one at a time, since several short strides at once are not vectorised
+        marked = marked.view(torch.uint8).amax(dim, keepdim=True).view(torch.bool)
+    return marked
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:

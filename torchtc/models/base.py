@@ -17,7 +17,7 @@ from torchtc.core.observation import Observation, refuse
 from torchtc.core.solution import Solution, UnfilledWarning
 from torchtc.core.terms import sample_values, store_option
 from torchtc.core.variables import standardised, variable_modes
-from torchtc.functional.batch import Scalar, broadcastable, flat, grouped, per_sample, readable
+from torchtc.functional.batch import Scalar, anywhere, broadcastable, flat, grouped, per_sample, readable
 from torchtc.functional.runs import depth, widened
 from torchtc.functional.unfolding import unfold
 from torchtc.solvers.base import Solver, options_of
@@ -168,7 +168,7 @@ class Model(Completer):
         constant = settled = low == high
         details = {}
         if self.noise is None:
-            settled = constant | ~flat(data.gaps).any(1) if data.confidence is None else constant
+            settled = constant | ~anywhere(data.gaps) if data.confidence is None else constant
         else:
             given = self.sigma if data.sigma is None else data.sigma
             sigma = estimate_noise(scaled, self.noise) if given is None else sample_values(given, low) / scaled.scale
@@ -179,9 +179,9 @@ class Model(Completer):
         if scaled.sigma is not None:
             details["sigma"] = (solution.details.get("sigma", scaled.sigma) * scaled.typical_unit()).detach()
         # A low-rank penalty would pull a constant towards zero, where no other answer makes sense.
-        value = torch.where(
-            broadcastable(constant, data.values), broadcastable(low, data.values), scaled.to_user(solution.value)
-        )
+        value = scaled.to_user(solution.value)
+        if not (value.is_cpu and readable(constant)) or constant.any():
+            value = torch.where(broadcastable(constant, data.values), broadcastable(low, data.values), value)
         return replace(
             solution,
             value=value,
@@ -226,7 +226,7 @@ class Model(Completer):
         bridged = self.bridged(data)
         for mode in data.layout.long:
             if mode not in bridged:
-                seen = unfold(data.mask, mode).any(2)
+                seen = anywhere(data.mask, [dim for dim in range(1, data.mask.ndim) if dim != mode + 1]).flatten(1)
                 seen = seen if data.wanted is None else seen | ~unfold(data.wanted, mode).any(2)
                 if not seen.all():
                     self._warn_unfilled(data.layout, mode, *(~seen).nonzero()[0].tolist())

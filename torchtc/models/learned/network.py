@@ -12,28 +12,36 @@ _CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 
 
 class Stage(nn.Module):
-    """Maps an estimate, its mask and the features so far to a correction and new features. It starts as zero."""
+    """Maps an estimate, its mask and the features so far to a correction and new features. It starts as zero.
 
-    def __init__(self, axes: int, channels: int, width: int, *, first: bool, generator: torch.Generator):
+    Without a ``generator``, the weights are left to be loaded.
+    """
+
+    def __init__(self, axes: int, channels: int, width: int, *, first: bool, generator: torch.Generator | None):
         super().__init__()
         cell = channels * 2**axes
 
         def convolution(inputs: int, outputs: int, size: int, gain: float) -> nn.Module:
-            layer = nn.utils.skip_init(_CONVOLUTIONS[axes], inputs, outputs, size, padding=size // 2)
-            layer.weight.data.normal_(0, gain / layer.weight[0].numel() ** 0.5, generator=generator)
-            layer.bias.data.zero_()
+            # Built without storage, since its own start would draw from the global generator.
+            layer = _CONVOLUTIONS[axes](inputs, outputs, size, padding=size // 2, device="meta")
+            weight = torch.zeros(layer.weight.shape, device="cpu")
+            if generator is not None:
+                weight.normal_(0, gain / weight[0].numel() ** 0.5, generator=generator)
+            layer.weight, layer.bias = nn.Parameter(weight), nn.Parameter(weight.new_zeros(outputs))
             return layer
 
         self.read = convolution(2 * cell, width, 3 if first else 1, 1 if first else 0.3)
-        self.mix = nn.Sequential(convolution(width, width, 3, 1.4), nn.ReLU(), convolution(width, width, 3, 0.5))
+        self.mix = nn.Sequential(
+            convolution(width, width, 3, 1.4), nn.ReLU(inplace=True), convolution(width, width, 3, 0.5)
+        )
         self.write = convolution(width, cell, 3, 0)
 
     def forward(self, x: Tensor, mask: Tensor, features: Tensor | None) -> tuple[Tensor, Tensor]:
         """All three are in cells."""
         dtype = self.write.weight.dtype
         read = self.read(torch.cat([x, mask], 1).to(dtype))  # type: ignore[arg-type]
-        features = read if features is None else features + read
-        features = features + self.mix(features)
+        features = read if features is None else read.add_(features)
+        features = self.mix(features).add_(features)
         return self.write(features).to(x.dtype), features
 
 

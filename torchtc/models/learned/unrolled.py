@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -132,6 +133,12 @@ class Stages(Solver):
         return self._arrangement(data).inverse(x)
 
 
+@cache
+def _shipped(name: str) -> dict[str, Tensor]:
+    with (resources.files("torchtc.models.learned") / f"{name}.pt").open("rb") as file, torch._C._DisableFuncTorch():
+        return dict(torch.load(file, map_location="cpu", weights_only=True))
+
+
 @register("unrolled")
 class Unrolled(Model):
     """A trainable network of ``max_iter`` stages: a small convolutional prior, then the observed entries put back.
@@ -180,7 +187,8 @@ class Unrolled(Model):
         axes = checks.choice("axes", checks.integer("axes", given.get("axes", min(3, max(1, ordered)))), range(1, 4))
         channels = checks.integer("channels", given.get("channels", 1 if ordered == len(self.layout or "") else 3))
         if own is None:
-            width, generator = checks.integer("width", given.get("width", 48)), torch.Generator().manual_seed(0)
+            width = checks.integer("width", given.get("width", 48))
+            generator = None if weights else torch.Generator().manual_seed(0)
             count = 1 if self.loop["tied"] else self.max_iter
             priors: list[nn.Module] = [
                 Stage(axes, channels, width, first=k == 0, generator=generator) for k in range(count)
@@ -193,8 +201,7 @@ class Unrolled(Model):
             priors, channels = [as_term(module) for module in own], 1
         self.solver = Stages(priors, axes, channels, checks.number("low_rank", low_rank), **self.loop)
         if weights is not None:
-            with (resources.files("torchtc.models.learned") / f"{weights}.pt").open("rb") as file:
-                self.solver.priors.load_state_dict(torch.load(file, map_location="cpu", weights_only=True))
+            self.solver.priors.load_state_dict(_shipped(weights))
 
     def bridged(self, data: Observation) -> Sequence[int]:
         assert isinstance(self.solver, Stages)

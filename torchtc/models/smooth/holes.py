@@ -30,13 +30,17 @@ _SPLINE = {-1: 0.25, 0: 0.75, 1: 0.75, 2: 0.25}
 
 def _product(columns: Tensor, weights: Tensor, x: Tensor) -> Tensor:
     """A sparse matrix with equally many entries in each row, times ``x``. The column after the last is zero."""
-    rows = pad(x.flatten(0, 1), (0, 0, 0, 1))
-    if x.is_mps:
+    rows = x.flatten(0, 1)
+    return _sums(columns, weights, torch.cat([rows, rows.new_zeros(1, rows.shape[1])]))
+
+
+def _sums(columns: Tensor, weights: Tensor, rows: Tensor) -> Tensor:
+    if rows.is_mps:
         return (rows[columns] * weights[..., None]).sum(2)
     result = embedding_bag(
         columns.flatten(0, 1), rows.detach(), mode="sum", per_sample_weights=weights.detach().flatten(0, 1)
     ).unflatten(0, columns.shape[:2])
-    if tracked(x, weights) or not writable(x):
+    if tracked(rows, weights) or not writable(rows):
         # The plain form gives derivatives of every order, and the value stays the same to the last bit.
         plain = (rows[columns] * weights[..., None]).sum(2)
         result = result + (plain - plain.detach())
@@ -70,10 +74,15 @@ class Nodes(NamedTuple):
 
     def flat(self, coordinates: Sequence[Tensor]) -> Tensor:
         """The flat indices of places on these grids, from ``(B, n, k)`` for each axis."""
-        index = torch.arange(len(self.real), device=self.real.device)[:, None, None]
+        kind = torch.int32 if self.numbers.numel() < 2**31 else torch.int64  # half the memory
+        index = torch.arange(len(self.real), device=self.real.device, dtype=kind)[:, None, None]
         for along, size in zip(coordinates, self.numbers.shape[1:], strict=True):
             index = torch.add(along, index, alpha=size)
         return index
+
+    def at(self, places: Tensor) -> Tensor:
+        """The numbers of the nodes with these flat indices."""
+        return self.numbers.flatten().index_select(0, places.flatten()).view(places.shape)
 
     def matrix(self, rows: Nodes, taps: Sequence[tuple[Tensor, Tensor]]) -> Map:
         """The map from these nodes to ``rows`` that, along each axis, sums at some places with some weights."""
@@ -82,7 +91,7 @@ class Nodes(NamedTuple):
         for (_, along), pick in zip(taps, picks, strict=True):
             weights = weights * along[..., pick]
         places = self.flat([along[..., pick] for (along, _), pick in zip(taps, picks, strict=True)])
-        return partial(_product, self.numbers.flatten()[places], weights.expand(places.shape).contiguous())
+        return partial(_product, self.at(places), weights.expand(places.shape).contiguous())
 
 
 def _transfers(fine: Nodes, coarse: Nodes, like: Tensor) -> tuple[Map, Map]:
@@ -129,11 +138,12 @@ class OnGaps(Solver):
         near = offsets.abs().sum(1) <= 2
         stencil = flat(prior.spatial(impulse))[:, None, near]
         reached = [along + offset for along, offset in zip(nodes.coordinates, offsets[near].T, strict=True)]
-        places = nodes.flat([r.maximum(-1 - r).minimum(2 * n - 1 - r) for r, n in zip(reached, grid, strict=True)])
-        columns, weights = nodes.numbers.flatten()[places], stencil * nodes.real
+        mirrored = [r.clamp_(min=-1 - r).clamp_(max=2 * n - 1 - r) for r, n in zip(reached, grid, strict=True)]
+        places = nodes.flat(mirrored)
+        columns, weights = nodes.at(places), stencil * nodes.real
         apply = partial(_product, columns, weights)
         on_rim = weights * (columns == nodes.real.numel())
-        right = mean * on_rim.sum(2, keepdim=True) - _product(places, on_rim, values[None])
+        right = mean * on_rim.sum(2, keepdim=True) - _sums(places, on_rim, values)
 
         levels = Levels.of(data.weight[..., 0], range(1, len(grid) + 1)).scaled(partial(prior.symbol, like=impulse))
         gains, transfers, fine = [1 / stencil.amax(2, keepdim=True)], [], nodes

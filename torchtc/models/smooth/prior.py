@@ -86,6 +86,7 @@ def roles(layout: Layout) -> tuple[list[int], list[int]]:
 
 def spread_of(data: Observation) -> Tensor:
     """The deviation that tolerances refer to. Levels that differ between channels count only so far."""
+    data = data.excerpt(len(data.layout.shape) - 1)
     deviation, dims = data.deviation(), [mode + 1 for mode in roles(data.layout)[0]]
     if not dims or not roles(data.layout)[1]:
         return deviation

@@ -231,9 +231,7 @@ class Smooth(Gridded):
         listable = self.tol and not self.noise and len(ordered) in (2, 3) and readable(data.values)
         if not listable or len(ordered + channels) < len(data.layout.long):
             return self._on_all(data, request)
-        others = [mode + 1 for mode in channels]
-        seen = data.weight.sum(others, keepdim=True) if others else data.weight
-        alike = flat(seen % (data.values[0].numel() // seen[0].numel())).amax(1) == 0
+        alike = data.alike_along(channels)
         few = alike & (data.observed >= (1 - _FEW_GAPS) * data.values[0].numel())
         return gathered(
             (rows, (self._on_gaps if listed else self._on_all)(data.take(rows), request.take(rows)))
