@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,8 @@ def weights_for(
         variable: For each entry, which of ``count`` variables it belongs to.
         simple, safe: Which members are simple tools, and which to fall back on where the evidence is thin.
     """
+    if len(errors) == 1:
+        return np.ones((1, 1))
     errors = np.nan_to_num(errors, nan=1e6, posinf=1e6, neginf=-1e6)
     sizes = np.linalg.norm(errors, axis=1)
     kept = ~np.array(simple) | (count > 1) | (sizes <= _HOPELESS * sizes.min())
@@ -42,7 +45,7 @@ def weights_for(
         weights[kept] = bagged_weights(subset[kept], fallback) if separate < _MANY_GAPS else blend_weights(subset[kept])
         return weights
 
-    if not 1 < count <= _FEW_VARIABLES or len(errors) == 1:
+    if not 1 < count <= _FEW_VARIABLES:
         return fit(errors)[:, None]
     # Each variable counts relative to its least error, and has half the say in its own weights.
     counts = np.bincount(variable, minlength=count)
@@ -81,9 +84,7 @@ def bagged_weights(errors: Array, safe: Sequence[int] = ()) -> Array:
     if errors.shape[1] < _STRETCHES:
         return blend_weights(errors)
     grams = np.stack([part @ part.T for part in np.array_split(errors, _STRETCHES, 1)])
-    generator = random.Random(0)
-    orders = np.array([generator.sample(range(_STRETCHES), _STRETCHES) for _ in range(_SHUFFLES)])
-    subsets = grams[orders.reshape(_SHUFFLES, -1, _SUBSETS)].sum(1).reshape(-1, *grams.shape[1:])
+    subsets = grams[_orders().reshape(_SHUFFLES, -1, _SUBSETS)].sum(1).reshape(-1, *grams.shape[1:])
 
     def bagged(among: Sequence[int]) -> Array:
         weights = _greedy(subsets, among)[0].mean(0)
@@ -101,6 +102,12 @@ def bagged_weights(errors: Array, safe: Sequence[int] = ()) -> Array:
     variance = (blend_errors - blend_errors.mean() * safe_errors).var(ddof=1) / _STRETCHES
     luck = min(1.0, _LUCK**2 * variance / max(1 - blend_errors.mean(), 1e-9) ** 2) ** 2
     return (1 - luck) * weights + luck * fallback if luck > 1 / _PICKS else weights
+
+
+@cache
+def _orders() -> Array:
+    generator = random.Random(0)
+    return np.array([generator.sample(range(_STRETCHES), _STRETCHES) for _ in range(_SHUFFLES)])
 
 
 def _greedy(gram: Array, members: Sequence[int]) -> tuple[Array, Array]:

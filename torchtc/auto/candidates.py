@@ -18,7 +18,8 @@ _WIDEST = 512
 _LEAST_CYCLES = 6
 _LEAST_SIDE = 32
 # From this share observed and this length, a series with scattered gaps is easy to fit.
-_PLENTIFUL, _LONG = 0.65, 100
+_PLENTIFUL, _LONG = 0.45, 100
+_MOSTLY = 0.65
 # With a long covariance, the fills of a cube stand still to 0.01 dB long before smooth's own tolerance.
 _SPECTRUM_TOL = 4e-2
 
@@ -199,7 +200,8 @@ def _plentiful(f: Facts) -> bool:
 
 def _rounds_of_em(f: Facts) -> dict[str, Any]:
     """Each round shrinks the error of the fit by about the share that is missing. Covariances are slower to settle."""
-    return {"rounds": 9 if f.share < _PLENTIFUL else 2 if len(f.layout.long) == 1 else 4}
+    rounds = 2 if f.share >= _MOSTLY else 3 if f.share >= _PLENTIFUL else 9
+    return {"rounds": min(9, rounds * (1 if len(f.layout.long) == 1 else 2))}
 
 
 def _smooth_first(f: Facts) -> bool:
@@ -218,7 +220,7 @@ _NUCLEAR = Row("tnn", _nuclear, 2, _UNLESS_PICTURE, turn=3, low_rank=True, lengt
 _FACTORS = Row("tmac", lambda f: f.tensor, 8, _USUALLY, turn=3, low_rank=True, like="tmac", length=200)
 # On a crop the grid of groups is rounded up to a denser one, which a longer stride makes up for.
 _NONLOCAL = Row(
-    "nonlocal_rounds", _patchy, 15, _USUALLY, follows=("smooth", "unrolled"), within=2.5, in_trial={"stride": 9}
+    "nonlocal_rounds", _patchy, 15, _USUALLY, turn=4, follows=("smooth", "unrolled"), within=2.5, in_trial={"stride": 9}
 )
 _AFTER_NETWORK = _NONLOCAL._replace(follows=("unrolled",), within=1.2, in_trial={})
 
@@ -263,7 +265,10 @@ TABLE = [
     # Of these, the first that applies is tried. From the network's estimate, fewer and bolder rounds will do. If
     # another model is far ahead of the smooth ones, patches are not what explains the data.
     _NONLOCAL._replace(applies=lambda f: _patchy(f) and _plentiful(f), options=_rounds(0.5, Pace(momentum=0.7))),
-    _NONLOCAL._replace(applies=_few_gaps, options=_rounds(1, Pace(0.5, 0.13, 0.7, 6, 5, 10, True)), in_trial={}),
+    # This one is so cheap that it goes before the low-rank models, which then have it to beat.
+    _NONLOCAL._replace(
+        applies=_few_gaps, cost=2, turn=2, options=_rounds(1, Pace(0.5, 0.13, 0.7, 6, 5, 10, True)), in_trial={}
+    ),
     _NONLOCAL._replace(
         applies=lambda f: f.dense and _thumbnail(f),
         options=_rounds(0.75, Pace(0.3, 0.12, 0.7, 4)),
@@ -278,6 +283,7 @@ TABLE = [
     _NONLOCAL._replace(applies=lambda f: _patchy(f) and f.dense, options=_rounds(1, Pace())),
     _NONLOCAL._replace(options=_rounds(1.25, Pace(0.45, 0.07, 0.7)), kept_back=lambda letters: 0.2 * ("S" in letters)),
 ]
+LAST_TURN, REFINING_TURNS = max(row.turn for row in TABLE), {row.turn for row in TABLE if row.follows}
 #: The members whose held-out error bounds the noise.
 NOISE_PROBES = (Member("smooth"), Member("lratm"))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,6 +22,7 @@ from torchtc.core.layout import Spacing, parse_spacing
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution, joined
 from torchtc.functional.batch import broadcastable, flat, picked
+from torchtc.functional.threads import threads_for
 from torchtc.functional.unfolding import reordered
 from torchtc.models.base import LEARNING, Model
 from torchtc.models.gridded import Gridded
@@ -56,6 +58,9 @@ class Blending(Gridded):
 
     def bridged(self, data: Observation) -> Sequence[int]:
         return data.layout.smooth
+
+    def _threads(self, x: Tensor) -> AbstractContextManager[None]:
+        return threads_for(x)
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         if request.start is not None:

@@ -14,6 +14,7 @@ from torchtc.auto.plan import Member
 from torchtc.core.gaps import Gaps
 from torchtc.core.noise import typical_step
 from torchtc.core.observation import Observation
+from torchtc.functional.batch import without_repeats
 
 # So many times more entries are held out for wide gaps, whose errors are alike, and for tensors' many candidates.
 _WIDE_FACTOR = 8
@@ -104,6 +105,7 @@ def _typical_crop(data: Observation, kinds: list[Gaps], entries: float, noise: s
     crops = [Crop(tuple(shape), corner) for corner in itertools.product(*starts)]
 
     def shares(marked: Tensor) -> Tensor:
+        marked = without_repeats(marked)
         return torch.stack([crop.of(marked[0]).count_nonzero() for crop in crops]) / marked.count_nonzero()
 
     amounts = torch.stack([shares(gaps.missing) for gaps in kinds]).nan_to_num(1).to(data.weight.dtype)

@@ -12,6 +12,7 @@ from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution, taken
 from torchtc.functional.batch import add, anywhere
+from torchtc.functional.threads import threads_for
 from torchtc.models import Model
 from torchtc.solvers.loop import Request
 
@@ -57,7 +58,8 @@ def solve_together(
     if min(limits) < torch.inf:
         last = data.weight.new_tensor(limits)
         request = request._replace(stop=lambda iteration, _: iteration >= last)
-    solution, unfilled = solve_through(member.views, model_of(member), data, request)
+    with threads_for(data.values):
+        solution, unfilled = solve_through(member.views, model_of(member), data, request)
     lacking, first = anywhere(unfilled).tolist(), 0
     for part in users:
         result, span = taken(solution, range(first, first + len(part.rows))), slice(first, first + len(part.rows))

@@ -106,15 +106,20 @@ class Plan:
     iterations: Mapping[Member, int] = field(default_factory=dict)
 
     @property
+    def sources(self) -> list[Member]:
+        """The members of the start."""
+        return [member for weights in self.start for member in weights]
+
+    @property
     def members(self) -> list[Member]:
         """Those that have to run, each after the ones that it starts from."""
         used = [member for weights in (*self.weights, *self.cleaning) for member in weights]
-        sources = [member for weights in self.start for member in weights] if any(m.refines for m in used) else []
+        sources = self.sources if any(m.refines for m in used) else []
         return sorted(dict.fromkeys(sources + used), key=lambda member: member.refines)
 
     def stored(self) -> dict[str, Any]:
         """As lists, numbers and strings. Members are named by their place in a list."""
-        mentioned = [*self.members, self.fallback, *(member for weights in self.start for member in weights)]
+        mentioned = [*self.members, self.fallback, *self.sources]
         members = list(dict.fromkeys(mentioned))
         described = [(m.model, m.options, [(type(v).__name__, asdict(v)) for v in m.views], m.refines) for m in members]
         return _renamed(vars(self), members.index) | {"members": described, "kinds": list(map(tuple, self.kinds))}

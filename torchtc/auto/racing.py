@@ -51,8 +51,16 @@ class Race:
             power = math.log(max(1, self.length / iterations)) / math.log(iterations / half)
             behind = now * (now / self.errors[half]).clamp_max(1) ** power > self.bar**2
             self.lost = self.lost | (behind & ~stop & ~self.done)
+        now = now.where(~self.done, self.errors[max(self.errors)]) if self.errors else now
         self.errors[iterations], self.last, self.done = now, value, self.done | stop | self.lost
         return self.done
+
+    def enough(self) -> Tensor:
+        """For each fold, the fewest iterations with an error as low as its last."""
+        if not self.errors:
+            return torch.zeros_like(self.bar)
+        errors = torch.stack(list(self.errors.values()))
+        return self.bar.new_tensor(list(self.errors))[(errors <= errors[-1]).int().argmax(0)]
 
 
 def is_exact(trial: Trial, estimate: Tensor) -> bool:

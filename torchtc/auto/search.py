@@ -17,7 +17,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtc.auto.candidates import NOISE_PROBES, TABLE, Row, candidates, letters_of, refinements
+from torchtc.auto.candidates import (
+    LAST_TURN,
+    NOISE_PROBES,
+    REFINING_TURNS,
+    TABLE,
+    Row,
+    candidates,
+    letters_of,
+    refinements,
+)
 from torchtc.auto.effort import Effort
 from torchtc.auto.facts import Facts
 from torchtc.auto.folds import MOST_HELD_OUT, Folds, folds_for
@@ -42,6 +51,8 @@ _LEAST_OBSERVED = 30
 _UNMATCHED = 0.1
 # In three dimensions a refinement has so much to go by that a dearer start must be this much better to matter.
 _GAIN_IN_VOLUMES = 1.13
+# About the cost of a refinement, for the progress bar.
+_REFINING_COST = 15
 # A model is not tried if one much like it ended this far behind the best.
 _AKIN = 1.7
 # Damping the weak components of the best estimate must bring its error down to this share, if a low rank is to help.
@@ -63,6 +74,8 @@ class _Contest(NamedTuple):
     facts: Facts
     trial: Trial
     rows: dict[Member, Row]
+    #: For a member that raced, the iterations after which more did not help.
+    enough: dict[Member, int]
 
     def leading(self) -> Tensor:
         """The best estimate so far."""
@@ -112,21 +125,18 @@ class Search:
         fallbacks = [next(iter(sample)) for sample in rows]
         folds = [folds_for(data, kinds, i, sample, rows[i], self.noise, cropping) for i, sample in enumerate(facts)]
 
-        def tried(wanted: dict[int, Folds]) -> tuple[Holdout, dict[int, _Contest]]:
+        def tried(wanted: dict[int, Folds], *, refining: bool) -> dict[int, _Contest]:
             holdout, trials = trials_of(data, kinds, wanted, fallbacks)
             fit = {i: t for i, t in trials.items() if t.tests and (not t.folds.cropped or t.unmatched <= _UNMATCHED)}
-            contests = {i: _Contest(facts[i], trial, rows[i]) for i, trial in fit.items()}
-            self._try(holdout, list(contests.values()))
-            return holdout, contests
+            contests = {i: _Contest(facts[i], trial, rows[i], {}) for i, trial in fit.items()}
+            self._try(holdout, list(contests.values()), refining=refining)
+            return contests
 
         for samples in grouped(sample.crop.shape for sample in folds).values():
             if racing := {i: folds[i]._replace(number=1) for i in samples if folds[i].after_race}:
-                for contest in tried(racing)[1].values():
+                for contest in tried(racing, refining=False).values():
                     self._drop_losers(contest, least_gain=0)
-            holdout, contests = tried({i: folds[i] for i in samples})
-            for contest in contests.values():
-                self._add_refinements(contest)
-            self._try(holdout, list(contests.values()))
+            contests = tried({i: folds[i] for i in samples}, refining=True)
             choices |= {i: self._decided(contest) for i, contest in contests.items()}
         if again := [i for i, sample in enumerate(folds) if i not in choices and sample.cropped]:
             choices |= zip(again, self._choices(data.take(again), alike, cropping=False), strict=True)
@@ -134,31 +144,37 @@ class Search:
             _warn("No observed entries can imitate these gaps, so the method is untested and its error unknown.")
         return [choices.get(i, Choice()) for i in range(len(facts))]
 
-    def _try(self, holdout: Holdout, contests: list[_Contest]) -> None:
-        """Run the candidates that have not run yet, turn by turn."""
-        rows = {member: row for contest in contests for member, row in contest.rows.items()}
-        work = 1 + 2 * sum(row.cost for row in rows.values())  # this is called twice
-
-        @cache
-        def model_of(member: Member) -> Model:
-            return member.built(self.noise, self.shared | dict(rows[member].in_trial)).to(holdout.weight.device)
-
-        for turn in sorted({contest.rows[member].turn for contest in contests for member in contest.waiting()}):
+    def _try(self, holdout: Holdout, contests: list[_Contest], *, refining: bool) -> None:
+        """Run the candidates, turn by turn."""
+        work = _REFINING_COST + sum(row.cost for row in {m: r for c in contests for m, r in c.rows.items()}.values())
+        for turn in range(LAST_TURN + 1):
             for contest in contests:
+                if refining:
+                    self._add_refinements(contest, turn)
                 self._screen(contest, turn)
             # In the table's order, which does not depend on the other samples.
             due = {(m, TABLE.index(c.rows[m])): None for c in contests for m in c.waiting() if c.rows[m].turn == turn}
             for member, place in sorted(due, key=lambda pair: pair[1]):
-                row = TABLE[place]
-                if users := [c for c in contests if member in c.waiting() and c.rows[member] is row]:
-                    race = self._race(holdout, users, row) if row.length else None
-                    request = Request(progress=self.progress.part(row.cost / work), stop=race)
-                    solve_together(member, model_of, [c.trial for c in users], holdout.train, request)
-                    for contest, lost in zip(
-                        users, race.lost.split([len(c.trial.rows) for c in users]) if race else (), strict=False
-                    ):
-                        if lost.any():
-                            del contest.rows[member]
+                users = [c for c in contests if member in c.waiting() and c.rows[member] is TABLE[place]]
+                self._run(member, TABLE[place], users, holdout, self.progress.part(TABLE[place].cost / work))
+
+    def _run(self, member: Member, row: Row, users: list[_Contest], holdout: Holdout, progress: Progress) -> None:
+        """Try one candidate on the folds of some samples. It leaves the contests in which it loses its race."""
+
+        def model_of(wanted: Member) -> Model:
+            options = self.shared | dict(row.in_trial if wanted == member else {})
+            return wanted.built(self.noise, options).to(holdout.weight.device)
+
+        if not users:
+            return
+        race = self._race(holdout, users, row) if row.length else None
+        solve_together(member, model_of, [c.trial for c in users], holdout.train, Request(progress=progress, stop=race))
+        if race is not None:
+            counts = [len(contest.trial.rows) for contest in users]
+            for contest, lost, enough in zip(users, race.lost.split(counts), race.enough().split(counts), strict=True):
+                contest.enough[member] = int(enough.max())
+                if lost.any():
+                    del contest.rows[member]
 
     def _screen(self, contest: _Contest, turn: int) -> None:
         """Before a turn, drop the candidates for which the best estimate so far leaves no room."""
@@ -190,7 +206,7 @@ class Search:
             trial, facts, bar = contest.trial, contest.facts, math.inf
             if self.effort.screens and facts.picture and len(trial.rows) == 1 and not facts.voids:
                 bar = float(holdout.take(trial.rows).error(contest.leading(), self.noise))
-                bar *= 1 if trial.folds.cropped else self.effort.contending
+                bar *= self.effort.contending if trial.plan.start or not trial.folds.cropped else 1
             bars += [bar] * len(trial.rows)
             settles += [row.settles and not facts.wide] * len(trial.rows)  # in a wide gap, fills creep
         folds = holdout.take([fold for contest in users for fold in contest.trial.rows])
@@ -208,16 +224,20 @@ class Search:
             return near and (not least_gain or (best_reading and errors[member] * least_gain <= cheaper))
 
         kept = (list(filter(survives, costly)) or costly[:1]) + (list(rows)[:1] if self.noise else [])
-        for member in set(costly) - set(kept):
+        for member in set(costly) - set(kept) - {m for m in rows if m.refines} - set(contest.trial.plan.sources):
             del rows[member]
 
-    def _add_refinements(self, contest: _Contest) -> None:
-        trial, found = contest.trial, refinements(contest.facts, {m: contest.trial.error(m) for m in contest.rows})
-        if trial.folds.cropped:
+    def _add_refinements(self, contest: _Contest, turn: int) -> None:
+        """Those of this turn. Before the last, a large sample sheds the candidates that would not earn their cost."""
+        trial, found = contest.trial, {}
+        errors = {member: trial.error(member) for member in contest.rows if member in trial.solutions}
+        if turn in REFINING_TURNS and not trial.plan.start:
+            found = {member: row for member, row in refinements(contest.facts, errors).items() if row.turn == turn}
+        if trial.folds.cropped and turn == LAST_TURN:
             volume = bool(found) and len(trial.layout.smooth) > 2
             self._drop_losers(contest, self.effort.least_gain * (_GAIN_IN_VOLUMES if volume else 1))
         if found:
-            start = contest.best_blend(contest.rows)
+            start = contest.best_blend(member for member in contest.rows if member in errors)
             error = without_noise(trial.squared_error(trial.blended(start)), trial.data, self.noise)
             step = typical_step(trial.holdout.data, self.noise).mean()
             trial.plan = replace(trial.plan, start=start, start_error=float(error / step))
@@ -244,7 +264,7 @@ class Search:
         for member in (member for member in plan.members if rows[member].settles):
             run, tol = trial.solutions[member], member.built(self.noise, self.shared).tol
             if (run.converged & (run.residual > tol)).any() and not is_exact(trial, run.value):
-                plan = replace(plan, iterations={**plan.iterations, member: int(run.iterations.max())})
+                plan = replace(plan, iterations={**plan.iterations, member: contest.enough[member]})
         names = [f"{w:.2f} " * (len(shares) > 1) + m.label(trial.data.layout) for m, w in shares.items() if w >= 0.005]
         value = trial.blended(weights)
         squared = trial.squared_error(value)

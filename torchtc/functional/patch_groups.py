@@ -22,7 +22,7 @@ from torchtc.functional.threads import shared_out
 # The ridge is share² e √(variance + _FLAT e²) + _ROUNDING variance. Busy regions are filled less well than flat ones.
 _FLAT, _ROUNDING = 0.01, 1e-4
 # The kernels work on runs of about so many groups, and on at most so many runs.
-_GROUPS_A_RUN, _MOST_RUNS = 64, 32
+_GROUPS_A_RUN, _MOST_RUNS = 48, 32
 
 
 class Penalty(NamedTuple):
@@ -106,7 +106,7 @@ def _by_kernels(
             for place in range(run, run + patches.run, lanes)
         ]
     )
-    count = min(_MOST_RUNS, -(-len(origins) // _GROUPS_A_RUN))
+    count = min(_MOST_RUNS, 2 ** max(0, round(math.log2(len(origins) / _GROUPS_A_RUN))))
     runs = [slice(i * len(origins) // count, (i + 1) * len(origins) // count) for i in range(count)]
     moved, counts = np.empty_like(origins[:, :updated]), np.empty(len(origins), np.intp)
     weights = np.empty((len(origins), size * -(-size // lanes) * lanes), values.dtype)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -59,7 +60,7 @@ class Completer(nn.Module):
             )
         if confidence is not None and "confidence" not in self.takes:
             raise ValueError(f"{self._name()} takes no confidence. Use a convex model such as lrtv, or unrolled.")
-        with full_precision(x):
+        with full_precision(x), self._threads(x):
             layout = self._layout(x)
             if region is None:
                 data = Observation.of(x, mask, layout)
@@ -102,6 +103,9 @@ class Completer(nn.Module):
 
     def _name(self) -> str:
         return type(self).__name__
+
+    def _threads(self, x: Tensor) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def _layout(self, x: Tensor) -> Layout:
         return Layout.plain(x.shape[1:])

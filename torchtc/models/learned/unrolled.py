@@ -14,6 +14,7 @@ from torchtc.core.layout import UNLABELLED, Layout
 from torchtc.core.observation import Observation
 from torchtc.core.terms import as_split, as_term
 from torchtc.functional.multilevel import blurred, pyramid_fill
+from torchtc.functional.threads import threads_for
 from torchtc.models.base import NOISE, Model
 from torchtc.models.learned.network import Stage, from_cells, to_cells
 from torchtc.models.registry import register
@@ -28,6 +29,8 @@ _ORDERED = "HWDT" + UNLABELLED
 _DETAIL, _CONTRAST = 2, 3
 # Contrast below this share of the data's range is not magnified further.
 _FLAT = 0.01
+# A convolution takes about as long as so many sums of the estimate.
+_CONVOLUTION = 100
 
 
 class Arrangement(NamedTuple):
@@ -112,7 +115,8 @@ class Stages(Solver):
         (x,), features, prior = state.point, state.features, self.priors[min(k, len(self.priors) - 1)]
         terms: list[tuple[Any, Any]] = [(self.low_rank, self.weights.at(k, x)[0])] if self.low_rank is not None else []
         if isinstance(prior, Stage):
-            correction, features = prior(x, 2 * state.weight - 1, features)
+            with threads_for(x, _CONVOLUTION):
+                correction, features = prior(x, 2 * state.weight - 1, features)
             x = x + correction
         else:
             terms.insert(0, (prior, 1.0))

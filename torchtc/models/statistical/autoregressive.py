@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtc import checks
 from torchtc.core.layout import Layout
@@ -73,6 +74,8 @@ class Autoregression(Solver):
 
     fixed_point = False
     check_every = 3
+    #: Whether the preconditioner's coarse levels leave out the lead-in. The draws depend on it, and so the fit.
+    lead_in_seen = False
 
     def __init__(self, lags: Sequence[int] | None, rounds: int = _ROUNDS, chains: int = _MOST_CHAINS, **options: Any):
         super().__init__(**options)
@@ -89,8 +92,7 @@ class Autoregression(Solver):
         periods = data.periods(1) if ordered else [[] for _ in range(len(start))]
         lead, each = self._lags(periods, length) if ordered else (0, [[] for _ in periods])
         lags = Lags.of(lead, each, start)
-        # The lead-in has a prior of its own, so it needs no coarse levels.
-        seen = 1 - padded(1 - data.weight[:, None], 3, lags.lead, 0)
+        seen = pad(data.weight[:, None], (lags.lead, 0), value=self.lead_in_seen)
         shared = Levels.of(seen.amax(2, keepdim=True), [3] if ordered else [])
         levels = (shared, Levels.of(seen, shared.dims).without(shared))
         with torch.no_grad():
@@ -315,3 +317,4 @@ class AutoregressiveRounds(Autoregressive):
     def __init__(self, *, rounds: int, chains: int = _MOST_CHAINS, **options: Any):
         super().__init__(**options)
         self.solver = Autoregression(None, rounds, chains, **self.loop)
+        self.solver.lead_in_seen = True  # it has a prior of its own, and the levels double the cost of a step
