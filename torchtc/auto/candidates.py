@@ -267,16 +267,20 @@ TABLE = [
     _NONLOCAL._replace(applies=lambda f: _patchy(f) and _plentiful(f), options=_rounds(0.5, Pace(momentum=0.7))),
     # This one is so cheap that it goes before the low-rank models, which then have it to beat.
     _NONLOCAL._replace(
-        applies=_few_gaps, cost=2, turn=2, options=_rounds(1, Pace(0.5, 0.13, 0.7, 6, 5, 10, True)), in_trial={}
+        applies=_few_gaps,
+        cost=2,
+        turn=2,
+        options=_rounds(1, Pace(0.5, 0.13, 0.7, 6, 5, reach=10, on_gaps=True)),
+        in_trial={},
     ),
     _NONLOCAL._replace(
         applies=lambda f: f.dense and _thumbnail(f),
-        options=_rounds(0.75, Pace(0.3, 0.12, 0.7, 4)),
+        options=_rounds(0.5, Pace(0.3, 0.13, 0.85, 5, members=110)),
         in_trial={"stride": 10},
     ),
     _AFTER_NETWORK._replace(
         applies=lambda f: f.dense and not f.wide,
-        options=_rounds(0.5, Pace(0.27, 0.13, 0.85, 5, 8)),
+        options=_rounds(0.5, Pace(0.27, 0.13, 0.85, 5, 9, members=120)),
         kept_back=lambda letters: 0.12,
     ),
     _AFTER_NETWORK._replace(applies=lambda f: not f.dense, options=_rounds(1.5, Pace(0.25, 0.08, 0.7, 5, 8))),

@@ -1,11 +1,14 @@
 """The ``torchtc`` command. Each subcommand imports its own module, so that ``--help`` needs no torch."""
 
 import importlib
+import logging
+import os
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from torchtc.cli.arguments import parser
 
@@ -18,7 +21,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     if argv is None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a kill cleans up as Ctrl-C does
-    with warnings.catch_warnings():
+    if argv is None and os.path.isdir("/sys/kernel/mm/transparent_hugepage"):
+        # PyTorch then asks Linux for large tensors in huge pages, which are several times as quick to get.
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    with warnings.catch_warnings(), _notices(shown=not getattr(arguments, "quiet", False)):
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         try:
             status: int | None = importlib.import_module(f"torchtc.cli.{arguments.command}").run(arguments)
@@ -29,6 +35,20 @@ def main(argv: Sequence[str] | None = None) -> int:
             say("Interrupted.")
             return 130
     return status or 0
+
+
+@contextmanager
+def _notices(*, shown: bool) -> Iterator[None]:
+    """Show what the library logs, such as that it is compiling."""
+    logger, handler = logging.getLogger("torchtc"), logging.StreamHandler()
+    level = logger.level
+    logger.setLevel(logging.INFO if shown else level)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def say(message: str) -> None:

@@ -126,8 +126,8 @@ def split_by_size(data: Observation, kinds: list[Gaps]) -> list[Gaps]:
 def kinds_by_size(data: Observation, alike: Sequence[int] = ()) -> list[Gaps]:
     """The kinds of gap, split by size. If the gaps are ``alike`` along some modes, only one slice is looked at."""
     index = tuple(slice(1 if dim - 1 in alike else None) for dim in range(data.mask.ndim))
-    mask, wanted = (t if t is None else t[index].contiguous() for t in (data.mask, data.wanted))
-    one = data.mapped(lambda t: t[index] if t.ndim > 1 else t)._replace(mask=mask, wanted=wanted)
+    one = data.mapped(lambda t: t[index] if t.ndim > 1 else t)
+    one = one._replace(mask=one.mask.contiguous())
     kinds = split_by_size(one, kinds_of_gap(one))
     for i, gaps in enumerate(kinds):
         if not gaps.kind.spans:

@@ -26,7 +26,8 @@ _LARGE = 2**19
 # The number of threads that the user has set, while this thread keeps PyTorch to another.
 _user = threading.local()
 
-Task, Result = TypeVar("Task"), TypeVar("Result")
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 Results = tuple[Tensor, ...]
 
 

@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 from torchtc.functional.batch import tracked, writable
 
-# With fewer multiplications than this in a call, a job would gain less than the half second that loading takes.
+# With no more multiplications than this in a call, a job would gain less than the half second that loading takes.
 LEAST_WORK = 10**8
 VECTOR_BYTES = 64
 
@@ -23,7 +23,7 @@ def compiled(module: str, work: float, *tensors: Tensor) -> Any:
     """A module of kernels, for about so many multiplications on ``tensors``; ``None`` if PyTorch is to do them."""
     watched = tracked(*tensors) or torch.jit.is_tracing() or not writable(tensors[0]) or _get_current_dispatch_mode()
     plain = all(type(t) is Tensor and t.is_cpu for t in tensors) and tensors[0].dtype in (torch.float32, torch.float64)
-    return _loaded(module) if work >= LEAST_WORK and plain and not watched else None
+    return _loaded(module) if work > LEAST_WORK and plain and not watched else None
 
 
 def lanes_of(x: Tensor) -> int:

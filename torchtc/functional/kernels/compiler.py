@@ -7,17 +7,20 @@ from typing import Any
 import numba
 from numba.core import event
 
-# No wrappers for calls from Python, which would double the time to compile a helper.
-helper: Any = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function that only kernels call. A wrapper for Python would double the time to compile it."""
+    return numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A function that is called from Python. It is cached beside its source, or else in the user's cache folder."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither can be written
-        return numba.njit(**options)(function)
+        return numba.njit(**_OPTIONS)(function)
 
 
 class _Notice(event.Listener):
@@ -28,7 +31,7 @@ class _Notice(event.Listener):
     def on_start(self, compilation: Any) -> None:
         if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith(__package__):
             self.given = True
-            logging.getLogger("torchtc").info("Compiling kernels for this machine, which is needed only once.")
+            logging.getLogger("torchtc").info("Compiling kernels for this machine. They are kept for the next time.")
 
     def on_end(self, compilation: Any) -> None:
         pass

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from torchtc.functional.kernels.compiler import helper, kernel
 from torchtc.functional.kernels.vectors import (
@@ -13,6 +12,7 @@ from torchtc.functional.kernels.vectors import (
     fma,
     lanes,
     load,
+    lowest_bit,
     minus,
     plus,
     splat,
@@ -87,7 +87,7 @@ def _collect(values: Array, first: int, last: int, low: float, high: float, most
         vector = load(values, place)
         bits = below(vector, ceiling) & ~below(vector, floor)
         while bits and n < most:
-            found[n] = place + trailing_zeros(bits)
+            found[n] = place + lowest_bit(bits)
             n, bits = n + 1, bits & (bits - 1)
     return n
 

@@ -3,16 +3,19 @@
 Arrays are flat, and no index is checked. A vector's entries are its *lanes*.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 from torchtc.functional.kernels import VECTOR_BYTES
 
 _INT = ir.IntType(32)
+# An intrinsic is written as a function of a context and its arguments' types, but called with the arguments.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 
 class Vector(types.Type):
@@ -128,6 +131,12 @@ def below(typing: Any, a: Any, b: Any) -> Any:
         return builder.zext(bits, context.get_value_type(types.intp))
 
     return types.intp(a, a), generate
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The number of the lowest bit that is set."""
+    return bits(bits), lambda context, builder, _, given: builder.cttz(given[0], cgutils.true_bit)
 
 
 @intrinsic

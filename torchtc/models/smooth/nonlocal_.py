@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,9 +23,11 @@ from torchtc.core.noise import deviation_of, typical_step
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import broadcastable, inner
+from torchtc.functional.kernels import compiled
 from torchtc.functional.linear import conjugate_gradient
 from torchtc.functional.patch_groups import penalty
 from torchtc.functional.patches import Patches
+from torchtc.functional.threads import threads_for
 from torchtc.models.base import LEARNING, Model
 from torchtc.models.registry import register
 from torchtc.models.smooth.smooth import Smooth
@@ -37,13 +40,19 @@ from torchtc.solvers.state import Point, relative
 _TRUST = 3.0
 # Where groups lie on the gaps, their own patches cover those, and the further members only blur them.
 _UPDATED_ON_GAPS = 6
+# The covariances take at least so many multiplications for each entry.
+_WORK_AN_ENTRY = 500
 
 
 class Pace(NamedTuple):
-    """How the rounds go: ε in the first and the last as a share of the first estimate's error, the momentum, the
-    conjugate gradient steps in each, the step of the grid of groups, and how far from it they are sought in a plane.
+    """How the rounds go.
 
-    With ``on_gaps``, a group is formed only where the grid's patch touches a gap, so the cost follows the missing area.
+    Attributes:
+        first, last: ε in the first and the last round, as a share of the first estimate's error.
+        steps: Those of conjugate gradients in each round.
+        stride, reach: The step of the grid of groups, and how far from it their members are sought in a plane.
+        on_gaps: Form a group only where the grid's patch touches a gap, so that the cost follows the missing area.
+        members: The most in a group.
     """
 
     first: float = 0.45
@@ -53,6 +62,7 @@ class Pace(NamedTuple):
     stride: int = 7
     reach: int = 12
     on_gaps: bool = False
+    members: int = 160
 
 
 class Geometry(NamedTuple):
@@ -75,7 +85,7 @@ class Geometry(NamedTuple):
         step, reach = {1: (6, 200), 2: (stride, pace.reach), 3: (stride, 5)}.get(sum(searched), (4, 2))
         steps = tuple([max(3 * side // 4, min(step, 2 * side)) if side > 1 else 1 for side in size])
         cell = math.prod([step if moves else n for step, moves, n in zip(steps, searched, layout.shape, strict=True)])
-        members = members or min(160, max(40, 2 * math.prod(size)))
+        members = members or min(pace.members, max(40, 2 * math.prod(size)))
         updated = min(members, max(4, round(16 * cell / math.prod(size) * min(1, 7 / stride))))
         updated = min(updated, _UPDATED_ON_GAPS) if pace.on_gaps else updated
         return Geometry(size, steps, tuple([reach * moves for moves in searched]), members, updated)
@@ -131,8 +141,11 @@ class PatchGroups(Solver):
         return State((start, start), data.error, False)
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
-        # With colour and spectrum last, patches are copied in long runs, and CHW gives the result of HWC.
-        return rearranged(super().solve_observation, data, request, data.layout.channels_last)
+        by_kernels = compiled("groups", _WORK_AN_ENTRY * data.values.numel(), data.values)
+        # After each of their operations, PyTorch's threads would spin on the cores that the kernels need.
+        with threads_for(data.values, cost=0) if by_kernels else nullcontext():
+            # With colour and spectrum last, patches are copied in long runs, and CHW gives the result of HWC.
+            return rearranged(super().solve_observation, data, request, data.layout.channels_last)
 
     def step(self, state: State, data: Observation, k: int) -> State:
         x, last = state.point
@@ -236,10 +249,9 @@ class NonlocalRounds(Model):
 
     def __init__(self, *, rounds: int, pace: Sequence[Any], stride: int | None = None, **options: Any):
         super().__init__(**options)
+        own = Pace(*pace)
         loop: dict[str, Any] = self.loop | {"max_iter": min(rounds, self.max_iter), "tol": 0}
-        self.solver = PatchGroups(
-            self.noise, rounds, pace=Pace(*pace)._replace(stride=stride or Pace(*pace).stride), **loop
-        )
+        self.solver = PatchGroups(self.noise, rounds, pace=own._replace(stride=stride or own.stride), **loop)
 
     def bridged(self, data: Observation) -> Sequence[int]:
         return data.layout.long  # its start has filled them

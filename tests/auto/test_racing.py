@@ -1,0 +1,132 @@
+"""``auto`` skips the candidates that cannot help, and keeps those that can."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchtc as tc
+from tests.samples import covering, crop, tucker
+from torchtc.auto import search
+from torchtc.auto.racing import Race
+from torchtc.core import observation
+from torchtc.core.gaps import kinds_by_size
+from torchtc.core.holdout import Holdout
+from torchtc.core.layout import Layout
+from torchtc.functional.patches import Patches
+
+LOW_RANK = {"tctv", "tnn", "halrtc", "tmac", "lratm"}
+
+
+@pytest.fixture
+def tried(monkeypatch):
+    """The models that ``auto`` tries, as it goes."""
+    names, solve = set(), search.solve_together
+    monkeypatch.setattr(search, "solve_together", lambda member, *rest: names.add(member.model) or solve(member, *rest))
+    return names
+
+
+def error(result, x, mask):
+    return float((result - x)[~mask].square().mean().sqrt())
+
+
+@pytest.mark.parametrize("noise", [0, 0.2])
+def test_the_search_ends_at_the_level_of_the_noise(noise, tried):
+    x, mask = tucker((18, 17, 16), 2, seed=1), covering((18, 17, 16), 0.6, seed=2)
+    result = tc.complete(noisy := x + noise * torch.randn(x.shape), mask)
+    assert tried & (LOW_RANK | {"smooth", "autoregressive"}) == {"tnn", "tmac"}
+    assert error(result, noisy, mask) < 1.1 * noise + 1e-4
+
+
+def test_what_is_noise_to_the_unfoldings_is_still_found():
+    a, b = torch.randn(2, 1, 20, 1, 12)
+    detail = tc.functional.t_product(a, tc.functional.t_transpose(b))[0]
+    x, mask = 10 * torch.randn(20, 1, 1) + detail, covering(detail.shape, 0.7)
+    assert error(tc.complete(x, mask, layout="XXX"), x, mask) < 0.1 * detail.std()
+
+
+def test_a_low_rank_is_tried_on_a_check_pattern_and_not_on_a_face(tried):
+    mask = covering((3, 72, 72), 0.5)
+    tc.complete(crop(72), mask)
+    assert "nonlocal_rounds" in tried and not tried & LOW_RANK
+    checks = torch.rand(3, 18, 1).repeat_interleave(4, 1) * torch.rand(3, 1, 18).repeat_interleave(4, 2)
+    assert error(tc.complete(checks, mask), checks, mask) < 0.05 * checks.std()
+    assert "tctv" in tried
+
+
+def test_the_best_effort_skips_nothing(tried):
+    tc.complete(tucker((9, 9, 9), 1), covering((9, 9, 9), 0.7), effort="best", max_iter=60, tol=0)
+    assert tried >= LOW_RANK - {"tctv"}
+
+
+@pytest.mark.parametrize(("ordered", "expected"), [(0, False), (1, True)])
+def test_one_ordered_column_is_enough_to_try_time(ordered, expected, tried):
+    x = torch.randn(200, 2) @ torch.randn(2, 6) + 0.3 * torch.randn(200, 6)
+    x[:, :ordered] = torch.randn(200, ordered).cumsum(0)
+    tc.complete(x, covering(x.shape, 0.8), layout="TV", effort="fast")
+    assert ("autoregressive_rounds" in tried) == expected and "autoregressive" in tried
+
+
+def test_a_race_drops_a_run_that_levels_off_and_keeps_one_that_still_falls():
+    data = tc.Observation.of(torch.rand(3, 500))
+    holdout = Holdout.scattered(data, torch.full((3,), 0.2))
+    race = Race(holdout, None, torch.zeros(3, dtype=torch.bool), torch.full((3,), 0.1), 40)
+    for k in range(5, 45, 5):
+        errors = torch.tensor([0.2 + 0.2 / k, 3 / k, 0.05 + 0.001 * abs(k - 20)])
+        done = race(k, (data.values + errors[:, None],))
+        assert done.tolist() == [k >= 10, False, False]
+    assert race.lost.tolist() == [True, False, False] and race.enough()[1:].tolist() == [40, 5]
+
+
+def test_the_periods_of_a_series_are_looked_for_once(monkeypatch):
+    calls, find = [], observation.find_periods
+    monkeypatch.setattr(observation, "find_periods", lambda *rows: calls.append(1) or find(*rows))
+    x = np.sin(np.arange(480) * np.pi / 12) + np.random.default_rng(0).normal(0, 0.1, 480)
+    result = tc.complete(x, np.arange(480) // 30 != 8)
+    assert len(calls) == 1 and np.abs(result - x).max() < 0.4
+
+
+def test_the_groups_of_a_scratched_picture_follow_its_missing_area(monkeypatch):
+    counts, match = [], Patches.match
+    monkeypatch.setattr(Patches, "match", lambda *given: (counts.append(len(found := match(*given))), found)[1])
+    x, mask = tc.data.astronaut(), torch.ones(256, 256, dtype=torch.bool)
+    mask[:96, :96] = tc.data.scratch_mask((96, 96), 0.9)
+    result = tc.solve(x, mask)
+    seen = mask.expand_as(x)
+    assert error(result.value, x, seen) < 0.95 * error(tc.complete(x, mask, method="smooth"), x, seen)
+    assert max(counts[-8:]) < (96 / 5) ** 2 / 2
+
+
+def test_fast_effort_takes_the_network_on_a_photograph_and_not_on_a_ramp():
+    mask = covering((3, 96, 96), 0.5)
+    smooth = tc.complete(x := crop(96), mask, method="smooth")
+    assert error(tc.complete(x, mask, effort="fast"), x, mask) < 0.95 * error(smooth, x, mask)
+    ramp = (torch.arange(96.0)[:, None] / 9 + torch.arange(96.0) / 14).sin().expand(3, -1, -1)
+    assert tc.solve(ramp, mask, effort="fast").chosen[0].endswith("smooth")
+
+
+def test_whole_missing_pixels_are_the_gaps_of_one_channel():
+    mask = tc.data.block_mask((60, 70), 0.9, size=14) & tc.data.pixel_mask((60, 70), 0.95)
+    mask[40] = False
+    grey, colour = (
+        tc.Observation.of(torch.rand(1, 60, 70, n), mask[..., None], Layout("HWC", (60, 70, n))) for n in (1, 3)
+    )
+    assert colour.alike_along([2]).all() and not colour.restricted(covering((60, 70, 3), 0.99)).alike_along([2]).any()
+    assert len(kinds_by_size(grey)) == 3
+    for one, every in zip(kinds_by_size(grey), kinds_by_size(colour, [2]), strict=True):
+        assert one.kind == every.kind and one.portion == every.portion and (one.missing == every.missing).all()
+
+
+@given(st.integers(0, 99))
+def test_statistics_in_slabs_are_those_of_the_whole(seed):
+    generator = torch.Generator().manual_seed(seed)
+    x, mask = torch.randn(2, 37, 5, generator=generator) + seed % 9 - 4, covering((2, 37, 5), seed=seed)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(observation, "_EXCERPT", 0)
+        patch.setattr(observation, "_SLAB", 20)
+        data = tc.Observation.of(x, mask)
+        found = torch.stack([*data.extremes(), data.deviation()], 1)
+    for row, seen in zip(found, (x[0][mask[0]], x[1][mask[1]]), strict=True):
+        expected = seen.min(), seen.max(), seen.std(correction=0) + 1e-3 * seen.mean().abs()
+        torch.testing.assert_close(row, torch.stack(expected))
