@@ -17,9 +17,8 @@ _WIDEST = 512
 # A series is folded if it has at least this many whole periods.
 _LEAST_CYCLES = 6
 _LEAST_SIDE = 32
-# From this share observed and this length, a series with scattered gaps is easy to fit.
-_PLENTIFUL, _LONG = 0.45, 100
-_MOSTLY = 0.65
+# From the first share observed and this length, a series is soon fitted, and from the second sooner still.
+_AMPLE, _MOSTLY, _LONG = 0.45, 0.65, 100
 # With a long covariance, the fills of a cube stand still to 0.01 dB long before smooth's own tolerance.
 _SPECTRUM_TOL = 4e-2
 
@@ -144,7 +143,7 @@ def _field(f: Facts) -> bool:
     """Scattered gaps in video and cubes are left to the patches, and many series to their covariance."""
     if f.picture:
         return not f.layout.colour and (f.matrix or f.holes)
-    return f.series and (f.small or len(f.layout.long) == 1) and not (f.shuffled or _plentiful(f))
+    return f.series and (f.small or len(f.layout.long) == 1) and not (f.shuffled or _easy(f))
 
 
 def _low_ranks(f: Facts) -> dict[str, Any]:
@@ -193,20 +192,25 @@ def _rounds(multiple: float, pace: Pace) -> Callable[[Facts], dict[str, Any]]:
     return lambda f: {"rounds": round(multiple * f.effort.rounds), "pace": tuple(pace)}
 
 
-def _plentiful(f: Facts) -> bool:
-    """A series with so much observed around each gap that an autoregression is soon fitted, and sees all there is."""
-    return f.series and not f.wide and f.share >= _PLENTIFUL and max(f.layout.shape) >= _LONG and not f.layout.positions
+def _ample(f: Facts) -> bool:
+    """A series with so much observed that an autoregression is soon fitted."""
+    return f.series and f.share >= _AMPLE and max(f.layout.shape) >= _LONG and not f.layout.positions
+
+
+def _easy(f: Facts) -> bool:
+    """One whose gaps are scattered too, so that the autoregression sees all there is around each."""
+    return _ample(f) and not f.wide
 
 
 def _rounds_of_em(f: Facts) -> dict[str, Any]:
     """Each round shrinks the error of the fit by about the share that is missing. Covariances are slower to settle."""
-    rounds = 2 if f.share >= _MOSTLY else 3 if f.share >= _PLENTIFUL else 9
+    rounds = 2 if f.share >= _MOSTLY else 3 if f.share >= _AMPLE else 9
     return {"rounds": min(9, rounds * (1 if len(f.layout.long) == 1 else 2))}
 
 
-def _smooth_first(f: Facts) -> bool:
+def _smooth_helps(f: Facts) -> bool:
     """Beside an autoregression on several variables it adds nothing, and is slower."""
-    return f.noisy or not f.series or (f.small and not (f.matrix and (f.shuffled or _plentiful(f))))
+    return f.noisy or not f.series or (f.small and not (f.matrix and (f.shuffled or _ample(f))))
 
 
 _USUALLY, _UNLESS_PICTURE, _AT_BEST = (BALANCED, BALANCED), (BALANCED, FAST), (BEST, BEST)
@@ -226,7 +230,7 @@ _AFTER_NETWORK = _NONLOCAL._replace(follows=("unrolled",), within=1.2, in_trial=
 
 #: The first row that applies fills whatever slices another candidate cannot.
 TABLE = [
-    Row("smooth", _smooth_first, 1, options=_loose_on_pictures),
+    Row("smooth", _smooth_helps, 1, options=_loose_on_pictures),
     Row("linear", lambda f: bool(f.layout.smooth) and (f.small or not f.photograph), 0, turn=0),
     Row("spline", lambda f: f.series, 0, turn=0),
     Row("seasonal", lambda f: bool(f.periods), 0, turn=0),
@@ -236,7 +240,7 @@ TABLE = [
     _NETWORK._replace(effort=_AT_BEST),
     _SMOOTH_ACROSS._replace(readings=_each_as_spectrum, options=_loose_on_cubes),
     _SMOOTH_ACROSS._replace(applies=_maybe_table, readings=_unordered),
-    Row("smooth", lambda f: f.series and f.small and _smooth_first(f), 2, _USUALLY, _folded),
+    Row("smooth", lambda f: f.series and f.small and not (f.matrix and _easy(f)), 2, _USUALLY, _folded),
     _SERIES,
     Row("autoregressive", _table, 3, readings=_as_table),
     Row("kriging", lambda f: f.picture and not f.layout.colour and f.voids, 3),
@@ -264,7 +268,7 @@ TABLE = [
     _FACTORS._replace(model="lratm", applies=lambda f: f.low_rank, cost=20, effort=_AT_BEST),
     # Of these, the first that applies is tried. From the network's estimate, fewer and bolder rounds will do. If
     # another model is far ahead of the smooth ones, patches are not what explains the data.
-    _NONLOCAL._replace(applies=lambda f: _patchy(f) and _plentiful(f), options=_rounds(0.5, Pace(momentum=0.7))),
+    _NONLOCAL._replace(applies=lambda f: _patchy(f) and _easy(f), options=_rounds(0.5, Pace(momentum=0.7))),
     # This one is so cheap that it goes before the low-rank models, which then have it to beat.
     _NONLOCAL._replace(
         applies=_few_gaps,

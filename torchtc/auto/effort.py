@@ -39,7 +39,7 @@ class Effort(NamedTuple):
 
 
 EFFORTS = {
-    "fast": Effort(FAST, 800, 2e5, 1, 1e5, 0.6, True, 1.1, 1.02, 0, 1e-2, 60),
+    "fast": Effort(FAST, 2000, 2e5, 1, 1e5, 0.6, True, 1.1, 1.02, 0, 1e-2, 60),
     "balanced": Effort(BALANCED, 2000, 2e6, 5, 1e5, 1, True, 1.1, 1.02, 8, None, 130),
     "best": Effort(BEST, 4000, 1e7, 5, math.inf, 4, False, 1.18, 0, 16, None, 130),
 }

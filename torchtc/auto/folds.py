@@ -22,6 +22,8 @@ _WIDE_FACTOR = 8
 #: crop holds out only a share of as many entries.
 MOST_HELD_OUT, _IN_CROP = 0.1, 0.4
 _LEAST_HELD_OUT, _MOST_FOLDS = 0.005, 8
+# Scattered entries each tell something new, so fewer folds will do.
+_IF_SCATTERED, _IN_TENSORS = 5, 2
 # A crop has this share of a sample's entries, within these limits. Other data than pictures, where a crop may hide a
 # low rank, is cropped from this size on.
 _CROP_SHARE, _SMALLEST_CROP, _LARGEST_CROP, _LARGE = 1 / 7, 25_000, 120_000, 400_000
@@ -82,7 +84,7 @@ def folds_for(
     affordable = int(effort.folded_work / (facts.entries * max(1, sum(row.cost for row in rows.values()))))
     useful = _MOST_FOLDS if facts.voids else math.ceil(wanted / share)
     least = effort.fibre_folds if facts.fibres else 1
-    count = min(useful, affordable, 2 if facts.tensor and not facts.wide else _MOST_FOLDS)
+    count = min(useful, affordable, _MOST_FOLDS if facts.wide else _IN_TENSORS if facts.tensor else _IF_SCATTERED)
     return Folds(share, max(least, count), whole, after_race=least > 1)
 
 

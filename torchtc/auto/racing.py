@@ -17,9 +17,9 @@ from torchtc.functional.unfolding import mode_product, unfold
 _STILL, _SHORT_STEP = 0.023, 0.25
 # An error under this share of the data's deviation counts as none.
 _EXACT = 1e-4
-# An error between these multiples of the noise's estimate is at its level; a fit absorbs some noise, so the estimate
-# is about a tenth too low. An error below the first shows that it was no noise.
-_NOISE_LEVEL = (0.9, 1.25)
+# An error between these multiples of the noise's estimate is at its level; one below shows that it was no noise.
+# A fit absorbs some noise and is off by as much, so the upper limit rises by the last times the share that is missing.
+_BELOW_NOISE, _ABOVE_NOISE, _ABSORBED = 0.9, 1.1, 0.35
 # An unfolding shows the noise if it has so many rows, and so many times as many columns.
 _ROWS, _OBLONG = 8, 4
 
@@ -80,8 +80,9 @@ def at_noise_level(trial: Trial, estimate: Tensor) -> bool:
         if rows >= _ROWS and columns >= _OBLONG * rows:
             least = decompose(matrices, matrices.new_zeros(len(matrices), 1))[1][:, 0]
             levels.append(float(least.mean()) / (columns**0.5 - rows**0.5))
-    noise = min(levels, default=0) / float(trial.holdout.train.weight.mean()) ** 0.5
-    return _NOISE_LEVEL[0] * noise < error < _NOISE_LEVEL[1] * noise
+    observed = float(trial.holdout.train.weight.mean())
+    noise = min(levels, default=0) / observed**0.5
+    return _BELOW_NOISE * noise < error < (_ABOVE_NOISE + _ABSORBED * (1 - observed)) * noise
 
 
 def damped_error(trial: Trial, estimate: Tensor, modes: Sequence[int]) -> float:

@@ -58,8 +58,10 @@ def differences(values: Tensor, mask: Tensor, mode: int, lag: int = 1) -> tuple[
 
 def roughness(data: Observation, mode: int, lag: int = 1) -> tuple[Tensor, Tensor]:
     """The sum of the squared differences of observed entries ``lag`` apart along a mode, and their number."""
-    steps, both = differences(data.values, data.mask, mode, lag)
-    return inner(steps * both, steps), total(both)
+    dim, length = mode + 1, data.values.shape[mode + 1] - lag
+    both = data.weight.narrow(dim, lag, length) * data.weight.narrow(dim, 0, length)
+    steps = (data.values.narrow(dim, lag, length) - data.values.narrow(dim, 0, length)).mul_(both)
+    return inner(steps, steps), total(both)
 
 
 def squared_steps(data: Observation, modes: Sequence[int], noise: str | None) -> dict[int, Tensor]:

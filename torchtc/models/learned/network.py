@@ -3,6 +3,8 @@
 It works at half resolution, with the entries of each cell as channels. Stages hand their features on to one another.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -21,13 +23,15 @@ class Stage(nn.Module):
         super().__init__()
         cell = channels * 2**axes
 
-        def convolution(inputs: int, outputs: int, size: int, gain: float) -> nn.Module:
-            # Built without storage, since its own start would draw from the global generator.
-            layer = _CONVOLUTIONS[axes](inputs, outputs, size, padding=size // 2, device="meta")
-            weight = torch.zeros(layer.weight.shape, device="cpu")
+        def convolution(inputs: int, outputs: int, size: int, gain: float) -> Any:
+            # Its own start would draw from the global generator, and skip_init takes half a second to import.
+            layer: Any = object.__new__(_CONVOLUTIONS[axes])
+            vars(layer)["reset_parameters"] = lambda: None
+            layer.__init__(inputs, outputs, size, padding=size // 2, device="cpu")
+            del layer.reset_parameters
             if generator is not None:
-                weight.normal_(0, gain / weight[0].numel() ** 0.5, generator=generator)
-            layer.weight, layer.bias = nn.Parameter(weight), nn.Parameter(weight.new_zeros(outputs))
+                layer.weight.data.normal_(0, gain / layer.weight[0].numel() ** 0.5, generator=generator)
+                layer.bias.data.zero_()
             return layer
 
         self.read = convolution(2 * cell, width, 3 if first else 1, 1 if first else 0.3)
@@ -39,7 +43,7 @@ class Stage(nn.Module):
     def forward(self, x: Tensor, mask: Tensor, features: Tensor | None) -> tuple[Tensor, Tensor]:
         """All three are in cells."""
         dtype = self.write.weight.dtype
-        read = self.read(torch.cat([x, mask], 1).to(dtype))  # type: ignore[arg-type]
+        read = self.read(torch.cat([x, mask], 1).to(dtype))
         features = read if features is None else read.add_(features)
         features = self.mix(features).add_(features)
         return self.write(features).to(x.dtype), features

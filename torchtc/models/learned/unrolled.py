@@ -97,7 +97,9 @@ class Stages(Solver):
         return Arrangement.of(data.layout, self.axes, self.channels)
 
     def init(self, data: Observation, start: Tensor) -> State:
-        values, weight, start = map(self._arrangement(data).forward, (data.values, _trust(data), start))
+        values, weight, start = (
+            self._arrangement(data).forward(t).contiguous() for t in (data.values, _trust(data), start)
+        )
         dims = list(range(2, start.ndim))
         base = blurred(start, dims, _DETAIL)
         contrast = (blurred((start - base).square().mean(1, keepdim=True), dims, _CONTRAST) + _FLAT**2).sqrt()
@@ -108,7 +110,7 @@ class Stages(Solver):
         arrangement = self._arrangement(data)
         # A trace of the mean everywhere covers a channel with no entry of its own.
         weight = _trust(data) + 1e-5 * (1 - _trust(data))
-        values, weight = map(arrangement.forward, (data.filled() * weight, weight))
+        values, weight = (arrangement.forward(t).contiguous() for t in (data.filled() * weight, weight))
         return arrangement.inverse(pyramid_fill(values, weight, list(range(2, values.ndim))))
 
     def step(self, state: State, data: Observation, k: int) -> State:
