@@ -12,21 +12,20 @@ import torch
 from matplotlib.figure import Figure
 
 from benchmarks import against_peers as peers
-from benchmarks import against_release as release
 from benchmarks import against_textbook as textbook
-from benchmarks import files, learned, operations, resources, series_and_fields
+from benchmarks import default, files, learned, operations, resources, series_and_fields
 from benchmarks.harness import Bench, Race
 
 DOCS = Path(__file__).parent.parent / "docs"
 TABLES: dict[str, list[Any]] = {
+    "default": [default.default, default.threads, default.photograph],
     "speed": [
-        *(release.pictures, release.suzie),
         *(textbook.svt, textbook.lrtv, textbook.tsvd_tv, textbook.tnn, textbook.batches),
         *(peers.tensorly, peers.parafac, peers.deepinv, peers.pyproximal, peers.inpainting, peers.scratches),
     ],
     "series": [series_and_fields.series, series_and_fields.fields, series_and_fields.tables],
     "operations": [operations.operations],
-    "limit": [resources.limit],
+    "limit": [resources.limit, default.kernels],
     "memory": [resources.memory, resources.process_memory],
     "large": [resources.large, resources.tiling],
     "checking": [files.checking],
@@ -39,7 +38,6 @@ def main() -> None:
     groups = {group.__name__: group for table in TABLES.values() for group in table}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the data folder that docs/results.md describes")
-    parser.add_argument("--release", type=Path, help="a checkout of commit 89dce18, the first release")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--only", nargs="+", choices=groups, default=list(groups), help="default: all")
     parser.add_argument("--repeats", type=int, default=3, help="timings of each side, taking turns")
@@ -47,7 +45,7 @@ def main() -> None:
     parser.add_argument("--store", type=Path, default=Path("results/benchmarks"), help="where each group's rows go")
     arguments = parser.parse_args()
     bench, store = (
-        Bench(arguments.data, torch.device(arguments.device), arguments.repeats, arguments.patience, arguments.release),
+        Bench(arguments.data, torch.device(arguments.device), arguments.repeats, arguments.patience),
         arguments.store / arguments.device,
     )
     store.mkdir(parents=True, exist_ok=True)

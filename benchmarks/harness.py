@@ -41,7 +41,6 @@ class Bench(NamedTuple):
     device: torch.device
     repeats: int
     patience: float
-    release: Path | None = None
 
     def load(self, file: str) -> Tensor:
         """A data file in [0, 1]."""

@@ -156,11 +156,10 @@ def limit(bench: Bench) -> Iterator[Row]:
     best = 2 * 2048**3 / min(bench.clock(lambda: square @ square) for _ in range(5))
     yield "plain float32 `matmul`", f"{best / 1e9:.0f} GFLOP/s"
     _, noisy, mask = bench.reference()
-    video, image = bench.load("video/suzie.mat"), bench.image("barbara")
+    video = bench.load("video/suzie.mat")
     for label, work in (
         ("`lrtv`, reference problem", lambda: tc.complete(noisy, mask, **REFERENCE)),
         ("`tnn`, suzie at 10%", lambda: tc.complete(video, bench.mask(video, 0.1), method="tnn")),
-        ("`nonlocal`, barbara at 50%", lambda: tc.complete(image, bench.mask(image, 0.5), method="nonlocal")),
     ):
         with torch.profiler.profile(with_flops=True) as profile:
             seconds = bench.clock(work)

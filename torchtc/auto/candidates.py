@@ -260,7 +260,7 @@ TABLE = [
     # Where one of these reaches the level of the noise, it spares all the others.
     _FACTORS._replace(turn=0),
     _FACTORS._replace(applies=lambda f: f.picture and len(f.layout.smooth) > 2 and f.low_rank, turn=2),
-    _FACTORS._replace(cost=4, options=_low_ranks),
+    _FACTORS._replace(cost=4, options=_low_ranks, like=""),
     _FACTORS._replace(
         model="lratm", applies=lambda f: f.low_rank and not f.layout.smooth, cost=20, effort=(FAST, FAST)
     ),

@@ -19,6 +19,7 @@ class Effort(NamedTuple):
         screens: Whether candidates are skipped or stopped where the best one so far leaves them no room.
         contending: In a race, a candidate stays if its error is within this factor of the best.
         least_gain: On a large sample, it must also beat every cheaper one by this factor.
+        doubt: And it must beat the cheapest by so many standard errors.
         rounds: Those of ``nonlocal``, on densely observed data.
         picture_tol: The tolerance of ``smooth`` on scattered gaps in a picture, which settle early, if not its own.
         footprint: As for any model.
@@ -33,13 +34,14 @@ class Effort(NamedTuple):
     screens: bool
     contending: float
     least_gain: float
+    doubt: float
     rounds: int
     picture_tol: float | None
     footprint: int
 
 
 EFFORTS = {
-    "fast": Effort(FAST, 2000, 2e5, 1, 1e5, 0.6, True, 1.1, 1.02, 0, 1e-2, 60),
-    "balanced": Effort(BALANCED, 2000, 2e6, 5, 1e5, 1, True, 1.1, 1.02, 8, None, 130),
-    "best": Effort(BEST, 4000, 1e7, 5, math.inf, 4, False, 1.18, 0, 16, None, 130),
+    "fast": Effort(FAST, 2000, 2e5, 1, 1e5, 0.6, True, 1.1, 1.02, 2, 0, 1e-2, 60),
+    "balanced": Effort(BALANCED, 2000, 2e6, 5, 1e5, 1, True, 1.1, 1.02, 0, 8, None, 130),
+    "best": Effort(BEST, 4000, 1e7, 5, math.inf, 4, False, 1.18, 0, 0, 16, None, 130),
 }

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtc.auto.plan import Member
 from torchtc.auto.trial import Trial
 from torchtc.core.holdout import Holdout
 from torchtc.functional.decomposition import decompose
@@ -61,6 +62,13 @@ class Race:
             return torch.zeros_like(self.bar)
         errors = torch.stack(list(self.errors.values()))
         return self.bar.new_tensor(list(self.errors))[(errors <= errors[-1]).int().argmax(0)]
+
+
+def clearly_worse(trial: Trial, member: Member, other: Member, doubt: float) -> bool:
+    """Whether a member's squared error exceeds another's by more than ``doubt`` standard errors."""
+    own, others = ((trial.solutions[m].value - trial.holdout.data.values).square() for m in (member, other))
+    excess = (own - others) * trial.holdout.weight
+    return bool(excess.sum() > doubt * excess.norm())
 
 
 def is_exact(trial: Trial, estimate: Tensor) -> bool:

@@ -1,0 +1,115 @@
+"""The candidates that are still in the running for one sample, and the rules by which they drop out."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+
+from torch import Tensor
+
+from torchtc.auto.candidates import LAST_TURN, REFINING_TURNS, Row, refinements
+from torchtc.auto.facts import Facts
+from torchtc.auto.plan import Blend, Member
+from torchtc.auto.racing import at_noise_level, clearly_worse, damped_error, is_exact
+from torchtc.auto.trial import Trial
+from torchtc.core.holdout import Holdout, without_noise
+from torchtc.core.noise import typical_step
+
+# In three dimensions a refinement has so much to go by that a dearer start must be this much better to matter.
+_GAIN_IN_VOLUMES = 1.13
+# A model is not tried if one much like it ended this far behind the best.
+_AKIN = 1.7
+# Damping the weak components of the best estimate must bring its error down to this share, if a low rank is to help.
+_DAMPED = 0.993
+
+
+@dataclass
+class Contest:
+    """One sample on its way through the search. ``rows`` has its candidates."""
+
+    facts: Facts
+    trial: Trial
+    rows: dict[Member, Row]
+    noise: str | None
+    #: For a member that raced, the iterations after which more did not help.
+    enough: dict[Member, int] = field(default_factory=dict)
+
+    def due(self, turn: int) -> list[Member]:
+        """The candidates of a turn that have not run."""
+        return [member for member, row in self.rows.items() if row.turn == turn and member not in self.trial.solutions]
+
+    def best_blend(self, members: Iterable[Member]) -> Blend:
+        """Where the evidence is thin, a picture falls back on the last stage, and other data on the simple tools."""
+        among = list(members)
+        simple = [member for member in among if not self.rows[member].cost]
+        last = [member for member in among if member.refines] or [*simple, among[0]]
+        return self.trial.best_blend(among, simple, last if self.facts.picture else simple)
+
+    def add_refinements(self, turn: int) -> None:
+        """Those of a turn. Before the last, a large sample sheds the candidates that would not earn their cost."""
+        trial, found = self.trial, {}
+        if turn in REFINING_TURNS and not trial.plan.start:
+            found = {member: row for member, row in refinements(self.facts, self._errors()).items() if row.turn == turn}
+        if trial.folds.cropped and turn == LAST_TURN:
+            volume = bool(found) and len(trial.layout.smooth) > 2
+            self.drop_losers(self.facts.effort.least_gain * (_GAIN_IN_VOLUMES if volume else 1))
+        if found:
+            start = self.best_blend(self._errors())
+            error = without_noise(trial.squared_error(trial.blended(start)), trial.data, self.noise)
+            step = typical_step(trial.holdout.data, self.noise).mean()
+            trial.plan = replace(trial.plan, start=start, start_error=float(error / step))
+            self.rows.update(found)
+
+    def screen(self, turn: int) -> None:
+        """Before a turn, drop the candidates for which the best estimate so far leaves no room."""
+        trial, rows, due = self.trial, self.rows, self.due(turn)
+        tried = [row for member, row in rows.items() if member in trial.solutions]
+        if not (self.facts.effort.screens and due and any(row.cost for row in tried)):
+            return
+        leading = self._leading()
+        # Smooth fills end well above the noise, so only a low-rank model can show that it is reached.
+        at_best = is_exact(trial, leading) or (any(row.low_rank for row in tried) and at_noise_level(trial, leading))
+        dropped = {member for member in rows if member not in trial.solutions and at_best and not self.noise}
+        errors = {member.model: trial.error(member) for member in sorted(trial.solutions, key=trial.error)[::-1]}
+        dropped |= {member for member in due if errors.get(rows[member].like, 0) > _AKIN * min(errors.values())}
+        doubtful = [member for member in due if rows[member].low_rank and self.facts.picture and member not in dropped]
+        damped = cache(partial(damped_error, trial, leading))
+        for member in doubtful:
+            readings = [damped(other.across(trial.layout)) for other in doubtful if rows[other] is rows[member]]
+            if damped(member.across(trial.layout)) > min(_DAMPED, *readings):
+                dropped.add(member)
+        for member in dropped:
+            del rows[member]
+
+    def bar(self, holdout: Holdout) -> float:
+        """The error that a run must be able to reach. Only a picture has one: other data gains from weaker members."""
+        trial, effort = self.trial, self.facts.effort
+        if not (effort.screens and self.facts.picture and len(trial.rows) == 1) or self.facts.voids:
+            return math.inf
+        leading = float(holdout.take(trial.rows).error(self._leading(), self.noise))
+        return leading * (effort.contending if trial.plan.start or not trial.folds.cropped else 1)
+
+    def drop_losers(self, least_gain: float) -> None:
+        """Keep the simple tools, a member that denoises, and those that come near the best and earn their cost."""
+        rows, errors, effort = self.rows, self._errors(), self.facts.effort
+        costly = sorted((member for member in rows if rows[member].cost), key=lambda m: (rows[m].cost, errors[m]))
+
+        def survives(member: Member) -> bool:
+            cheaper = min((errors[m] for m in costly if rows[m].cost < rows[member].cost), default=math.inf)
+            best_reading = errors[member] <= min(errors[m] for m in costly if rows[m] is rows[member])
+            near = errors[member] <= effort.contending * min(errors.values())
+            return near and (not least_gain or (best_reading and errors[member] * least_gain <= cheaper))
+
+        kept = list(filter(survives, costly))
+        if effort.doubt and least_gain:
+            kept = [m for m in kept if m == costly[0] or clearly_worse(self.trial, costly[0], m, effort.doubt)]
+        kept = (kept or costly[:1]) + (list(rows)[:1] if self.noise else []) + self.trial.plan.sources
+        for member in costly:
+            if member not in kept and not member.refines:
+                del rows[member]
+
+    def _errors(self) -> dict[Member, float]:
+        return {member: self.trial.error(member) for member in self.rows if member in self.trial.solutions}
+
+    def _leading(self) -> Tensor:
+        return self.trial.solutions[min(self.trial.solutions, key=self.trial.error)].value
