@@ -60,12 +60,25 @@ def test_the_best_effort_skips_nothing(tried):
     assert tried >= LOW_RANK - {"tctv"}
 
 
-@pytest.mark.parametrize(("ordered", "expected"), [(0, False), (1, True)])
-def test_one_ordered_column_is_enough_to_try_time(ordered, expected, tried):
-    x = torch.randn(200, 2) @ torch.randn(2, 6) + 0.3 * torch.randn(200, 6)
-    x[:, :ordered] = torch.randn(200, ordered).cumsum(0)
-    tc.complete(x, covering(x.shape, 0.8), layout="TV", effort="fast")
-    assert ("autoregressive_rounds" in tried) == expected and "autoregressive" in tried
+@pytest.mark.parametrize("order", ["none", "in one column", "between columns", "by positions"])
+def test_time_is_tried_on_a_table_unless_its_rows_show_no_order(order, tried):
+    x, options = torch.randn(200, 2) @ torch.randn(2, 6) + 0.3 * torch.randn(200, 6), {}
+    if order != "none":
+        x[:, 0] = x[:, 1].roll(1) if order == "between columns" else torch.randn(200).cumsum(0)
+    if order == "by positions":
+        times = torch.rand(200) * 200
+        x, options = x[times.argsort().argsort()], {"coords": {0: times}}
+    tc.complete(x, covering(x.shape, 0.8), layout="TV", effort="fast", **options)
+    assert ("autoregressive_rounds" in tried) == (order != "none")
+
+
+@pytest.mark.parametrize("rows", [200, 18_000])
+def test_a_shuffled_table_of_any_size_gets_its_covariance(rows):
+    x = torch.randn(rows, 2) @ torch.randn(2, 6, generator=torch.Generator().manual_seed(1)) + 0.02 * torch.randn(
+        rows, 6
+    )
+    mask = covering(x.shape, 0.95, seed=3)
+    assert error(tc.complete(x, mask, effort="fast"), x, mask) < 0.1 * x.std()
 
 
 def test_a_race_drops_a_run_that_levels_off_and_keeps_one_that_still_falls():

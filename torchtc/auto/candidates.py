@@ -136,7 +136,7 @@ def _maybe_table(f: Facts) -> bool:
 
 
 def _table(f: Facts) -> bool:
-    return len(f.layout.long) > 1 and not f.picture and not f.sparse and (f.small or not f.series)
+    return len(f.layout.long) > 1 and not f.picture and not f.sparse and (f.small or f.shuffled or not f.series)
 
 
 def _field(f: Facts) -> bool:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchtc.auto.effort import Effort
 from torchtc.core.gaps import Gaps
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import add, broadcastable, total
+from torchtc.functional.batch import add, broadcastable, flat, total
+from torchtc.functional.unfolding import unfold
 
 # Beyond this many entries a side, a low-rank model's decompositions cost more than it is likely to give.
 _LONGEST_SIDE = 2048
@@ -22,7 +24,9 @@ _SKEWED = 0.8
 # From this share observed, a first estimate is already close. Below it, a refinement improves for longer.
 _DENSE = 0.25
 # At these lags, a correlation under so many standard errors is chance, if it rests on so many pairs.
-_LAGS, _CHANCE, _LEAST_PAIRS = (1, 2), 3, 50
+_LAGS, _OWN_CHANCE, _CROSS_CHANCE, _LEAST_PAIRS = (1, 2), 3, 4, 50
+# Among more variables than this, chance alone would give some such correlation.
+_MOST_VARIABLES = 64
 
 
 @dataclass
@@ -92,21 +96,24 @@ class Facts:
             data.observed.cpu().double() / math.prod(layout.shape),
             skewed,
             add(gaps.portion * (tensor and bool(gaps.kind.spans)) for gaps in kinds) > 0.5,
-            _shuffled(data) if layout.is_series and layout.modes("V") else never,
+            _shuffled(data),
         )
         samples = zip(periods, *(column.tolist() for column in columns), strict=True)
         return [Facts(layout, effort, data.sigma is not None, *values) for values in samples]
 
 
 def _shuffled(data: Observation) -> Tensor:
-    """The samples in which no variable goes with its own recent past by more than chance."""
-    (time,), (variables,) = data.layout.smooth, data.layout.modes("V")
-    dims = [dim for dim in range(1, data.values.ndim) if dim != variables + 1]
-    mean = data.values.sum(dims, keepdim=True) / data.weight.sum(dims, keepdim=True).clamp_min(1)
-    centred, shuffled = (data.values - mean) * data.weight, data.observed > 0
-    for lag in _LAGS[: data.layout.shape[time] - 1]:
-        length = data.layout.shape[time] - lag
-        products = centred.narrow(time + 1, 0, length) * centred.narrow(time + 1, lag, length)
-        by_chance = products.sum(dims).square() <= _CHANCE**2 * products.square().sum(dims)
-        shuffled &= (by_chance & (products.count_nonzero(dims) >= _LEAST_PAIRS)).all(1)
+    """The samples in which no variable goes with its own recent past, or another's, by more than chance."""
+    layout = data.layout
+    if not (layout.is_series and len(layout.long) == 2 and layout.modes("V")) or layout.positions:
+        return data.observed < 0
+    values, weight = (unfold(t, layout.modes("V")[0]) for t in (data.values, data.weight))
+    if values.shape[1] > _MOST_VARIABLES:
+        return data.observed < 0
+    centred = (values - values.sum(2, keepdim=True) / weight.sum(2, keepdim=True).clamp_min(1)) * weight
+    own = torch.eye(values.shape[1], dtype=torch.bool, device=values.device)
+    chance, shuffled = torch.where(own, _OWN_CHANCE, _CROSS_CHANCE), data.observed > 0
+    for lag in _LAGS:
+        sums, variances, pairs = (t[..., lag:] @ t[..., :-lag].mT for t in (centred, centred.square(), weight))
+        shuffled &= flat((sums.square() <= chance**2 * variances) & (pairs >= _LEAST_PAIRS)).all(1)
     return shuffled

@@ -6,7 +6,11 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
+# The quick cache rests on Numba's internals, so later releases get the ordinary one.
+_LAST_TESTED = (0, 68)
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -19,9 +23,21 @@ def helper(function: Callable[..., Any]) -> Any:
 def kernel(function: Callable[..., Any]) -> Any:
     """A function that is called from Python. It is cached beside its source, or else in the user's cache folder."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        dispatcher: Any = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither can be written
         return numba.njit(**_OPTIONS)(function)
+    if numba.version_info.short <= _LAST_TESTED:
+        dispatcher._cache = _QuickCache(function)
+    return dispatcher
+
+
+class _QuickCache(FunctionCache):
+    """Numba's own first imports all that a compilation could need, SciPy too. That is most of the time and memory."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
 
 
 class _Notice(event.Listener):
