@@ -10,6 +10,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -123,9 +124,9 @@ def photograph(bench: Bench) -> Iterator[Row]:
             ("`--effort fast`", [*ours, "--effort", "fast"]),
             ("OpenCV", ["-c", script]),
         ):
-            seconds = bench.clock(lambda: subprocess.run([sys.executable, *arguments], cwd=name, check=True))  # noqa: B023
+            seconds = bench.clock(partial(subprocess.check_output, [sys.executable, *arguments], cwd=name))
             score = psnr(np.array(Image.open(Path(name, "out.png"))) / 255, torch.from_numpy(picture / 255))
-            measured.append(f"{label} {seconds:.2g} s, {score:.1f} dB")
+            measured.append(f"{label} {seconds:.3g} s, {score:.1f} dB")
     yield "12 megapixels, 5% scratched, from PNG to PNG", "; ".join(measured)
 
 

@@ -82,3 +82,11 @@ def test_columns_in_mixed_units_are_scaled_and_a_steep_plane_is_not():
     assert (np.abs(result - table).mean(0) < 0.02 * table.std(0)).all()
     plane = np.add.outer(0.01 * np.arange(40), 5.0 * np.arange(30))
     assert settled_layout(plane, None, None, scalable=True) is None
+
+
+def test_a_mask_whose_true_is_stored_as_255_counts_as_any_other():
+    """Pillow's one-bit pictures give such bools."""
+    x = (255 * tc.data.astronaut()[0, :20, :20]).byte()
+    mask = tc.data.entry_mask(x.shape)
+    odd = (255 * mask.byte()).numpy().view(bool)
+    assert torch.equal(tc.complete(x, odd, method="smooth"), tc.complete(x, mask, method="smooth"))

@@ -146,6 +146,12 @@ def test_rounds_on_the_gaps_leave_a_picture_without_any_as_it_is(least_work):
         assert torch.equal(result.model(x), x)
 
 
+def test_ties_are_broken_alike_in_a_batch_that_is_large_enough_for_the_kernels():
+    x, mask = (3 * crop(40)).floor(), tc.data.text_mask((3, 40, 40))
+    model = tc.get_model("nonlocal", layout="CHW", max_iter=2, tol=0)
+    torch.testing.assert_close(model(x.expand(8, -1, -1, -1), mask)[5], model(x[None], mask)[0], atol=1e-4, rtol=0)
+
+
 def rounds(x):
     with form(0):
         return tc.get_model("nonlocal", layout="CHW", max_iter=2, tol=0)(x, covering(x.shape[1:]))
@@ -199,7 +205,10 @@ assert "numba" in sys.modules
 loader = torch.utils.data.DataLoader(range(2), collate_fn=fill, num_workers=2, multiprocessing_context="fork")
 print([torch.equal(result, expected) for result in loader])
 """
-    assert python(script, tmp_path, OMP_NUM_THREADS="2", MKL_DYNAMIC="false").stdout == "[True, True]\n"
+    assert (
+        python(script, tmp_path, OMP_NUM_THREADS="2", MKL_NUM_THREADS="2", MKL_DYNAMIC="false").stdout
+        == "[True, True]\n"
+    )
 
 
 def test_without_numba_pytorch_does_the_work(monkeypatch):

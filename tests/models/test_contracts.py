@@ -66,7 +66,6 @@ def test_samples_are_independent(name):
 def test_the_contracts_hold_on_a_large_input(name):
     """Large enough for auto to judge it on a crop. One sample has scattered gaps, and the other holes."""
     x = tc.data.astronaut()[1, :240, :232].double() if name in ("auto", "smooth") else LARGE
-    x = x.double() if name == "nonlocal" else x  # its kernels and their PyTorch forms round differently
     masks = torch.stack([covering(x.shape, 0.8), tc.data.text_mask(x.shape)])
     options = {"max_iter": 4 if name == "unrolled" else 2, **({"rank": 4} if name == "fbcp" else {})}
     model = tc.get_model(name, **options)

@@ -124,8 +124,6 @@ def solve_through(views: Sequence[View], model: Model, data: Observation, reques
     solution, bridged = model.solve_observation(seen[-1], request), model.bridged(seen[-1])
     value, lost = solution.value, in_missing_slices(seen[-1], [m for m in seen[-1].layout.long if m not in bridged])
     for view, before in reversed(list(zip(views, seen, strict=False))):
-        value, lost = (
-            view.undo(value, before),
-            view.undo(torch.where(lost.expand_as(value), math.nan, 0), before).isnan(),
-        )
-    return replace(solution, value=value), lost | value.isnan() if value.detach().sum().isnan() else lost
+        lost = view.undo(torch.where(lost.expand_as(value), math.nan, 0), before).isnan()
+        value = view.undo(value, before)
+    return replace(solution, value=value), (lost | value.isnan()) if value.detach().sum().isnan() else lost

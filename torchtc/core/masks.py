@@ -17,21 +17,13 @@ def observed_entries(x: Any, mask: Any, letters: str, *, whole: bool = True) -> 
 
     If ``x`` is the ``whole`` of the data and not a block of it, a mask that marks exactly the other entries is refused.
     """
-    if isinstance(x, Tensor) and not (x.is_floating_point() or x.is_complex()) and mask is not None:
-        return fitted(mask, x, letters).expand_as(x)
     present = x == x if isinstance(x, Tensor) else as_tensor(np.ma.filled(x == x, False))
     if mask is None:
         return present
     given = fitted(mask, present, letters)
     observed = present & given
-    if (
-        whole
-        and readable(present)
-        and not anywhere(observed.reshape(1, -1))
-        and present.any()
-        and given.any()
-        and (present | given).all()
-    ):
+    nothing = whole and readable(present) and not anywhere(observed.reshape(1, -1))
+    if nothing and present.any() and given.any() and (present | given).all():
         raise ValueError(
             "The mask marks exactly the NaN or masked entries as observed, so it is inverted. "
             "True means observed: pass ~mask, or no mask."

@@ -75,15 +75,14 @@ class Observation(NamedTuple):
         layout = Layout.plain(x.shape[1:]) if layout is None else layout
         # Integers wider than 16 bits do not fit float32.
         wide = not (x.is_floating_point() or x.is_complex()) and x.dtype.itemsize > 2 and not x.is_mps
-        dtype = torch.float64 if wide else working_dtype(x.dtype)
+        converted = x.to(torch.float64 if wide else working_dtype(x.dtype))
         observed = observed_entries(x, mask, "B" + layout.letters).contiguous()
-        if x.is_floating_point() or x.is_complex():
-            values = torch.where(observed, x.to(dtype), 0).contiguous()
+        # Bytes convert faster than bools.
+        weight = (observed.view(torch.uint8) if readable(x) else observed).to(converted.real.dtype)
+        if readable(x) and not (x.is_floating_point() or x.is_complex()):
+            values = converted.mul_(weight).contiguous()  # a copy with no NaN, which spares another
         else:
-            values = x.to(dtype, memory_format=torch.contiguous_format)
-        weight = observed.view(torch.uint8).to(values.real.dtype) if readable(x) else observed.to(values.real.dtype)
-        if not (x.is_floating_point() or x.is_complex()):
-            values = values.mul_(weight)
+            values = torch.where(observed, converted, 0).contiguous()
         if readable(x):
             refuse(~anywhere(observed), "has no observed entries. Check the mask: True means observed")
             if not total(values.detach()).isfinite().all():
@@ -122,9 +121,9 @@ class Observation(NamedTuple):
         for values, weight in self._slabs():
             # Arithmetic is several times as fast as a choice by a scattered mask. A gap's value is 0.
             beyond = (1 - weight).mul_(torch.finfo(weight.dtype).max)
-            ends.append(torch.stack([flat(values + beyond).amin(1), flat(beyond - values).amin(1)]))
-        low, high = torch.stack(ends).amin(0)
-        return low, 0 - high
+            ends.append(torch.stack([flat(values + beyond).amin(1), flat(values - beyond).amax(1)]))
+        lows, highs = torch.stack(ends, 1)
+        return lows.amin(0), highs.amax(0)
 
     def _slabs(self) -> Iterator[tuple[Tensor, Tensor]]:
         """The values and weights, cut along the first mode if they are large: new memory is slower than arithmetic."""

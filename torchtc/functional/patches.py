@@ -86,12 +86,13 @@ class Patches(NamedTuple):
             firsts.append(((grid[:, :1] + grid[:, -1:] + 1) // 2 - width // 2).clamp(0, places - width))
         samples = torch.arange(len(x), device=x.device)[:, None, None] * x[0].numel()
         own, corners = ((samples + _flat(along, self.shape)).flatten(0, 1) for along in (references, firsts))
-        kept = None
+        count, kept = min(count, math.prod(widths)), None
+        # The two forms break ties differently, so the choice between them must not depend on the rest of the batch.
+        work = own.numel() // len(x) * count * len(self.offsets) ** 2
         if on is not None:
             touching = self.gather(on, own).view(torch.uint8).amax(2).bool()
             own, corners, kept = (t[touching.any(1)] for t in (own, corners, touching))
-        count = min(count, math.prod(widths))
-        if kernels := compiled("matching", own.numel() * count * len(self.offsets) ** 2, x):
+        if kernels := compiled("matching", work, x):
             return self._nearest_by_kernel(kernels, x, own, corners, widths, count, kept)
         groups = self._nearest(x, own, corners, widths, count)
         return groups.flatten(0, 1) if kept is None else groups[kept]

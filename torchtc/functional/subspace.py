@@ -15,8 +15,8 @@ _LONGEST_WHOLE = 64
 
 def ridge_inverse(gram: Tensor, ridge: Scalar) -> Tensor:
     """``(gram + ridge·I)⁻¹``, with a little more ridge where rounding needs it."""
-    system = gram.clone()
-    system.diagonal(dim1=-2, dim2=-1).mul_(1 + 4 * torch.finfo(gram.dtype).eps).add_(ridge)
+    diagonal = ridge + 4 * torch.finfo(gram.dtype).eps * gram.diagonal(dim1=-2, dim2=-1)
+    system = gram + diagonal.diag_embed()
     return portable(_inverse, system)
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -139,12 +138,6 @@ class Stages(Solver):
         return self._arrangement(data).inverse(x)
 
 
-@cache
-def _shipped(name: str) -> dict[str, Tensor]:
-    with (resources.files("torchtc.models.learned") / f"{name}.pt").open("rb") as file, torch._C._DisableFuncTorch():
-        return dict(torch.load(file, map_location="cpu", weights_only=True))
-
-
 @register("unrolled")
 class Unrolled(Model):
     """A trainable network of ``max_iter`` stages: a small convolutional prior, then the observed entries put back.
@@ -207,7 +200,8 @@ class Unrolled(Model):
             priors, channels = [as_term(module) for module in own], 1
         self.solver = Stages(priors, axes, channels, checks.number("low_rank", low_rank), **self.loop)
         if weights is not None:
-            self.solver.priors.load_state_dict(_shipped(weights))
+            with (resources.files("torchtc.models.learned") / f"{weights}.pt").open("rb") as file:
+                self.solver.priors.load_state_dict(torch.load(file, map_location="cpu", weights_only=True))
 
     def bridged(self, data: Observation) -> Sequence[int]:
         assert isinstance(self.solver, Stages)
