@@ -148,8 +148,9 @@ def test_rounds_on_the_gaps_leave_a_picture_without_any_as_it_is(least_work):
 
 def test_ties_are_broken_alike_in_a_batch_that_is_large_enough_for_the_kernels():
     x, mask = (3 * crop(40)).floor(), tc.data.text_mask((3, 40, 40))
-    model = tc.get_model("nonlocal", layout="CHW", max_iter=2, tol=0)
-    torch.testing.assert_close(model(x.expand(8, -1, -1, -1), mask)[5], model(x[None], mask)[0], atol=1e-4, rtol=0)
+    model = tc.get_model("nonlocal", layout="CHW", max_iter=1, tol=0)
+    together, alone = (model(x.double().expand(n, -1, -1, -1), mask, init=x.expand(n, -1, -1, -1)) for n in (8, 1))
+    torch.testing.assert_close(together[5], alone[0])
 
 
 def rounds(x):

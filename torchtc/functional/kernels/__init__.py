@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import _get_current_dispatch_mode
 from torchtc.functional.batch import tracked, writable
 
 # With no more multiplications than this in a call, a job would gain less than the half second that loading takes.
-LEAST_WORK = 10**8
+LEAST_WORK = 8e7
 VECTOR_BYTES = 64
 
 
