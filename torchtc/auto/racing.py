@@ -46,9 +46,8 @@ class Race:
             before, step = self.errors[max(self.errors)], holdout.squared_error(value - self.last + holdout.data.values)
             stop |= self.settles & ((before - now).abs() < _STILL * now) & (step < _SHORT_STEP**2 * now)
         # Its first iterations, and a stage in which the error stalls, say nothing of the end.
-        if 4 * iterations >= self.length and (
-            half := max((k for k in self.errors if 1 < k <= iterations / 2), default=0)
-        ):
+        half = max((k for k in self.errors if 1 < k <= iterations / 2), default=0)
+        if half and 4 * iterations >= self.length:
             power = math.log(max(1, self.length / iterations)) / math.log(iterations / half)
             behind = now * (now / self.errors[half]).clamp_max(1) ** power > self.bar**2
             self.lost = self.lost | (behind & ~stop & ~self.done)
@@ -57,7 +56,7 @@ class Race:
         return self.done
 
     def enough(self) -> Tensor:
-        """For each fold, the fewest iterations with an error as low as its last."""
+        """For each fold, the fewest iterations with an error as low as its last; 0 if it was never checked."""
         if not self.errors:
             return torch.zeros_like(self.bar)
         errors = torch.stack(list(self.errors.values()))

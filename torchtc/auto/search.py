@@ -161,7 +161,7 @@ class Search:
         # Where a run converged with its residual above the tolerance, it was the held-out entries that stopped it.
         for member in (member for member in plan.members if rows[member].settles):
             run, tol = trial.solutions[member], member.built(self.noise, self.shared).tol
-            early = (run.converged & (run.residual > tol)).any() or contest.enough[member] < run.iterations.max()
+            early = (run.converged & (run.residual > tol)).any() or 0 < contest.enough[member] < run.iterations.max()
             if early and not contest.facts.wide and not is_exact(trial, run.value):
                 plan = replace(plan, iterations={**plan.iterations, member: contest.enough[member]})
         names = [f"{w:.2f} " * (len(shares) > 1) + m.label(trial.data.layout) for m, w in shares.items() if w >= 0.005]
