@@ -47,13 +47,10 @@ def deviation_of(data: Observation, noise: str | None) -> Tensor:
     return data.sigma * (math.sqrt(2) if noise == "laplace" else 1.0)
 
 
-def differences(values: Tensor, mask: Tensor, mode: int, lag: int = 1) -> tuple[Tensor, Tensor]:
-    """Differences between entries ``lag`` apart along a mode, and where both are observed."""
-    dim, length = mode + 1, values.shape[mode + 1] - lag
-    return (
-        values.narrow(dim, lag, length) - values.narrow(dim, 0, length),
-        mask.narrow(dim, lag, length) & mask.narrow(dim, 0, length),
-    )
+def differences(values: Tensor, mask: Tensor, mode: int) -> tuple[Tensor, Tensor]:
+    """Differences between neighbours along a mode, and where both are observed."""
+    dim, length = mode + 1, values.shape[mode + 1] - 1
+    return values.diff(dim=dim), mask.narrow(dim, 1, length) & mask.narrow(dim, 0, length)
 
 
 def roughness(data: Observation, mode: int, lag: int = 1) -> tuple[Tensor, Tensor]:

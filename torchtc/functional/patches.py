@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchtc.functional.batch import anywhere
 from torchtc.functional.kernels import array, compiled, lanes_of
 from torchtc.functional.threads import shared_out
 
@@ -90,8 +91,9 @@ class Patches(NamedTuple):
         # The two forms break ties differently, so the choice between them must not depend on the rest of the batch.
         work = own.numel() // len(x) * count * len(self.offsets) ** 2
         if on is not None:
-            touching = self.gather(on, own).view(torch.uint8).amax(2).bool()
-            own, corners, kept = (t[touching.any(1)] for t in (own, corners, touching))
+            touching = anywhere(self.gather(on, own), [2])[..., 0]
+            blocks = anywhere(touching)
+            own, corners, kept = own[blocks], corners[blocks], touching[blocks]
         if kernels := compiled("matching", work, x):
             return self._nearest_by_kernel(kernels, x, own, corners, widths, count, kept)
         groups = self._nearest(x, own, corners, widths, count)

@@ -30,8 +30,7 @@ _SPLINE = {-1: 0.25, 0: 0.75, 1: 0.75, 2: 0.25}
 
 def _product(columns: Tensor, weights: Tensor, x: Tensor) -> Tensor:
     """A sparse matrix with equally many entries in each row, times ``x``. The column after the last is zero."""
-    rows = x.flatten(0, 1)
-    return _sums(columns, weights, torch.cat([rows, rows.new_zeros(1, rows.shape[1])]))
+    return _sums(columns, weights, pad(x.flatten(0, 1), (0, 0, 0, 1)))
 
 
 def _sums(columns: Tensor, weights: Tensor, rows: Tensor) -> Tensor:

@@ -179,13 +179,16 @@ class PatchGroups(Solver):
         """The step that lowers the reweighted objective."""
         known = data.mask if data.sigma is None else None
         gradient, diagonal, cover, prior, spread = penalty(x, patches, groups, updated, error, share, known)
-        diagonal, apply, residual = diagonal + 1e-3, prior, -gradient
+        diagonal, residual, pull = diagonal + 1e-3, -gradient, None
         if cover is not None:
             # An entry counts as often in the data term as it does in the prior.
             trust = _TRUST * error**2 / (deviation_of(data, self.noise) ** 2 + 1e-4 * error**2)
             pull = broadcastable(trust, x) * cover * data.weight
             diagonal, residual = diagonal + pull, residual + pull * (data.values - x)
-            apply = lambda v: torch.addcmul(prior(v), pull, v)  # noqa: E731
+
+        def apply(v: Tensor) -> Tensor:
+            return prior(v) if pull is None else torch.addcmul(prior(v), pull, v)
+
         return spread(conjugate_gradient(apply, residual * 0, residual, self.pace.steps, lambda r: r / diagonal))
 
 
