@@ -156,7 +156,7 @@ def test_a_large_picture_is_judged_on_a_crop_and_solved_once(monkeypatch):
     mask = tc.data.scratch_mask(x.shape)
     result = tc.solve(x, mask, effort="fast")
     assert len(shapes) == 2 and 4 * shapes[0] < shapes[1] == x.numel()
-    torch.testing.assert_close(result.value, tc.complete(x, mask, method="smooth").clamp_min(0))
+    torch.testing.assert_close(result.value, tc.complete(x, mask, method="smooth", tol=1e-2).clamp_min(0))
     assert float(result.rmse) == pytest.approx(float((result.value - x)[~mask].square().mean().sqrt()), rel=0.35)
 
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter
 
 import torchtc as tc
 from tests.samples import covering, crop, tucker
@@ -15,6 +16,8 @@ from torchtc.core.gaps import kinds_by_size
 from torchtc.core.holdout import Holdout
 from torchtc.core.layout import Layout
 from torchtc.functional.patches import Patches
+from torchtc.models.factorised.wiener import MultiwayWiener
+from torchtc.models.statistical.autoregressive import Autoregression
 
 LOW_RANK = {"tctv", "tnn", "halrtc", "tmac", "lratm"}
 
@@ -23,7 +26,12 @@ LOW_RANK = {"tctv", "tnn", "halrtc", "tmac", "lratm"}
 def tried(monkeypatch):
     """The models that ``auto`` tries, as it goes."""
     names, solve = set(), search.solve_together
-    monkeypatch.setattr(search, "solve_together", lambda member, *rest: names.add(member.model) or solve(member, *rest))
+
+    def noting(member, *rest):
+        names.add("autoregressive" if "direct" in dict(member.options) else member.model)
+        solve(member, *rest)
+
+    monkeypatch.setattr(search, "solve_together", noting)
     return names
 
 
@@ -35,8 +43,33 @@ def error(result, x, mask):
 def test_the_search_ends_at_the_level_of_the_noise(noise, tried):
     x, mask = tucker((18, 17, 16), 2, seed=1), covering((18, 17, 16), 0.6, seed=2)
     result = tc.complete(noisy := x + noise * torch.randn(x.shape), mask)
-    assert tried & (LOW_RANK | {"smooth", "autoregressive"}) == {"tnn", "tmac"}
+    assert "multiway_wiener" in tried and not tried & {"smooth", "autoregressive", "lratm", "tctv", "halrtc"}
     assert error(result, noisy, mask) < 1.1 * noise + 1e-4
+
+
+def test_a_smooth_field_with_no_noise_is_filled_far_more_closely_than_by_smoothness():
+    x = torch.from_numpy(gaussian_filter(np.random.default_rng(0).normal(size=(16, 20, 18)), 2.5))
+    mask = covering(x.shape, 0.5)
+    result = tc.solve(x, mask)
+    assert result.chosen == ("multiway_wiener",)
+    assert error(result.value, x, mask) < 0.05 * error(tc.complete(x, mask, method="smooth"), x, mask)
+
+
+def test_the_wiener_filter_has_the_gradient_of_its_steps():
+    x, mask = torch.rand(2, 3, 4, 2, dtype=torch.float64, requires_grad=True), covering((3, 4, 2), 0.7)
+    assert torch.autograd.gradcheck(lambda x: MultiwayWiener(max_iter=3, tol=0)(x, mask), x, fast_mode=True)
+
+
+def test_rows_that_are_solved_directly_get_their_conditional_means():
+    x = torch.randn(1, 4, 4, dtype=torch.float64) @ torch.randn(1, 4, 60, dtype=torch.float64)
+    data = tc.Observation.of(x, covering((4, 60), 0.7), Layout("VX", (4, 60)))
+    solver = Autoregression((), rounds=3, direct=True)
+    state = solver.fitted(data)  # which takes one step after the last fit
+    half = (state.dynamics.whitener @ state.dynamics.basis.mT)[0, 0]
+    covariance, mean = torch.linalg.inv(half.mT @ half), state.mean[0, 0, :, 0]
+    for row, filled, seen in zip(x[0].T, solver.estimate(state, data)[0].T, data.mask[0].T, strict=True):
+        gain = torch.linalg.solve(covariance[seen][:, seen], (row - mean)[seen])
+        torch.testing.assert_close(filled, mean + covariance[:, seen] @ gain)
 
 
 def test_what_is_noise_to_the_unfoldings_is_still_found():

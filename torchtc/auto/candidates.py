@@ -14,9 +14,11 @@ from torchtc.models.smooth.nonlocal_ import Pace
 
 # The most variables whose covariance is worth fitting within the default's time.
 _WIDEST = 512
+# Up to so many, inverting the system of each row is quicker than iterating.
+_NARROW = 10
 # A series is folded if it has at least this many whole periods.
 _LEAST_CYCLES = 6
-_LEAST_SIDE = 32
+_LEAST_SIDE, _BLOCK_SIDE = 32, 128
 # From the first share observed and this length, a series is soon fitted, and from the second sooner still.
 _AMPLE, _MOSTLY, _LONG = 0.45, 0.65, 100
 # With a long covariance, the fills of a cube stand still to 0.01 dB long before smooth's own tolerance.
@@ -52,7 +54,7 @@ class Row(NamedTuple):
     effort: tuple[int, int] = (FAST, FAST)
     readings: Callable[[Facts], list[Reading]] = lambda facts: [()]
     options: Callable[[Facts], dict[str, Any]] = lambda facts: {}
-    turn: int = 1
+    turn: int = 2
     low_rank: bool = False
     like: str = ""
     length: int = 0
@@ -139,6 +141,11 @@ def _table(f: Facts) -> bool:
     return len(f.layout.long) > 1 and not f.picture and not f.sparse and (f.small or f.shuffled or not f.series)
 
 
+def _narrow_table(f: Facts) -> bool:
+    """One whose rows are quicker to solve directly."""
+    return _table(f) and f.small and f.matrix and min(f.layout.shape[mode] for mode in f.layout.long) <= _NARROW
+
+
 def _field(f: Facts) -> bool:
     """Scattered gaps in video and cubes are left to the patches, and many series to their covariance."""
     if f.picture:
@@ -160,6 +167,12 @@ def _nuclear_usually(f: Facts) -> bool:
     return _nuclear(f) and (f.holes or not f.picture)
 
 
+def _small_block(f: Facts) -> bool:
+    """A tensor or a volume whose covariances are quick to invert."""
+    sides = [f.layout.shape[mode] for mode in f.layout.long if mode not in f.layout.colour]
+    return f.small and not f.series and len(sides) > 2 and max(sides) <= _BLOCK_SIDE
+
+
 def _maybe_series(f: Facts) -> bool:
     return bool(f.layout.smooth) and not f.shuffled
 
@@ -170,7 +183,8 @@ def _thumbnail(f: Facts) -> bool:
 
 
 def _loose_on_pictures(f: Facts) -> dict[str, Any]:
-    return {"tol": f.effort.picture_tol} if f.effort.picture_tol and f.picture and not f.wide else {}
+    loose = f.effort.picture_tol and f.picture and (f.photograph or not f.wide)
+    return {"tol": f.effort.picture_tol} if loose else {}
 
 
 def _loose_on_cubes(f: Facts) -> dict[str, Any]:
@@ -216,15 +230,15 @@ def _smooth_helps(f: Facts) -> bool:
 _USUALLY, _UNLESS_PICTURE, _AT_BEST = (BALANCED, BALANCED), (BALANCED, FAST), (BEST, BEST)
 
 _NETWORK = Row("unrolled", _like_a_photograph, 0.5, options=lambda f: {"weights": "photos"})
-_SMOOTH_ACROSS = Row("smooth", _maybe_cube, 2, _UNLESS_PICTURE, turn=3, low_rank=True)
+_SMOOTH_ACROSS = Row("smooth", _maybe_cube, 2, _UNLESS_PICTURE, turn=4, low_rank=True)
 _SERIES = Row(
     "autoregressive_rounds", _maybe_series, 6, _UNLESS_PICTURE, _as_series, _rounds_of_em, in_trial={"chains": 2}
 )
-_NUCLEAR = Row("tnn", _nuclear, 2, _UNLESS_PICTURE, turn=3, low_rank=True, length=35, settles=True)
-_FACTORS = Row("tmac", lambda f: f.tensor, 8, _USUALLY, turn=3, low_rank=True, like="tmac", length=200)
+_NUCLEAR = Row("tnn", _nuclear, 2, _UNLESS_PICTURE, turn=4, low_rank=True, length=35, settles=True)
+_FACTORS = Row("tmac", lambda f: f.tensor, 8, _USUALLY, turn=4, low_rank=True, like="tmac", length=200)
 # On a crop the grid of groups is rounded up to a denser one, which a longer stride makes up for.
 _NONLOCAL = Row(
-    "nonlocal_rounds", _patchy, 15, _USUALLY, turn=4, follows=("smooth", "unrolled"), within=2.5, in_trial={"stride": 9}
+    "nonlocal_rounds", _patchy, 15, _USUALLY, turn=5, follows=("smooth", "unrolled"), within=2.5, in_trial={"stride": 9}
 )
 _AFTER_NETWORK = _NONLOCAL._replace(follows=("unrolled",), within=1.2, in_trial={})
 
@@ -242,7 +256,8 @@ TABLE = [
     _SMOOTH_ACROSS._replace(applies=_maybe_table, readings=_unordered),
     Row("smooth", lambda f: f.series and f.small and not (f.matrix and _easy(f)), 2, _USUALLY, _folded),
     _SERIES,
-    Row("autoregressive", _table, 3, readings=_as_table),
+    Row("autoregressive_rounds", _narrow_table, 3, readings=_as_table, options=lambda f: {"direct": True}),
+    Row("autoregressive", lambda f: _table(f) and not _narrow_table(f), 3, readings=_as_table),
     Row("kriging", lambda f: f.picture and not f.layout.colour and f.voids, 3),
     Row("kriging", _field, 3, _USUALLY),
     Row("sparse_factors", lambda f: f.matrix and not f.layout.smooth, 5),
@@ -252,14 +267,15 @@ TABLE = [
         cost=5,
         effort=_USUALLY,
     ),
-    _NUCLEAR._replace(applies=lambda f: _nuclear(f) and f.tensor, turn=0),
+    _NUCLEAR._replace(applies=lambda f: _nuclear(f) and f.tensor, turn=1),
     _NUCLEAR._replace(applies=_nuclear_usually),
     _NUCLEAR._replace(model="halrtc", applies=_nuclear_usually),
     _NUCLEAR._replace(effort=_AT_BEST),
     _NUCLEAR._replace(model="halrtc", effort=_AT_BEST),
     # Where one of these reaches the level of the noise, it spares all the others.
-    _FACTORS._replace(turn=0),
-    _FACTORS._replace(applies=lambda f: f.picture and len(f.layout.smooth) > 2 and f.low_rank, turn=2),
+    Row("multiway_wiener", _small_block, 3, _USUALLY, turn=0, low_rank=True),
+    _FACTORS._replace(turn=1),
+    _FACTORS._replace(applies=lambda f: f.picture and len(f.layout.smooth) > 2 and f.low_rank, turn=3),
     _FACTORS._replace(cost=4, options=_low_ranks, like=""),
     _FACTORS._replace(
         model="lratm", applies=lambda f: f.low_rank and not f.layout.smooth, cost=20, effort=(FAST, FAST)
@@ -273,7 +289,7 @@ TABLE = [
     _NONLOCAL._replace(
         applies=_few_gaps,
         cost=2,
-        turn=2,
+        turn=3,
         options=_rounds(1, Pace(0.5, 0.13, 0.7, 6, 5, reach=10, on_gaps=True)),
         in_trial={},
     ),

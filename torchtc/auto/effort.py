@@ -21,7 +21,7 @@ class Effort(NamedTuple):
         least_gain: On a large sample, it must also beat every cheaper one by this factor.
         doubt: And it must beat the cheapest by so many standard errors.
         rounds: Those of ``nonlocal``, on densely observed data.
-        picture_tol: The tolerance of ``smooth`` on scattered gaps in a picture, which settle early, if not its own.
+        picture_tol: The tolerance of ``smooth`` on a photograph, or on scattered gaps in a picture, if not its own.
         footprint: As for any model.
     """
 

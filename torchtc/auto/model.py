@@ -65,7 +65,7 @@ class Auto(Blending):
         solution, limits = gathered(parts), self.bounds
         if limits is None:
             limits = (torch.stack(torch.broadcast_tensors(*(floors[row] for row in sorted(floors)))), math.inf)
-            solution = replace(solution, value=solution.value.clamp_min(limits[0]))
+            solution = replace(solution, value=solution.value.clamp_min_(limits[0]))
         return replace(solution, calibration=solution.calibration and solution.calibration._replace(limits=limits))
 
     def solve_on_grid(self, data: Observation, request: Request) -> Solution:

@@ -13,6 +13,7 @@ from torchtc.core.gaps import Kind
 from torchtc.core.layout import Layout
 from torchtc.models import LRATM, TCTV, TNN, Autoregressive, HaLRTC, Kriging, Model, Nonlocal, Smooth, TMac, Unrolled
 from torchtc.models.factorised.sparse import SparseFactors
+from torchtc.models.factorised.wiener import MultiwayWiener
 from torchtc.models.smooth.nonlocal_ import NonlocalRounds
 from torchtc.models.statistical.autoregressive import AutoregressiveRounds
 from torchtc.models.statistical.simple import SIMPLE_TOOLS
@@ -21,6 +22,7 @@ from torchtc.models.statistical.simple import SIMPLE_TOOLS
 MODELS: dict[str, type[Model]] = {
     **{m.name: m for m in (Smooth, Unrolled, Autoregressive, Kriging, SparseFactors, TCTV, TNN, HaLRTC, TMac, LRATM)},
     **SIMPLE_TOOLS,
+    MultiwayWiener.name: MultiwayWiener,
     "autoregressive_rounds": AutoregressiveRounds,
     "nonlocal": Nonlocal,
     "nonlocal_rounds": NonlocalRounds,
