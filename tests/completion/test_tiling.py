@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchtc as tc
-from torchtc.completion.description import Description
+from torchtc.completion.description import Description, Source
 from torchtc.completion.task import Task
-from torchtc.completion.tiling import plan, solve_tiles
+from torchtc.completion.tiling import plan, solve_tiles, tiles_for
 
 
 @given(st.lists(st.integers(20, 90), min_size=1, max_size=3), st.integers(2, 6))
@@ -31,6 +31,30 @@ def test_blending_is_a_smooth_partition_of_unity(shape, parts):
     np.testing.assert_allclose(result, expected)
     assert 1 <= result.min() <= result.max() <= 2
     assert all(np.abs(np.diff(result, axis=axis)).max() < 0.35 for axis in range(len(shape)))
+
+
+def test_the_default_takes_larger_tiles_where_the_gaps_are_few():
+    x, memory = np.zeros((3000, 3000), np.uint8), 2 * 10**9
+    few, many = (Source(x, np.arange(3000)[None] % period > 0, "HW") for period in (20, 2))
+    default, plain = tc.get_model("auto"), len(plan(x, "HW", memory, 130))
+    tiles = tiles_for(few, default, memory)
+    assert 1 < len(tiles) < plain / 2
+    assert all(np.prod([span.stop - span.start for span in tile]) * 8 * default.footprint <= memory for tile in tiles)
+    others = (many, default), (few, tc.get_model("auto", noise="gaussian")), (few, tc.get_model("halrtc"))
+    assert {len(tiles_for(*other, memory)) for other in others} == {plain}
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.float32, torch.float64])
+def test_memory_from_numpy_gives_the_same_result_and_gradient(dtype, monkeypatch):
+    x, mask = (255 * tc.data.astronaut()[:, :40, :50]).to(dtype).permute(1, 2, 0), tc.data.scratch_mask((40, 50))
+    outcomes = []
+    for least in (2**23, 1):
+        monkeypatch.setattr("torchtc.functional.batch._UNPOOLED", least)
+        outcomes.append([tc.complete(x, mask, effort="fast")])
+        if x.is_floating_point():
+            result = tc.complete(tracked := x.clone().requires_grad_(), mask, method="smooth")
+            outcomes[-1] += torch.autograd.grad(result.sum(), tracked)
+    torch.testing.assert_close(*outcomes)
 
 
 def test_tiles_cost_little_and_keep_the_observed_entries(tmp_path):

@@ -14,7 +14,7 @@ from torchtc.cli.gaps import Gaps
 from torchtc.cli.method import Method
 from torchtc.cli.options import read_input
 from torchtc.completion.distributed import Team
-from torchtc.completion.tiling import plan, solve_tiles
+from torchtc.completion.tiling import solve_tiles, tiles_for
 from torchtc.core.arrays import as_tensor
 from torchtc.core.solution import Solution
 from torchtc.io.atomic import check_writable, replacing
@@ -71,7 +71,7 @@ class Job:
             raise ValueError(
                 f"Every entry of {source} is marked as missing. With --mask white is observed; with --holes, missing."
             )
-        self.tiles = plan(self.document.values, self.letters, method.memory, method.model.footprint)
+        self.tiles = tiles_for(self.gaps.source, method.model, method.memory)
         for path, document in documents.items() if writes else ():
             try_writing(path, document)
 

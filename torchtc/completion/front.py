@@ -16,12 +16,11 @@ from torchtc.completion.description import Description
 from torchtc.completion.inspection import settled_layout, usable_coords, warn_of_codes
 from torchtc.completion.lazy import solve_lazily
 from torchtc.completion.task import DEFAULT_METHOD, Task
-from torchtc.completion.tiling import plan, solve_tiles
+from torchtc.completion.tiling import solve_tiles, tiles_for
 from torchtc.completion.whole import handed_back, solve_whole
 from torchtc.core.layout import parse
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import Scalar
-from torchtc.models import Model
 from torchtc.models.registry import get_model, list_models
 from torchtc.solvers.completer import Completer
 
@@ -137,8 +136,7 @@ def _run(task: Task, memory: int | str | None, out: Any) -> Solution:
     """Complete an array in tiles, in dask's chunks, or whole."""
     x = task.values
     if memory is not None or out is not None:
-        footprint = getattr(task.model(), "footprint", Model.footprint)
-        tiles = plan(x, task.known.letters, checks.byte_count("memory", memory), footprint)
+        tiles = tiles_for(task.source, task.model(), checks.byte_count("memory", memory))
         if len(tiles) > 1 or out is not None:
             return solve_tiles(task, tiles, out)
     elif hasattr(x, "dask"):

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.completion.description import Description
+from torchtc.auto.model import Auto
+from torchtc.completion.description import Description, Source
 from torchtc.completion.distributed import Team
 from torchtc.completion.piece import solve_piece
 from torchtc.completion.task import Task
@@ -22,11 +23,17 @@ from torchtc.completion.whole import solve_whole
 from torchtc.core.arrays import as_tensor, blocks, cast, keep_observed
 from torchtc.core.progress import Progress
 from torchtc.core.solution import Calibration, Solution
+from torchtc.models import Model
+from torchtc.solvers.completer import Completer
 
 _OVERLAP = 32
 _SHORTEST = 16
 # Larger tiles fall out of the cache and into the slower DCT, and cost several times as much for each entry.
 _LARGEST = 2**19
+# Up to this share of gaps, the default's cost follows them. Each tile has a trial, so tiles grow to hold so many gaps.
+_FEW, _MOST_GAPS = 0.2, 2**19
+# The share of gaps is judged on about so many blocks of that size.
+_EXAMINED = 8
 _ALONE = Team()
 _EMPTY = "A tile has no observed entries, so it {}. Raise memory for larger tiles."
 
@@ -52,12 +59,23 @@ class Span(NamedTuple):
 Tile = tuple[Span, ...]
 
 
-def plan(x: Any, letters: str, memory: int, footprint: int) -> list[Tile]:
+def tiles_for(source: Source, model: Completer, memory: int) -> list[Tile]:
+    """The tiles in which a model completes some data."""
+    largest = _LARGEST
+    if isinstance(model, Auto) and model.noise is None and math.prod(source.x.shape) > largest:
+        every = list(blocks(source.x.shape, _MOST_GAPS))
+        masks = [source.block(index)[1] for index in every[:: len(every) // _EXAMINED | 1]]
+        missing = 1 - sum(int(mask.count_nonzero()) for mask in masks) / sum(mask.numel() for mask in masks)
+        largest = int(_MOST_GAPS / max(missing, 1e-9)) if missing <= _FEW else largest
+    return plan(source.x, source.letters, memory, getattr(model, "footprint", Model.footprint), largest)
+
+
+def plan(x: Any, letters: str, memory: int, footprint: int, largest: int = _LARGEST) -> list[Tile]:
     """Tiles whose work takes half of ``memory``; the other half is left for the program and its libraries."""
     shape = tuple(x.shape)
     entries = memory // (2 * footprint * max(4, x.dtype.itemsize))
     if math.prod(shape) > entries:
-        entries = min(entries, _LARGEST)
+        entries = min(entries, largest)
     counts = [1] * len(shape)
 
     def overlap(axis: int, count: int) -> int:

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtc.functional.batch import readable, room_for
+
 #: The most entries that scattered readings are spread out to. A solver needs some tens of numbers for each.
 MOST_DENSE = 10**8
 
@@ -48,7 +50,8 @@ def cast(value: Tensor, dtype: torch.dtype) -> Tensor:
         return value.clamp(torch.finfo(dtype).min, torch.finfo(dtype).max).to(dtype)
     # The largest 64-bit integers round upwards as floats, and would wrap around.
     high = torch.iinfo(dtype).max
-    return value.round().clamp_(float(torch.iinfo(dtype).min), float(high - (high >> 52))).to(dtype)
+    rounded = torch.round(value, out=room_for(value))
+    return rounded.clamp_(float(torch.iinfo(dtype).min), float(high - (high >> 52))).to(dtype)
 
 
 def in_dtype(values: Any, dtype: np.dtype[Any]) -> Any:
@@ -61,6 +64,9 @@ def in_dtype(values: Any, dtype: np.dtype[Any]) -> Any:
 
 def keep_observed(mask: Tensor, x: Tensor, value: Tensor) -> Tensor:
     """``x`` where observed, bit for bit, and ``value`` elsewhere."""
+    if x.dtype == value.dtype == torch.uint8 and mask.shape == x.shape and readable(x):
+        # Bytes wrap around, so this is exact, and it is several times as fast as where().
+        return (x - value).mul_(mask.view(torch.uint8)).add_(value)
     signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}.get(x.dtype)
     if signed is None:
         return torch.where(mask, x, value)

@@ -17,10 +17,12 @@ def observed_entries(x: Any, mask: Any, letters: str, *, whole: bool = True) -> 
 
     If ``x`` is the ``whole`` of the data and not a block of it, a mask that marks exactly the other entries is refused.
     """
-    present = x == x if isinstance(x, Tensor) else as_tensor(np.ma.filled(x == x, False))
+    present = as_tensor(x == x if isinstance(x, Tensor) else np.ma.filled(x == x, False))
     if mask is None:
         return present
     given = fitted(mask, present, letters)
+    if given.ndim and given.shape[-1] == 1 and 1 < present.shape[-1] <= 4:
+        given = torch.cat([given] * present.shape[-1], -1)  # broadcasting along so short an axis is slower
     observed = present & given
     nothing = whole and readable(present) and not anywhere(observed.reshape(1, -1))
     if nothing and present.any() and given.any() and (present | given).all():

@@ -15,11 +15,13 @@ from torchtc.functional.batch import (
     add,
     anywhere,
     broadcastable,
+    copied,
     draw,
     flat,
     per_sample,
     picked,
     readable,
+    room_for,
     root,
     squares,
     total,
@@ -75,14 +77,15 @@ class Observation(NamedTuple):
         layout = Layout.plain(x.shape[1:]) if layout is None else layout
         # Integers wider than 16 bits do not fit float32.
         wide = not (x.is_floating_point() or x.is_complex()) and x.dtype.itemsize > 2 and not x.is_mps
-        converted = x.to(torch.float64 if wide else working_dtype(x.dtype))
+        dtype = torch.float64 if wide else working_dtype(x.dtype)
         observed = observed_entries(x, mask, "B" + layout.letters).contiguous()
+        zero = x.new_zeros((), dtype=dtype)
         # Bytes convert faster than bools.
-        weight = (observed.view(torch.uint8) if readable(x) else observed).to(converted.real.dtype)
+        weight = copied(observed.view(torch.uint8) if readable(x) else observed, zero.real.dtype)
         if readable(x) and not (x.is_floating_point() or x.is_complex()):
-            values = converted.mul_(weight).contiguous()  # a copy with no NaN, which spares another
+            values = copied(x, dtype).mul_(weight)  # a copy with no NaN, which spares another
         else:
-            values = torch.where(observed, converted, 0).contiguous()
+            values = torch.where(observed, x.to(dtype), zero, out=room_for(x, dtype=dtype)).contiguous()
         if readable(x):
             refuse(~anywhere(observed), "has no observed entries. Check the mask: True means observed")
             if not total(values.detach()).isfinite().all():
@@ -232,8 +235,9 @@ class Observation(NamedTuple):
         offset = low if shift and not self.values.is_complex() else torch.zeros_like(low)
         scale = torch.maximum(high - offset, offset - low)
         scale = torch.where(scale > 0, scale, 1)
-        values = (self.values - broadcastable(offset, self.values)).div_(broadcastable(scale, self.values))
-        return self._replace(values=values.mul_(self.weight), scale=scale, offset=offset)
+        values = torch.sub(self.values, broadcastable(offset, self.values), out=room_for(self.values))
+        values = values.div_(broadcastable(scale, values)).mul_(self.weight)
+        return self._replace(values=values, scale=scale, offset=offset)
 
     def from_user(self, x: Tensor) -> Tensor:
         """Bring a batch from the user's units into those of ``values``."""
@@ -243,7 +247,7 @@ class Observation(NamedTuple):
     def to_user(self, x: Tensor) -> Tensor:
         """The inverse of :meth:`from_user`."""
         scale, offset = (per_sample(value, x) for value in (self.scale, self.offset))
-        x = (x * scale).add_(offset)
+        x = torch.mul(x, scale, out=room_for(x, scale)).add_(offset)
         return x if self.centre is None or self.unit is None else x * self.unit + self.centre
 
     def typical_unit(self) -> Scalar:

@@ -3,14 +3,18 @@
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 Scalar = float | Tensor
 Key = TypeVar("Key", bound=Hashable)
 
 # Users draw masks with small seeds. Entries held out with the same numbers would not be independent of them.
 _PRIVATE_SEEDS = 0x5EED7C31
+# From this many entries, the C library gets the memory for each tensor anew from the system.
+_UNPOOLED = 2**23
 
 
 def per_sample(value: Scalar, like: Tensor) -> Scalar:
@@ -141,6 +145,30 @@ def writable(x: Tensor) -> bool:
     return (
         readable(x) and not torch._C._functorch.get_interpreter_stack() and torch.autograd.forward_ad._current_level < 0
     )
+
+
+def plain_memory(*tensors: Tensor) -> bool:
+    """Whether they are on the CPU and nothing records what is done with them, so that NumPy may stand in."""
+    watched = not writable(tensors[0]) or tracked(*tensors) or torch.jit.is_tracing() or _get_current_dispatch_mode()
+    return not watched and all(type(t) is Tensor and t.is_cpu for t in tensors)
+
+
+def room_for(x: Tensor, *operands: Scalar, dtype: torch.dtype | None = None) -> Tensor | None:
+    """An ``out`` for a result like a very large ``x``, or else ``None``.
+
+    The first write to new memory takes several times as long as the arithmetic, unless it comes in huge pages. NumPy
+    asks for those, and PyTorch does not.
+    """
+    if traced() or x.numel() < _UNPOOLED or not plain_memory(x, *[t for t in operands if isinstance(t, Tensor)]):
+        return None
+    dtype = dtype or x.dtype
+    return torch.from_numpy(np.empty(x.numel() * dtype.itemsize, np.uint8)).view(dtype).view(x.shape)
+
+
+def copied(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """A contiguous copy in ``dtype``."""
+    room = room_for(x, dtype=dtype)
+    return x.to(dtype, memory_format=torch.contiguous_format, copy=True) if room is None else room.copy_(x)
 
 
 def traced() -> bool:

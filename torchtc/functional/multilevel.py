@@ -35,10 +35,10 @@ def refine(x: Tensor, dim: int, size: int, *, periodic: bool = False) -> Tensor:
 
 
 def coarsen(x: Tensor, dim: int, *, periodic: bool = False) -> Tensor:
-    """The adjoint of :func:`refine`."""
+    """The adjoint of :func:`refine`; of bools, whether that would reach a true one."""
     even, odd = (padded(x, dim, 0, 1) if x.shape[dim] % 2 else x).unflatten(dim, (-1, 2)).unbind(dim + 1)
     before, after = _neighbours(even, odd, dim, periodic)
-    return torch.lerp(even + odd, before + after, 0.25)
+    return even | odd | before | after if x.dtype == torch.bool else torch.lerp(even + odd, before + after, 0.25)
 
 
 def _neighbours(even: Tensor, odd: Tensor, dim: int, periodic: bool) -> tuple[Tensor, Tensor]:
@@ -92,12 +92,12 @@ class Levels(NamedTuple):
 
         Levels that no sample uses are left out, which reads from the device.
         """
-        gains, shape = [], tuple(weight.shape)
-        while any(weight.shape[dim] > 1 for dim in dims):
-            weight = _halved(weight, dims, periodic).sign()
-            if readable(weight) and weight.all():
+        gains, shape, seen = [], tuple(weight.shape), weight.bool()
+        while any(seen.shape[dim] > 1 for dim in dims):
+            seen = _halved(seen, dims, periodic)
+            if readable(seen) and seen.all():
                 break
-            gains.append(1 - weight)
+            gains.append((~seen).to(weight.dtype))
         if len(gains) < least:
             return Levels(tuple(dims), shape, periodic, ())
         deep = gains[least - 1].amax(tuple(range(1, weight.ndim)), keepdim=True)

@@ -178,8 +178,9 @@ class Model(Completer):
         solution = self.solve_observation(scaled, request._replace(start=start, settled=settled))
         if scaled.sigma is not None:
             details["sigma"] = (solution.details.get("sigma", scaled.sigma) * scaled.typical_unit()).detach()
-        # A low-rank penalty would pull a constant towards zero, where no other answer makes sense.
+        scaled = scaled._replace(values=solution.value)  # which frees the scaled readings' memory for the result
         value = scaled.to_user(solution.value)
+        # A low-rank penalty would pull a constant towards zero, where no other answer makes sense.
         if not (value.is_cpu and readable(constant)) or constant.any():
             value = torch.where(broadcastable(constant, data.values), broadcastable(low, data.values), value)
         return replace(

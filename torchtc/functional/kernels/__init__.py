@@ -10,9 +10,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import _get_current_dispatch_mode
 
-from torchtc.functional.batch import tracked, writable
+from torchtc.functional.batch import plain_memory
 
 # With no more multiplications than this in a call, a job would gain less than the half second that loading takes.
 LEAST_WORK = 8e7
@@ -21,9 +20,8 @@ VECTOR_BYTES = 64
 
 def compiled(module: str, work: float, *tensors: Tensor) -> Any:
     """A module of kernels, for about so many multiplications on ``tensors``; ``None`` if PyTorch is to do them."""
-    watched = tracked(*tensors) or torch.jit.is_tracing() or not writable(tensors[0]) or _get_current_dispatch_mode()
-    plain = all(type(t) is Tensor and t.is_cpu for t in tensors) and tensors[0].dtype in (torch.float32, torch.float64)
-    return _loaded(module) if work > LEAST_WORK and plain and not watched else None
+    usable = plain_memory(*tensors) and tensors[0].dtype in (torch.float32, torch.float64)
+    return _loaded(module) if usable and work > LEAST_WORK else None
 
 
 def lanes_of(x: Tensor) -> int:

@@ -46,9 +46,12 @@ class _Notice(event.Listener):
     given = False
 
     def on_start(self, compilation: Any) -> None:
-        if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith(__package__):
+        dispatcher = compilation.data["dispatcher"]
+        if not self.given and dispatcher.py_func.__module__.startswith(__package__):
             self.given = True
-            logging.getLogger("torchtc").info("Compiling kernels for this machine. They are kept for the next time.")
+            cached = dispatcher.stats.cache_path
+            kept = "They are kept for the next time." if cached else "To keep them, set NUMBA_CACHE_DIR."
+            logging.getLogger("torchtc").info("Compiling kernels for this machine. %s", kept)
 
     def on_end(self, compilation: Any) -> None:
         pass

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from torchtc import checks
 from torchtc.core.layout import UNLABELLED, Layout
 from torchtc.core.observation import Observation
 from torchtc.core.terms import as_split, as_term
+from torchtc.functional.devices import on_host
 from torchtc.functional.multilevel import blurred, pyramid_fill
 from torchtc.functional.threads import threads_for
 from torchtc.models.base import NOISE, Model
@@ -138,6 +140,13 @@ class Stages(Solver):
         return self._arrangement(data).inverse(x)
 
 
+@cache
+def _stored(weights: str) -> dict[str, Any]:
+    """The parameters of a shipped network, as arrays."""
+    with (resources.files("torchtc.models.learned") / f"{weights}.pt").open("rb") as file:
+        return {name: on_host(t) for name, t in torch.load(file, map_location="cpu", weights_only=True).items()}
+
+
 @register("unrolled")
 class Unrolled(Model):
     """A trainable network of ``max_iter`` stages: a small convolutional prior, then the observed entries put back.
@@ -200,8 +209,7 @@ class Unrolled(Model):
             priors, channels = [as_term(module) for module in own], 1
         self.solver = Stages(priors, axes, channels, checks.number("low_rank", low_rank), **self.loop)
         if weights is not None:
-            with (resources.files("torchtc.models.learned") / f"{weights}.pt").open("rb") as file:
-                self.solver.priors.load_state_dict(torch.load(file, map_location="cpu", weights_only=True))
+            self.solver.priors.load_state_dict({name: torch.from_numpy(w) for name, w in _stored(weights).items()})
 
     def bridged(self, data: Observation) -> Sequence[int]:
         assert isinstance(self.solver, Stages)

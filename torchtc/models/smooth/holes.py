@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import embedding, embedding_bag, pad
 
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import flat, inner, tracked, writable
+from torchtc.functional.batch import copied, flat, inner, tracked, writable
 from torchtc.functional.linear import Descent, Map, descend, start_descent
 from torchtc.functional.multilevel import CAUTION, Levels
 from torchtc.models.smooth.prior import WIDE_LEVEL, Prior, spread_of
@@ -79,6 +79,15 @@ class Nodes(NamedTuple):
             index = torch.add(along, index, alpha=size)
         return index
 
+    def around(self, offsets: Tensor) -> Tensor:
+        """The flat indices of the places at some ``(k, axes)`` offsets from each node. A border is a mirror."""
+        places = self.flat([torch.zeros_like(self.real[:, :1], dtype=torch.int32)] * offsets.shape[1])
+        for axis, (along, size) in enumerate(zip(self.coordinates, self.numbers.shape[1:], strict=True)):
+            reached = torch.arange(size, device=along.device, dtype=places.dtype)[:, None] + offsets[:, axis]
+            table = reached.maximum(-1 - reached).minimum(2 * size - 1 - reached) * self.numbers.stride(axis + 1)
+            places = embedding(along[..., 0], table).add_(places)
+        return places
+
     def at(self, places: Tensor) -> Tensor:
         """The numbers of the nodes with these flat indices."""
         return self.numbers.flatten().index_select(0, places.flatten()).view(places.shape)
@@ -136,13 +145,9 @@ class OnGaps(Solver):
         offsets = torch.cartesian_prod(*[torch.arange(-2, 3, dtype=torch.int32, device=mean.device)] * len(grid))
         near = offsets.abs().sum(1) <= 2
         stencil = flat(prior.spatial(impulse))[:, None, near]
-        reached = [along + offset for along, offset in zip(nodes.coordinates, offsets[near].T, strict=True)]
-        mirrored = [r.clamp_(min=-1 - r).clamp_(max=2 * n - 1 - r) for r, n in zip(reached, grid, strict=True)]
-        places = nodes.flat(mirrored)
-        columns, weights = nodes.at(places), stencil * nodes.real
-        apply = partial(_product, columns, weights)
-        on_rim = weights * (columns == nodes.real.numel())
-        right = mean * on_rim.sum(2, keepdim=True) - _sums(places, on_rim, values)
+        places = nodes.around(offsets[near])
+        weights = stencil * nodes.real
+        apply = partial(_product, nodes.at(places), weights)
 
         levels = Levels.of(data.weight[..., 0], range(1, len(grid) + 1)).scaled(partial(prior.symbol, like=impulse))
         gains, transfers, fine = [1 / stencil.amax(2, keepdim=True)], [], nodes
@@ -162,7 +167,9 @@ class OnGaps(Solver):
         x = (torch.where(given.isnan(), _along_rows(nodes, values, mean), given) - mean) * nodes.real
         # In a narrow gap, steps are about as long as the distance that is left.
         wide = flat(levels.gains[WIDE_LEVEL - 1]).any(1) if len(transfers) >= WIDE_LEVEL else mean.flatten().isnan()
-        descent = start_descent(x, right - apply(x), precondition)
+        # The values are 0 in the gaps, so they give only the pull of the rims.
+        on_level = mean * stencil.sum(2, keepdim=True) * nodes.real
+        descent = start_descent(x, on_level - _sums(places, weights, values) - apply(x + mean), precondition)
         return State(descent, nodes, (apply, precondition), torch.where(wide, CAUTION, 2), spread_of(data))
 
     def step(self, state: State, data: Observation, k: int) -> State:
@@ -177,7 +184,9 @@ class OnGaps(Solver):
     def estimate(self, state: State, data: Observation) -> Tensor:
         real, places = state.nodes.real[..., 0], state.nodes.flat(state.nodes.coordinates)[..., 0]
         filled = state.descent.x + data.mean()[:, None, None]
-        return data.values.flatten(0, -2).index_put((places[real],), filled[real]).view_as(data.values)
+        whole = copied(data.values, filled.dtype)
+        whole.flatten(0, -2).index_put_((places[real],), filled[real])
+        return whole
 
 
 def _along_rows(nodes: Nodes, values: Tensor, mean: Tensor) -> Tensor:
