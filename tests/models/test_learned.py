@@ -85,11 +85,11 @@ def test_unrolled_takes_a_users_own_prior():
 
 
 @pytest.mark.parametrize("grey", [False, True])
-@pytest.mark.parametrize("kind", ["entries", "text"])
-def test_the_shipped_network_beats_smooth_on_a_picture_it_never_saw(kind, grey):
+@pytest.mark.parametrize(("weights", "kind"), [("photos", "entries"), ("photos", "text"), ("scattered", "entries")])
+def test_the_shipped_network_beats_smooth_on_a_picture_it_never_saw(weights, kind, grey):
     x = crop(96, 16, 64)[:, :95].mean(0) if grey else crop(96, 16, 64)[:, :, :95].permute(1, 2, 0)
     mask = tc.data.damage.MASKS[kind](x.shape)
-    network, plain = tc.complete(x, mask, method="unrolled", weights="photos"), tc.complete(x, mask, method="smooth")
+    network, plain = tc.complete(x, mask, method="unrolled", weights=weights), tc.complete(x, mask, method="smooth")
     assert psnr(network, x) > psnr(plain, x) + 0.3
 
 

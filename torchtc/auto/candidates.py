@@ -21,6 +21,8 @@ _LEAST_CYCLES = 6
 _LEAST_SIDE, _BLOCK_SIDE = 32, 128
 # From the first share observed and this length, a series is soon fitted, and from the second sooner still.
 _AMPLE, _MOSTLY, _LONG = 0.45, 0.65, 100
+# From this share observed, the quicker network is at most about 0.4 dB behind on scattered gaps.
+_AMPLY_SEEN = 0.4
 # With a long covariance, the fills of a cube stand still to 0.01 dB long before smooth's own tolerance.
 _SPECTRUM_TOL = 4e-2
 
@@ -131,6 +133,10 @@ def _like_a_photograph(f: Facts) -> bool:
     sides, colours = ([f.layout.shape[mode] for mode in modes] for modes in (f.layout.smooth, f.layout.colour))
     plain = f.picture and not (f.noisy or f.terrain or f.layout.positions) and "S" not in f.layout.letters
     return plain and len(sides) == 2 and min(sides) >= _LEAST_SIDE and colours in ([], [3])
+
+
+def _quickest_network(f: Facts) -> dict[str, Any]:
+    return {"weights": "scattered" if f.effort.level == FAST and not f.wide and f.share >= _AMPLY_SEEN else "photos"}
 
 
 def _maybe_table(f: Facts) -> bool:
@@ -250,7 +256,7 @@ TABLE = [
     Row("seasonal", lambda f: bool(f.periods), 0, turn=0),
     Row("means", lambda f: f.small or not f.photograph, 0, turn=0),
     Row("column_means", lambda f: len(f.layout.long) > 1 and not f.picture, 0, turn=0),
-    _NETWORK._replace(applies=lambda f: _like_a_photograph(f) and not _few_gaps(f)),
+    _NETWORK._replace(applies=lambda f: _like_a_photograph(f) and not _few_gaps(f), options=_quickest_network),
     _NETWORK._replace(effort=_AT_BEST),
     _SMOOTH_ACROSS._replace(readings=_each_as_spectrum, options=_loose_on_cubes),
     _SMOOTH_ACROSS._replace(applies=_maybe_table, readings=_unordered),

@@ -56,10 +56,11 @@ def variable_modes(data: Observation) -> list[int | None]:
         modes = sorted([mode for mode in modes if size(mode) <= _MOST_SLICES], key=size)
     for mode in modes:
         part = data.excerpt(mode)
-        mixed = in_mixed_units(part, mode)
+        possible = [True] * len(found)
         if len(layout.long) > 2 and layout.colour:
             low, high = part.extremes()
-            mixed = np.logical_and(mixed, on_host((low < 0) | (high > 255))).tolist()  # otherwise it is a photograph
+            possible = on_host((low < 0) | (high > 255)).tolist()  # otherwise it is a photograph
+        mixed = np.logical_and(possible, any(possible) and in_mixed_units(part, mode))
         found = [mode if old is None and new else old for old, new in zip(found, mixed, strict=True)]
     return found
 

@@ -78,6 +78,12 @@ def pyramid_fill(values: Tensor, weight: Tensor, dims: Sequence[int], *, periodi
     return values / weight.clamp_min(1) + (1 - weight).clamp_min(0) * _doubled(coarse, values.shape, dims, periodic)
 
 
+def coarse_to_fine(filled: Tensor, weight: Tensor, dims: Sequence[int]) -> Tensor:
+    """:func:`pyramid_fill`, with a trace of what ``filled`` has in the gaps, for a channel with no entry of its own."""
+    weight = weight + 1e-5 * (1 - weight)
+    return pyramid_fill(filled * weight, weight, dims)
+
+
 class Levels(NamedTuple):
     """For each level, from 2 entries a cell upwards: a gain for each B-spline, which is 0 unless it lies in a gap."""
 

@@ -3,6 +3,7 @@
 It works at half resolution, with the entries of each cell as channels. Stages hand their features on to one another.
 """
 
+import itertools
 from typing import Any
 
 import torch
@@ -51,12 +52,15 @@ class Stage(nn.Module):
 
 def to_cells(x: Tensor) -> Tensor:
     """``(B, C, *sides)`` as ``(B, C · 2^n, *halves)``. An odd side gets a zero."""
-    axes = x.ndim - 2
-    for dim in range(x.ndim - 1, 1, -1):
-        x = (padded(x, dim, 0, 1) if x.shape[dim] % 2 else x).unflatten(dim, (-1, 2))
+    for dim in range(2, x.ndim):
+        x = padded(x, dim, 0, 1) if x.shape[dim] % 2 else x
+    corners = itertools.product([slice(0, None, 2), slice(1, None, 2)], repeat=x.ndim - 2)
     # Channels last in memory, where convolutions on a CPU are fastest.
-    cells = x.permute(0, *range(2, 2 * axes + 2, 2), 1, *range(3, 2 * axes + 3, 2)).flatten(axes + 1)
-    return cells.movedim(-1, 1)
+    return (
+        torch.stack([x[(slice(None), slice(None), *corner)].movedim(1, -1) for corner in corners], -1)
+        .flatten(-2)
+        .movedim(-1, 1)
+    )
 
 
 def from_cells(cells: Tensor, shape: torch.Size) -> Tensor:

@@ -14,7 +14,7 @@ from torchtc.core.layout import UNLABELLED, Layout
 from torchtc.core.observation import Observation
 from torchtc.core.terms import as_split, as_term
 from torchtc.functional.devices import on_host
-from torchtc.functional.multilevel import blurred, pyramid_fill
+from torchtc.functional.multilevel import blurred, coarse_to_fine
 from torchtc.functional.threads import threads_for
 from torchtc.models.base import NOISE, Model
 from torchtc.models.learned.network import Stage, from_cells, to_cells
@@ -24,7 +24,10 @@ from torchtc.solvers.base import Solver
 from torchtc.solvers.state import Point
 
 #: The networks that come with the package, and the options that each was trained with.
-SHIPPED = {"photos": {"axes": 2, "channels": 3, "width": 48, "max_iter": 4}}
+SHIPPED = {
+    "photos": {"axes": 2, "channels": 3, "width": 48, "max_iter": 4},
+    "scattered": {"axes": 2, "channels": 3, "width": 32, "max_iter": 4},
+}
 _ORDERED = "HWDT" + UNLABELLED
 # The network sees what is left after a blur of so many halvings, divided by its size over a wider blur.
 _DETAIL, _CONTRAST = 2, 3
@@ -109,10 +112,8 @@ class Stages(Solver):
 
     def first_estimate(self, data: Observation) -> Tensor:
         arrangement = self._arrangement(data)
-        # A trace of the mean everywhere covers a channel with no entry of its own.
-        weight = _trust(data) + 1e-5 * (1 - _trust(data))
-        values, weight = (arrangement.forward(t).contiguous() for t in (data.filled() * weight, weight))
-        return arrangement.inverse(pyramid_fill(values, weight, list(range(2, values.ndim))))
+        filled, weight = (arrangement.forward(t).contiguous() for t in (data.filled(), _trust(data)))
+        return arrangement.inverse(coarse_to_fine(filled, weight, list(range(2, filled.ndim))))
 
     def step(self, state: State, data: Observation, k: int) -> State:
         (x,), features, prior = state.point, state.features, self.priors[min(k, len(self.priors) - 1)]
@@ -154,7 +155,8 @@ class Unrolled(Model):
     Untrained, it gives a coarse-to-fine average. ``tied=True`` shares one prior among all stages.
 
     Args:
-        weights: ``"photos"`` loads the network for grey and colour pictures that comes with the package.
+        weights: ``"photos"`` loads the network for grey and colour pictures that comes with the package, and
+            ``"scattered"`` a quicker one for scattered gaps with a quarter or more observed.
         axes: How many ordered axes the convolutions span, 1 to 3; by default those of ``layout``, or else 2.
         channels: How many channels they mix; by default 3, or 1 for a ``layout`` with only ordered axes.
         width: The number of features.
