@@ -23,7 +23,7 @@ from torch import Tensor
 import torchtc as tc
 from benchmarks.harness import SEVEN, Bench, Row, mosaic, psnr
 from torchtc.checks import optional
-from torchtc.functional.patch_groups import penalty
+from torchtc.functional.patch_groups import Ridge, penalty
 from torchtc.functional.patches import Patches
 
 # It runs the job once for each line that it is sent, after a first run on a part of it has loaded the kernels.
@@ -140,7 +140,7 @@ def kernels(bench: Bench) -> Iterator[Row]:
         x = x[None].cpu().contiguous()
         patches, entries, known = Patches.of(x, size), math.prod(size), bench.mask(x, 0.5).cpu()
         groups = patches.match(x, [step] * 3, reach, members, 0.5)
-        given = x, patches, groups, updated, torch.tensor([0.03]), 0.2, known
+        given = x, patches, groups, updated, torch.tensor([0.03]), Ridge(0.04), known
         found, product = penalty(*given), 2 * updated * entries**2
         rates = []
         # A symmetric covariance, its inverse by Cholesky's method, and one product.

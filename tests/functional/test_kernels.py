@@ -20,7 +20,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import torchtc as tc
 from tests.samples import covering, crop
 from torchtc.functional import kernels, threads
-from torchtc.functional.patch_groups import penalty
+from torchtc.functional.patch_groups import Ridge, penalty
 from torchtc.functional.patches import Patches
 
 PRECISIONS = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -91,7 +91,7 @@ def test_the_choice_is_exact_among_ties_and_at_any_scale(levels, scale):
 
 def derivatives(x, patches, groups, updated, error, known):
     """The gradient, the diagonal, the product with the gradient, and the cover, each in the shape of ``x``."""
-    found = penalty(x, patches, groups, updated, error, 0.4, known)
+    found = penalty(x, patches, groups, updated, error, Ridge(0.16), known)
     parts = found.gradient, found.diagonal, found.apply(found.gradient), *[found.cover] * (known is None)
     return [found.spread(part).clone() for part in parts]
 

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -149,6 +149,15 @@ def as_term(module: Any) -> nn.Module:
     return module if hasattr(module, "prox") else Denoiser(module)
 
 
+def first_fill(terms: Iterable[Any], data: Observation) -> Tensor:
+    """The mean in each gap, unless a term that is not convex has a ``_first_fill`` from which it does better."""
+    for term in terms:
+        if hasattr(first := term_at(term, 0), "_first_fill"):
+            filled: Tensor = first._first_fill(data)
+            return filled
+    return data.filled()
+
+
 def splits_of(term: Any, data: Observation) -> list[Split]:
     """The summands of a term; one that has only ``forward`` and ``prox`` is its own."""
     return term.splits(data) if hasattr(term, "splits") else [as_split(term, data)]
@@ -185,6 +194,12 @@ def is_zero(value: Scalar) -> bool:
 def layout_of(x: Tensor, data: Observation | None) -> Layout:
     """The layout that a solver passed along, or else one with all modes alike."""
     return Layout.plain(x.shape[1:]) if data is None else data.layout
+
+
+def guessed_layout(x: Tensor, data: Observation | None) -> Layout:
+    """The same, but where nothing is known of the modes, a short one is taken for colour."""
+    layout = layout_of(x, data)
+    return layout._replace(letters=Layout.of(None, layout.shape).letters) if set(layout.letters) == {"?"} else layout
 
 
 def slicing_of(x: Tensor, data: Observation | None, plane: Sequence[int] | None, transform: Transform) -> Slicing:

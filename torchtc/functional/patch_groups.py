@@ -6,23 +6,39 @@ weights are near 1 whatever the data. The sum runs over the nearest members of e
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchtc.functional.batch import root, tracked
+from torchtc.functional.batch import Scalar, root, tracked
 from torchtc.functional.kernels import array, compiled, lanes_of
 from torchtc.functional.linear import Map
 from torchtc.functional.patches import Patches
 from torchtc.functional.subspace import inverse_factor
-from torchtc.functional.threads import shared_out
+from torchtc.functional.threads import shared_out, threads_for
 
-# The ridge is share² e √(variance + _FLAT e²) + _ROUNDING variance. Busy regions are filled less well than flat ones.
-_FLAT, _ROUNDING = 0.01, 1e-4
+# This share of a group's variance is added to any ridge, against rounding.
+_ROUNDING = 1e-4
+# The covariances take at least so many multiplications for each entry.
+_WORK_AN_ENTRY = 500
 # The kernels work on runs of about so many groups, and on at most so many runs.
 _GROUPS_A_RUN, _MOST_RUNS = 48, 32
+
+
+class Ridge(NamedTuple):
+    """``factor`` e √(``of_variance`` variance + ``of_error`` e²). By default it grows with the variance of the group,
+    since busy regions are filled less well than flat ones."""
+
+    factor: Scalar
+    of_variance: float = 1.0
+    of_error: float = 0.01
+
+    def of(self, variance: Tensor, error: Tensor) -> Tensor:
+        """That of each group."""
+        return self.factor * error * root(self.of_variance * variance + self.of_error * error**2) + _ROUNDING * variance
 
 
 class Penalty(NamedTuple):
@@ -40,28 +56,25 @@ class Penalty(NamedTuple):
 
 
 def penalty(
-    x: Tensor, patches: Patches, groups: Tensor, updated: int, error: Tensor, share: float, known: Tensor | None = None
+    x: Tensor, patches: Patches, groups: Tensor, updated: int, error: Tensor, ridge: Ridge, known: Tensor | None = None
 ) -> Penalty:
     """That of the ``groups`` of ``x``, over the first ``updated`` members of each, with the ``known`` entries fixed.
 
     ``error`` is e for each sample.
     """
-    errors = error[groups[:, 0] // x[0].numel()]
-    if kernels := compiled("groups", groups.numel() * len(patches.offsets) ** 2, x, error):
-        return _by_kernels(kernels, x, patches, groups, updated, errors, share, known)
+    errors, learned = error[groups[:, 0] // x[0].numel()], [t for t in (error, ridge.factor) if isinstance(t, Tensor)]
+    if kernels := compiled("groups", groups.numel() * len(patches.offsets) ** 2, x, *learned):
+        return _by_kernels(kernels, x, patches, groups, updated, errors, ridge, known)
     chunks = list(patches.chunks(groups))
     nearest = [patches.entries(groups[rows, :updated], x.numel()) for rows in chunks]
-    eye, errors = torch.eye(len(patches.offsets), dtype=x.dtype, device=x.device), errors[:, None]
+    size, errors = len(patches.offsets), errors[:, None]
     gradient, diagonal, cover = (x.new_zeros(x.numel()) for _ in range(3))
     # In one block: allocated between the temporaries, the weights would fragment the heap to twice their size.
-    weights, block = [], None if tracked(x, error) else x.new_empty(len(groups), *eye.shape)
+    weights, block = [], None if tracked(x, *learned) else x.new_empty(len(groups), size, size)
     for rows, entries in zip(chunks, nearest, strict=True):
-        members = patches.gather(x, groups[rows])
-        members = members.sub_(members.new_full((1, groups.shape[1]), 1 / groups.shape[1]) @ members)
-        covariance = torch.baddbmm(eye, members.mT, members, beta=0, alpha=1 / groups.shape[1])
+        members, covariance = _moments(x, patches, groups[rows])
         variance = covariance.diagonal(dim1=1, dim2=2).mean(1, keepdim=True)
-        ridge = share**2 * errors[rows] * root(variance + _FLAT * errors[rows] ** 2) + _ROUNDING * variance
-        covariance.diagonal(dim1=1, dim2=2).add_(ridge)
+        covariance.diagonal(dim1=1, dim2=2).add_(ridge.of(variance, errors[rows]))
         half = inverse_factor(covariance, errors[rows, None])
         weights.append(torch.bmm(half.mT, half, out=None if block is None else block[rows]))
         pulled = members[:, :updated] @ weights[-1]
@@ -82,6 +95,29 @@ def penalty(
     return Penalty(on_gaps(gradient), on_gaps(diagonal), on_gaps(cover) if known is None else None, apply)
 
 
+def log_determinants(x: Tensor, patches: Patches, groups: Tensor, ridge: float) -> Tensor:
+    """log det(I + C_g / ``ridge``) of each group."""
+    values = []
+    for rows in patches.chunks(groups):
+        covariance = _moments(x, patches, groups[rows])[1] / ridge
+        diagonal = covariance.diagonal(dim1=1, dim2=2)
+        diagonal.add_(1 + 100 * torch.finfo(x.dtype).eps * diagonal.detach().mean(1, keepdim=True))  # for rounding
+        values.append(-2 * inverse_factor(covariance, x.new_ones(())).diagonal(dim1=1, dim2=2).log().sum(1))
+    return torch.cat(values)
+
+
+def threads_beside_kernels(x: Tensor) -> AbstractContextManager[None]:
+    """A context for rounds on ``x``. PyTorch's threads would spin on the cores that the kernels need."""
+    return threads_for(x, cost=0) if compiled("groups", _WORK_AN_ENTRY * x.numel(), x) else nullcontext()
+
+
+def _moments(x: Tensor, patches: Patches, groups: Tensor) -> tuple[Tensor, Tensor]:
+    """The centred patches of some groups, and their covariances."""
+    members, share = patches.gather(x, groups), 1 / groups.shape[1]
+    members = members.sub_(members.new_full((1, groups.shape[1]), share) @ members)
+    return members, torch.baddbmm(members.new_zeros(()), members.mT, members, beta=0, alpha=share)
+
+
 def _by_kernels(
     kernels: Any,
     x: Tensor,
@@ -89,7 +125,7 @@ def _by_kernels(
     groups: Tensor,
     updated: int,
     errors: Tensor,
-    share: float,
+    ridge: Ridge,
     known: Tensor | None,
 ) -> Penalty:
     """The same. Members that touch no gap are skipped, and so are groups that have no others.
@@ -128,7 +164,7 @@ def _by_kernels(
             total[part] += sums
         return gaps.listed(total) if known is not None else torch.from_numpy(total).view_as(x)
 
-    ridge, of_groups, whole = np.array([share**2, _FLAT, _ROUNDING]), array(errors.double()), np.zeros_like(values)
+    numbers, of_groups, whole = np.array([*map(float, ridge), _ROUNDING]), array(errors.double()), np.zeros_like(values)
 
     def of(run: slice) -> tuple[Any, ...]:
         return pieces, moved[run], counts[run], weights[run].ravel()
@@ -142,7 +178,7 @@ def _by_kernels(
         return added(lambda run, *sums: kernels.multiply(whole, *of(run), *sums))
 
     gradient = added(
-        lambda run, *sums: kernels.weigh(values, fixed, origins[run], of_groups[run], ridge, *of(run), *sums)
+        lambda run, *sums: kernels.weigh(values, fixed, origins[run], of_groups[run], numbers, *of(run), *sums)
     )
     diagonal = added(lambda run, *sums: kernels.add_diagonals(False, *of(run), *sums))
     cover = added(lambda run, *sums: kernels.add_diagonals(True, *of(run), *sums)) if known is None else None

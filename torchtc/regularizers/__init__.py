@@ -7,6 +7,7 @@ from torchtc.regularizers.learned import LearnedNuclearNorm
 from torchtc.regularizers.lgamma import LGamma
 from torchtc.regularizers.misfit import AbsoluteError, SquaredError
 from torchtc.regularizers.nuclear import NuclearNorm, SumNuclearNorm
+from torchtc.regularizers.patches import PatchLowRank
 from torchtc.regularizers.sparsity import L1, L21
 from torchtc.regularizers.total_variation import TotalVariation
 from torchtc.regularizers.tubal import TubalNuclearNorm, TubeVariation
@@ -20,6 +21,7 @@ __all__ = [
     "LGamma",
     "LearnedNuclearNorm",
     "NuclearNorm",
+    "PatchLowRank",
     "Regularizer",
     "Split",
     "SquaredError",

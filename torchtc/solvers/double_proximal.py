@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from torchtc import checks
 from torchtc.core.observation import Observation
-from torchtc.core.terms import as_split, as_term, sample_values, splits_of, store_option, term_at
+from torchtc.core.terms import as_split, as_term, first_fill, sample_values, splits_of, store_option, term_at
 from torchtc.functional.batch import Scalar, flat, per_sample
 from torchtc.operators import Identity, LinearOperator
 from torchtc.solvers.base import Solver
@@ -66,6 +66,9 @@ class DoubleProximalGradient(Solver):
         self.inner_steps = checks.integer("inner_steps", inner_steps)
         self.steps = self.factors("steps", 1)
         self.weights = self.factors("weights", 2)
+
+    def first_estimate(self, data: Observation) -> Tensor:
+        return first_fill([self.regularizer], data)
 
     def init(self, data: Observation, start: Tensor) -> State:
         back = self.operator.adjoint(start)

@@ -16,6 +16,7 @@ from torchtc.core.terms import (
     Split,
     as_split,
     as_term,
+    first_fill,
     operator_option,
     splits_of,
     term_at,
@@ -62,13 +63,16 @@ class SplittingSolver(Solver):
         return nothing, [*splits, fidelity._replace(operator=self.operator)], [*owners, len(self.terms)]
 
     def first_estimate(self, data: Observation) -> Tensor:
-        return data.filled() if data.domain is None else data.domain.values
+        return first_fill(self.terms, data) if data.domain is None else data.domain.values
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         if self.operator is None:
             return super().solve_observation(data, request)
         start = None if request.start is None else _back_projected(self.operator, request.start)
-        return super().solve_observation(_with_domain(data, self.operator), request._replace(start=start))
+        # Fourier gaps start at zero.
+        filled = data.values if data.values.is_complex() else first_fill(self.terms, data)
+        guess = _back_projected(self.operator, filled)
+        return super().solve_observation(_with_domain(data, guess), request._replace(start=start))
 
     def _cast(self, value: Tensor, x: Tensor, data: Observation) -> Tensor:
         """An operator may measure a real unknown in complex numbers."""
@@ -84,9 +88,8 @@ def _back_projected(operator: LinearOperator, y: Tensor) -> Tensor:
     return x * broadcastable(ratio(inner(image, y), inner(image, image)), x)
 
 
-def _with_domain(data: Observation, operator: LinearOperator) -> Observation:
-    """The data with a first guess at the unknown, from which terms take its shape. Fourier gaps start at zero."""
-    x = _back_projected(operator, data.values if data.values.is_complex() else data.filled())
+def _with_domain(data: Observation, x: Tensor) -> Observation:
+    """The data with a first guess at the unknown, from which terms take its shape."""
     layout = data.layout._replace(shape=tuple(x.shape[1:])) if x.ndim == data.values.ndim else Layout.plain(x.shape[1:])
     unseen = torch.zeros_like(x.real)
     return data._replace(domain=Observation(x, unseen > 0, unseen, layout, data.scale, data.offset))

@@ -183,7 +183,7 @@ def weigh(
     """Set the weights of some groups, and add up their gradient.
 
     Args:
-        errors, ridge: The error of each group, and the three numbers from which its ridge follows.
+        errors, ridge: The error of each group, and the four numbers from which its ridge follows.
         moved, counts: These get the origins of the nearest members that are not wholly ``known``, and their number.
         sums: Entry ``i`` of the gradient is added at ``i + shift``.
     """
@@ -210,7 +210,7 @@ def weigh(
         for i in range(size):
             variance += matrix[i * pitch + i]
         variance /= members * size
-        added = ridge[0] * error * np.sqrt(variance + ridge[1] * error * error) + ridge[2] * variance
+        added = ridge[0] * error * np.sqrt(ridge[1] * variance + ridge[2] * error * error) + ridge[3] * variance
         for i in range(fours):
             matrix[i * pitch + i] += members * added
         _sweep(matrix, fours, pitch, pivots)

@@ -6,9 +6,7 @@ One iteration, a round, matches the groups, sets W_g = (C_g + ε²I)⁻¹, and t
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,19 +16,18 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.gaps import kinds_of_gap
 from torchtc.core.holdout import Holdout
-from torchtc.core.layout import Layout, Spacing, parse_spacing
+from torchtc.core.layout import Spacing, parse_spacing
 from torchtc.core.noise import deviation_of, typical_step
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import broadcastable, inner
-from torchtc.functional.kernels import compiled
 from torchtc.functional.linear import conjugate_gradient
-from torchtc.functional.patch_groups import penalty
+from torchtc.functional.patch_groups import Ridge, penalty, threads_beside_kernels
 from torchtc.functional.patches import Patches
-from torchtc.functional.threads import threads_for
 from torchtc.models.base import LEARNING, Model
 from torchtc.models.registry import register
 from torchtc.models.smooth.smooth import Smooth
+from torchtc.regularizers.patches import Geometry, group_options
 from torchtc.solvers.base import Solver
 from torchtc.solvers.completer import rearranged
 from torchtc.solvers.loop import Request
@@ -40,8 +37,6 @@ from torchtc.solvers.state import Point, relative
 _TRUST = 3.0
 # Where groups lie on the gaps, their own patches cover those, and the further members only blur them.
 _UPDATED_ON_GAPS = 6
-# The covariances take at least so many multiplications for each entry.
-_WORK_AN_ENTRY = 500
 
 
 class Pace(NamedTuple):
@@ -63,47 +58,6 @@ class Pace(NamedTuple):
     reach: int = 12
     on_gaps: bool = False
     members: int = 160
-
-
-class Geometry(NamedTuple):
-    """Per mode: the patch's size, the grid's step and the search's reach. Then the patches of a group that
-    give its covariance, and how many of the nearest of them are updated."""
-
-    size: tuple[int, ...]
-    steps: tuple[int, ...]
-    reach: tuple[int, ...]
-    members: int
-    updated: int
-
-    @staticmethod
-    def of(layout: Layout, size: Sequence[int] | None, members: int | None, pace: Pace) -> Geometry:
-        """Patches of 40 to 130 entries, on a grid that covers each entry up to about 16 times."""
-        size = _default_size(layout) if size is None else layout.one_a_mode("patch_size", size)
-        size = tuple([min(side, n) for side, n in zip(size, layout.shape, strict=True)])
-        searched = [side < n for side, n in zip(size, layout.shape, strict=True)]
-        stride = pace.stride
-        step, reach = {1: (6, 200), 2: (stride, pace.reach), 3: (stride, 5)}.get(sum(searched), (4, 2))
-        steps = tuple([max(3 * side // 4, min(step, 2 * side)) if side > 1 else 1 for side in size])
-        cell = math.prod([step if moves else n for step, moves, n in zip(steps, searched, layout.shape, strict=True)])
-        members = members or min(pace.members, max(40, 2 * math.prod(size)))
-        updated = min(members, max(4, round(16 * cell / math.prod(size) * min(1, 7 / stride))))
-        updated = min(updated, _UPDATED_ON_GAPS) if pace.on_gaps else updated
-        return Geometry(size, steps, tuple([reach * moves for moves in searched]), members, updated)
-
-
-def _default_size(layout: Layout) -> list[int]:
-    colours = math.prod([layout.shape[mode] for mode in layout.colour])
-    size = [n if mode in layout.colour and colours <= 4 else 1 for mode, n in enumerate(layout.shape)]
-    spectrum = [mode for mode in layout.modes("S") if len(layout.smooth) > 1]
-    spatial = [mode for mode in layout.smooth if mode not in spectrum]
-    sides = {1: [12], 2: [5, 5] if colours > 1 else [6, 6], 3: [4, 4, 2] if colours > 1 else [5, 5, 4]}
-    # Time comes last, and gets the short side.
-    spatial = sorted(spatial, key=lambda mode: layout.letters[mode] == "T")
-    for mode, side in zip(spatial, sides.get(len(spatial), [3, 3, 3] + [2] * len(spatial)), strict=False):
-        size[mode] = min(2 if spectrum else side, -(-layout.shape[mode] // 2))
-    for mode in spectrum:
-        size[mode] = 32 // colours
-    return size
 
 
 class State(NamedTuple):
@@ -132,8 +86,7 @@ class PatchGroups(Solver):
         super().__init__(**options)
         self.noise, self.pace = noise, pace or Pace()
         self.rounds = checks.integer("rounds", rounds)
-        self.patch_size = patch_size
-        self.group_size = None if group_size is None else checks.integer("group_size", group_size, 2)
+        self.patch_size, self.group_size = group_options(patch_size, group_size)
 
     def init(self, data: Observation, start: Tensor) -> State:
         assert data.error is not None
@@ -141,30 +94,20 @@ class PatchGroups(Solver):
         return State((start, start), data.error, False)
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
-        by_kernels = compiled("groups", _WORK_AN_ENTRY * data.values.numel(), data.values)
-        # After each of their operations, PyTorch's threads would spin on the cores that the kernels need.
-        with threads_for(data.values, cost=0) if by_kernels else nullcontext():
+        with threads_beside_kernels(data.values):
             # With colour and spectrum last, patches are copied in long runs, and CHW gives the result of HWC.
             return rearranged(super().solve_observation, data, request, data.layout.channels_last)
 
     def step(self, state: State, data: Observation, k: int) -> State:
         x, last = state.point
         moved = torch.lerp(last, x, 1 + self.pace.momentum) if k > 1 else x
-        geometry = Geometry.of(data.layout, self.patch_size, self.group_size, self.pace)
-        patches = Patches.of(x, geometry.size)
-        with torch.no_grad():
-            # The golden ratio gives each round a grid unlike the earlier ones.
-            groups = patches.match(
-                moved.detach(),
-                geometry.steps,
-                geometry.reach,
-                geometry.members,
-                (0.5 + 0.618 * k) % 1,
-                ~data.mask if self.pace.on_gaps else None,
-            )
+        pace = self.pace
+        geometry = Geometry.of(data.layout, self.patch_size, self.group_size, pace.stride, pace.reach, pace.members)
+        patches, groups = geometry.groups(moved, k, ~data.mask if pace.on_gaps else None)
+        updated = min(geometry.updated, _UPDATED_ON_GAPS) if pace.on_gaps else geometry.updated
         progress = min(1.0, k / max(1, min(self.rounds, self.max_iter) - 1))
         share = self.pace.first * (self.pace.last / self.pace.first) ** progress
-        step = self._descent(moved, data, patches, groups, geometry.updated, state.error, share)
+        step = self._descent(moved, data, patches, groups, updated, state.error, share)
         return State((moved + step, x), state.error, k + 1 >= self.rounds)
 
     def residual(self, old: State, new: State, data: Observation) -> Tensor:
@@ -178,7 +121,7 @@ class PatchGroups(Solver):
     ) -> Tensor:
         """The step that lowers the reweighted objective."""
         known = data.mask if data.sigma is None else None
-        gradient, diagonal, cover, prior, spread = penalty(x, patches, groups, updated, error, share, known)
+        gradient, diagonal, cover, prior, spread = penalty(x, patches, groups, updated, error, Ridge(share**2), known)
         diagonal, residual, pull = diagonal + 1e-3, -gradient, None
         if cover is not None:
             # An entry counts as often in the data term as it does in the prior.
@@ -223,11 +166,10 @@ class Nonlocal(Model):
     ):
         super().__init__(**options)
         self.spacing = parse_spacing(spacing)
-        self.patch_size = None if patch_size is None else [checks.integer("patch_size", side) for side in patch_size]
         self.first = Smooth(
             noise=self.noise, **({"tol": 3e-3} if self.tol else {"tol": 0, "max_iter": min(40, 4 * self.max_iter)})
         )
-        self.solver = PatchGroups(self.noise, rounds, self.patch_size, group_size, **self.loop)
+        self.solver = PatchGroups(self.noise, rounds, patch_size, group_size, **self.loop)
 
     def bridged(self, data: Observation) -> Sequence[int]:
         return data.layout.smooth
