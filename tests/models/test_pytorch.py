@@ -44,7 +44,8 @@ def test_copies_dtypes_modes_and_changing_shapes(name, device):
         assert result.dtype == torch.float32
         assert fresh.grad.isfinite().all()
     with torch.autocast(device.type, torch.bfloat16):
-        torch.testing.assert_close(model(x, mask), expected)
+        # Only a network takes the lower precision.
+        torch.testing.assert_close(model(x, mask), expected, **({"atol": 0.1, "rtol": 0} if name == "unrolled" else {}))
     assert model.to(torch.bfloat16)(x.bfloat16(), mask).dtype == torch.bfloat16
     torch.testing.assert_close(twin.cpu().double()(X.double(), MASK).float(), expected.cpu(), atol=2e-3, rtol=0)
 

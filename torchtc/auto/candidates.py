@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from torchtc.auto import paces
 from torchtc.auto.effort import BALANCED, BEST, FAST
 from torchtc.auto.facts import Facts
 from torchtc.auto.plan import Member
@@ -290,28 +291,20 @@ TABLE = [
     _FACTORS._replace(model="lratm", applies=lambda f: f.low_rank, cost=20, effort=_AT_BEST),
     # Of these, the first that applies is tried. From the network's estimate, fewer and bolder rounds will do. If
     # another model is far ahead of the smooth ones, patches are not what explains the data.
-    _NONLOCAL._replace(applies=lambda f: _patchy(f) and _easy(f), options=_rounds(0.5, Pace(momentum=0.7))),
+    _NONLOCAL._replace(applies=lambda f: _patchy(f) and _easy(f), options=_rounds(0.5, paces.SERIES)),
     # This one is so cheap that it goes before the low-rank models, which then have it to beat.
+    _NONLOCAL._replace(applies=_few_gaps, cost=2, turn=3, options=_rounds(1, paces.FEW_GAPS), in_trial={}),
     _NONLOCAL._replace(
-        applies=_few_gaps,
-        cost=2,
-        turn=3,
-        options=_rounds(1, Pace(0.5, 0.13, 0.7, 6, 5, reach=10, on_gaps=True)),
-        in_trial={},
-    ),
-    _NONLOCAL._replace(
-        applies=lambda f: f.dense and _thumbnail(f),
-        options=_rounds(0.5, Pace(0.3, 0.13, 0.85, 5, members=110)),
-        in_trial={"stride": 10},
+        applies=lambda f: f.dense and _thumbnail(f), options=_rounds(0.5, paces.THUMBNAIL), in_trial={"stride": 10}
     ),
     _AFTER_NETWORK._replace(
         applies=lambda f: f.dense and not f.wide,
-        options=_rounds(0.5, Pace(0.27, 0.13, 0.85, 5, 9, members=120)),
+        options=_rounds(0.5, paces.DENSE_AFTER_NETWORK),
         kept_back=lambda letters: 0.12,
     ),
-    _AFTER_NETWORK._replace(applies=lambda f: not f.dense, options=_rounds(1.5, Pace(0.25, 0.08, 0.7, 5, 8))),
-    _NONLOCAL._replace(applies=lambda f: _patchy(f) and f.dense, options=_rounds(1, Pace())),
-    _NONLOCAL._replace(options=_rounds(1.25, Pace(0.45, 0.07, 0.7)), kept_back=lambda letters: 0.2 * ("S" in letters)),
+    _AFTER_NETWORK._replace(applies=lambda f: not f.dense, options=_rounds(1.5, paces.SPARSE_AFTER_NETWORK)),
+    _NONLOCAL._replace(applies=lambda f: _patchy(f) and f.dense, options=_rounds(1, paces.DENSE)),
+    _NONLOCAL._replace(options=_rounds(1.25, paces.SPARSE), kept_back=lambda letters: 0.2 * ("S" in letters)),
 ]
 LAST_TURN, REFINING_TURNS = max(row.turn for row in TABLE), {row.turn for row in TABLE if row.follows}
 #: The members whose held-out error bounds the noise.

@@ -66,7 +66,7 @@ class Blending(Gridded):
         if request.start is not None:
             raise checks.OptionError(f"{self.name} takes no init, since each member has its own start. Name a method.")
         order, dtype = data.layout.channels_last, data.values.dtype
-        data = data.permuted(order)
+        data = data.permuted(order)._replace(autocast=None)  # the blend was weighed in full precision
         # Where entries lie on an even grid with some nodes absent, every member works on that grid.
         lattice = Lattice.of(data, data.layout.smooth)
         lattice = lattice if lattice.exact and lattice.growth() <= _SPARSEST_GRID else Lattice({}, True)

@@ -107,7 +107,7 @@ class Lattice(NamedTuple):
             return data
         counts, entries = self.summed(data.weight), self.summed(torch.ones_like(data.weight))
         mask, layout = counts > 0, data.layout._replace(shape=tuple(counts.shape[1:]), positions=None)
-        units = {
+        units: dict[str, Any] = {
             name: self.summed(t) / entries.clamp_min(1)
             for name in ("centre", "unit")
             if (t := getattr(data, name)) is not None

@@ -52,6 +52,7 @@ class Observation(NamedTuple):
         sigma: The noise level of each sample in the units of ``values``, if a model has one.
         error: The error of a first estimate in those units, if a model has measured one.
         period, longer_period: Those of each series, or 0, if they have been looked for.
+        autocast: The lower precision that the caller chose, for networks and terms. The solvers do not use it.
     """
 
     values: Tensor
@@ -69,6 +70,7 @@ class Observation(NamedTuple):
     domain: Any = None
     period: Tensor | None = None
     longer_period: Tensor | None = None
+    autocast: torch.dtype | None = None
 
     @staticmethod
     def of(x: Tensor, mask: Tensor | None = None, layout: Layout | None = None) -> Observation:
@@ -147,7 +149,7 @@ class Observation(NamedTuple):
         """Each sample's periods along its time, which is ``mode``."""
         if self.period is not None and self.longer_period is not None:
             return [list(filter(None, pair)) for pair in torch.stack([self.period, self.longer_period], 1).tolist()]
-        rows = (t.movedim(mode + 1, -1).reshape(len(t), -1, t.shape[mode + 1]) for t in (self.values, self.weight))
+        rows = (t.movedim(mode + 1, -1).reshape(t.shape[0], -1, t.shape[mode + 1]) for t in (self.values, self.weight))
         return find_periods(*rows)
 
     def with_periods(self) -> Observation:
@@ -214,7 +216,7 @@ class Observation(NamedTuple):
 
     def reshaped(self, layout: Layout) -> Observation:
         """The values, the mask and the noise level alone, in the shape of ``layout``."""
-        values, mask, weight = [t.reshape(len(t), *layout.shape) for t in (self.values, self.mask, self.weight)]
+        values, mask, weight = [t.reshape(t.shape[0], *layout.shape) for t in (self.values, self.mask, self.weight)]
         return Observation(values, mask, weight, layout, sigma=self.sigma)
 
     def take(self, rows: Sequence[int]) -> Observation:

@@ -12,6 +12,7 @@ from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import Scalar, norm, per_sample, readable, working_dtype
+from torchtc.functional.devices import autocast_to
 from torchtc.functional.slices import Slicing, Transform
 
 
@@ -98,8 +99,14 @@ class Exact(Constraint):
 
 
 def as_split(term: Any, data: Observation, slope: Scalar | None = None) -> Split:
-    """A term as one summand. Its ``prox`` gets a step that broadcasts against ``x``."""
-    return Split(Identity(), lambda x, step: term.prox(x, per_sample(step, x.real), data), slope)
+    """A term as one summand. Its ``prox`` gets a step that broadcasts against ``x``, and the caller's autocast."""
+
+    def prox(x: Tensor, step: Scalar) -> Tensor:
+        with autocast_to(data.autocast, x):
+            result: Tensor = term.prox(x, per_sample(step, x.real), data)
+        return result if data.autocast is None else result.to(x.dtype)
+
+    return Split(Identity(), prox, slope)
 
 
 class Denoiser(Term):
@@ -125,7 +132,7 @@ class Denoiser(Term):
         arguments = [x.to(dtype)]
         if self.takes_sigma:
             arguments.append(
-                (x.new_ones(len(x)) * sample_values(step, x) * sample_values(self.weight, x)).sqrt().to(dtype)
+                (x.new_ones(x.shape[0]) * sample_values(step, x) * sample_values(self.weight, x)).sqrt().to(dtype)
             )
         result: Tensor = self.module(*arguments)
         return result.to(x.dtype)
@@ -181,8 +188,10 @@ def sample_values(value: Scalar, like: Tensor) -> Scalar:
     """A number, or a tensor as shape ``(B,)`` or ``(1,)`` beside the batch ``like``."""
     if not isinstance(value, Tensor):
         return value
-    if value.numel() not in (1, len(like)):
-        raise checks.OptionError(f"Got {value.numel()} values for a batch of {len(like)}; give one, or one a sample.")
+    if value.numel() not in (1, like.shape[0]):
+        raise checks.OptionError(
+            f"Got {value.numel()} values for a batch of {like.shape[0]}; give one, or one a sample."
+        )
     return value.to(like.device, working_dtype(like.real.dtype)).flatten()
 
 

@@ -1,4 +1,7 @@
-"""Per-sample arithmetic on batch-first tensors, with gradients that stay finite at zero."""
+"""Per-sample arithmetic on batch-first tensors, with gradients that stay finite at zero.
+
+A layer reads the batch size as ``x.shape[0]``, since ``len(x)`` would fix it in an exported graph.
+"""
 
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, TypeVar
@@ -7,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _get_current_dispatch_mode
+
+from torchtc.functional.devices import exporting, refuse_export
 
 Scalar = float | Tensor
 Key = TypeVar("Key", bound=Hashable)
@@ -55,7 +60,7 @@ def flat(x: Tensor) -> Tensor:
 
 def total(x: Tensor) -> Tensor:
     """Sum of each sample."""
-    if x.dtype == torch.bool and len(x) == 1 and readable(x):
+    if x.dtype == torch.bool and readable(x) and len(x) == 1:
         once = without_repeats(x)  # and counting needs no copy in int64
         return once.count_nonzero()[None] * (x.numel() // max(1, once.numel()))
     return x.sum(tuple(range(1, x.ndim))) if x.ndim > 1 else x
@@ -81,7 +86,7 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
     """Inner product of each pair of samples; of complex ones, its real part."""
     if a.is_complex() or b.is_complex():
         return total((a.conj() * b).real)
-    if len(a) == 1 and a.shape == b.shape and a.dtype == b.dtype and a.numel() < 2**22:
+    if not traced() and len(a) == 1 and a.shape == b.shape and a.dtype == b.dtype and a.numel() < 2**22:
         return torch.dot(a.flatten(), b.flatten())[None]  # one pass, and no copy
     return total(a * b)
 
@@ -172,14 +177,15 @@ def copied(x: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def traced() -> bool:
-    """Whether a compiler or ``torch.vmap`` is at work. Neither allows reads, and both want plain expressions."""
-    if torch.compiler.is_compiling():
+    """Whether a compiler, exporter or ``torch.vmap`` is at work. They allow no reads, and want plain forms."""
+    if torch.compiler.is_compiling() or exporting():
         return True
     return any(level.key().name == "Vmap" for level in torch._C._functorch.get_interpreter_stack() or ())
 
 
 def draw(shape: Iterable[int], like: Tensor, seed: int, *, normal: bool = False) -> Tensor:
     """Seeded uniform or normal numbers, on the device and in the dtype of ``like``."""
+    refuse_export("draws seeded random numbers")
     # As a registered operator it gives the same numbers when traced, where a generator cannot be used.
     numbers: Tensor = torch.ops.torchtc.draw(torch.empty(0, device=like.device), list(shape), seed, normal)
     return numbers.to(like.dtype)

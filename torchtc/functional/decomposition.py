@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchtc.functional.batch import tracked
 from torchtc.functional.derivatives import FirstOrder
+from torchtc.functional.devices import refuse_export
 from torchtc.functional.threads import in_parts
 
 # Down to these shares of the largest singular value, float32 is enough for eigh, and for the Gram matrix itself.
@@ -30,6 +31,7 @@ def decompose(a: Tensor, smallest: Tensor, gram: bool = True) -> tuple[Tensor, T
 
     ``smallest (K, 1)`` is the least singular value that the caller needs to have resolved.
     """
+    refuse_export("decomposes a matrix")
     u, s = torch.ops.torchtc.decompose(a.detach(), smallest.detach(), gram)
     return u, s
 

@@ -53,5 +53,5 @@ class _Refuse(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> None:
         raise RuntimeError(
             "Second derivatives through a matrix decomposition or an implicit gradient are not supported. "
-            'Use a model without either, such as "tv" with gradient="unrolled".'
+            'Use svt="products" and gradient="unrolled", or a model without either, such as "tv".'
         )

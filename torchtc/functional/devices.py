@@ -8,9 +8,20 @@ import torch
 from torch import Tensor
 
 
+def autocast_dtype(x: Tensor) -> torch.dtype | None:
+    """The lower precision of autocast on the device of ``x``, if it is on."""
+    on = not x.is_meta and torch.is_autocast_enabled(x.device.type)
+    return torch.get_autocast_dtype(x.device.type) if on else None
+
+
+def autocast_to(dtype: torch.dtype | None, x: Tensor) -> AbstractContextManager[Any]:
+    """Turn autocast back on within :func:`full_precision`, if ``dtype`` is given."""
+    return nullcontext() if dtype is None else torch.autocast(x.device.type, dtype)
+
+
 def full_precision(x: Tensor) -> AbstractContextManager[Any]:
     """Turn off autocast, which decompositions and FFTs reject, and TF32, whose 10 bits ruin a Gram matrix."""
-    autocast = not x.is_meta and torch.is_autocast_enabled(x.device.type)
+    autocast = autocast_dtype(x) is not None
     if torch.compiler.is_compiling():
         return torch.autocast(x.device.type, enabled=False) if autocast else nullcontext()
     return _exact(x.device.type if autocast else None)
@@ -33,6 +44,25 @@ def _exact(autocast_on: str | None) -> Iterator[None]:
         yield
 
 
+def exporting() -> bool:
+    """Whether ``torch.onnx.export`` is at work. ONNX has no decompositions and no complex numbers."""
+    return (torch.compiler.is_exporting() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export()
+
+
+# The exporter's second attempt goes through TorchDynamo, which would answer no unless it is told to make the call.
+# This is torch.compiler.assume_constant_result, without the seconds that its import takes.
+vars(exporting)["_dynamo_marked_constant"] = True
+
+
+def refuse_export(need: str) -> None:
+    """In an export to ONNX, raise an error that says what to change."""
+    if exporting():
+        raise RuntimeError(
+            f"This layer {need}, which ONNX cannot do. Export lrtv, halrtc, tnn, tsvd_tv or unrolled instead, or a "
+            "solver with total variation and plain nuclear or tubal norms."
+        )
+
+
 def adjoint(matrices: Tensor) -> Tensor:
     """The conjugate transpose, written out: MPS has ignored the flag of a lazy one in matrix products."""
     return matrices.mH.resolve_conj()
@@ -40,11 +70,13 @@ def adjoint(matrices: Tensor) -> Tensor:
 
 def portable(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     """``function`` of the tensors; on the CPU in place of MPS, whose older releases lack factorisations and scans."""
+    refuse_export("factorises a matrix")
     return function(*[t.cpu() for t in tensors]).to(tensors[0].device) if tensors[0].is_mps else function(*tensors)
 
 
 def on_host(x: Tensor) -> Any:
     """The values as a NumPy array, with floats in double precision. It also works inside ``torch.func.grad``."""
+    refuse_export("reads values back to the host")
     with torch._C._DisableFuncTorch():
         x = x.detach().cpu()
         return (x.double() if x.is_floating_point() else x).numpy()

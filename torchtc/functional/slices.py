@@ -14,9 +14,9 @@ import torch
 from torch import Tensor, nn
 
 from torchtc import checks
-from torchtc.functional.batch import Scalar, working_dtype
+from torchtc.functional.batch import Scalar, add, working_dtype
 from torchtc.functional.cosine import dct, idct
-from torchtc.functional.devices import full_precision
+from torchtc.functional.devices import exporting, full_precision
 from torchtc.functional.thresholding import shrink
 from torchtc.functional.unfolding import dimension, mode_product
 
@@ -70,15 +70,15 @@ class Slicing(NamedTuple):
         if self.fourier:
             x = (torch.fft.rfftn if self.real else torch.fft.fftn)(x, dim=self._dims, norm="ortho")
         elif self.matrix is not None:
-            x = mode_product(x.reshape(len(x), len(self.matrix), *x.shape[-2:]), self.matrix, 0)
+            x = mode_product(x.reshape(x.shape[0], len(self.matrix), *x.shape[-2:]), self.matrix, 0)
         else:
             for mode in range(len(self.tubes)):
                 x = dct(x, mode)
-        return x.reshape(len(x), math.prod(x.shape[1:-2]), *x.shape[-2:]).contiguous()
+        return x.reshape(x.shape[0], math.prod(x.shape[1:-2]), *x.shape[-2:]).contiguous()
 
     def inverse(self, slices: Tensor) -> Tensor:
         """The tensor with these slices."""
-        x = slices.reshape(len(slices), *self._stored, *slices.shape[-2:])
+        x = slices.reshape(slices.shape[0], *self._stored, *slices.shape[-2:])
         if self.fourier:
             x = (torch.fft.irfftn if self.real else torch.fft.ifftn)(x, self.tubes, self._dims, norm="ortho")
         elif self.matrix is not None:
@@ -95,34 +95,33 @@ class Slicing(NamedTuple):
             counts[..., 1 : (self.tubes[-1] + 1) // 2].fill_(2)
         return counts.reshape(-1, 1)
 
-    def shrink(self, x: Tensor, threshold: Scalar) -> Tensor:
+    def shrink(self, x: Tensor, threshold: Scalar, method: str) -> Tensor:
         """t-SVT: threshold the singular values of every unnormalised slice."""
         with full_precision(x):
-            return self._shrink(x.to(working_dtype(x.dtype)), threshold / self.gain).to(x.dtype)
+            return self._shrink(x.to(working_dtype(x.dtype)), threshold / self.gain, method).to(x.dtype)
 
-    def _shrink(self, x: Tensor, threshold: Scalar) -> Tensor:
+    def _shrink(self, x: Tensor, threshold: Scalar, method: str) -> Tensor:
+        if self.fourier and self.real and (math.prod(self.tubes) <= _LONGEST_DENSE or exporting()):
+            return self._shrink_in_real_basis(x, threshold, method)
+        slices = self.forward(x)
         if not (self.fourier and self.real) or len(self.tubes) > 1:
-            return self.inverse(shrink(self.forward(x), threshold))
+            return self.inverse(shrink(slices, threshold, method))
         # The first slice, and the middle one of an even length, are real, and much cheaper as such.
-        (length,), pairs = self.tubes, (self.tubes[0] - 1) // 2
-        if length > _LONGEST_DENSE:
-            slices = self.forward(x)
-            parts = [
-                slices[:, :1].real.contiguous(),
-                slices[:, 1 : pairs + 1],
-                slices[:, pairs + 1 :].real.contiguous(),
-            ]
-            return self.inverse(torch.cat([shrink(part, threshold) for part in parts if part.shape[1]], 1))
-        basis = _real_fourier_basis(length, x)
-        real, cosines, sines = mode_product(x.movedim(self.plane, (-2, -1)), basis, 0).split(
-            [length - 2 * pairs, pairs, pairs], 1
-        )
-        parts = [shrink(real, threshold)]
+        pairs = (self.tubes[0] - 1) // 2
+        parts = [slices[:, :1].real.contiguous(), slices[:, 1 : pairs + 1], slices[:, pairs + 1 :].real.contiguous()]
+        return self.inverse(torch.cat([shrink(part, threshold, method) for part in parts if part.shape[1]], 1))
+
+    def _shrink_in_real_basis(self, x: Tensor, threshold: Scalar, method: str) -> Tensor:
+        basis, pairs = _real_fourier_basis(self.tubes, x)
+        x = x.movedim(self.plane, (-2, -1))
+        slices = mode_product(x.flatten(1, -3), basis, 0)
+        real, cosines, sines = slices.split([len(basis) - 2 * pairs, pairs, pairs], 1)
+        parts = [shrink(real, threshold, method)]
         if pairs:
             # A cosine and a sine together are √2 times a Fourier slice.
-            paired = shrink(torch.complex(cosines, sines), threshold * math.sqrt(2))
-            parts += [paired.real, paired.imag]
-        return mode_product(torch.cat(parts, 1), basis.mT, 0).movedim((-2, -1), self.plane).contiguous()
+            parts += _shrink_complex(cosines, sines, threshold * math.sqrt(2), method)
+        shrunk = mode_product(torch.cat(parts, 1), basis.mT, 0).reshape(x.shape)
+        return shrunk.movedim((-2, -1), self.plane).contiguous()
 
     @property
     def _dims(self) -> tuple[int, ...]:
@@ -133,9 +132,25 @@ class Slicing(NamedTuple):
         return (*self.tubes[:-1], self.tubes[-1] // 2 + 1) if self.fourier and self.real else self.tubes
 
 
-def _real_fourier_basis(length: int, like: Tensor) -> Tensor:
-    """Orthonormal rows: the constant, the alternating one for an even length, then the cosines and the sines."""
-    place = torch.arange(length, dtype=like.dtype, device=like.device)
-    angles = place[1 : (length + 1) // 2, None] * place * (2 * math.pi / length)
-    real = (place[: 2 - length % 2, None] * place * math.pi).cos()
-    return torch.cat([real, math.sqrt(2) * angles.cos(), math.sqrt(2) * angles.sin()]) / math.sqrt(length)
+def _shrink_complex(real: Tensor, imaginary: Tensor, threshold: Scalar, method: str) -> list[Tensor]:
+    """SVT of A + iB, in its two parts. The real matrix [[A, −B], [B, A]] has the same singular values, each twice."""
+    if not exporting():
+        shrunk = shrink(torch.complex(real, imaginary), threshold, method)
+        return [shrunk.real, shrunk.imag]
+    blocks = torch.cat([torch.cat([real, imaginary], -2), torch.cat([-imaginary, real], -2)], -1)
+    return list(shrink(blocks, threshold, method)[..., : real.shape[-1]].chunk(2, -2))
+
+
+def _real_fourier_basis(tubes: Sequence[int], like: Tensor) -> tuple[Tensor, int]:
+    """Orthonormal rows: the waves that are real, then the cosines and the sines. Also the number of cosines."""
+    count, reals = math.prod(tubes), math.prod([2 - size % 2 for size in tubes])
+    place, pairs = torch.arange(count, device=like.device), (count - reals) // 2
+    axes = [(size, math.prod(tubes[i + 1 :])) for i, size in enumerate(tubes)]
+    # A wave is real if it is its own mirror image. Of each other pair, the first is kept.
+    mirror = add((size - place // stride % size) % size * stride for size, stride in axes)
+    waves = (place + count * ((place != mirror).long() + (place > mirror).long())).argsort()[: reals + pairs, None]
+    # Reducing the angles in whole numbers keeps them accurate in float32.
+    turns = add((waves // stride * (place // stride) % size).to(like.dtype) / size for size, stride in axes)
+    plain, angles = (2 * math.pi * turns).split([reals, pairs])
+    rows = torch.cat([plain.cos(), math.sqrt(2) * angles.cos(), math.sqrt(2) * angles.sin()])
+    return rows / math.sqrt(count), pairs

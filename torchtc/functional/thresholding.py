@@ -18,7 +18,15 @@ from torchtc import checks
 from torchtc.functional.batch import Scalar, ratio, readable, root, tiny, tracked, working_dtype
 from torchtc.functional.decomposition import decompose
 from torchtc.functional.derivatives import FirstOrder, first_order_only, with_signature
-from torchtc.functional.devices import adjoint, full_precision
+from torchtc.functional.devices import adjoint, exporting, full_precision
+from torchtc.functional.polar import thresholded
+
+_METHODS = ("gram", "svd", "products")
+
+
+def svt_option(method: str, name: str = "svt") -> str:
+    """Check an option that chooses how to threshold."""
+    return checks.choice(name, method, _METHODS)
 
 
 def svt(matrices: Tensor, threshold: Scalar, *, method: str = "gram") -> Tensor:
@@ -29,26 +37,30 @@ def svt(matrices: Tensor, threshold: Scalar, *, method: str = "gram") -> Tensor:
         threshold: A number, or a tensor with one value for each index of the leading batch axes:
             ``(B,)`` or ``(B, K)`` for matrices ``(B, K, m, n)``.
         method: ``"gram"`` diagonalises the smaller Gram matrix; ``"svd"`` calls ``torch.linalg.svd``.
+            ``"products"`` needs only matrix products, and gives second derivatives. It is accurate for a threshold
+            above 10⁻⁴ of the largest singular value. An export to ONNX always uses it.
 
     Example:
         >>> svt(torch.diag(torch.tensor([3.0, 0.5])), 1.0).diagonal().round(decimals=4)
         tensor([2., 0.])
     """
-    checks.choice("method", method, ("gram", "svd"))
+    svt_option(method, "method")
     if isinstance(threshold, Tensor):
         if readable(threshold) and not (threshold >= 0).all():
             raise checks.OptionError("threshold must not be negative or NaN.")
     else:
         checks.number("threshold", threshold)
-    return shrink(matrices, threshold, gram=method == "gram")
+    return shrink(matrices, threshold, method)
 
 
-def shrink(matrices: Tensor, threshold: Scalar, *, gram: bool = True) -> Tensor:
+def shrink(matrices: Tensor, threshold: Scalar, method: str) -> Tensor:
     """:func:`svt` without its checks, which read the threshold back from the device."""
     a = _wide(matrices)
     tau = _per_matrix(threshold, a, matrices.shape[:-2])
     with full_precision(a):
-        return _restore(_Threshold.apply(a, tau, *decompose(a, tau, gram)), matrices)
+        if (method == "products" or exporting()) and 0 not in a.shape[1:]:
+            return _restore(thresholded(a, tau), matrices)
+        return _restore(_Threshold.apply(a, tau, *decompose(a, tau, method == "gram")), matrices)
 
 
 def weighted_svt(matrices: Tensor, thresholds: Callable[[Tensor], Tensor]) -> Tensor:
@@ -64,7 +76,7 @@ def weighted_svt(matrices: Tensor, thresholds: Callable[[Tensor], Tensor]) -> Te
     """
     a = _wide(matrices)
     with full_precision(a):
-        u, s = decompose(a, a.real.new_zeros(len(a), 1))
+        u, s = decompose(a, a.real.new_zeros(a.shape[0], 1))
         values = _descending(_attached(a, u, s), matrices)
         tau = thresholds(values).to(s.dtype).expand_as(values).reshape(s.shape).flip(1)
         return _restore(_Threshold.apply(a, tau, u, s), matrices)
@@ -74,7 +86,7 @@ def singular_values(matrices: Tensor) -> Tensor:
     """Descending singular values, with a gradient that is finite everywhere."""
     a = _wide(matrices)
     with full_precision(a):
-        return _descending(_attached(a, *decompose(a, a.real.new_zeros(len(a), 1))), matrices)
+        return _descending(_attached(a, *decompose(a, a.real.new_zeros(a.shape[0], 1))), matrices)
 
 
 def _wide(matrices: Tensor) -> Tensor:
@@ -99,7 +111,7 @@ def _descending(s: Tensor, like: Tensor) -> Tensor:
 def _per_matrix(threshold: Scalar, a: Tensor, batch: tuple[int, ...]) -> Tensor:
     """The threshold as ``(K, 1)``, for the stack ``a`` of matrices that came in the shape ``batch``."""
     if not isinstance(threshold, Tensor):
-        return a.real.new_full((len(a), 1), threshold)
+        return a.real.new_full((a.shape[0], 1), threshold)
     threshold = threshold.to(a.device, a.real.dtype)
     if threshold.shape != batch:
         sizes = [*threshold.shape, *[1] * (len(batch) - threshold.ndim)]
@@ -109,7 +121,7 @@ def _per_matrix(threshold: Scalar, a: Tensor, batch: tuple[int, ...]) -> Tensor:
                 "Give a number, one value a sample or one value a matrix."
             )
         threshold = threshold.reshape(sizes[: len(batch)]).expand(batch)
-    return threshold.reshape(len(a), 1)
+    return threshold.reshape(a.shape[0], 1)
 
 
 def _attached(a: Tensor, u: Tensor, s: Tensor) -> Tensor:

@@ -42,14 +42,14 @@ def mode_product(x: Tensor, matrix: Tensor, mode: int) -> Tensor:
     matrix = matrix.to(x.dtype) if x.is_complex() else matrix
     before, after = math.prod(x.shape[1:dim]), math.prod(x.shape[dim + 1 :])
     shape = (*x.shape[:dim], matrix.shape[-2], *x.shape[dim + 1 :])
-    blocks = x.reshape(len(x), before, x.shape[dim], after)
+    blocks = x.reshape(x.shape[0], before, x.shape[dim], after)
     if after == 1:
         return (blocks[..., 0] @ matrix.mT).reshape(shape)
     if after < 16:
         # Many thin products are slower than one wide product and two copies.
-        rows = blocks.mT.reshape(len(x), before * after, x.shape[dim]) @ matrix.mT
-        return rows.reshape(len(x), before, after, shape[dim]).mT.reshape(shape).contiguous()
-    return (matrix.expand(len(x), -1, -1)[:, None] @ blocks).reshape(shape)
+        rows = blocks.mT.reshape(x.shape[0], before * after, x.shape[dim]) @ matrix.mT
+        return rows.reshape(x.shape[0], before, after, shape[dim]).mT.reshape(shape).contiguous()
+    return (matrix.expand(x.shape[0], -1, -1)[:, None] @ blocks).reshape(shape)
 
 
 def reordered(x: Tensor, modes: Sequence[int], *, back: bool = False) -> Tensor:

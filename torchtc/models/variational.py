@@ -9,6 +9,7 @@ from torchtc import checks
 from torchtc.constraints import Box, Exact, GaussianBall, LaplaceBall
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import Scalar
+from torchtc.functional.thresholding import svt_option
 from torchtc.models.base import Model
 from torchtc.operators import Gradient
 from torchtc.solvers import ADMM, PrimalDual
@@ -27,6 +28,7 @@ class Variational(Model):
         solver: ``"admm"``, the default, or ``"pds"``, primal-dual splitting.
         step_rule: ``"yokota"``, the default, ``"goldstein"`` or ``"fixed"``. It implies ``"pds"``.
         primal_step: γ₁ at the start. It implies ``"pds"``.
+        svt: The ``method`` of :func:`torchtc.functional.svt`, in a model with a plain nuclear or tubal norm.
         **options: Those of :class:`Model`.
     """
 
@@ -43,12 +45,15 @@ class Variational(Model):
         solver: str | None = None,
         step_rule: str | None = None,
         primal_step: Scalar | None = None,
+        svt: str | None = None,
         **options: Any,
     ):
         steps = {"step_rule": step_rule, "primal_step": primal_step}
         given = {name: value for name, value in steps.items() if value is not None}
         given = given if solver == "admm" else self.default_steps | given
-        checks.known(self.name, [*given, *["solver"] * (solver is not None)], self.options())
+        checks.known(
+            self.name, [*given, *["solver"] * (solver is not None), *["svt"] * (svt is not None)], self.options()
+        )
         kind = checks.choice("solver", ("pds" if given else "admm") if solver is None else solver, ("admm", "pds"))
         if kind == "admm" and given:
             raise checks.OptionError(f'{" and ".join(given)} cannot be used with solver="admm"; pass solver="pds".')
@@ -56,6 +61,7 @@ class Variational(Model):
             options["tol"] = self.stopping[1] / 5  # at equal residual it is further from the optimum than ADMM
         super().__init__(**options)
         self.delta_ratio = checks.number("delta_ratio", delta_ratio)
+        self.svt = svt_option("gram" if svt is None else svt)
         self._solver_class: type[SplittingSolver] = ADMM if kind == "admm" else PrimalDual
         self.loop.update(given)
 

@@ -8,6 +8,7 @@ from torchtc.regularizers.lgamma import LGamma
 from torchtc.regularizers.misfit import AbsoluteError, SquaredError
 from torchtc.regularizers.nuclear import NuclearNorm, SumNuclearNorm
 from torchtc.regularizers.patches import PatchLowRank
+from torchtc.regularizers.smoothness import Smoothness
 from torchtc.regularizers.sparsity import L1, L21
 from torchtc.regularizers.total_variation import TotalVariation
 from torchtc.regularizers.tubal import TubalNuclearNorm, TubeVariation
@@ -23,6 +24,7 @@ __all__ = [
     "NuclearNorm",
     "PatchLowRank",
     "Regularizer",
+    "Smoothness",
     "Split",
     "SquaredError",
     "SumNuclearNorm",

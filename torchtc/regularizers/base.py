@@ -1,6 +1,7 @@
 """The bases of weighted terms."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -54,10 +55,7 @@ class Composite(Regularizer):
         super().__init__(weight)
         self.modes = None if modes is None else tuple(modes)
         self.mode_weights: ModeWeights
-        if isinstance(mode_weights, Tensor):
-            store_option(self, "mode_weights", mode_weights)
-        else:
-            self.mode_weights = weights_option("mode_weights", mode_weights)
+        store_mode_weights(self, mode_weights)
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         values = x.to(working_dtype(x.dtype))
@@ -92,6 +90,14 @@ class Composite(Regularizer):
             )
         pairs = zip(modes, list(weights), strict=True)
         return [] if is_zero(self.weight) else [(mode, w) for mode, w in pairs if not is_zero(w)]
+
+
+def store_mode_weights(term: Any, weights: ModeWeights) -> None:
+    """Check the option ``mode_weights``, and keep it on a term."""
+    if isinstance(weights, Tensor):
+        store_option(term, "mode_weights", weights)
+    else:
+        term.mode_weights = weights_option("mode_weights", weights)
 
 
 def weights_option(name: str, weights: ModeWeights, default: ModeWeights = None) -> ModeWeights:

@@ -9,6 +9,7 @@ from torchtc.core.observation import Observation
 from torchtc.core.terms import Split, layout_of, sample_values, slicing_of
 from torchtc.functional.batch import Scalar
 from torchtc.functional.slices import Slicing, Transform, transform_option
+from torchtc.functional.thresholding import svt_option
 from torchtc.operators import Gradient
 from torchtc.regularizers.base import Composite, ModeWeights
 from torchtc.regularizers.tubal import tubal_norm, tubal_slope
@@ -18,7 +19,7 @@ class CorrelatedVariation(Composite):
     """Tensor correlated total variation (Wang, Peng, Qin, Wang and Meng, 2023): low rank and smooth at once.
 
     Differences are zero at the far border, where the paper's wrap around. By default the modes are the ordered
-    ones, with equal weights that sum to 1. ``plane`` and ``transform`` are as for ``TubalNuclearNorm``.
+    ones, with equal weights that sum to 1. ``plane``, ``transform`` and ``svt`` are as for ``TubalNuclearNorm``.
     """
 
     def __init__(
@@ -29,10 +30,11 @@ class CorrelatedVariation(Composite):
         *,
         plane: Sequence[int] | None = None,
         transform: Transform = "dct",
+        svt: str = "gram",
     ):
         super().__init__(weight, modes, mode_weights)
         self.plane = None if plane is None else tuple(plane)
-        self.transform = transform_option(transform)
+        self.transform, self.svt = transform_option(transform), svt_option(svt)
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         layout, slicing = layout_of(x, data), slicing_of(x, data, self.plane, self.transform)
@@ -49,4 +51,4 @@ class CorrelatedVariation(Composite):
         ]
 
     def _shrink(self, slicing: Slicing, weight: Scalar, y: Tensor, step: Scalar) -> Tensor:
-        return slicing.shrink(y[:, 0], weight * self.threshold(step, y))[:, None]
+        return slicing.shrink(y[:, 0], weight * self.threshold(step, y), self.svt)[:, None]

@@ -1,6 +1,7 @@
 """Nuclear norms of unfoldings: Σ_n λ_n ‖X_(n)‖_*."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 from torch import Tensor
@@ -9,29 +10,31 @@ from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.terms import Split, layout_of, sample_values
 from torchtc.functional.batch import Scalar
-from torchtc.functional.thresholding import shrink, singular_values
+from torchtc.functional.thresholding import shrink, singular_values, svt_option
 from torchtc.functional.unfolding import dimension, fold, unfold
 from torchtc.operators import Identity
-from torchtc.regularizers.base import Composite, Regularizer
+from torchtc.regularizers.base import Composite, ModeWeights, Regularizer
 
 
 class NuclearNorm(Regularizer):
     """Nuclear norm of one unfolding, ``weight * sum(svdvals(unfold(x, mode)))``.
+
+    ``svt`` is the ``method`` of :func:`torchtc.functional.svt` by which its prox is computed.
 
     Example:
         >>> NuclearNorm().prox(3 * torch.eye(2)[None], step=1.0)[0].diagonal().round(decimals=4)
         tensor([2., 2.])
     """
 
-    def __init__(self, weight: Scalar = 1.0, mode: int = 0):
+    def __init__(self, weight: Scalar = 1.0, mode: int = 0, *, svt: str = "gram"):
         super().__init__(weight)
-        self.mode = mode
+        self.mode, self.svt = mode, svt_option(svt)
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         return sample_values(self.weight, x) * singular_values(unfold(x, self.mode)).sum(1)
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
-        return shrink_mode(self.mode, self.weight, x, step)
+        return shrink_mode(self.mode, self.svt, self.weight, x, step)
 
     def _slope(self, data: Observation) -> Scalar:
         return sample_values(self.weight, data.values) * _slope(data.layout, dimension(self.mode, data.values.ndim) - 1)
@@ -40,8 +43,19 @@ class NuclearNorm(Regularizer):
 class SumNuclearNorm(Composite):
     """``weight * sum(mode_weights[n] * nuclear norm of unfolding modes[n])``.
 
-    By default every mode longer than 1 counts, with equal weights that sum to 1.
+    By default every mode longer than 1 counts, with equal weights that sum to 1. ``svt`` is as for ``NuclearNorm``.
     """
+
+    def __init__(
+        self,
+        weight: Scalar = 1.0,
+        modes: Sequence[int] | None = None,
+        mode_weights: ModeWeights = None,
+        *,
+        svt: str = "gram",
+    ):
+        super().__init__(weight, modes, mode_weights)
+        self.svt = svt_option(svt)
 
     def unfoldings(self, layout: Layout) -> list[tuple[int, Scalar]]:
         return self._weighted_modes(layout, layout.long, share=True)
@@ -53,14 +67,20 @@ class SumNuclearNorm(Composite):
     def splits(self, data: Observation) -> list[Split]:
         weight = sample_values(self.weight, data.values)
         return [
-            Split(Identity(), partial(shrink_mode, mode, weight * w), weight * w * _slope(data.layout, mode), True)
+            Split(
+                Identity(),
+                partial(shrink_mode, mode, self.svt, weight * w),
+                weight * w * _slope(data.layout, mode),
+                True,
+            )
             for mode, w in self.unfoldings(data.layout)
         ]
 
 
-def shrink_mode(mode: int, weight: Scalar, x: Tensor, step: Scalar) -> Tensor:
+def shrink_mode(mode: int, method: str, weight: Scalar, x: Tensor, step: Scalar) -> Tensor:
     """SVT of one unfolding, by ``step * weight``."""
-    return fold(shrink(unfold(x, mode), sample_values(step, x) * sample_values(weight, x)), mode, x.shape).contiguous()
+    threshold = sample_values(step, x) * sample_values(weight, x)
+    return fold(shrink(unfold(x, mode), threshold, method), mode, x.shape).contiguous()
 
 
 def _slope(layout: Layout, mode: int) -> float:

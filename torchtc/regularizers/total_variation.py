@@ -46,7 +46,7 @@ class TotalVariation(Composite):
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         gradient = self._gradient(layout_of(x, data))
         if gradient is None:
-            return x.real.new_zeros(len(x))
+            return x.real.new_zeros(x.shape[0])
         y = gradient(x)
         return sample_values(self.weight, x) * total(root(squares(y).sum(1)) if self.isotropic else y.abs())
 

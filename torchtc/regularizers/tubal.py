@@ -12,7 +12,7 @@ from torchtc.core.terms import Split, layout_of, sample_values, slicing_of
 from torchtc.functional.batch import Scalar, root, squares, total
 from torchtc.functional.projections import group_threshold
 from torchtc.functional.slices import Slicing, Transform, transform_option
-from torchtc.functional.thresholding import singular_values
+from torchtc.functional.thresholding import singular_values, svt_option
 from torchtc.operators import Gradient
 from torchtc.regularizers.base import Composite, Regularizer
 
@@ -25,18 +25,26 @@ class TubalNuclearNorm(Regularizer):
         plane: The two modes that span a slice; all others carry the tubes. By default the first two, or in a
             model those that the layout suggests.
         transform: ``"fft"``, ``"dct"`` or a ``LearnedTransform``.
+        svt: The ``method`` of :func:`torchtc.functional.svt` by which its prox is computed.
     """
 
-    def __init__(self, weight: Scalar = 1.0, plane: Sequence[int] | None = None, transform: Transform = "fft"):
+    def __init__(
+        self,
+        weight: Scalar = 1.0,
+        plane: Sequence[int] | None = None,
+        transform: Transform = "fft",
+        *,
+        svt: str = "gram",
+    ):
         super().__init__(weight)
         self.plane = None if plane is None else tuple(plane)
-        self.transform = transform_option(transform)
+        self.transform, self.svt = transform_option(transform), svt_option(svt)
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         return sample_values(self.weight, x) * tubal_norm(x, slicing_of(x, data, self.plane, self.transform))
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
-        return slicing_of(x, data, self.plane, self.transform).shrink(x, self.threshold(step, x))
+        return slicing_of(x, data, self.plane, self.transform).shrink(x, self.threshold(step, x), self.svt)
 
     def _slope(self, data: Observation) -> Scalar:
         slicing = slicing_of(data.values, data, self.plane, self.transform)

@@ -21,6 +21,7 @@ from torchtc.core.observation import Observation
 from torchtc.core.terms import Constraint, Split, as_split
 from torchtc.functional.batch import Scalar, add, broadcastable, energy, inner, tiny, tracked, writable
 from torchtc.operators import Identity
+from torchtc.solvers.compilation import known_to_be_zero
 from torchtc.solvers.normal_equations import Basis, diagonalise, solve_exactly, solve_roughly
 from torchtc.solvers.splitting import SplittingSolver, weighted
 from torchtc.solvers.state import STATIONARY, Point, relative
@@ -124,14 +125,16 @@ class ADMM(SplittingSolver):
         operators = [split.operator for split in splits]
         v, z = list(state.point[: len(splits)]), state.splits if state.spent else list(state.splits)
         octaves, penalties = list(state.octaves), list(state.penalties)
-        balancing = self.balance and 0 < k <= _BALANCE_UNTIL and k % _BALANCE_EVERY == 0
+        # 1 or 0, by arithmetic. A compiled step multiplies by it, where a branch would need a second graph.
+        due = max(0, min(1, k, _BALANCE_UNTIL + 1 - k) - k % _BALANCE_EVERY)
+        balancing = self.balance and not known_to_be_zero(due)
         factors, b = self._divisors(state, data, k, balancing=balancing), torch.zeros_like(state.x)
         reuse = state.spent and k > 0  # at first the v_i are the caller's start
         for i, split in enumerate(splits):
             old, z[i] = z[i] if balancing else None, state.x  # which frees the last z_i
             z[i] = split.prox(v[i], 1 / penalties[i])
             if old is not None:
-                octaves[i] = self._balanced(state, i, split, old, z[i])
+                octaves[i] = self._balanced(state, i, split, old, z[i], due)
             if factors is not None:
                 penalties[i] = state.first_penalties[i] * 2 ** octaves[i] / factors[owners[i]]
             reuse = reuse and not tracked(v[i], z[i], penalties[i], b) and z[i].data_ptr() != v[i].data_ptr()
@@ -154,7 +157,7 @@ class ADMM(SplittingSolver):
             moved = torch.add(v[i], operator(x), alpha=self.relaxation, out=v[i] if reuse and not tracked(x) else None)
             v[i] = moved.sub_(z[i], alpha=self.relaxation)
         point = tuple(v) if state.bases is not None else (*v, x)
-        kept = z if state.spent else tuple(z)
+        kept = z if state.spent else tuple([part.detach() for part in z])
         return state._replace(point=point, x=x, splits=kept, octaves=tuple(octaves), penalties=tuple(penalties))
 
     def _first_state(self, data: Observation, start: Tensor) -> State:
@@ -167,14 +170,14 @@ class ADMM(SplittingSolver):
         scheduled = self._scheduled(data, k)
         if not (balancing or scheduled is not None or ((self.learn or self.growth > 1) and k != STATIONARY)):
             return None
-        grown: Scalar = 2 ** min(k * math.log2(self.growth), 2 * _WIDEST_RANGE)
+        grown: Scalar = 1.0 if self.growth == 1 else 2 ** min(k * math.log2(self.growth), 2 * _WIDEST_RANGE)
         grown = grown if scheduled is None else grown * scheduled
         return [factor / grown for factor in self.steps.at(k, state.x)]
 
     def _scheduled(self, data: Observation, k: int) -> Scalar | None:
         return None if self.schedule is None or k == STATIONARY else self.schedule(data, k)
 
-    def _balanced(self, state: State, i: int, split: Split, old: Tensor, z: Tensor) -> Tensor:
+    def _balanced(self, state: State, i: int, split: Split, old: Tensor, z: Tensor, due: int) -> Tensor:
         """The exponent of penalty ``i``. Whole numbers make it piecewise constant, so gradients stay exact."""
         with torch.no_grad():
             split_change = energy([z - old])
@@ -183,7 +186,7 @@ class ADMM(SplittingSolver):
             floor = (10 * torch.finfo(z.dtype).eps) ** 2 * inner(z, z) + tiny(z)
             squared = (inner(change, change) + floor) / (split_change + floor)
             move = (squared.log2() / 2).trunc().clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
-            return (state.octaves[i] + move).clamp(-_WIDEST_RANGE, _WIDEST_RANGE)
+            return (state.octaves[i] + move * due).clamp(-_WIDEST_RANGE, _WIDEST_RANGE)
 
     def residual(self, old: State, new: State, data: Observation) -> Tensor:
         """The larger of the gaps K x − z against the data's spread, and of ρ times them against the multipliers."""

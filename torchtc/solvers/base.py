@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
-from torchtc.functional.batch import Scalar, squares
+from torchtc.functional.batch import Scalar, squares, writable
+from torchtc.solvers.compilation import Step, compiled_step
 from torchtc.solvers.completer import Completer
 from torchtc.solvers.extrapolation import EXTRAPOLATORS
 from torchtc.solvers.implicit import differentiate
@@ -130,9 +131,13 @@ class Solver(Completer):
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         start = self.first_estimate(data) if request.start is None else request.start
-        plain = Methods(self._first_state, self.step, self.residual, self.estimate)
+        step: Step = self.step
+        alone = self.acceleration is None
+        if self._compiler_options is not None and writable(start):  # and so within no other compiler or transform
+            step, alone = compiled_step(step, self._compiler_options), False
+        plain = Methods(self._first_state if alone else self.init, step, self.residual, self.estimate)
         iteration: Iteration = (
-            plain if self.acceleration is None else EXTRAPOLATORS[self.acceleration](self, self.leading)
+            plain if self.acceleration is None else EXTRAPOLATORS[self.acceleration](plain, self.leading)
         )
         implicit = self.gradient == "implicit" and torch.is_grad_enabled()
 

@@ -16,7 +16,7 @@ from torchtc.core.observation import Observation, check_batch
 from torchtc.core.progress import Progress
 from torchtc.core.solution import ConvergenceWarning, Solution
 from torchtc.functional.batch import readable
-from torchtc.functional.devices import full_precision
+from torchtc.functional.devices import autocast_dtype, exporting, full_precision, refuse_export
 from torchtc.functional.unfolding import reordered
 from torchtc.solvers.loop import Request
 
@@ -28,6 +28,14 @@ class Completer(nn.Module):
     max_iter: int
     #: Which of "complex" data and a "confidence" it can honour.
     takes: ClassVar[tuple[str, ...]] = ()
+    #: The arguments of :meth:`compile`, once it has been called.
+    _compiler_options: dict[str, Any] | None = None
+
+    def compile(self, **options: Any) -> None:
+        """Compile one iteration with ``torch.compile(**options)`` at the next call, and reuse it for all the others."""
+        for module in self.modules():
+            if isinstance(module, Completer):
+                module._compiler_options = options
 
     def forward(
         self, x: Tensor, mask: Tensor | None = None, *, init: Tensor | None = None, confidence: Tensor | None = None
@@ -60,6 +68,11 @@ class Completer(nn.Module):
             )
         if confidence is not None and "confidence" not in self.takes:
             raise ValueError(f"{self._name()} takes no confidence. Use a convex model such as lrtv, or unrolled.")
+        if exporting() and self.tol != 0:
+            raise RuntimeError(
+                f"An ONNX graph runs a fixed number of iterations. Build {self._name()} with tol=0 and a max_iter."
+            )
+        autocast = autocast_dtype(x)
         with full_precision(x), self._threads(x):
             layout = self._layout(x)
             if region is None:
@@ -69,7 +82,7 @@ class Completer(nn.Module):
                 mask, region = observed_entries(x, mask, letters), fitted(region, x, letters).expand_as(x)
                 data = Observation.of(x, mask & region, layout)._replace(wanted=region)
             data = data if confidence is None else data.trusted(confidence)
-            if len(x) == 0:
+            if x.shape[0] == 0:
                 nothing = data.weight.new_zeros(0)
                 attached = sum((p.sum().real.to(x.dtype) for p in self.parameters()), x.new_zeros(()))
                 return Solution(
@@ -81,7 +94,11 @@ class Completer(nn.Module):
                 )
             request = Request(_warm_start(init, data), history, Progress.start(progress))
             try:
-                solution = self._in_user_units(data, request)
+                solution = self._in_user_units(data._replace(autocast=autocast), request)
+            except RuntimeError as error:
+                if type(error).__name__ == "GuardOnDataDependentSymNode":  # whose module takes long to import
+                    refuse_export("chooses its steps by looking at the data")
+                raise
             finally:
                 request.progress.close()
             value = self._cast(solution.value, x, data)

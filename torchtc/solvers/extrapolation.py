@@ -55,7 +55,7 @@ class Nesterov(_Extrapolator):
     def step(self, state: Extrapolated, data: Observation, k: int) -> Extrapolated:
         source = current = state.result
         if state.memory is None:
-            t = data.weight.new_ones(len(data.values))
+            t = data.weight.new_ones(data.values.shape[0])
             least, most = t * torch.inf, t * _MOST_MOMENTUM
         else:
             velocity, last, least, most = state.memory

@@ -97,7 +97,7 @@ class Loop(NamedTuple):
 
     def _begin(self, start: Tensor) -> Run:
         state = self.iteration.init(self.data, start)
-        residual = start.real.new_full((len(start),), math.inf)
+        residual = start.real.new_full((start.shape[0],), math.inf)
         settled = self.request.settled
         run = Run(state, None, residual < 0, torch.zeros_like(residual, dtype=torch.long), residual)
         if settled is None or not self._stops(start):

@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchtc.functional.batch import add, broadcastable
 from torchtc.functional.cosine import LONGEST_DENSE, dct, dct_matrix, idct, laplacian_eigenvalues
-from torchtc.functional.decomposition import decompose
-from torchtc.functional.differences import central_difference
 from torchtc.functional.linear import conjugate_gradient
 from torchtc.functional.unfolding import dimension, mode_product
 from torchtc.operators import Gradient, Identity, LinearOperator
@@ -32,9 +31,13 @@ class Basis(NamedTuple):
         x, size = x.real, x.shape[mode + 1]
         matrix: Tensor | None
         if central:
-            difference = central_difference(torch.eye(size, dtype=x.dtype, device=x.device), 0)
-            vectors, lengths = decompose(difference.mT[None], x.new_zeros(1, 1))
-            matrix, eigenvalues = vectors[0].mT.contiguous(), lengths[0] ** 2
+            # On the host, so that an exported graph holds it as a constant.
+            difference = np.asarray(np.gradient(np.eye(size), axis=0)) if size > 1 else np.zeros((1, 1))
+            values, vectors = np.linalg.eigh(difference.T @ difference)
+            matrix, eigenvalues = (
+                torch.from_numpy(t).to(x.dtype).to(x.device, non_blocking=True)
+                for t in (vectors.T.copy(), values.clip(0))
+            )
         else:
             matrix, eigenvalues = dct_matrix(size, x) if size <= LONGEST_DENSE else None, laplacian_eigenvalues(size, x)
         return Basis(mode, matrix, eigenvalues.reshape(size, *[1] * (x.ndim - mode - 2)))

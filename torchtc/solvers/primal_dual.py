@@ -67,7 +67,7 @@ class PrimalDual(SplittingSolver):
 
     def init(self, data: Observation, start: Tensor) -> State:
         _, splits, _ = self.summands(data, 0)
-        ones = start.real.new_ones(len(start))
+        ones = start.real.new_ones(start.shape[0])
         primal = ones * sample_values(self.primal_step, start)
         dual = (
             1 / (primal * squared_norm(splits))

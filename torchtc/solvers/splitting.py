@@ -92,7 +92,9 @@ def _with_domain(data: Observation, x: Tensor) -> Observation:
     """The data with a first guess at the unknown, from which terms take its shape."""
     layout = data.layout._replace(shape=tuple(x.shape[1:])) if x.ndim == data.values.ndim else Layout.plain(x.shape[1:])
     unseen = torch.zeros_like(x.real)
-    return data._replace(domain=Observation(x, unseen > 0, unseen, layout, data.scale, data.offset))
+    return data._replace(
+        domain=Observation(x, unseen > 0, unseen, layout, data.scale, data.offset, autocast=data.autocast)
+    )
 
 
 def weighted(split: Split, weight: Scalar) -> Split:

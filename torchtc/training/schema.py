@@ -54,6 +54,8 @@ class Training(Config):
     schedule: Literal["constant", "decay"] = "constant"
     #: The longest that the gradient may be.
     clip: float = Field(default=1.0, gt=0)
+    #: Compile one iteration with ``torch.compile``, which takes about a minute and needs a C++ compiler.
+    compile: bool = False
     #: Validate and write the checkpoint after this many steps.
     save_every: int = Field(default=20, ge=1)
     seed: int = Field(default=0, ge=0)

@@ -1,5 +1,6 @@
 """The training loop, alone or under ``torchrun``."""
 
+import copy
 import math
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from torchtc.training.schema import Training
 
 _VALIDATION_CROPS = 64
 # A run may be resumed with other values for these keys only.
-_FREE_KEYS = {"steps", "save_every"}
+_FREE_KEYS = {"steps", "save_every", "compile"}
 
 
 def train(config: Training, path: Path, device: torch.device, team: Team) -> list[tuple[int, float]]:
@@ -45,8 +46,11 @@ def train(config: Training, path: Path, device: torch.device, team: Team) -> lis
     optimiser = optimiser_for(config, model)
     scores = _resume(config, path, model, optimiser) if path.exists() else [(0, _psnr(config, model, validation))]
     shared: nn.Module = model
+    if config.compile:  # a twin with the same parameters, since compiling for the validation too would not pay
+        shared = copy.deepcopy(model, {id(parameter): parameter for parameter in model.parameters()})
+        shared.compile()
     if team.size > 1:
-        shared = nn.parallel.DistributedDataParallel(model, find_unused_parameters=True)
+        shared = nn.parallel.DistributedDataParallel(shared, find_unused_parameters=True)
     path.parent.mkdir(parents=True, exist_ok=True)
 
     with tqdm(initial=scores[-1][0], total=config.steps, desc="Training", disable=team.rank > 0 or None) as bar:

@@ -21,7 +21,7 @@ from torchtc.functional.decomposition import eigen
 from torchtc.functional.differences import forward_difference, forward_difference_adjoint
 from torchtc.functional.projections import soft_threshold
 from torchtc.functional.subspace import ridge_inverse
-from torchtc.functional.thresholding import shrink
+from torchtc.functional.thresholding import shrink, svt_option
 from torchtc.functional.unfolding import mode_product, unfold
 from torchtc.models.base import LEARNING, NOISE, Model
 from torchtc.models.registry import register
@@ -68,7 +68,14 @@ class _Solver(Solver):
     check_every = 5
 
     def __init__(
-        self, tv_weight: float, core_weight: float, rank_weights: Any, penalty: float, growth: float, **options: Any
+        self,
+        tv_weight: float,
+        core_weight: float,
+        rank_weights: Any,
+        penalty: float,
+        growth: float,
+        svt: str,
+        **options: Any,
     ):
         super().__init__(**options)
         self.tv_weight = checks.number("tv_weight", tv_weight)
@@ -76,6 +83,7 @@ class _Solver(Solver):
         self.rank_weights = None if rank_weights is None else [checks.number("rank_weights", w) for w in rank_weights]
         self.penalty = checks.number("penalty", penalty, strict=True)
         self.growth = checks.number("growth", growth, 1)
+        self.svt = svt_option(svt)
 
     def init(self, data: Observation, start: Tensor) -> _State:
         zero, sizes = torch.zeros_like(start), data.layout.shape
@@ -97,7 +105,7 @@ class _Solver(Solver):
 
         target, of_factors = x + state.of_product, []
         for mode, multiplier in enumerate(state.of_factors):
-            low_rank = shrink(factors[mode] + multiplier, weights[mode] / mu)
+            low_rank = shrink(factors[mode] + multiplier, weights[mode] / mu, self.svt)
             rest = unfold(_product(state.core, factors, skip=mode), mode)
             factors[mode] = (low_rank - multiplier + unfold(target, mode) @ rest.mT) @ ridge_inverse(
                 rest @ rest.mT, 1.0
@@ -148,6 +156,7 @@ class LRTCTV2(Model):
         core_weight: λ₂. Below 256 × 256 × 3 entries it is lowered in proportion, and the first μ is raised.
         rank_weights: α, one a mode; by default equal, summing to 1.
         penalty, growth: The first μ, and its factor for each iteration; the authors have 1.1.
+        svt: The ``method`` of :func:`torchtc.functional.svt`.
         **options: Those of :class:`Model`, except noise and learning.
     """
 
@@ -162,10 +171,11 @@ class LRTCTV2(Model):
         rank_weights: Sequence[float] | None = None,
         penalty: float = 0.01,
         growth: float = 1.2,
+        svt: str = "gram",
         **options: Any,
     ):
         super().__init__(**options)
-        self.solver = _Solver(tv_weight, core_weight, rank_weights, penalty, growth, **self.loop)
+        self.solver = _Solver(tv_weight, core_weight, rank_weights, penalty, growth, svt, **self.loop)
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         # The square factors become nearly singular, and in float32 the late iterations drift.

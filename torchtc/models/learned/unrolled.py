@@ -13,7 +13,7 @@ from torchtc import checks
 from torchtc.core.layout import UNLABELLED, Layout
 from torchtc.core.observation import Observation
 from torchtc.core.terms import as_split, as_term
-from torchtc.functional.devices import on_host
+from torchtc.functional.devices import autocast_to, on_host
 from torchtc.functional.multilevel import blurred, coarse_to_fine
 from torchtc.functional.threads import threads_for
 from torchtc.models.base import NOISE, Model
@@ -91,11 +91,13 @@ class Stages(Solver):
 
     fixed_point = False
 
-    def __init__(self, priors: Sequence[nn.Module], axes: int, channels: int, low_rank: float, **options: Any):
+    def __init__(
+        self, priors: Sequence[nn.Module], axes: int, channels: int, low_rank: nn.Module | None, **options: Any
+    ):
         super().__init__(**options)
         self.priors, self.axes, self.channels = nn.ModuleList(priors), axes, channels
-        self.low_rank = TubalNuclearNorm(low_rank) if low_rank else None
-        self.weights = self.factors("weights", int(bool(low_rank)))
+        self.low_rank = low_rank
+        self.weights = self.factors("weights", int(low_rank is not None))
 
     def _arrangement(self, data: Observation) -> Arrangement:
         return Arrangement.of(data.layout, self.axes, self.channels)
@@ -119,7 +121,7 @@ class Stages(Solver):
         (x,), features, prior = state.point, state.features, self.priors[min(k, len(self.priors) - 1)]
         terms: list[tuple[Any, Any]] = [(self.low_rank, self.weights.at(k, x)[0])] if self.low_rank is not None else []
         if isinstance(prior, Stage):
-            with threads_for(x, _CONVOLUTION):
+            with threads_for(x, _CONVOLUTION), autocast_to(data.autocast, x):
                 correction, features = prior(x, 2 * state.weight - 1, features)
             x = x + correction
         else:
@@ -163,6 +165,7 @@ class Unrolled(Model):
         low_rank: The threshold of a tubal nuclear norm's prox in each stage, learned with ``learn="all"``; 0 for none.
         prior: Your own network or term in place of the convolutions, or a list with one for each stage. It gets and
             returns a batch in the data's shape, scaled to about [0, 1].
+        svt: The ``method`` of :func:`torchtc.functional.svt`, for that prox.
         **options: Those of :class:`Model`, except noise.
     """
 
@@ -182,6 +185,7 @@ class Unrolled(Model):
         width: int | None = None,
         low_rank: float = 0.0,
         prior: nn.Module | Sequence[nn.Module] | None = None,
+        svt: str = "gram",
         **options: Any,
     ):
         given = {"axes": axes, "channels": channels, "width": width, "max_iter": options.pop("max_iter", None)}
@@ -209,7 +213,8 @@ class Unrolled(Model):
             )
         else:
             priors, channels = [as_term(module) for module in own], 1
-        self.solver = Stages(priors, axes, channels, checks.number("low_rank", low_rank), **self.loop)
+        norm = TubalNuclearNorm(checks.number("low_rank", low_rank), svt=svt)
+        self.solver = Stages(priors, axes, channels, norm if low_rank else None, **self.loop)
         if weights is not None:
             self.solver.priors.load_state_dict({name: torch.from_numpy(w) for name, w in _stored(weights).items()})
 

@@ -68,7 +68,7 @@ class _Solver(Solver):
         w = torch.lerp(y, z, broadcastable(added / (state.mass + added), y))
         gradient = torch.zeros_like(w)
         for (mode, _), level, curvature in zip(modes, levels, curvatures, strict=True):
-            gradient = gradient + per_sample(curvature, w) * (w - shrink_mode(mode, 1.0, w, level))
+            gradient = gradient + per_sample(curvature, w) * (w - shrink_mode(mode, self.norms.svt, 1.0, w, level))
         gradient = gradient * (1 - data.weight)
         point = (w - gradient / broadcastable(lipschitz, w), z - broadcastable(added, w) * gradient)
         return _State(point, state.mass + added, state.first_levels, k + 1 >= self.passes)
@@ -87,6 +87,7 @@ class FaLRTC(Model):
         rank_weights: α, one a mode; by default equal, with none on colour.
         smoothing: The final t_n times sqrt(I_n); the default is the authors' 5 on data up to 255.
         smoothing_passes: The iterations over which t_n falls.
+        svt: The ``method`` of :func:`torchtc.functional.svt`.
         **options: Those of :class:`Model`, except noise and learning.
     """
 
@@ -94,8 +95,14 @@ class FaLRTC(Model):
     unusable = NOISE + LEARNING
 
     def __init__(
-        self, *, rank_weights: Weights = None, smoothing: float = 5 / 255, smoothing_passes: int = 100, **options: Any
+        self,
+        *,
+        rank_weights: Weights = None,
+        smoothing: float = 5 / 255,
+        smoothing_passes: int = 100,
+        svt: str = "gram",
+        **options: Any,
     ):
         super().__init__(**options)
-        norms = SumNuclearNorm(mode_weights=weights_option("rank_weights", rank_weights, without_colour))
+        norms = SumNuclearNorm(mode_weights=weights_option("rank_weights", rank_weights, without_colour), svt=svt)
         self.solver = _Solver(norms, smoothing, smoothing_passes, **self.loop)

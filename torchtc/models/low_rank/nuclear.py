@@ -34,7 +34,8 @@ class HaLRTC(Variational):
 
     def __init__(self, *, rank_weights: Weights = None, **options: Any):
         super().__init__(**options)
-        self.minimise(SumNuclearNorm(mode_weights=weights_option("rank_weights", rank_weights, without_colour)))
+        weights = weights_option("rank_weights", rank_weights, without_colour)
+        self.minimise(SumNuclearNorm(mode_weights=weights, svt=self.svt))
 
 
 @register("lrmc")
@@ -50,7 +51,11 @@ class LRMC(Variational):
 
     def __init__(self, *, mode: int | None = None, **options: Any):
         super().__init__(**options)
-        self.minimise(SumNuclearNorm(mode_weights=rows_only) if mode is None else NuclearNorm(mode=mode))
+        self.minimise(
+            SumNuclearNorm(mode_weights=rows_only, svt=self.svt)
+            if mode is None
+            else NuclearNorm(mode=mode, svt=self.svt)
+        )
 
 
 @register("lnrtc")
@@ -65,7 +70,8 @@ class LNRTC(Variational):
     def __init__(self, *, fit_weight: Scalar | None = None, **options: Any):
         super().__init__(**options)
         self.minimise(
-            SumNuclearNorm(mode_weights=_ones), fidelity=None if fit_weight is None else SquaredError(fit_weight)
+            SumNuclearNorm(mode_weights=_ones, svt=self.svt),
+            fidelity=None if fit_weight is None else SquaredError(fit_weight),
         )
 
 
@@ -85,7 +91,7 @@ class LRTCTV1(Variational):
 
     def __init__(self, *, tv_weight: Scalar = 0.02, rank_weights: Weights = None, **options: Any):
         super().__init__(**options)
-        ranks = SumNuclearNorm(mode_weights=weights_option("rank_weights", rank_weights))
+        ranks = SumNuclearNorm(mode_weights=weights_option("rank_weights", rank_weights), svt=self.svt)
         self.minimise(TotalVariation(tv_weight, isotropic=False), ranks)
 
     def bridged(self, data: Observation) -> Sequence[int]:

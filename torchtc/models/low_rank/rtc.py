@@ -89,11 +89,15 @@ def _cuts(shape: Sequence[int]) -> list[int]:
     return [math.prod(shape[:k]) for k in range(1, max(2, len(shape)))]
 
 
-def _shrink(rows: int, x: Tensor, step: Scalar) -> Tensor:
-    return shrink(x.reshape(len(x), rows, -1), sample_values(step, x)).reshape(x.shape)
+def _shrink(rows: int, method: str, x: Tensor, step: Scalar) -> Tensor:
+    return shrink(x.reshape(len(x), rows, -1), sample_values(step, x), method).reshape(x.shape)
 
 
 class _TrainNorms(Composite):
+    def __init__(self, svt: str):
+        super().__init__()
+        self.svt = svt
+
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         return self.norms(x).sum(1)
 
@@ -104,7 +108,8 @@ class _TrainNorms(Composite):
     def splits(self, data: Observation) -> list[Split]:
         entries, cuts = data.values[0].numel(), _cuts(data.layout.shape)
         return [
-            Split(Identity(), partial(_shrink, rows), max(rows, entries // rows) ** -0.5 / len(cuts)) for rows in cuts
+            Split(Identity(), partial(_shrink, rows, self.svt), max(rows, entries // rows) ** -0.5 / len(cuts))
+            for rows in cuts
         ]
 
 
@@ -145,7 +150,7 @@ class RTC(Variational):
         super().__init__(**options)
         self.augment = checks.choice("augment", augment, (True, False))
         self._solver_class = _Solver
-        self.minimise(_TrainNorms(), fidelity=None if outlier_weight is None else AbsoluteError(outlier_weight))
+        self.minimise(_TrainNorms(self.svt), fidelity=None if outlier_weight is None else AbsoluteError(outlier_weight))
         assert isinstance(self.solver, _Solver)
         self.solver.gamma = checks.number("gamma", gamma, strict=True)
 

@@ -48,7 +48,7 @@ class TNN(Variational):
         # A layer keeps the plain schedule, to which its learned steps refer.
         opens = self._solver_class is ADMM and self.tol > 0 and not self.loop["learn"]
         own: dict[str, Any] = {"schedule": _opening} if opens else {}
-        self.solver = self.solver_for(TubalNuclearNorm(transform=transform), **own)
+        self.solver = self.solver_for(TubalNuclearNorm(transform=transform, svt=self.svt), **own)
 
 
 class _PartialSum(TubalNuclearNorm):
@@ -80,11 +80,11 @@ class PSTNN(Variational):
         rank_ratio: The share of the largest singular value of all slices above which one goes free.
         growth: The factor on ADMM's penalty for each iteration.
         transform: As for :class:`TNN`.
-        **options: Those of :class:`Variational`, except learning and the choice of solver.
+        **options: Those of :class:`Variational`, except learning, ``svt`` and the choice of solver.
     """
 
     stopping = (1000, 1e-2)
-    unusable = LEARNING + CHOICE_OF_SOLVER
+    unusable = (*LEARNING, *CHOICE_OF_SOLVER, "svt")
 
     def __init__(
         self,
@@ -131,4 +131,4 @@ class TCTV(Variational):
 
     def __init__(self, *, transform: Transform = "dct", **options: Any):
         super().__init__(**options)
-        self.minimise(CorrelatedVariation(transform=transform))
+        self.minimise(CorrelatedVariation(transform=transform, svt=self.svt))

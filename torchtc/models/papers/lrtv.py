@@ -54,7 +54,8 @@ class LRTV(Variational):
         super().__init__(**options)
         self.spacing = parse_spacing(spacing)
         alpha = checks.number("alpha", alpha, 0, 1)
+        ranks = weights_option("rank_weights", rank_weights, colour_counts_half)
         self.minimise(
             TotalVariation(alpha, mode_weights=weights_option("tv_weights", tv_weights, equal_smoothness)),
-            SumNuclearNorm(1 - alpha, mode_weights=weights_option("rank_weights", rank_weights, colour_counts_half)),
+            SumNuclearNorm(1 - alpha, mode_weights=ranks, svt=self.svt),
         )

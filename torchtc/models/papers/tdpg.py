@@ -41,6 +41,7 @@ class TDPG(Model):
         step_size: λ, below 1.
         inner_steps: The steps on the dual of TV in each iteration.
         acceleration: ``None``, ``"nesterov"``, ``"mpe"`` or ``"rre"``.
+        svt: The ``method`` of :func:`torchtc.functional.svt`, for the t-SVT.
         **options: Those of :class:`Model`.
     """
 
@@ -57,14 +58,17 @@ class TDPG(Model):
         step_size: Scalar = 0.25,
         inner_steps: int = 5,
         acceleration: str | None = "nesterov",
+        svt: str = "gram",
         **options: Any,
     ):
         super().__init__(**options)
         if radius is not None and threshold is not None:
             raise checks.OptionError("Give either threshold, for t-SVT, or radius, for the projection, not both.")
+        if radius is not None and svt != "gram":
+            raise checks.OptionError("The projection needs the singular values, so svt is unusable with radius.")
         self.solver = _Solver(
             TotalVariation(tv_weight, isotropic=False),
-            TubalNuclearNorm(0.065 if threshold is None else threshold, transform=transform)
+            TubalNuclearNorm(0.065 if threshold is None else threshold, transform=transform, svt=svt)
             if radius is None
             else TubalNuclearBall(radius, transform=transform),
             step_size=step_size,

@@ -31,7 +31,7 @@ class TSVDTV(Variational):
 
     def __init__(self, *, tv_weight: Scalar = 0.01, transform: Transform = "fft", **options: Any):
         super().__init__(**options)
-        self.minimise(TubalNuclearNorm(transform=transform), TubeVariation(tv_weight))
+        self.minimise(TubalNuclearNorm(transform=transform, svt=self.svt), TubeVariation(tv_weight))
 
     def bridged(self, data: Observation) -> Sequence[int]:
         return ()  # at this weight the nuclear norm wins, and pulls a missing slice towards zero

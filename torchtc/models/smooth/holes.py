@@ -17,15 +17,29 @@ from torch import Tensor
 from torch.nn.functional import embedding, embedding_bag, pad
 
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import copied, flat, inner, tracked, writable
+from torchtc.functional.batch import broadcastable, copied, flat, inner, tracked, writable
 from torchtc.functional.linear import Descent, Map, descend, start_descent
 from torchtc.functional.multilevel import CAUTION, Levels
-from torchtc.models.smooth.prior import WIDE_LEVEL, Prior, spread_of
+from torchtc.regularizers.smoothness import Prior, roles
 from torchtc.solvers.base import Solver
 from torchtc.solvers.state import relative
 
 # A quadratic B-spline: the offset of each entry from twice its own index, and its value there.
 _SPLINE = {-1: 0.25, 0: 0.75, 1: 0.75, 2: 0.25}
+#: A gap is wide if it holds a B-spline of this level, ten entries across.
+WIDE_LEVEL = 2
+
+
+def spread_of(data: Observation) -> Tensor:
+    """The deviation that tolerances refer to. Levels that differ between channels count only so far."""
+    data = data.excerpt(len(data.layout.shape) - 1)
+    deviation, dims = data.deviation(), [mode + 1 for mode in roles(data.layout)[0]]
+    if not dims or not roles(data.layout)[1]:
+        return deviation
+    counts = data.weight.sum(dims, keepdim=True)
+    means = data.values.sum(dims, keepdim=True) / counts.clamp_min(1) - broadcastable(data.mean(), counts)
+    within = (deviation**2 - inner(means * counts, means) / data.observed).maximum(1e-4 * deviation**2).sqrt()
+    return deviation.minimum(2 * within).detach()
 
 
 def _product(columns: Tensor, weights: Tensor, x: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ One iteration, a round, matches the groups, sets W_g = (C_g + ε²I)⁻¹, and t
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,11 +21,11 @@ from torchtc.core.layout import Spacing, parse_spacing
 from torchtc.core.noise import deviation_of, typical_step
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
-from torchtc.functional.batch import broadcastable, inner
+from torchtc.functional.batch import Scalar, broadcastable, inner
 from torchtc.functional.linear import conjugate_gradient
-from torchtc.functional.patch_groups import Ridge, penalty, threads_beside_kernels
-from torchtc.functional.patches import Patches
+from torchtc.functional.patch_groups import Penalty, Ridge, penalty, threads_beside_kernels
 from torchtc.models.base import LEARNING, Model
+from torchtc.models.learned.unrolled import Unrolled
 from torchtc.models.registry import register
 from torchtc.models.smooth.smooth import Smooth
 from torchtc.regularizers.patches import Geometry, group_options
@@ -40,24 +41,57 @@ _UPDATED_ON_GAPS = 6
 
 
 class Pace(NamedTuple):
-    """How the rounds go.
+    """How the rounds go. ``ridges`` and ``momenta`` are spread evenly from the first round to the last.
 
     Attributes:
-        first, last: ε in the first and the last round, as a share of the first estimate's error.
+        ridges: ε, as a share of the first estimate's error.
+        momenta: The share of its last change by which the estimate moves on before a round, from the third on.
         steps: Those of conjugate gradients in each round.
         stride, reach: The step of the grid of groups, and how far from it their members are sought in a plane.
         on_gaps: Form a group only where the grid's patch touches a gap, so that the cost follows the missing area.
         members: The most in a group.
     """
 
-    first: float = 0.45
-    last: float = 0.12
-    momentum: float = 0.5
+    ridges: tuple[float, ...] = (0.45, 0.12)
+    momenta: tuple[float, ...] = (0.5,)
     steps: int = 4
     stride: int = 7
     reach: int = 12
     on_gaps: bool = False
     members: int = 160
+
+    @staticmethod
+    def parse(given: Mapping[str, Any]) -> Pace:
+        """From a user's mapping with some of the fields."""
+        if not isinstance(given, Mapping):
+            raise checks.OptionError(f"pace must be a mapping such as {{'ridges': [0.45, 0.12]}}, not {given!r}.")
+        checks.known("pace", given, Pace._fields)
+        pace = Pace(**given)
+        counts: dict[str, Any] = {
+            name: checks.integer(f"pace's {name}", getattr(pace, name))
+            for name in ("steps", "stride", "reach", "members")
+        }
+        return Pace(
+            _schedule("ridges", pace.ridges, strict=True),
+            _schedule("momenta", pace.momenta, strict=False),
+            on_gaps=checks.choice("pace's on_gaps", pace.on_gaps, (False, True)),
+            **counts,
+        )
+
+    def at(self, progress: float) -> tuple[float, float]:
+        """The ridge and the momentum, for ``progress`` from 0 to 1. Between its values the ridge is geometric."""
+        return math.exp(_along([math.log(ridge) for ridge in self.ridges], progress)), _along(self.momenta, progress)
+
+
+def _schedule(name: str, values: Any, *, strict: bool) -> tuple[float, ...]:
+    if not isinstance(values, list | tuple) or not values:
+        raise checks.OptionError(f"pace's {name} must be a list of one or more numbers, not {values!r}.")
+    return tuple(checks.number(f"pace's {name}", value, strict=strict) for value in values)
+
+
+def _along(values: Sequence[float], progress: float) -> float:
+    before, beyond = divmod(progress * (len(values) - 1), 1)
+    return (1 - beyond) * values[int(before)] + beyond * values[min(int(before) + 1, len(values) - 1)]
 
 
 class State(NamedTuple):
@@ -87,6 +121,13 @@ class PatchGroups(Solver):
         self.noise, self.pace = noise, pace or Pace()
         self.rounds = checks.integer("rounds", rounds)
         self.patch_size, self.group_size = group_options(patch_size, group_size)
+        self.steps, self.weights = self.factors("steps", 2), self.factors("weights", int(noise is not None))
+
+    def schedule(self, k: int, like: Tensor) -> tuple[Scalar, Scalar]:
+        """The ridge and the momentum of round ``k``, with what has been learned."""
+        ridge, momentum = self.pace.at(min(1.0, k / max(1, min(self.rounds, self.max_iter) - 1)))
+        factors = self.steps.at(k, like)
+        return ridge * factors[0], momentum * factors[1]
 
     def init(self, data: Observation, start: Tensor) -> State:
         assert data.error is not None
@@ -99,15 +140,15 @@ class PatchGroups(Solver):
             return rearranged(super().solve_observation, data, request, data.layout.channels_last)
 
     def step(self, state: State, data: Observation, k: int) -> State:
-        x, last = state.point
-        moved = torch.lerp(last, x, 1 + self.pace.momentum) if k > 1 else x
-        pace = self.pace
+        (x, last), pace = state.point, self.pace
+        ridge, momentum = self.schedule(k, x)
+        moved = torch.lerp(last, x, 1 + momentum) if k > 1 else x
         geometry = Geometry.of(data.layout, self.patch_size, self.group_size, pace.stride, pace.reach, pace.members)
         patches, groups = geometry.groups(moved, k, ~data.mask if pace.on_gaps else None)
         updated = min(geometry.updated, _UPDATED_ON_GAPS) if pace.on_gaps else geometry.updated
-        progress = min(1.0, k / max(1, min(self.rounds, self.max_iter) - 1))
-        share = self.pace.first * (self.pace.last / self.pace.first) ** progress
-        step = self._descent(moved, data, patches, groups, updated, state.error, share)
+        known = data.mask if data.sigma is None else None
+        prior = penalty(moved, patches, groups, updated, state.error, Ridge(ridge**2), known)
+        step = self._descent(moved, data, prior, state.error, k)
         return State((moved + step, x), state.error, k + 1 >= self.rounds)
 
     def residual(self, old: State, new: State, data: Observation) -> Tensor:
@@ -116,17 +157,14 @@ class PatchGroups(Solver):
         residual = relative(inner(change, change), change[0].numel() * data.deviation() ** 2)
         return residual if new.finished else residual.clamp_min(1)
 
-    def _descent(
-        self, x: Tensor, data: Observation, patches: Patches, groups: Tensor, updated: int, error: Tensor, share: float
-    ) -> Tensor:
+    def _descent(self, x: Tensor, data: Observation, quadratic: Penalty, error: Tensor, k: int) -> Tensor:
         """The step that lowers the reweighted objective."""
-        known = data.mask if data.sigma is None else None
-        gradient, diagonal, cover, prior, spread = penalty(x, patches, groups, updated, error, Ridge(share**2), known)
+        gradient, diagonal, cover, prior, spread = quadratic
         diagonal, residual, pull = diagonal + 1e-3, -gradient, None
         if cover is not None:
             # An entry counts as often in the data term as it does in the prior.
             trust = _TRUST * error**2 / (deviation_of(data, self.noise) ** 2 + 1e-4 * error**2)
-            pull = broadcastable(trust, x) * cover * data.weight
+            pull = broadcastable(trust * self.weights.at(k, x)[0], x) * cover * data.weight
             diagonal, residual = diagonal + pull, residual + pull * (data.values - x)
 
         def apply(v: Tensor) -> Tensor:
@@ -146,11 +184,17 @@ class Nonlocal(Model):
         patch_size: One length a mode; by default all colours, and 40 to 130 entries in all.
         group_size: The patches in a group; by default twice the entries of a patch, up to 160.
         spacing: As for :class:`Smooth`.
-        **options: Those of :class:`Model`, except learning.
+        start: The first estimate: ``"smooth"``, or ``"network"`` for that of ``unrolled`` with ``weights="photos"``.
+            The network is not trained further.
+        pace: A mapping that changes how the rounds go. ``ridges`` lists ε as a share of the first estimate's error,
+            and ``momenta`` the momentum; both are spread evenly over the rounds. ``steps`` of conjugate gradients
+            are taken in a round. Groups of at most ``members`` lie ``stride`` apart, and are sought within ``reach``.
+            With ``on_gaps``, they are formed only at the gaps.
+        **options: Those of :class:`Model`. ``learn="steps"`` learns ε and the momentum of each round, and ``"all"``
+            also the weight of noisy data.
     """
 
     stopping = (30, 0.1)
-    unusable = LEARNING
     shift = True
     footprint = 120
     sees_across_gaps = True  # its start does
@@ -162,17 +206,23 @@ class Nonlocal(Model):
         patch_size: Sequence[int] | None = None,
         group_size: int | None = None,
         spacing: Spacing = None,
+        start: str = "smooth",
+        pace: Mapping[str, Any] | None = None,
         **options: Any,
     ):
         super().__init__(**options)
         self.spacing = parse_spacing(spacing)
-        self.first = Smooth(
-            noise=self.noise, **({"tol": 3e-3} if self.tol else {"tol": 0, "max_iter": min(40, 4 * self.max_iter)})
-        )
-        self.solver = PatchGroups(self.noise, rounds, patch_size, group_size, **self.loop)
+        self.first: Model
+        if checks.choice("start", start, ("smooth", "network")) == "network":
+            self.first = Unrolled(weights="photos").requires_grad_(False)
+        else:
+            stopping: dict[str, Any] = {"tol": 3e-3} if self.tol else {"tol": 0, "max_iter": min(40, 4 * self.max_iter)}
+            self.first = Smooth(noise=self.noise, **stopping)
+        own = None if pace is None else Pace.parse(pace)
+        self.solver = PatchGroups(self.noise, rounds, patch_size, group_size, pace=own, **self.loop)
 
     def bridged(self, data: Observation) -> Sequence[int]:
-        return data.layout.smooth
+        return self.first.bridged(data)
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         holdout = Holdout.of(data, kinds_of_gap(data), (1000 / data.observed).clamp(0.005, 0.1))

@@ -1,6 +1,6 @@
 """``smooth``: conjugate gradients for a Gaussian prior that is learned from the data as the iteration goes.
 
-The prior, that of :mod:`torchtc.models.smooth.prior`, is diagonal in the DCT along the ordered modes and in the
+The prior, that of :mod:`torchtc.regularizers.smoothness`, is diagonal in the DCT along the ordered modes and in the
 eigenvectors of each covariance along the others. That gives the preconditioner; wide gaps add a multilevel term to it.
 The covariances start from a guess, and are refitted to the estimate a few times.
 """
@@ -17,15 +17,14 @@ from torchtc.core.noise import deviation_of, squared_steps
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution, gathered
 from torchtc.functional.batch import add, broadcastable, flat, grouped, inner, readable
-from torchtc.functional.decomposition import eigen
 from torchtc.functional.linear import Map, descend, effective_ridge, start_descent
 from torchtc.functional.multilevel import CAUTION, Levels
 from torchtc.functional.unfolding import mode_product, unfold
 from torchtc.models.base import LEARNING
 from torchtc.models.gridded import Gridded
 from torchtc.models.registry import register
-from torchtc.models.smooth.holes import OnGaps
-from torchtc.models.smooth.prior import WIDE_LEVEL, Prior, roles, spread_of
+from torchtc.models.smooth.holes import WIDE_LEVEL, OnGaps, spread_of
+from torchtc.regularizers.smoothness import Prior, guessed_covariance, normalised, roles
 from torchtc.solvers.base import Solver
 from torchtc.solvers.completer import rearranged
 from torchtc.solvers.loop import Request
@@ -71,7 +70,7 @@ class Quadratic(Solver):
 
     def init(self, data: Observation, start: Tensor) -> State:
         ordered, channels = roles(data.layout)
-        guesses = {mode: _guess(data.layout, mode, start).expand(len(start), -1, -1) for mode in channels}
+        guesses = {mode: guessed_covariance(data.layout, mode, start).expand(len(start), -1, -1) for mode in channels}
         mean = broadcastable(data.mean(), start)
         prior, dims = Prior.of(data, self.noise), [mode + 1 for mode in ordered]
         anywhere = data.weight.amax([mode + 1 for mode in channels], keepdim=True) if channels else data.weight
@@ -115,28 +114,19 @@ class Quadratic(Solver):
             fitted = gain @ unfold(prior.across(rough, skip=mode), mode) @ unfold(x, mode).mT @ gain
             # The fewer the fibres, the more of the first guess is kept.
             share = 0.01 + x.shape[mode + 1] ** 2 / data.observed
-            covariances[mode] = _normalised(fitted + fitted.mT) + share[:, None, None] * _guess(data.layout, mode, x)
+            covariances[mode] = normalised(fitted + fitted.mT) + share[:, None, None] * guessed_covariance(
+                data.layout, mode, x
+            )
         return covariances
 
     def _restart(self, state: State, data: Observation, x: Tensor, covariances: dict[int, Tensor], k: int) -> State:
-        mean, prior, alike = state.mean, state.prior, state.alike
-        bases = [Basis.of(x, mode) for mode in prior.weights]
-        frequencies = sum(
-            (broadcastable(prior.weights[b.mode], x) * b.eigenvalues for b in bases), torch.zeros_like(mean)
-        )
-        # The slowest wave's energy keeps the constant from outweighing all others.
-        spectrum = spatial = prior.eigenvalues(frequencies) + broadcastable(prior.slowest, x)
-        precisions, variances = {}, torch.ones_like(mean)
-        for mode, covariance in covariances.items():
-            # Where it cannot change the result, a covariance would only slow the descent.
-            eye = torch.eye(covariance.shape[-1], dtype=x.dtype, device=x.device)
-            values, vectors = eigen(_normalised(torch.where(alike[:, None, None], eye, covariance)))
-            precisions[mode] = (vectors / values[:, None]) @ vectors.mT
-            bases.append(Basis(mode, vectors.mT, values))
-            along = (len(x), *[-1 if m == mode else 1 for m in range(x.ndim - 1)])
-            spectrum = spectrum / values.reshape(along)
-            variances = variances / precisions[mode].diagonal(dim1=1, dim2=2).reshape(along)
-        prior, trust = prior._replace(precisions=precisions), None
+        # Where it cannot change the result, a covariance would only slow the descent.
+        alike, mean, trust = state.alike[:, None, None], state.mean, None
+        covariances = {
+            m: torch.where(alike, torch.eye(c.shape[-1], dtype=c.dtype, device=c.device), c)
+            for m, c in covariances.items()
+        }
+        prior, bases, frequencies, spatial, spectrum, variances = state.prior.spectrum(x, covariances)
         rate = data.observed / x[0].numel()
         if data.sigma is None:
             x = torch.lerp(x, data.values - mean, data.weight)
@@ -150,7 +140,7 @@ class Quadratic(Solver):
         state = state._replace(
             prior=prior,
             trust=trust,
-            bases=tuple(bases),
+            bases=bases,
             ridge=ridge,
             divisor=spectrum + broadcastable(ridge, x),
             variances=variances,
@@ -187,21 +177,6 @@ class Quadratic(Solver):
 def _refits(layout: Layout) -> tuple[int, ...]:
     channels = roles(layout)[1]
     return () if not channels else _COLOUR_REFITS if set(channels) <= set(layout.colour) else _REFITS
-
-
-def _guess(layout: Layout, mode: int, like: Tensor) -> Tensor:
-    """Channels share most of their variation; along a spectrum, the more the closer they are."""
-    index = torch.arange(layout.shape[mode], device=like.device, dtype=like.dtype)
-    distance = (index[:, None] - index).abs()
-    if layout.letters[mode] == "S":
-        distance = distance * 4 / len(index)
-        return (1 + distance) * (-distance).exp() + 0.02 * (distance == 0)
-    shared = 0.8 if layout.letters[mode] == "C" else 0.5
-    return shared + (1 - shared) * (1 - distance.clamp_max(1))
-
-
-def _normalised(covariance: Tensor) -> Tensor:
-    return covariance / (covariance.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None] + 1e-12)
 
 
 @register("smooth")

@@ -40,7 +40,7 @@ class _Directions(LinearOperator):
         self.scales = scales
 
     def __call__(self, x: Tensor) -> Tensor:
-        matrix = reordered(x, self.order).reshape(len(x), self.shape[0], -1)
+        matrix = reordered(x, self.order).reshape(x.shape[0], self.shape[0], -1)
         parts = []
         for (down, right), scale in zip(_MOVES, self.scales, strict=True):
             step = _inside(matrix, -down, -right) - _inside(matrix, down, right)
@@ -52,7 +52,7 @@ class _Directions(LinearOperator):
         for (down, right), scale, part in zip(_MOVES, self.scales, y.unbind(1), strict=True):
             step = scale * _inside(part, down, right)
             parts.append(pad(step, _margins(-down, -right, 1)) - pad(step, _margins(down, right, 1)))
-        return reordered(add(parts).reshape(len(y), *self.shape), self.order, back=True)
+        return reordered(add(parts).reshape(y.shape[0], *self.shape), self.order, back=True)
 
     def norm_bound(self) -> float:
         return float(2 * sum(scale**2 for scale in self.scales) ** 0.5)
@@ -96,10 +96,11 @@ class GTV(Variational):
     Args:
         tv_weights: w, one a mode; by default equal on the ordered modes.
         direction_weights: τ, for 0°, 45°, 90° and 135°; by default inversely as the squared length of the step.
-        **options: Those of :class:`Variational`.
+        **options: Those of :class:`Variational`, except ``svt``.
     """
 
     stopping = (1000, 2.5e-2)
+    unusable = ("svt",)
     default_steps: ClassVar[dict[str, Any]] = {"step_rule": "fixed", "primal_step": 0.02}
     shift = True
 
@@ -124,10 +125,11 @@ class TV(Variational):
         tv_weights: One weight a mode; by default equal on the ordered modes.
         isotropic: Penalise the length of each gradient, instead of each difference.
         spacing: The voxel size along each mode, or ``None`` for a mode without one. Weights go inversely as it.
-        **options: Those of :class:`Variational`.
+        **options: Those of :class:`Variational`, except ``svt``.
     """
 
     shift = True
+    unusable = ("svt",)
 
     def __init__(self, *, tv_weights: Weights = None, isotropic: bool = True, spacing: Spacing = None, **options: Any):
         super().__init__(**options)

@@ -1,0 +1,46 @@
+"""One compiled iteration that serves all of a loop's iterations.
+
+The compiler sees the number of the iteration as a symbol, so it builds one graph for each way in which the step
+branches on it, such as the first iteration and the others.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtc.core.observation import Observation
+
+Step = Callable[[Any, Observation, int], Any]
+
+# The compiler never makes a symbol of a length of 0 or 1.
+_OFFSET = 2
+# All layers share the function that is compiled, and each needs a few graphs for every shape and for gradients.
+_MOST_GRAPHS = 256
+
+
+def compiled_step(step: Step, options: Mapping[str, Any]) -> Step:
+    """``step`` through ``torch.compile`` with these ``options``. The compiler keeps the graphs between calls."""
+    run = torch.compile(_counted, **{"dynamic": False, **options})
+
+    def advance(state: Any, data: Observation, k: int) -> Any:
+        counter = torch.empty(k + _OFFSET, 0, device="cpu")
+        torch._dynamo.maybe_mark_dynamic(counter, 0)
+        with torch._dynamo.config.patch(cache_size_limit=_MOST_GRAPHS):
+            return run(step, state, data, counter)
+
+    return advance
+
+
+def known_to_be_zero(count: int) -> bool:
+    """``count == 0``; but false if it is a compiler's symbol, which a plain test would turn into a branch."""
+    if not torch.compiler.is_compiling():
+        return count == 0
+    from torch.fx.experimental.symbolic_shapes import statically_known_true
+
+    return statically_known_true(count == 0)
+
+
+def _counted(step: Step, state: Any, data: Observation, counter: Tensor) -> Any:
+    return step(state, data, counter.shape[0] - _OFFSET)
