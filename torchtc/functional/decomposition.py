@@ -5,6 +5,7 @@ the kernel is free to choose its precision and to fall back when ``eigh`` fails.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +14,8 @@ from torch import Tensor
 from torchtc.functional.batch import tracked
 from torchtc.functional.derivatives import FirstOrder
 from torchtc.functional.devices import refuse_export
-from torchtc.functional.threads import in_parts
+from torchtc.functional.kernels import array, compiled, lanes_of
+from torchtc.functional.threads import in_parts, shared_out
 
 # Down to these shares of the largest singular value, float32 is enough for eigh, and for the Gram matrix itself.
 _EIGH_REACH, _GRAM_REACH = 0.01, 0.002
@@ -21,9 +23,12 @@ _EIGH_REACH, _GRAM_REACH = 0.01, 0.002
 _FEW_ROWS, _FEW_ENTRIES = 48, 2**17
 # Batched CUDA eigh has failed above about 32,000 matrices.
 _LARGEST_BATCH = 16384
+_MATRICES_A_TASK = 64
 _DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
-torch.library.define("torchtc::decompose", "(Tensor a, Tensor smallest, bool gram) -> (Tensor, Tensor)")
+torch.library.define(
+    "torchtc::decompose", "(Tensor a, Tensor smallest, bool gram, bool in_graph=False) -> (Tensor, Tensor)"
+)
 
 
 def decompose(a: Tensor, smallest: Tensor, gram: bool = True) -> tuple[Tensor, Tensor]:
@@ -32,23 +37,23 @@ def decompose(a: Tensor, smallest: Tensor, gram: bool = True) -> tuple[Tensor, T
     ``smallest (K, 1)`` is the least singular value that the caller needs to have resolved.
     """
     refuse_export("decomposes a matrix")
-    u, s = torch.ops.torchtc.decompose(a.detach(), smallest.detach(), gram)
+    u, s = torch.ops.torchtc.decompose(a.detach(), smallest.detach(), gram, torch.compiler.is_dynamo_compiling())
     return u, s
 
 
 @torch.library.register_fake("torchtc::decompose")
-def _shapes(a: Tensor, smallest: Tensor, gram: bool) -> tuple[Tensor, Tensor]:
+def _shapes(a: Tensor, smallest: Tensor, gram: bool, in_graph: bool = False) -> tuple[Tensor, Tensor]:
     return a.new_empty((*a.shape[:2], a.shape[1])), smallest.new_empty(a.shape[:2])
 
 
-def _kernel(a: Tensor, smallest: Tensor, gram: bool) -> tuple[Tensor, Tensor]:
+def _kernel(a: Tensor, smallest: Tensor, gram: bool, in_graph: bool = False) -> tuple[Tensor, Tensor]:
     if a.numel() == 0:
         return _shapes(a, smallest, gram)
     if a.is_mps:  # which has neither float64 nor these decompositions
         u, s = _kernel(a.cpu(), smallest.cpu(), gram)
         return u.to(a.device), s.to(a.device)
     try:
-        u, s = _by_gram(a, smallest) if gram else _by_svd(a)
+        u, s = _by_gram(a, smallest, in_graph) if gram else _by_svd(a)
     except torch.linalg.LinAlgError:
         u, s = _by_svd(a)
     return u.to(a.dtype, copy=True, memory_format=torch.contiguous_format), s.to(smallest.dtype)
@@ -58,7 +63,9 @@ torch.library.impl("torchtc::decompose", "default", _kernel)
 
 
 @torch.library.register_vmap("torchtc::decompose")
-def _mapped(info: Any, dims: tuple[int | None, ...], a: Tensor, smallest: Tensor, gram: bool) -> Any:
+def _mapped(
+    info: Any, dims: tuple[int | None, ...], a: Tensor, smallest: Tensor, gram: bool, in_graph: bool = False
+) -> Any:
     """Under ``torch.vmap``, the mapped axis joins the stack of matrices."""
     a, smallest = (
         t.expand(info.batch_size, *t.shape) if dim is None else t.movedim(dim, 0)
@@ -75,7 +82,7 @@ def _by_svd(a: Tensor) -> tuple[Tensor, Tensor]:
     return vh.mH.resolve_conj().flip(2), s.flip(1)
 
 
-def _by_gram(a: Tensor, smallest: Tensor) -> tuple[Tensor, Tensor]:
+def _by_gram(a: Tensor, smallest: Tensor, in_graph: bool) -> tuple[Tensor, Tensor]:
     single = a.dtype in _DOUBLE
     small = a.shape[1] < _FEW_ROWS and a.numel() < _FEW_ENTRIES
     # Only on a CPU is it free to look at the values. Elsewhere, TF32 could also spoil float32 products.
@@ -88,7 +95,7 @@ def _by_gram(a: Tensor, smallest: Tensor) -> tuple[Tensor, Tensor]:
             return _in_two_precisions(gram, smallest[:, 0] >= _EIGH_REACH * largest) if single else _diagonalised(gram)
     if single:
         a = a.to(_DOUBLE[a.dtype])  # where the squares always fit
-        return _diagonalised(torch.bmm(a, a.mH))
+        return _diagonalised(torch.bmm(a, a.mH), in_graph)
     scale = a.abs().amax((1, 2), keepdim=True).clamp_min(torch.finfo(a.dtype).tiny)
     a = a / scale
     u, s = _diagonalised(torch.bmm(a, a.mH))
@@ -107,12 +114,24 @@ def _in_two_precisions(gram: Tensor, single: Tensor) -> tuple[Tensor, Tensor]:
     return u, s
 
 
-def _diagonalised(gram: Tensor) -> tuple[Tensor, Tensor]:
-    parts = in_parts(torch.linalg.eigh, gram, _LARGEST_BATCH)
+def _diagonalised(gram: Tensor, in_graph: bool = False) -> tuple[Tensor, Tensor]:
+    """A compiled graph runs so often that it always pays to load the kernel."""
+    count, size = gram.shape[:2]
+    suited = gram.dtype == torch.float64 and size < _FEW_ROWS and 2 * count >= lanes_of(gram)
+    if suited and (kernels := compiled("symmetric", math.inf if in_graph else 5 * count * size**3, gram)):
+        parts = shared_out(partial(_eigh_by_kernel, kernels), gram.split(_MATRICES_A_TASK))
+    else:
+        parts = in_parts(torch.linalg.eigh, gram, _LARGEST_BATCH)
     values, vectors = map(torch.cat, zip(*parts, strict=True)) if len(parts) > 1 else parts[0]
     if values.is_cpu and not math.isfinite(values.sum()):
         raise torch.linalg.LinAlgError("eigh gave non-finite eigenvalues")
     return vectors, values.relu_().sqrt_()
+
+
+def _eigh_by_kernel(kernels: Any, gram: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = gram.new_empty(gram.shape[:2]), gram.new_empty(gram.shape)
+    kernels.eigh(array(gram), gram.shape[1], array(values), array(vectors))
+    return values, vectors
 
 
 def eigen(covariance: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtc.functional.batch import Scalar, broadcastable, flat, per_sample, ratio, root, squares, tiny, total
+from torchtc.functional.batch import Scalar, broadcastable, flat, per_sample, ratio, root, squares, tiny, total, traced
 
 _NEWTON_STEPS = 8
 
@@ -28,7 +28,7 @@ def _shortened(x: Tensor, squared: Tensor, limit: Scalar) -> Tensor:
 
 def group_threshold(x: Tensor, threshold: Scalar, dims: Sequence[int]) -> Tensor:
     """Shorten each group of entries along ``dims`` by ``threshold``."""
-    if list(dims) == [1] and x.shape[1] <= 4 and not x.is_complex():
+    if list(dims) == [1] and x.shape[1] <= 4 and not (x.is_complex() or traced()):
         # A few fused products are faster than a sum over a short outer axis.
         first, *others = x.split(1, 1)
         squared = first * first

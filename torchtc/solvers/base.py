@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Collection
-from functools import cache
+from functools import cache, partial
 from typing import Any, ClassVar
 
 import torch
@@ -12,7 +12,7 @@ from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import Scalar, squares, writable
-from torchtc.solvers.compilation import Step, compiled_step
+from torchtc.solvers.compilation import Step
 from torchtc.solvers.completer import Completer
 from torchtc.solvers.extrapolation import EXTRAPOLATORS
 from torchtc.solvers.implicit import differentiate
@@ -133,8 +133,8 @@ class Solver(Completer):
         start = self.first_estimate(data) if request.start is None else request.start
         step: Step = self.step
         alone = self.acceleration is None
-        if self._compiler_options is not None and writable(start):  # and so within no other compiler or transform
-            step, alone = compiled_step(step, self._compiler_options), False
+        if self._compiler is not None and writable(start):  # and so within no other compiler or transform
+            step, alone = partial(self._compiler.advance, step), False
         plain = Methods(self._first_state if alone else self.init, step, self.residual, self.estimate)
         iteration: Iteration = (
             plain if self.acceleration is None else EXTRAPOLATORS[self.acceleration](plain, self.leading)

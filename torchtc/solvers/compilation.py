@@ -20,17 +20,21 @@ _OFFSET = 2
 _MOST_GRAPHS = 256
 
 
-def compiled_step(step: Step, options: Mapping[str, Any]) -> Step:
-    """``step`` through ``torch.compile`` with these ``options``. The compiler keeps the graphs between calls."""
-    run = torch.compile(_counted, **{"dynamic": False, **options})
+class Compiler:
+    """Runs steps through ``torch.compile`` with these ``options``. A copy or a pickle holds only the options."""
 
-    def advance(state: Any, data: Observation, k: int) -> Any:
+    def __init__(self, options: Mapping[str, Any]):
+        self.options, self._run = options, torch.compile(_counted, **{"dynamic": False, **options})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Compiler, (self.options,)
+
+    def advance(self, step: Step, state: Any, data: Observation, k: int) -> Any:
+        """``step(state, data, k)``."""
         counter = torch.empty(k + _OFFSET, 0, device="cpu")
         torch._dynamo.maybe_mark_dynamic(counter, 0)
         with torch._dynamo.config.patch(cache_size_limit=_MOST_GRAPHS):
-            return run(step, state, data, counter)
-
-    return advance
+            return self._run(step, state, data, counter)
 
 
 def known_to_be_zero(count: int) -> bool:

@@ -18,6 +18,7 @@ from torchtc.core.solution import ConvergenceWarning, Solution
 from torchtc.functional.batch import readable
 from torchtc.functional.devices import autocast_dtype, exporting, full_precision, refuse_export
 from torchtc.functional.unfolding import reordered
+from torchtc.solvers.compilation import Compiler
 from torchtc.solvers.loop import Request
 
 
@@ -28,14 +29,14 @@ class Completer(nn.Module):
     max_iter: int
     #: Which of "complex" data and a "confidence" it can honour.
     takes: ClassVar[tuple[str, ...]] = ()
-    #: The arguments of :meth:`compile`, once it has been called.
-    _compiler_options: dict[str, Any] | None = None
+    _compiler: Compiler | None = None
 
     def compile(self, **options: Any) -> None:
         """Compile one iteration with ``torch.compile(**options)`` at the next call, and reuse it for all the others."""
+        compiler = Compiler(options)
         for module in self.modules():
             if isinstance(module, Completer):
-                module._compiler_options = options
+                module._compiler = compiler
 
     def forward(
         self, x: Tensor, mask: Tensor | None = None, *, init: Tensor | None = None, confidence: Tensor | None = None

@@ -111,6 +111,13 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def square_root(typing: Any, a: Any) -> Any:
+    """That of each lane."""
+    name = f"llvm.sqrt.v{a.lanes}f{a.dtype.bitwidth}"
+    return a(a), lambda context, builder, _, given: _called(builder, name, a.llvm, *given)
+
+
+@intrinsic
 def spliced(typing: Any, first: Any, count: Any, rest: Any) -> Any:
     """``count`` lanes of one vector, and then those of another."""
 
@@ -166,4 +173,4 @@ def _lane_by_lane(instruction: str) -> Any:
     return intrinsic(operation)
 
 
-plus, minus, times = map(_lane_by_lane, ("fadd", "fsub", "fmul"))
+plus, minus, times, over = map(_lane_by_lane, ("fadd", "fsub", "fmul", "fdiv"))
