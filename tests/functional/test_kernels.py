@@ -20,6 +20,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import torchtc as tc
 from tests.samples import covering, crop
 from torchtc.functional import kernels, threads
+from torchtc.functional.decomposition import decompose
 from torchtc.functional.patch_groups import Ridge, penalty
 from torchtc.functional.patches import Patches
 
@@ -249,3 +250,22 @@ def test_a_traced_model_keeps_to_pytorch():
         assert not any(kernels.compiled("groups", 1, *pair) for pair in itertools.product(others, [x]))
         with FlopCounterMode(display=False):
             assert kernels.compiled("groups", 1, x) is None
+
+
+@given(st.integers(1, 20), st.integers(1, 24), st.integers(4, 70), st.sampled_from([1e-15, 1.0, 1e15]))
+def test_the_eigenvectors_of_small_matrices(rows, columns, count, scale):
+    a = torch.randn(count, rows, rows + columns) * torch.logspace(0, -5, rows)[:, None]
+    a[0], a[1], a[2] = 0, 1, torch.eye(*a.shape[1:]) * (torch.arange(rows) % 3)[:, None]
+    with form(0), mock.patch.object(torch.linalg, "eigh", None):
+        u, s = (t.double() for t in decompose(scale * a, torch.zeros(count, 1)))
+        with with_threads(3):
+            assert torch.equal(decompose(scale * a, torch.zeros(count, 1))[0].double(), u)
+    s, a = s / scale, a.double()
+    torch.testing.assert_close(s, torch.linalg.svdvals(a).flip(1), atol=1e-5, rtol=1e-6)
+    torch.testing.assert_close(u.mT @ u, torch.eye(rows).double().expand_as(u), atol=1e-6, rtol=0)
+    torch.testing.assert_close(u * s[:, None] ** 2 @ u.mT, a @ a.mT, atol=1e-4, rtol=1e-6)
+
+
+def test_nan_is_refused_by_the_kernel_as_by_pytorch():
+    with form(0), pytest.raises(ValueError, match="NaN"):
+        decompose(torch.rand(8, 5, 6).index_fill(0, torch.tensor([3]), torch.nan), torch.zeros(8, 1))

@@ -22,7 +22,7 @@ _BOLDEST = 1.7
 def _scalings() -> tuple[float, ...]:
     """The a of each step. It is the best for the lower bound on the singular values, which follows the same cubic."""
     least, scalings = _RESOLVED, []
-    while least < 1 - 1e-7:
+    while least < 1 - 1e-12:  # far below float32's rounding, since second derivatives magnify what is left
         scalings.append(a := min(_BOLDEST, math.sqrt(3 / (1 + least + least**2))))
         least = 1.5 * a * least - 0.5 * (a * least) ** 3
     return tuple(scalings)

@@ -11,6 +11,7 @@ from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.core.terms import sample_values, slicing_of
 from torchtc.functional.batch import Scalar, per_sample, total
+from torchtc.functional.devices import full_precision
 from torchtc.functional.slices import Transform
 from torchtc.functional.thresholding import singular_values, weighted_svt
 from torchtc.models.base import LEARNING
@@ -64,9 +65,10 @@ class _PartialSum(TubalNuclearNorm):
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         slicing, threshold = slicing_of(x, data, None, self.transform), sample_values(step, x)
-        return slicing.inverse(
-            weighted_svt(slicing.forward(x), lambda s: per_sample(threshold / slicing.gain, s) * self.counted)
-        )
+        with full_precision(x):
+            return slicing.inverse(
+                weighted_svt(slicing.forward(x), lambda s: per_sample(threshold / slicing.gain, s) * self.counted)
+            )
 
 
 @register("pstnn")

@@ -1,0 +1,107 @@
+"""Export to ONNX, one compiled iteration, and autocast."""
+
+import copy
+import pickle
+
+import onnxruntime
+import pytest
+import torch
+
+import torchtc as tc
+from tests.models.test_pytorch import MASK, X, build
+from tests.samples import covering
+
+
+def exported(layer, *example):
+    batch = ({0: torch.export.Dim.DYNAMIC},) * len(example)
+    program = torch.onnx.export(layer.eval(), example, dynamic_shapes=batch, optimize=False, verbose=False)
+    session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
+    names = [given.name for given in session.get_inputs()]
+    return lambda *inputs: torch.from_numpy(
+        session.run(None, dict(zip(names, map(torch.Tensor.numpy, inputs), strict=True)))[0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "shape"),
+    [
+        ("lrtv", {"rank_weights": [0, 1, 0]}, (3, 5, 4)),
+        ("halrtc", {"rank_weights": [0, 0, 1], "solver": "pds", "step_rule": "fixed", "max_iter": 2}, (3, 5, 4)),
+        ("tnn", {"layout": "THW"}, (18, 5, 4)),
+        ("tsvd_tv", {}, (2, 5, 4)),
+        ("unrolled", {"width": 4}, (3, 4, 3)),
+    ],
+)
+def test_onnx_runtime_agrees_for_any_batch_size(name, options, shape):
+    layer, example = build(name, **{"max_iter": 1, **options}), torch.rand(2, *shape)
+    run = exported(layer, example, example < 0.5)
+    for count in (1, 3):
+        x, mask = 5 + 3 * torch.rand(count, *shape), torch.stack([covering(shape, seed=i) for i in range(count)])
+        x[-1] = x[-1] if count == 1 else 7
+        x = x.masked_fill(~mask, torch.nan)
+        torch.testing.assert_close(run(x, mask), layer(x, mask).detach(), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "remedy"),
+    [("lrtv", {"tol": 1e-3}, "with tol=0"), ("falrtc", {}, "decomposes a matrix"), ("nonlocal", {}, "looking at the")],
+)
+def test_what_cannot_be_exported_says_what_to_change(name, options, remedy):
+    with pytest.raises(torch.onnx.OnnxExporterError, match=remedy):
+        exported(build(name, max_iter=1, **options), X, MASK.expand_as(X))
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("lrtv", {"rank_weights": [0, 1, 0]}),
+        ("tv", {"step_rule": "fixed", "gradient": "checkpoint"}),
+        ("tdpg", {"inner_steps": 1, "acceleration": None}),
+    ],
+)
+def test_two_graphs_serve_all_iterations_and_give_the_eager_gradient(name, options):
+    eager, graphs, outcomes = build(name, max_iter=12, **options), [], []
+    compiled = copy.deepcopy(eager)
+    compiled.compile(fullgraph=True, backend=lambda graph, example: graphs.append(graph) or graph)
+    for layer in (eager, compiled, compiled):
+        result = layer(X, MASK)
+        outcomes.append((result, *torch.autograd.grad(result.square().sum(), [*layer.parameters()])))
+    torch.testing.assert_close(outcomes[2], outcomes[0], atol=1e-4, rtol=1e-3)
+    assert len(graphs) == 2
+    assert list(compiled.state_dict()) == list(eager.state_dict())
+
+
+def test_a_compiled_layer_can_be_copied_and_still_stops_by_its_tolerance():
+    eager = tc.get_model("halrtc", layout="CHW")
+    compiled = copy.deepcopy(eager)
+    compiled.compile(backend="eager")
+    ours, expected = (layer.solve(X, MASK) for layer in (pickle.loads(pickle.dumps(compiled)), eager))
+    torch.testing.assert_close((ours.value, ours.iterations), (expected.value, expected.iterations))
+
+
+class OwnTerm(torch.nn.Conv2d):
+    def prox(self, x, step=1.0, data=None):
+        return self(x)
+
+
+@pytest.mark.parametrize("gradient", ["unrolled", "checkpoint"])
+@pytest.mark.parametrize("kind", ["stages", "own prior", "denoiser", "own term"])
+def test_networks_follow_autocast_and_the_solver_does_not(kind, gradient, device):
+    own = {"max_iter": 3, "tol": 0, "gradient": gradient}
+    layer = {
+        "stages": lambda: build("unrolled", width=4, low_rank=0.1, **own),
+        "own prior": lambda: build("unrolled", prior=torch.nn.Conv2d(3, 3, 1), **own),
+        "denoiser": lambda: tc.solvers.ADMM([torch.nn.Conv2d(3, 3, 1), tc.regularizers.Smoothness()], **own),
+        "own term": lambda: tc.solvers.PrimalDual([OwnTerm(3, 3, 1)], operator=tc.operators.Identity(), **own),
+    }[kind]().to(device)
+    x, mask, dtypes = X.to(device), MASK.to(device), set()
+    expected = layer(x, mask)
+    for module in layer.modules():
+        if isinstance(module, torch.nn.Conv2d):
+            module.register_forward_hook(lambda module, inputs, output: dtypes.add(output.dtype))
+    with torch.autocast(device.type, torch.bfloat16):
+        result = layer(x, mask)
+    result.sum().backward()
+    assert (dtypes, result.dtype) == ({torch.bfloat16}, torch.float32)
+    torch.testing.assert_close(result, expected, atol=0.03, rtol=0)
+    assert any(parameter.grad is not None and parameter.grad.any() for parameter in layer.parameters())
