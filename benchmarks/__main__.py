@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from benchmarks import against_peers as peers
 from benchmarks import against_textbook as textbook
-from benchmarks import default, files, learned, operations, resources, series_and_fields
+from benchmarks import default, files, layers, learned, operations, priors, resources, series_and_fields
 from benchmarks.harness import Bench, Race
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -22,6 +22,7 @@ TABLES: dict[str, list[Any]] = {
     "speed": [
         *(textbook.svt, textbook.lrtv, textbook.tsvd_tv, textbook.tnn, textbook.batches),
         *(peers.tensorly, peers.parafac, peers.deepinv, peers.pyproximal, peers.inpainting, peers.scratches),
+        priors.denoising,
     ],
     "series": [series_and_fields.series, series_and_fields.fields, series_and_fields.tables],
     "operations": [operations.operations],
@@ -29,7 +30,9 @@ TABLES: dict[str, list[Any]] = {
     "memory": [resources.memory, resources.process_memory],
     "large": [resources.large, resources.tiling],
     "checking": [files.checking],
-    "learning": [learned.learning, learned.transform, learned.video, learned.fourier],
+    "learning": [learned.learning, learned.transform, learned.video],
+    "priors": [priors.deblurring, learned.fourier, priors.schedules],
+    "layers": [layers.routes, layers.compiled, layers.onnx],
 }
 
 

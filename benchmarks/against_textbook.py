@@ -13,7 +13,7 @@ from torch import Tensor
 
 import torchtc as tc
 from benchmarks import textbook
-from benchmarks.harness import EQUAL, REFERENCE, SEVEN, Bench, Race, psnr, steps_until
+from benchmarks.harness import EQUAL, REFERENCE, SEVEN, Bench, Race, crops, psnr, steps_until
 
 
 def _run(start: Callable[[], Iterator[Tensor]], steps: int) -> Callable[[], object]:
@@ -82,9 +82,7 @@ def tnn(bench: Bench) -> Iterator[Race]:
 
 def batches(bench: Bench) -> Iterator[Race]:
     """A batch of small images against a loop, and a training step against autograd through the SVD."""
-    x = torch.cat(
-        [bench.image(name).unfold(1, 32, 32).unfold(2, 32, 32).flatten(1, 2).transpose(0, 1) for name in SEVEN[:4]]
-    )
+    x = crops(bench, 256)
     mask, model = bench.mask(x, 0.3), tc.get_model("lrtv", layout="CHW", max_iter=10, tol=0)
     seconds = bench.alternate(
         lambda: model(x, mask), lambda: [model(a[None], m[None]) for a, m in zip(x, mask, strict=True)]

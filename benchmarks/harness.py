@@ -87,6 +87,12 @@ def mosaic(bench: Bench, rows: int, columns: int) -> Any:
     return np.vstack([np.hstack([tiles[(r + 3 * c) % 7] for c in range(columns)]) for r in range(rows)])
 
 
+def crops(bench: Bench, count: int) -> Tensor:
+    """Up to 256 crops of 3 × 32 × 32, from four of the images."""
+    tiles = [bench.image(name).unfold(1, 32, 32).unfold(2, 32, 32).flatten(1, 2).transpose(0, 1) for name in SEVEN[:4]]
+    return torch.cat(tiles)[:: 256 // count].contiguous()
+
+
 def psnr(result: Any, clean: Tensor, axis: int | None = None) -> float:
     """PSNR of the clipped result, as a mean over the slices of ``axis`` if one is given."""
     return float(tc.metrics.psnr(torch.as_tensor(result).to(clean).clamp(0, 1), clean, axis=axis).mean())

@@ -80,15 +80,22 @@ def video(bench: Bench) -> Iterator[Row]:
 
 
 def fourier(bench: Bench) -> Iterator[Row]:
-    """The terms of ``lrtv`` on a quarter of the Fourier coefficients of each slice of a brain slab."""
+    """ADMM on a quarter of the Fourier coefficients of each slice of a brain slab."""
     slab = bench.load("mri/brainweb.mat")[None]
     operator = tc.operators.FourierSampling(modes=(0, 1))
     rows, columns = (torch.linspace(-1, 1, size, device=slab.device) for size in slab.shape[1:3])
     chance = (0.11 / torch.hypot(rows[:, None], columns) ** 1.5).clamp_max(1)[..., None]  # denser at low frequencies
     measured = torch.rand(slab.shape, generator=torch.Generator().manual_seed(0)).to(slab.device) < chance
     terms = [tc.regularizers.TotalVariation(0.5, mode_weights=[1 / 3] * 3), tc.regularizers.SumNuclearNorm(0.5)]
-    solver = tc.solvers.ADMM(terms, operator=operator, max_iter=30, tol=0)
     data = operator(slab) * measured
-    for label, result in (("zero-filled", operator.adjoint(data)), ("the terms of `lrtv`", solver(data, measured))):
+    results = {"zero-filled": operator.adjoint(data)}
+    for label, own, count in (
+        ("the terms of `lrtv`", terms, 30),
+        ("`PatchLowRank()`", [tc.regularizers.PatchLowRank()], 10),
+    ):
+        results[f"{label}, {count} iterations"] = tc.solvers.ADMM(own, operator=operator, max_iter=count, tol=0)(
+            data, measured
+        )
+    for label, result in results.items():
         score = psnr(result[0].abs(), slab[0], axis=-1)
         yield f"brainweb from {measured.float().mean():.0%} of its Fourier coefficients: {label}", f"{score:.2f} dB"

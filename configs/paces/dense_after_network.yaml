@@ -3,9 +3,9 @@ version: 1
 method: nonlocal
 options:
   start: network
-  rounds: 4
-  max_iter: 4
-  pace: {ridges: [0.27, 0.13], momenta: [0.85], steps: 5, stride: 9, members: 120}
+  rounds: 5
+  max_iter: 5
+  pace: {ridges: [0.27, 0.13], momenta: [0.85], steps: 6, stride: 9, members: 120}
 crop: 96
 damage:
   - {mask: entries, observed: 0.25, up_to: 0.75}
@@ -18,6 +18,6 @@ tint: 0.4
 grain: 0.03
 learning_rate: 0.05
 schedule: decay
-steps: 200
+steps: 160
 batch_size: 4
 save_every: 40

@@ -10,7 +10,14 @@ X, MASK = crop(12)[None], covering((3, 12, 12))
 PHYSICS = deepinv.physics.Inpainting(X.shape[1:], mask=MASK.float())
 
 
-@pytest.mark.parametrize("term", [tc.regularizers.NuclearNorm(0.5, 1), tc.regularizers.TubalNuclearNorm(0.5, (1, 2))])
+@pytest.mark.parametrize(
+    "term",
+    [
+        tc.regularizers.NuclearNorm(0.5, 1),
+        tc.regularizers.TubalNuclearNorm(0.5, (1, 2)),
+        tc.regularizers.Smoothness(0.5),
+    ],
+)
 def test_deepinvs_optimiser_finds_our_minimiser(term):
     theirs = deepinv.optim.optim_builder(
         "PGD",
@@ -22,6 +29,17 @@ def test_deepinvs_optimiser_finds_our_minimiser(term):
     ours = tc.solvers.ADMM([term], tc.regularizers.SquaredError(1 / 0.4), tol=1e-4)
     torch.testing.assert_close(theirs(PHYSICS(X), PHYSICS), ours(X, MASK), atol=2e-3, rtol=0)
     assert Prior(term)(X) == term(X)
+
+
+def test_patch_low_rank_is_a_prior_that_denoises():
+    x, term = crop(24)[None], tc.regularizers.PatchLowRank()
+    noisy, settings = tc.data.add_noise(x, 0.1), {"stepsize": 1.0, "lambda": 0.1**2}
+    theirs = deepinv.optim.optim_builder(
+        "PGD", prior=Prior(term), data_fidelity=deepinv.optim.L2(), params_algo=settings, max_iter=1
+    )
+    result = theirs(noisy, deepinv.physics.Denoising())
+    assert tc.metrics.psnr(result, x) > tc.metrics.psnr(noisy, x) + 6
+    assert Prior(term)(result) < Prior(term)(noisy)
 
 
 def test_a_model_is_a_reconstructor():

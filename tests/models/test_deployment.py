@@ -71,6 +71,17 @@ def test_two_graphs_serve_all_iterations_and_give_the_eager_gradient(name, optio
     assert list(compiled.state_dict()) == list(eager.state_dict())
 
 
+def test_a_step_that_cannot_be_compiled_whole_still_runs_and_spoils_no_other():
+    graphs = []
+    for name in ("nonlocal", "halrtc"):
+        eager = build(name, max_iter=1 if name == "nonlocal" else 4)
+        compiled = copy.deepcopy(eager)
+        graphs.clear()
+        compiled.compile(backend=lambda graph, example: graphs.append(graph) or graph)
+        torch.testing.assert_close(compiled(X, MASK), eager(X, MASK))
+    assert len(graphs) == 2
+
+
 def test_a_compiled_layer_can_be_copied_and_still_stops_by_its_tolerance():
     eager = tc.get_model("halrtc", layout="CHW")
     compiled = copy.deepcopy(eager)

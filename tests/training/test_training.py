@@ -1,4 +1,5 @@
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -113,6 +114,18 @@ def test_a_run_that_dies_while_saving_resumes_to_the_same_result(trained, tmp_pa
     assert (train(tmp_path, "m.pt"), train(tmp_path, "m.pt"), len(calls)) == (130, 0, 4)
     torch.testing.assert_close(tc.load(tmp_path / "m.pt").state_dict(), tc.load(trained).state_dict(), atol=0, rtol=0)
     assert train(tmp_path, "m.pt", CONFIG.replace("crop: 12", "crop: 16")) == 1
+
+
+def test_a_compiled_run_gives_the_same_result(trained, tmp_path, monkeypatch):
+    graphs = []
+    monkeypatch.setattr(
+        torch, "compile", partial(torch.compile, backend=lambda graph, _: graphs.append(graph) or graph)
+    )
+    assert train(tmp_path, "m.pt", CONFIG + "compile: true") == 0
+    torch.testing.assert_close(
+        tc.load(tmp_path / "m.pt").state_dict(), tc.load(trained).state_dict(), atol=1e-4, rtol=0
+    )
+    assert len(graphs) == 2
 
 
 def test_two_processes_give_the_result_of_one(trained, tmp_path):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _get_current_dispatch_mode
 
-from torchtc.functional.devices import exporting, refuse_export
+from torchtc.functional.devices import refuse_export
 
 Scalar = float | Tensor
 Key = TypeVar("Key", bound=Hashable)
@@ -177,8 +177,8 @@ def copied(x: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def traced() -> bool:
-    """Whether a compiler, exporter or ``torch.vmap`` is at work. They allow no reads, and want plain forms."""
-    if torch.compiler.is_compiling() or exporting():
+    """Whether a compiler or ``torch.vmap`` is at work. Neither allows reads, and both want plain expressions."""
+    if torch.compiler.is_compiling():
         return True
     return any(level.key().name == "Vmap" for level in torch._C._functorch.get_interpreter_stack() or ())
 

@@ -46,7 +46,7 @@ def _exact(autocast_on: str | None) -> Iterator[None]:
 
 def exporting() -> bool:
     """Whether ``torch.onnx.export`` is at work. ONNX has no decompositions and no complex numbers."""
-    return (torch.compiler.is_exporting() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export()
+    return torch.compiler.is_compiling() and torch.onnx.is_in_onnx_export()
 
 
 # The exporter's second attempt goes through TorchDynamo, which would answer no unless it is told to make the call.

@@ -5,6 +5,7 @@ branches on it, such as the first iteration and the others.
 """
 
 from collections.abc import Callable, Mapping
+from types import FunctionType
 from typing import Any
 
 import torch
@@ -16,15 +17,17 @@ Step = Callable[[Any, Observation, int], Any]
 
 # The compiler never makes a symbol of a length of 0 or 1.
 _OFFSET = 2
-# All layers share the function that is compiled, and each needs a few graphs for every shape and for gradients.
-_MOST_GRAPHS = 256
+# A layer needs a few graphs for every shape, with gradients and without.
+_MOST_GRAPHS = 64
 
 
 class Compiler:
     """Runs steps through ``torch.compile`` with these ``options``. A copy or a pickle holds only the options."""
 
     def __init__(self, options: Mapping[str, Any]):
-        self.options, self._run = options, torch.compile(_counted, **{"dynamic": False, **options})
+        # The compiler keeps its graphs, and its decisions to give up, with the code. So each layer gets its own.
+        own = FunctionType(_counted.__code__.replace(), globals())
+        self.options, self._run = options, torch.compile(own, **{"dynamic": False, **options})
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Compiler, (self.options,)
