@@ -299,7 +299,7 @@ TABLE = [
     ),
     _AFTER_NETWORK._replace(
         applies=lambda f: f.dense and not f.wide,
-        options=_rounds(0.5, paces.DENSE_AFTER_NETWORK),
+        options=_rounds(0.625, paces.DENSE_AFTER_NETWORK),
         kept_back=lambda letters: 0.12,
     ),
     _AFTER_NETWORK._replace(applies=lambda f: not f.dense, options=_rounds(1.5, paces.SPARSE_AFTER_NETWORK)),

@@ -8,15 +8,12 @@ from torchtc.models.smooth.nonlocal_ import Pace
 
 SERIES = Pace(momenta=(0.7,))
 SPARSE = Pace((0.45, 0.07), (0.7,))
+SPARSE_AFTER_NETWORK = Pace((0.25, 0.08), (0.7,), steps=5, stride=8)
 
 # These are trained.
 THUMBNAIL = Pace((0.273, 0.103, 0.09, 0.094), (0.85, 0.85, 0.623, 1.072), steps=5, members=110)
-DENSE_AFTER_NETWORK = Pace((0.277, 0.131, 0.105, 0.096), (0.85, 0.85, 0.533, 0.761), steps=5, stride=9, members=120)
-SPARSE_AFTER_NETWORK = Pace(
-    (0.468, 0.278, 0.22, 0.202, 0.195, 0.144, 0.181, 0.166, 0.083, 0.134, 0.083, 0.07),
-    (0.7, 0.7, 0.549, 0.518, 0.557, 0.462, 0.489, 0.508, 0.419, 0.572, 0.438, 0.371),
-    steps=5,
-    stride=8,
+DENSE_AFTER_NETWORK = Pace(
+    (0.308, 0.146, 0.127, 0.099, 0.101), (0.85, 0.85, 0.459, 0.443, 0.321), steps=6, stride=9, members=120
 )
 DENSE = Pace(
     (0.572, 0.371, 0.257, 0.172, 0.159, 0.1, 0.087, 0.071), (0.5, 0.5, 0.443, 0.497, 0.541, 0.613, 0.669, 0.801)
