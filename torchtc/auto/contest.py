@@ -19,6 +19,8 @@ from torchtc.core.noise import typical_step
 _GAIN_IN_VOLUMES = 1.13
 # A model is not tried if one much like it ended this far behind the best.
 _AKIN = 1.7
+# Errors within this factor count as equal.
+_EQUAL = 1.02
 # Damping the weak components of the best estimate must bring its error down to this share, if a low rank is to help.
 _DAMPED = 0.993
 
@@ -67,8 +69,12 @@ class Contest:
         if not (self.facts.effort.screens and due and any(row.cost for row in tried)):
             return
         leading = self._leading()
-        # Smooth fills end well above the noise, so only a low-rank model can show that it is reached.
-        at_best = is_exact(trial, leading) or (any(row.low_rank for row in tried) and at_noise_level(trial, leading))
+        # Smooth fills end well above the noise, so only a low-rank model can show that it is reached. Of two that are
+        # equally good, one may have fitted the noise that the other shows.
+        least = min(map(trial.error, trial.solutions))
+        best = [solution.value for member, solution in trial.solutions.items() if trial.error(member) <= _EQUAL * least]
+        shown = any(row.low_rank for row in tried) and any(at_noise_level(trial, estimate) for estimate in best)
+        at_best = shown or is_exact(trial, leading)
         dropped = {member for member in rows if member not in trial.solutions and at_best and not self.noise}
         errors = {member.model: trial.error(member) for member in sorted(trial.solutions, key=trial.error)[::-1]}
         dropped |= {member for member in due if errors.get(rows[member].like, 0) > _AKIN * min(errors.values())}

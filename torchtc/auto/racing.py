@@ -20,7 +20,7 @@ _STILL, _SHORT_STEP = 0.023, 0.25
 _EXACT = 1e-4
 # An error between these multiples of the noise's estimate is at its level; one below shows that it was no noise.
 # A fit absorbs some noise and is off by as much, so the upper limit rises by the last times the share that is missing.
-_BELOW_NOISE, _ABOVE_NOISE, _ABSORBED = 0.9, 1.1, 0.35
+_BELOW_NOISE, _ABOVE_NOISE, _ABSORBED = 0.9, 1.1, 0.13
 # An unfolding shows the noise if it has so many rows, and so many times as many columns.
 _ROWS, _OBLONG = 8, 4
 
