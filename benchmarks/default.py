@@ -49,7 +49,8 @@ def _in_turns(bench: Bench, job: Job, settings: list[tuple[int, bool]]) -> list[
         torch.save(job, file := f"{stack.enter_context(tempfile.TemporaryDirectory())}/job.pt")
         workers = []
         for threads, numba in settings:
-            command, variables = [sys.executable, "-c", _WORKER, file, str(numba)], {"OMP_NUM_THREADS": str(threads)}
+            command = [sys.executable, "-c", _WORKER, file, str(numba)]
+            variables = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(threads))
             pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             workers.append(stack.enter_context(subprocess.Popen(command, env=os.environ | variables, **pipes)))
 

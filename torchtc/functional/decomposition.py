@@ -5,6 +5,7 @@ the kernel is free to choose its precision and to fall back when ``eigh`` fails.
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from torch import Tensor
 from torchtc.functional.batch import tracked
 from torchtc.functional.derivatives import FirstOrder
 from torchtc.functional.devices import refuse_export
-from torchtc.functional.kernels import array, compiled, lanes_of
+from torchtc.functional.kernels import array, compiled
 from torchtc.functional.threads import in_parts, shared_out
 
 # Down to these shares of the largest singular value, float32 is enough for eigh, and for the Gram matrix itself.
@@ -23,7 +24,8 @@ _EIGH_REACH, _GRAM_REACH = 0.01, 0.002
 _FEW_ROWS, _FEW_ENTRIES = 48, 2**17
 # Batched CUDA eigh has failed above about 32,000 matrices.
 _LARGEST_BATCH = 16384
-_MATRICES_A_TASK = 64
+# The kernel takes eight matrices at a time, so it gains nothing on fewer than the first.
+_FEW_MATRICES, _MATRICES_A_TASK = 4, 64
 _DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
 torch.library.define(
@@ -93,9 +95,19 @@ def _by_gram(a: Tensor, smallest: Tensor, in_graph: bool) -> tuple[Tensor, Tenso
         enough = smallest[:, 0] >= _GRAM_REACH * largest if single else largest < math.inf
         if (enough & (largest > 1e-6)).all():
             return _in_two_precisions(gram, smallest[:, 0] >= _EIGH_REACH * largest) if single else _diagonalised(gram)
+    count, rows, columns = a.shape
+    # A compiled graph runs so often that it always pays to load the kernel.
+    work = math.inf if in_graph else count * rows**2 * (5 * rows + columns)
+    if (
+        a.dtype == torch.float32
+        and rows < _FEW_ROWS
+        and count >= _FEW_MATRICES
+        and (kernels := compiled("symmetric", work, a))
+    ):
+        return _joined(shared_out(partial(_by_kernel, kernels), a.split(_MATRICES_A_TASK)))
     if single:
         a = a.to(_DOUBLE[a.dtype])  # where the squares always fit
-        return _diagonalised(torch.bmm(a, a.mH), in_graph)
+        return _diagonalised(torch.bmm(a, a.mH))
     scale = a.abs().amax((1, 2), keepdim=True).clamp_min(torch.finfo(a.dtype).tiny)
     a = a / scale
     u, s = _diagonalised(torch.bmm(a, a.mH))
@@ -114,23 +126,22 @@ def _in_two_precisions(gram: Tensor, single: Tensor) -> tuple[Tensor, Tensor]:
     return u, s
 
 
-def _diagonalised(gram: Tensor, in_graph: bool = False) -> tuple[Tensor, Tensor]:
-    """A compiled graph runs so often that it always pays to load the kernel."""
-    count, size = gram.shape[:2]
-    suited = gram.dtype == torch.float64 and size < _FEW_ROWS and 2 * count >= lanes_of(gram)
-    if suited and (kernels := compiled("symmetric", math.inf if in_graph else 5 * count * size**3, gram)):
-        parts = shared_out(partial(_eigh_by_kernel, kernels), gram.split(_MATRICES_A_TASK))
-    else:
-        parts = in_parts(torch.linalg.eigh, gram, _LARGEST_BATCH)
+def _diagonalised(gram: Tensor) -> tuple[Tensor, Tensor]:
+    return _joined(in_parts(torch.linalg.eigh, gram, _LARGEST_BATCH))
+
+
+def _joined(parts: Sequence[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """U and s, from the eigenvalues and eigenvectors of some Gram matrices at a time."""
     values, vectors = map(torch.cat, zip(*parts, strict=True)) if len(parts) > 1 else parts[0]
     if values.is_cpu and not math.isfinite(values.sum()):
         raise torch.linalg.LinAlgError("eigh gave non-finite eigenvalues")
     return vectors, values.relu_().sqrt_()
 
 
-def _eigh_by_kernel(kernels: Any, gram: Tensor) -> tuple[Tensor, Tensor]:
-    values, vectors = gram.new_empty(gram.shape[:2]), gram.new_empty(gram.shape)
-    kernels.eigh(array(gram), gram.shape[1], array(values), array(vectors))
+def _by_kernel(kernels: Any, a: Tensor) -> tuple[Tensor, Tensor]:
+    count, rows, _ = a.shape
+    values, vectors = a.new_empty(count, rows, dtype=torch.float64), a.new_empty(count, rows, rows, dtype=torch.float64)
+    kernels.gram_eigh(array(a), rows, array(values), array(vectors))
     return values, vectors
 
 

@@ -1,4 +1,4 @@
-"""Eigenvectors of many small positive semi-definite matrices, one matrix in each lane of a vector.
+"""Eigenvectors of the Gram matrices of many small matrices, one in each lane of a vector.
 
 Householder's reflections make each tridiagonal, and the QL iteration diagonalises that (Golub and Van Loan, section
 8.3). Its shifts are explicit, so that all lanes can take the same sweeps wherever their matrices have split.
@@ -20,6 +20,7 @@ from torchtc.functional.kernels.vectors import (
     splat,
     square_root,
     store,
+    summed,
     times,
     where_below,
 )
@@ -121,20 +122,41 @@ def _diagonalise(n: int, d: Array, e: Array, rows: Array) -> None:
         store(d, top * step, plus(load(d, top * step), shifted))
 
 
+@helper
+def _gram(matrix: Array, n: int, wide: Array, gram: Array, lane: int) -> float:
+    """Write the Gram matrix of ``n`` rows, over its trace, into a lane, and return the trace. ``wide`` is room for the
+    rows in double precision, with zeros up to whole vectors."""
+    step, length, padded = lanes(wide), len(matrix) // n, len(wide) // n
+    trace = 1e-300
+    for i in range(n):
+        source, target = matrix[i * length : (i + 1) * length], wide[i * padded :]
+        for j in range(length):
+            target[j] = source[j]
+        trace += summed(_dot(wide, i * padded, wide, i * padded, padded // step))
+    inverse = 1 / trace
+    for i in range(n):
+        for j in range(i + 1):
+            product = inverse * summed(_dot(wide, i * padded, wide, j * padded, padded // step))
+            gram[(i * n + j) * step + lane] = gram[(j * n + i) * step + lane] = product
+    return trace
+
+
 @kernel
-def eigh(matrices: Array, n: int, values: Array, vectors: Array) -> None:
-    """Write the ascending eigenvalues, and the eigenvectors as columns. All three arrays are flat, in float64."""
-    step, count = lanes(matrices), len(values) // n
-    a, rows = np.empty(n * n * step), np.empty(n * n * step)
+def gram_eigh(matrices: Array, n: int, values: Array, vectors: Array) -> None:
+    """For matrices A of ``n`` rows, write the ascending eigenvalues of A Aᵀ, and its eigenvectors as columns.
+
+    All arrays are flat, and the last two in float64.
+    """
+    step, count = lanes(values), len(values) // n
+    size = len(matrices) // count
+    a, rows, wide = np.empty(n * n * step), np.empty(n * n * step), np.empty(n * -(-size // n // step) * step)
     d, e, w, traces = np.empty(n * step), np.empty(n * step), np.empty(n * step), np.empty(step)
+    for i in range(len(wide)):
+        wide[i] = 0
     for first in range(0, count, step):
         for lane in range(step):
-            start, traces[lane] = min(first + lane, count - 1) * n * n, 1e-300
-            for i in range(n):
-                traces[lane] += matrices[start + i * n + i]
-            inverse = 1 / traces[lane]
-            for i in range(n * n):
-                a[i * step + lane] = matrices[start + i] * inverse
+            start = min(first + lane, count - 1) * size
+            traces[lane] = _gram(matrices[start : start + size], n, wide, a, lane)
         _tridiagonalise(a, n, d, e, rows, w)
         _diagonalise(n, d, e, rows)
         for lane in range(min(step, count - first)):
