@@ -303,7 +303,6 @@ TABLE = [
         kept_back=lambda letters: 0.12,
     ),
     _AFTER_NETWORK._replace(applies=lambda f: not f.dense, options=_rounds(1.5, paces.SPARSE_AFTER_NETWORK)),
-    _NONLOCAL._replace(applies=lambda f: _patchy(f) and f.dense and f.noisy, options=_rounds(1, paces.NOISY)),
     _NONLOCAL._replace(applies=lambda f: _patchy(f) and f.dense, options=_rounds(1, paces.DENSE)),
     _NONLOCAL._replace(options=_rounds(1.25, paces.SPARSE), kept_back=lambda letters: 0.2 * ("S" in letters)),
 ]

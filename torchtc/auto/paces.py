@@ -7,7 +7,6 @@ stands here if it scores better on data that neither saw. A series cannot be tra
 from torchtc.models.smooth.nonlocal_ import Pace
 
 SERIES = Pace(momenta=(0.7,))
-NOISY = Pace()
 SPARSE = Pace((0.45, 0.07), (0.7,))
 SPARSE_AFTER_NETWORK = Pace((0.25, 0.08), (0.7,), steps=5, stride=8)
 

@@ -148,7 +148,9 @@ class Search:
                 f"{trial.unmatched:.0%} of the missing entries lie in gaps too long to imitate with the observed ones, "
                 "so the choice of method and the estimated error are extrapolated there. max_gap leaves them missing."
             )
-        refiners = sorted((member for member in rows if member.refines), key=trial.error)
+        # Refinements that do not beat their start say nothing about the reading, so that of the start stands.
+        start = min(trial.error(member) for member in rows if not member.refines)
+        refiners = sorted((m for m in rows if m.refines), key=lambda m: (min(trial.error(m), start), not m.views))
         for loser in refiners[1:]:
             del rows[loser]  # one reading is enough, at this cost
         weights = contest.best_blend(rows)
