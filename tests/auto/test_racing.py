@@ -9,10 +9,10 @@ from scipy.ndimage import gaussian_filter
 
 import torchtc as tc
 from tests.samples import covering, crop, tucker
-from torchtc.auto import search
+from torchtc.auto import folds, search
 from torchtc.auto.racing import Race
 from torchtc.core import observation
-from torchtc.core.gaps import kinds_by_size
+from torchtc.core.gaps import kinds_by_size, kinds_of_gap
 from torchtc.core.holdout import Holdout
 from torchtc.core.layout import Layout
 from torchtc.functional.patches import Patches
@@ -176,3 +176,18 @@ def test_statistics_in_slabs_are_those_of_the_whole(seed):
     for row, seen in zip(found, (x[0][mask[0]], x[1][mask[1]]), strict=True):
         expected = seen.min(), seen.max(), seen.std(correction=0) + 1e-3 * seen.mean().abs()
         torch.testing.assert_close(row, torch.stack(expected))
+
+
+def test_a_video_is_judged_where_it_moves_and_not_where_it_is_rough_but_still():
+    video = 0.3 * torch.randn(48, 48, 1).expand(-1, -1, 24).clone()
+    video[24:, 24:] = 0.28 * torch.randn(24, 24, 24)
+    data = tc.Observation.of(video[None], covering(video.shape, 0.5), Layout("HWT", video.shape))
+    assert folds._typical_crop(data, kinds_of_gap(data), 24**3, None).corner == (24, 24, 0)
+
+
+def test_a_fit_that_hides_the_noise_does_not_prolong_the_search(tried):
+    generator = torch.Generator().manual_seed(1)
+    factors, noise = (torch.randn(*shape, generator=generator) for shape in ((3, 20, 3), (20, 20, 20)))
+    x, mask = torch.einsum("ia,ja,ka->ijk", *factors) + 0.1 * noise, tc.data.entry_mask((20, 20, 20), 0.5)
+    assert error(tc.complete(x, mask), x, mask) < 0.11
+    assert "lratm" not in tried
