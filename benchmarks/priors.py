@@ -68,7 +68,4 @@ def schedules(bench: Bench) -> Iterator[Row]:
         ]
         before, after = (psnr(layer(x, mask), x, axis=0) for layer in layers)
         if layers[0].solver.pace != shipped:  # or else the trained one was no better
-            yield (
-                f"`nonlocal` with the schedule `{path.stem}`",
-                f"{before:.2f} dB as set by hand, {after:.2f} dB trained",
-            )
+            yield (f"`nonlocal` with the schedule `{path.stem}`", f"{before:.2f} dB untrained, {after:.2f} dB trained")

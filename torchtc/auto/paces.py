@@ -1,6 +1,6 @@
 """The schedules of ``nonlocal`` that ``auto`` uses.
 
-Each config in ``configs/paces`` starts from a schedule set by hand, and trains it on photographs. The trained one
+Each config in ``configs/paces`` starts from a plain schedule, and trains it on photographs. The trained one
 stands here if it scores better on data that neither saw. A series cannot be trained on photographs.
 """
 

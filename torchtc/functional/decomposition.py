@@ -130,7 +130,7 @@ def _diagonalised(gram: Tensor) -> tuple[Tensor, Tensor]:
     return _joined(in_parts(torch.linalg.eigh, gram, _LARGEST_BATCH))
 
 
-def _joined(parts: Sequence[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+def _joined(parts: Sequence[tuple[Tensor, ...]]) -> tuple[Tensor, Tensor]:
     """U and s, from the eigenvalues and eigenvectors of some Gram matrices at a time."""
     values, vectors = map(torch.cat, zip(*parts, strict=True)) if len(parts) > 1 else parts[0]
     if values.is_cpu and not math.isfinite(values.sum()):
