@@ -13,7 +13,7 @@ from torch import Tensor
 
 import torchtc as tc
 from benchmarks import textbook
-from benchmarks.harness import EQUAL, REFERENCE, SEVEN, Bench, Race, crops, psnr, steps_until
+from benchmarks.harness import EQUAL, REFERENCE, SEVEN, Bench, Race, crops, psnr, steps_until, training_step
 
 
 def _run(start: Callable[[], Iterator[Tensor]], steps: int) -> Callable[[], object]:
@@ -96,11 +96,7 @@ def batches(bench: Bench) -> Iterator[Race]:
         ("64 of 3×32×32", x[::4]),
         ("4 of 3×256×256", torch.stack([bench.image(n) for n in SEVEN[:4]])),
     ):
-        known = bench.mask(batch, 0.3)
-
-        def step(network: Callable[[Tensor, Tensor], Tensor], batch: Tensor = batch, known: Tensor = known) -> None:
-            (network(batch, known) - batch).square().mean().backward()
-
+        step = partial(training_step, x=batch, mask=bench.mask(batch, 0.3))
         theirs = partial(textbook.unrolled_lrtv, log_steps=log_steps)
-        seconds = bench.alternate(partial(step, layer), partial(step, theirs), more=5 if len(batch) > 4 else 1)
+        seconds = bench.alternate(step(layer), step(theirs), more=5 if len(batch) > 4 else 1)
         yield Race(f"a training step, 10 iterations, {label}", "autograd through `torch.linalg.svd`", seconds)

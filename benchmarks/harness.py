@@ -87,10 +87,19 @@ def mosaic(bench: Bench, rows: int, columns: int) -> Any:
     return np.vstack([np.hstack([tiles[(r + 3 * c) % 7] for c in range(columns)]) for r in range(rows)])
 
 
+def cut(picture: Tensor, step: int = 32) -> Tensor:
+    """A batch of the 32 × 32 crops of a picture with its channels first, ``step`` apart."""
+    return picture.unfold(1, 32, step).unfold(2, 32, step).flatten(1, 2).transpose(0, 1)
+
+
 def crops(bench: Bench, count: int) -> Tensor:
     """Up to 256 crops of 3 × 32 × 32, from four of the images."""
-    tiles = [bench.image(name).unfold(1, 32, 32).unfold(2, 32, 32).flatten(1, 2).transpose(0, 1) for name in SEVEN[:4]]
-    return torch.cat(tiles)[:: 256 // count].contiguous()
+    return torch.cat([cut(bench.image(name)) for name in SEVEN[:4]])[:: 256 // count].contiguous()
+
+
+def training_step(layer: Callable[[Tensor, Tensor], Tensor], x: Tensor, mask: Tensor) -> Callable[[], None]:
+    """A pass forward and back."""
+    return lambda: (layer(x, mask) - x).square().mean().backward()
 
 
 def psnr(result: Any, clean: Tensor, axis: int | None = None) -> float:

@@ -5,15 +5,14 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import torch
-from torch import Tensor
 
 import torchtc as tc
 from benchmarks import textbook
-from benchmarks.harness import SEVEN, Bench, Row, crops, psnr
+from benchmarks.harness import SEVEN, Bench, Row, crops, psnr, training_step
 from torchtc.checks import optional
 
 _FIRST_STEP = """
@@ -54,10 +53,7 @@ def compiled(bench: Bench) -> Iterator[Row]:
     """A training step of ten iterations, and the time to compile with an empty cache."""
     x = crops(bench, 16)
     mask, log_steps = bench.mask(x, 0.3), torch.zeros(10, 2, device=bench.device, requires_grad=True)
-
-    def step(layer: Callable[[Tensor, Tensor], Tensor]) -> Callable[[], None]:
-        return lambda: (layer(x, mask) - x).square().mean().backward()
-
+    step = partial(training_step, x=x, mask=mask)
     for label, options in (("primal-dual splitting", {"step_rule": "fixed"}), ("ADMM", {})):
         eager = tc.get_model("lrtv", layout="CHW", max_iter=10, tol=0, learn="steps", **options).to(bench.device)
         layer = copy.deepcopy(eager)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 import torchtc as tc
-from benchmarks.harness import SEVEN, Bench, Row, psnr
+from benchmarks.harness import SEVEN, Bench, Row, cut, psnr
 from torchtc.cli import main
 
 CONFIGS = Path(__file__).parent.parent / "configs"
@@ -26,9 +26,7 @@ def _trained(bench: Bench, config: str, data: torch.Tensor | None = None) -> tup
 
 def learning(bench: Bench) -> Iterator[Row]:
     """Ten iterations trained on the bundled picture, scored on 32 × 32 crops of the seven images at 30%."""
-    x = torch.cat(
-        [bench.image(name).unfold(1, 32, 64).unfold(2, 32, 64).flatten(1, 2).transpose(0, 1) for name in SEVEN]
-    )
+    x = torch.cat([cut(bench.image(name), 64) for name in SEVEN])
     mask, (model, seconds) = bench.mask(x, 0.3), _trained(bench, "train_lrtv.yaml")
     models = {f"10 iterations, trained for {seconds:.0f} s": model}
     for count in (10, 100):
@@ -43,10 +41,7 @@ def learning(bench: Bench) -> Iterator[Row]:
 def transform(bench: Bench) -> Iterator[Row]:
     """Six iterations of ``tnn``, trained on 32 × 32 crops of the top half of a cube, and scored on the bottom half."""
     cube = bench.load("spectral/cave_cloth.mat").permute(2, 0, 1)
-    train, test = (
-        half.unfold(1, 32, step).unfold(2, 32, step).flatten(1, 2).transpose(0, 1)
-        for half, step in zip(cube.chunk(2, 1), (16, 32), strict=True)
-    )
+    train, test = (cut(half, step) for half, step in zip(cube.chunk(2, 1), (16, 32), strict=True))
     for label, tubes in (("the DCT", "dct"), ("a `LearnedTransform`", tc.operators.LearnedTransform(len(cube)))):
         model = tc.get_model("tnn", layout="SHW", transform=tubes, max_iter=6, tol=0, learn="steps").to(bench.device)
         groups = [
@@ -93,9 +88,8 @@ def fourier(bench: Bench) -> Iterator[Row]:
         ("the terms of `lrtv`", terms, 30),
         ("`PatchLowRank()`", [tc.regularizers.PatchLowRank()], 10),
     ):
-        results[f"{label}, {count} iterations"] = tc.solvers.ADMM(own, operator=operator, max_iter=count, tol=0)(
-            data, measured
-        )
+        solver = tc.solvers.ADMM(own, operator=operator, max_iter=count, tol=0)
+        results[f"{label}, {count} iterations"] = solver(data, measured)
     for label, result in results.items():
         score = psnr(result[0].abs(), slab[0], axis=-1)
         yield f"brainweb from {measured.float().mean():.0%} of its Fourier coefficients: {label}", f"{score:.2f} dB"

@@ -45,6 +45,15 @@ def test_smoothness_is_its_matrix(letters, correlation, is_complex, draws):
     torch.testing.assert_close(term.prox(x, step, data), expected.view_as(x))
 
 
+def test_without_an_ordered_mode_smoothness_is_its_covariances_alone():
+    x = torch.randn(2, 3, 4).double()
+    term, data = r.Smoothness(0.7, correlation=0.6), tc.Observation.of(x, None, Layout.of("XX", (3, 4)))
+    matrix = 0.7 * torch.kron(*[0.6 + 0.4 * torch.eye(size).double() for size in (3, 4)]).inverse()
+    rows = x.flatten(1)
+    torch.testing.assert_close(term(x, data), (rows * (rows @ matrix)).sum(1) / 2)
+    torch.testing.assert_close(term.prox(x, 2.0, data).flatten(1), rows @ (torch.eye(12) + 2 * matrix).inverse())
+
+
 @pytest.mark.parametrize("solver", [tc.solvers.ADMM, tc.solvers.PrimalDual])
 def test_a_solver_finds_the_smoothest_fill(solver):
     x, mask = smooth(1, 3, 6, 7).double(), covering((3, 6, 7))
@@ -136,3 +145,11 @@ def test_autocast_changes_no_prox(term):
     with torch.autocast("cpu", torch.bfloat16):
         result = term.prox(x, 0.01, data)
     torch.testing.assert_close(result, term.prox(x, 0.01, data))
+
+
+@pytest.mark.parametrize("name", sorted(set(r.__all__) - {"Denoiser", "LearnedNuclearNorm", "Regularizer", "Split"}))
+def test_an_empty_batch_has_an_empty_value_and_prox(name):
+    x = torch.rand(0, 3, 6, 5)
+    term, data = getattr(r, name)(), tc.Observation.of(x)
+    assert term(x, data).shape == (0,)
+    assert term.prox(x, 0.1, data).shape == x.shape

@@ -14,7 +14,7 @@ from torchtc.auto.plan import Member
 from torchtc.core.gaps import Gaps
 from torchtc.core.noise import squared_steps
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import without_repeats
+from torchtc.functional.batch import geometric_mean, without_repeats
 
 # So many times more entries are held out for wide gaps, whose errors are alike, and for tensors' many candidates.
 _WIDE_FACTOR = 8
@@ -118,8 +118,7 @@ def _typical_crop(data: Observation, kinds: list[Gaps], entries: float, noise: s
     examined = examined[:: len(examined) // _EXAMINED | 1]
     blocks = data.mapped(lambda t: torch.stack([crops[i].of(t[0]) if t.ndim > 1 else t[0] for i in examined]))
     # A fill leans on the smoothest mode, as on time where a video is still. The geometric mean allows for that.
-    steps = torch.stack(list(squared_steps(blocks, blocks.layout.smooth, noise).values()))
-    roughness, order = steps.log().mean(0).exp().sort(stable=True)
+    roughness, order = geometric_mean(squared_steps(blocks, blocks.layout.smooth, noise).values()).sort(stable=True)
     stakes = (torch.cat([gaps.portion for gaps in kinds]) @ amounts)[examined][order]
     expected = (stakes * roughness).cumsum(0)
     middle = int((2 * expected < expected[-1]).sum())

@@ -231,9 +231,12 @@ class Observation(NamedTuple):
         index = (*[slice(None)] * (1 + max(others, key=self.layout.shape.__getitem__)), slice(None, None, step | 1))
         return self.mapped(lambda t: t[index].contiguous() if t.ndim > 1 else t)
 
-    def normalised(self, *, shift: bool) -> Observation:
-        """Scale each sample to a largest magnitude of 1; with ``shift``, to exactly [0, 1]."""
-        low, high = self.extremes()
+    def normalised(self, *, shift: bool, extremes: tuple[Tensor, Tensor] | None = None) -> Observation:
+        """Scale each sample to a largest magnitude of 1; with ``shift``, to exactly [0, 1].
+
+        A caller that has the ``extremes`` may pass them.
+        """
+        low, high = extremes or self.extremes()
         offset = low if shift and not self.values.is_complex() else torch.zeros_like(low)
         scale = torch.maximum(high - offset, offset - low)
         scale = torch.where(scale > 0, scale, 1)

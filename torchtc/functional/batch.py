@@ -3,7 +3,7 @@
 A layer reads the batch size as ``x.shape[0]``, since ``len(x)`` would fix it in an exported graph.
 """
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -80,6 +80,11 @@ def anywhere(marked: Tensor, dims: Sequence[int] | None = None) -> Tensor:
     for dim in sorted(dims):  # one at a time, since several short strides at once are not vectorised
         marked = marked.view(torch.uint8).amax(dim, keepdim=True).view(torch.bool)
     return marked
+
+
+def geometric_mean(terms: Collection[Tensor]) -> Tensor:
+    """That of some positive tensors."""
+    return add(term.log() for term in terms).div(len(terms)).exp()
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:

@@ -164,7 +164,8 @@ class Model(Completer):
             data = data if unknown is None else data._replace(wanted=data.gaps & ~unknown)
             self._inspect_slices(data)
             request = request._replace(strictness=self._strictness(data))
-        scaled = standardised(data).normalised(shift=self.shift)
+        scaled = standardised(data)
+        scaled = scaled.normalised(shift=self.shift, extremes=(low, high) if scaled is data else None)
         constant = settled = low == high
         details = {}
         if self.noise is None:

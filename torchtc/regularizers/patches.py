@@ -112,6 +112,8 @@ class PatchLowRank(Regularizer):
         self.patch_size, self.group_size = group_options(patch_size, group_size)
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
+        if len(x) == 0:
+            return x.real.new_zeros(0)
         with full_precision(x):
             values, geometry, _ = self._arranged(x, data)
             patches, groups = geometry.groups(values, 0)

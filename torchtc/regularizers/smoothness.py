@@ -1,7 +1,7 @@
 """The Gaussian prior of ``smooth`` and of ``Smoothness``, with precision Q ⊗ Σ₁⁻¹ ⊗ Σ₂⁻¹ ⊗ …,   Q = L² + L/2 + δ.
 
 L is the weighted Laplacian of the ordered modes, and each Σ the covariance of one other mode, a *channel* mode. δ only
-makes the problem definite.
+makes the problem definite. With no ordered mode, Q is the identity.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from torchtc.core.layout import Layout
 from torchtc.core.noise import squared_steps
 from torchtc.core.observation import Observation
 from torchtc.core.terms import guessed_layout, sample_values, store_option
-from torchtc.functional.batch import Scalar, add, broadcastable, inner, per_sample, working_dtype
+from torchtc.functional.batch import Scalar, add, broadcastable, geometric_mean, inner, per_sample, working_dtype
 from torchtc.functional.decomposition import eigen
 from torchtc.functional.devices import full_precision
 from torchtc.functional.differences import laplacian
@@ -63,9 +63,9 @@ class Prior(NamedTuple):
             return Prior({}, torch.ones_like(data.observed), {})
         sizes = {mode: size for mode, size in enumerate(data.layout.spacing or ()) if size and mode in steps}
         if sizes:
-            unit = add((steps[mode] / size).log() for mode, size in sizes.items()).div(len(sizes)).exp()
+            unit = geometric_mean([steps[mode] / size for mode, size in sizes.items()])
             steps |= {mode: unit * size for mode, size in sizes.items()}
-        typical = add(step.log() for step in steps.values()).div(len(steps)).exp()
+        typical = geometric_mean(steps.values())
         weights = {mode: (typical / step).clamp(1 / 30, 30) for mode, step in steps.items()}
         energies = [weight * (math.pi / data.layout.shape[mode]) ** 2 / 2 for mode, weight in weights.items()]
         return Prior(weights, torch.stack(energies).amin(0), {})
@@ -88,13 +88,13 @@ class Prior(NamedTuple):
         bases, slowest = [Basis.of(x, mode) for mode in self.weights], broadcastable(self.slowest, x)
         frequencies = sum((broadcastable(self.weights[b.mode], x) * b.eigenvalues for b in bases), 0 * slowest)
         # The slowest wave's energy keeps the constant from outweighing all others.
-        whole = spatial = self.eigenvalues(frequencies) + slowest
+        whole = spatial = self.eigenvalues(frequencies) + slowest if bases else torch.ones_like(slowest)
         precisions, variances = {}, torch.ones_like(slowest)
         for mode, covariance in covariances.items():
             values, vectors = eigen(normalised(covariance))
             precisions[mode] = (vectors / values[:, None]) @ vectors.mT
             bases.append(Basis(mode, vectors.mT, values))
-            along = (x.shape[0], *[-1 if m == mode else 1 for m in range(x.ndim - 1)])
+            along = (x.shape[0], *[size if m == mode else 1 for m, size in enumerate(x.shape[1:])])
             whole = whole / values.reshape(along)
             variances = variances / precisions[mode].diagonal(dim1=1, dim2=2).reshape(along)
         return Spectrum(self._replace(precisions=precisions), tuple(bases), frequencies, spatial, whole, variances)
@@ -140,7 +140,8 @@ class Smoothness(Regularizer):
     """The prior of ``smooth``: ``weight`` · ⟨x, (L² + L/2) ⊗ Σ⁻¹ x⟩ / 2. It is convex, and its prox is exact.
 
     L is the Laplacian of the ordered modes, and Σ the correlation of the channels. The model fits both to its data;
-    here they are options. Outside a model, an axis of length 4 or less is colour, and all others are ordered.
+    here they are options. Outside a model, an axis of length 4 or less is colour, and all others are ordered. Where
+    no mode is ordered, Σ⁻¹ stands alone.
 
     Args:
         weight: The weight of the term.
@@ -170,7 +171,7 @@ class Smoothness(Regularizer):
             return sample_values(self.weight, x) * add(inner(v, prior.across(prior.spatial(v))) for v in parts) / 2
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
-        if x.shape[0] == 0:
+        if x.shape[0] == 0:  # which the FFT refuses
             return x.clone()
         with full_precision(x):
             values = x.to(working_dtype(x.dtype))

@@ -83,6 +83,8 @@ class TubeVariation(Composite):
 
 def tubal_norm(x: Tensor, slicing: Slicing) -> Tensor:
     """The tubal nuclear norm of each sample."""
+    if x.shape[0] == 0:  # which the FFT refuses
+        return x.real.new_zeros(0)
     return total(singular_values(slicing.forward(x)) * slicing.counts(x)) / slicing.gain
 
 

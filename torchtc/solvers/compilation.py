@@ -49,5 +49,12 @@ def known_to_be_zero(count: int) -> bool:
     return statically_known_true(count == 0)
 
 
+def needed_a_value(error: RuntimeError) -> bool:
+    """Whether a tracer stopped at a branch on the data."""
+    from torch.fx.experimental.symbolic_shapes import GuardOnDataDependentSymNode
+
+    return isinstance(error, GuardOnDataDependentSymNode)
+
+
 def _counted(step: Step, state: Any, data: Observation, counter: Tensor) -> Any:
     return step(state, data, counter.shape[0] - _OFFSET)

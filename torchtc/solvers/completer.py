@@ -18,7 +18,7 @@ from torchtc.core.solution import ConvergenceWarning, Solution
 from torchtc.functional.batch import readable
 from torchtc.functional.devices import autocast_dtype, exporting, full_precision, refuse_export
 from torchtc.functional.unfolding import reordered
-from torchtc.solvers.compilation import Compiler
+from torchtc.solvers.compilation import Compiler, needed_a_value
 from torchtc.solvers.loop import Request
 
 
@@ -97,7 +97,7 @@ class Completer(nn.Module):
             try:
                 solution = self._in_user_units(data._replace(autocast=autocast), request)
             except RuntimeError as error:
-                if type(error).__name__ == "GuardOnDataDependentSymNode":  # whose module takes long to import
+                if exporting() and needed_a_value(error):
                     refuse_export("chooses its steps by looking at the data")
                 raise
             finally:
