@@ -5,7 +5,7 @@ options:
   start: network
   rounds: 5
   max_iter: 5
-  pace: {ridges: [0.27, 0.13], momenta: [0.85], steps: 6, stride: 9, members: 120}
+  pace: {ridges: [0.27, 0.13], momenta: [0.85], steps: 5, stride: 9, members: 120}
 crop: 96
 damage:
   - {mask: entries, observed: 0.25, up_to: 0.75}

@@ -182,7 +182,7 @@ def test_a_video_is_judged_where_it_moves_and_not_where_it_is_rough_but_still():
     video = 0.3 * torch.randn(48, 48, 1).expand(-1, -1, 24).clone()
     video[24:, 24:] = 0.28 * torch.randn(24, 24, 24)
     data = tc.Observation.of(video[None], covering(video.shape, 0.5), Layout("HWT", video.shape))
-    assert folds._typical_crop(data, kinds_of_gap(data), 24**3, None).corner == (24, 24, 0)
+    assert [crop.corner for crop in folds._typical_crops(data, kinds_of_gap(data), 24**3, 1, None)[0]] == [(24, 24, 0)]
 
 
 def test_a_fit_that_hides_the_noise_does_not_prolong_the_search(tried):

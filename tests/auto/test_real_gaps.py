@@ -27,7 +27,7 @@ def sample(y, letters=None):
 def trial_of(y, folds):
     data = sample(y)
     return trials_of(
-        data, split_by_size(data, kinds_of_gap(data)), {0: Folds(0.1, folds, Crop(y.shape, (0,)))}, [None]
+        data, split_by_size(data, kinds_of_gap(data)), {0: Folds(0.1, (Crop(y.shape, (0,)),) * folds)}, [None]
     )[1][0]
 
 

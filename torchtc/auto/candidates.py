@@ -46,6 +46,7 @@ class Row(NamedTuple):
         settles: Whether on natural data its fills stop improving long before its residual is small.
         follows: If it refines a blend of the other candidates: some models, one of which must have come ``within``
             this factor of the least error. It then also sees the data as the best of those does.
+        ignores: Models that its start leaves out, whatever their weight would be.
         in_trial: Options that make its trial cheaper.
         kept_back: The least weight of the model that it follows, by the letters of the axes. It guards against
             rare large errors that a crop may lack.
@@ -64,6 +65,7 @@ class Row(NamedTuple):
     settles: bool = False
     follows: tuple[str, ...] = ()
     within: float = 1.0
+    ignores: tuple[str, ...] = ()
     in_trial: Mapping[str, Any] = {}
     kept_back: Callable[[str], float] = lambda letters: 0.0
 
@@ -247,7 +249,8 @@ _FACTORS = Row("tmac", lambda f: f.tensor, 8, _USUALLY, turn=4, low_rank=True, l
 _NONLOCAL = Row(
     "nonlocal_rounds", _patchy, 15, _USUALLY, turn=5, follows=("smooth", "unrolled"), within=2.5, in_trial={"stride": 9}
 )
-_AFTER_NETWORK = _NONLOCAL._replace(follows=("unrolled",), within=1.2, in_trial={})
+# A smooth fill lowers the error of the network's estimate, but blurs the detail that the patches build on.
+_AFTER_NETWORK = _NONLOCAL._replace(follows=("unrolled",), within=1.2, ignores=("smooth",), in_trial={})
 
 #: The first row that applies fills whatever slices another candidate cannot.
 TABLE = [
@@ -300,7 +303,6 @@ TABLE = [
     _AFTER_NETWORK._replace(
         applies=lambda f: f.dense and not f.wide,
         options=_rounds(0.625, paces.DENSE_AFTER_NETWORK),
-        kept_back=lambda letters: 0.12,
     ),
     _AFTER_NETWORK._replace(applies=lambda f: not f.dense, options=_rounds(1.5, paces.SPARSE_AFTER_NETWORK)),
     _NONLOCAL._replace(applies=lambda f: _patchy(f) and f.dense, options=_rounds(1, paces.DENSE)),

@@ -1,7 +1,7 @@
 """The candidates that are still in the running for one sample, and the rules by which they drop out."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
@@ -23,6 +23,8 @@ _AKIN = 1.7
 _EQUAL = 1.02
 # Damping the weak components of the best estimate must bring its error down to this share, if a low rank is to help.
 _DAMPED = 0.993
+# In scattered gaps in a photograph, the patches would make up for any gain short of this one.
+_DAMPED_IN_PHOTOGRAPHS = 0.95
 
 
 @dataclass
@@ -52,11 +54,13 @@ class Contest:
         trial, found = self.trial, {}
         if turn in REFINING_TURNS and not trial.plan.start:
             found = {member: row for member, row in refinements(self.facts, self._errors()).items() if row.turn == turn}
+        ignored = {model for row in found.values() for model in row.ignores}
         if trial.folds.cropped and turn == LAST_TURN:
             volume = bool(found) and len(trial.layout.smooth) > 2
-            self.drop_losers(self.facts.effort.least_gain * (_GAIN_IN_VOLUMES if volume else 1))
+            needed = {model for row in found.values() if ignored for model in row.follows}
+            self.drop_losers(self.facts.effort.least_gain * (_GAIN_IN_VOLUMES if volume else 1), needed)
         if found:
-            start = self.best_blend(self._errors())
+            start = self.best_blend(member for member in self._errors() if member.model not in ignored)
             error = without_noise(trial.squared_error(trial.blended(start)), trial.data, self.noise)
             step = typical_step(trial.holdout.data, self.noise).mean()
             trial.plan = replace(trial.plan, start=start, start_error=float(error / step))
@@ -80,23 +84,27 @@ class Contest:
         dropped |= {member for member in due if errors.get(rows[member].like, 0) > _AKIN * min(errors.values())}
         doubtful = [member for member in due if rows[member].low_rank and self.facts.picture and member not in dropped]
         damped = cache(partial(damped_error, trial, leading))
+        needed = _DAMPED_IN_PHOTOGRAPHS if self.facts.photograph and not self.facts.wide else _DAMPED
         for member in doubtful:
             readings = [damped(other.across(trial.layout)) for other in doubtful if rows[other] is rows[member]]
-            if damped(member.across(trial.layout)) > min(_DAMPED, *readings):
+            if damped(member.across(trial.layout)) > min(needed, *readings):
                 dropped.add(member)
         for member in dropped:
             del rows[member]
 
-    def bar(self, holdout: Holdout) -> float:
-        """The error that a run must be able to reach. Only a picture has one: other data gains from weaker members."""
+    def bars(self, holdout: Holdout) -> Tensor:
+        """The error that a run must be able to reach in each fold.
+
+        Only a picture has one: other data gains from weaker members.
+        """
         trial, effort = self.trial, self.facts.effort
-        if not (effort.screens and self.facts.picture and len(trial.rows) == 1) or self.facts.voids:
-            return math.inf
-        leading = float(holdout.take(trial.rows).error(self._leading(), self.noise))
+        if not (effort.screens and self.facts.picture) or self.facts.voids:
+            return holdout.weight.new_full((len(trial.rows),), math.inf)
+        leading = holdout.take(trial.rows).error(self._leading(), self.noise)
         return leading * (effort.contending if trial.plan.start or not trial.folds.cropped else 1)
 
-    def drop_losers(self, least_gain: float) -> None:
-        """Keep the simple tools, a member that denoises, and those that come near the best and earn their cost."""
+    def drop_losers(self, least_gain: float, needed: Collection[str] = ()) -> None:
+        """Keep the simple tools, the ``needed`` models, one that denoises, and those near the best that earn it."""
         rows, errors, effort = self.rows, self._errors(), self.facts.effort
         costly = sorted((member for member in rows if rows[member].cost), key=lambda m: (rows[m].cost, errors[m]))
 
@@ -111,7 +119,7 @@ class Contest:
             kept = [m for m in kept if m == costly[0] or clearly_worse(self.trial, costly[0], m, effort.doubt)]
         kept = (kept or costly[:1]) + (list(rows)[:1] if self.noise else []) + self.trial.plan.sources
         for member in costly:
-            if member not in kept and not member.refines:
+            if member not in kept and not member.refines and member.model not in needed:
                 del rows[member]
 
     def _errors(self) -> dict[Member, float]:

@@ -16,6 +16,7 @@ class Effort(NamedTuple):
         fibre_folds: The least number of folds where whole fibres are missing, since a few make most of the error.
         small: Below this many entries, another candidate costs little.
         crop: A factor on the size of the crops by which a large sample is judged.
+        crops: The most of them for one sample.
         screens: Whether candidates are skipped or stopped where the best one so far leaves them no room.
         contending: In a race, a candidate stays if its error is within this factor of the best.
         least_gain: On a large sample, it must also beat every cheaper one by this factor.
@@ -31,6 +32,7 @@ class Effort(NamedTuple):
     fibre_folds: int
     small: float
     crop: float
+    crops: int
     screens: bool
     contending: float
     least_gain: float
@@ -41,7 +43,7 @@ class Effort(NamedTuple):
 
 
 EFFORTS = {
-    "fast": Effort(FAST, 2000, 2e5, 1, 1e5, 0.6, True, 1.1, 1.02, 2, 0, 1e-2, 60),
-    "balanced": Effort(BALANCED, 2000, 2e6, 5, 1e5, 1, True, 1.1, 1.02, 0, 8, None, 130),
-    "best": Effort(BEST, 4000, 1e7, 5, math.inf, 4, False, 1.18, 0, 0, 16, None, 130),
+    "fast": Effort(FAST, 2000, 2e5, 1, 1e5, 0.6, 1, True, 1.1, 1.02, 2, 0, 1e-2, 60),
+    "balanced": Effort(BALANCED, 2000, 2e6, 5, 1e5, 1, 4, True, 1.1, 1.02, 0, 8, None, 130),
+    "best": Effort(BEST, 4000, 1e7, 5, math.inf, 4, 4, False, 1.18, 0, 0, 16, None, 130),
 }

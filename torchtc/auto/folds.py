@@ -27,6 +27,8 @@ _IF_SCATTERED, _IN_TENSORS = 5, 2
 # A crop has this share of a sample's entries, within these limits. Other data than pictures, where a crop may hide a
 # low rank, is cropped from this size on.
 _CROP_SHARE, _SMALLEST_CROP, _LARGEST_CROP, _LARGE = 1 / 7, 25_000, 120_000, 400_000
+# One crop of a very large sample may be unlike the rest, so there are several, with about this share of it in all.
+_SHARE_OF_SEVERAL = 1 / 14
 # A crop is at least this many entries wide, and this many gaps.
 _LEAST_SIDE, _GAPS_ACROSS = 24, 8
 # About so many places are examined, at most.
@@ -34,11 +36,10 @@ _EXAMINED = 16
 
 
 class Crop(NamedTuple):
-    """A block, by its shape and its first index. The real gaps' squared error is about ``error_ratio`` times its."""
+    """A block, by its shape and its first index."""
 
     shape: tuple[int, ...]
     corner: tuple[int, ...]
-    error_ratio: float = 1.0
 
     def of(self, sample: Tensor) -> Tensor:
         """That block of a tensor. An axis of length 1 stays so."""
@@ -47,15 +48,16 @@ class Crop(NamedTuple):
 
 
 class Folds(NamedTuple):
-    """About ``share`` of the observed entries is held out in each of a ``number`` of copies of the ``crop``.
+    """About ``share`` of the observed entries is held out in each of the ``crops``, which have one shape.
 
-    With ``after_race``, a single fold first decides which candidates are worth the others.
+    Unless the sample is ``cropped``, each is the whole of it. The real gaps' squared error is about ``error_ratio``
+    times theirs. With ``after_race``, a single fold first decides which candidates are worth the others.
     """
 
     share: float
-    number: int
-    crop: Crop
+    crops: tuple[Crop, ...]
     cropped: bool = False
+    error_ratio: float = 1.0
     after_race: bool = False
 
 
@@ -76,23 +78,29 @@ def folds_for(
     large = facts.entries >= (2 * budget if facts.picture else _LARGE)
     if cropping and large and not facts.series and not layout.positions:
         present = [gaps.take([sample]) for gaps in kinds if gaps.portion[sample] > 0]
-        if crop := _typical_crop(data.take([sample]), present, budget, noise):
-            return Folds(min(MOST_HELD_OUT, _IN_CROP * wanted * facts.entries / math.prod(crop.shape)), 1, crop, True)
+        number = min(effort.crops, max(1, round(_SHARE_OF_SEVERAL * facts.entries / budget)))
+        if found := _typical_crops(data.take([sample]), present, budget, number, noise):
+            crops, error_ratio = found
+            share = min(MOST_HELD_OUT, _IN_CROP * wanted * facts.entries / math.prod(crops[0].shape))
+            return Folds(share, crops, True, error_ratio)
     share, whole = min(MOST_HELD_OUT, max(_LEAST_HELD_OUT, wanted)), Crop(layout.shape, (0,) * len(layout.shape))
     if facts.picture and (layout.colour or not facts.voids):
-        return Folds(share, 1, whole)  # its entries are many, or its candidates costly
+        return Folds(share, (whole,))  # its entries are many, or its candidates costly
     affordable = int(effort.folded_work / (facts.entries * max(1, sum(row.cost for row in rows.values()))))
     useful = _MOST_FOLDS if facts.voids else math.ceil(wanted / share)
     least = effort.fibre_folds if facts.fibres else 1
     count = min(useful, affordable, _MOST_FOLDS if facts.wide else _IN_TENSORS if facts.tensor else _IF_SCATTERED)
-    return Folds(share, max(least, count), whole, after_race=least > 1)
+    return Folds(share, (whole,) * max(least, count), after_race=least > 1)
 
 
-def _typical_crop(data: Observation, kinds: list[Gaps], entries: float, noise: str | None) -> Crop | None:
-    """A crop of one sample with about so many ``entries``; ``None`` if it would save little or lack a kind of gap.
+def _typical_crops(
+    data: Observation, kinds: list[Gaps], entries: float, number: int, noise: str | None
+) -> tuple[tuple[Crop, ...], float] | None:
+    """Up to a ``number`` of crops of one sample, with about so many ``entries`` each, and their ``error_ratio``.
 
-    It is cut along the smooth modes but not along a spectrum. Errors are to be expected among the gaps and where the
-    data is rough. Half of that lies in smoother places than the crop, and half in rougher ones.
+    There are none if a crop would save little or lack a kind of gap. They are cut along the smooth modes but not along
+    a spectrum. Errors are to be expected among the gaps and where the data is rough. Each crop stands for an equal
+    share of that, from the smoothest places to the roughest.
     """
     whole, shape = data.layout.shape, list(data.layout.shape)
     # A crop of a missing slice or fibre is one too, so those count by their thickness alone.
@@ -121,5 +129,8 @@ def _typical_crop(data: Observation, kinds: list[Gaps], entries: float, noise: s
     roughness, order = geometric_mean(squared_steps(blocks, blocks.layout.smooth, noise).values()).sort(stable=True)
     stakes = (torch.cat([gaps.portion for gaps in kinds]) @ amounts)[examined][order]
     expected = (stakes * roughness).cumsum(0)
-    middle = int((2 * expected < expected[-1]).sum())
-    return crops[examined[order[middle]]]._replace(error_ratio=float(expected[-1] / stakes.sum() / roughness[middle]))
+    middles = expected[-1] * (torch.arange(number, device=expected.device) + 0.5) / number
+    taken = sorted(set((expected < middles[:, None]).sum(1).tolist()))
+    # About as many entries are held out in each.
+    ratio = expected[-1] / stakes.sum() / roughness[taken].mean()
+    return tuple(crops[examined[order[place]]] for place in taken), float(ratio)

@@ -1,6 +1,6 @@
 """Choosing a plan for each sample of a batch.
 
-1. Entries are held out in each sample, or in a crop of a large one. All of these folds are one batch.
+1. Entries are held out in each sample, or in crops of a large one. All of these folds are one batch.
 2. The candidates take turns. Each runs once, on the folds of the samples that it applies to, unless those before it
    have shown that it cannot help. Where more work on it would be costly, one that is not near the best is dropped.
 3. The held-out entries set the weights of a blend for each kind of gap.
@@ -91,8 +91,8 @@ class Search:
             self._try(holdout, list(contests.values()), refining=refining)
             return contests
 
-        for samples in grouped(sample.crop.shape for sample in folds).values():
-            if racing := {i: folds[i]._replace(number=1) for i in samples if folds[i].after_race}:
+        for samples in grouped(sample.crops[0].shape for sample in folds).values():
+            if racing := {i: folds[i]._replace(crops=folds[i].crops[:1]) for i in samples if folds[i].after_race}:
                 for contest in tried(racing, refining=False).values():
                     contest.drop_losers(least_gain=0)
             contests = tried({i: folds[i] for i in samples}, refining=True)
@@ -120,7 +120,7 @@ class Search:
                 self._run(member, TABLE[place], users, holdout, self.progress.part(TABLE[place].cost / work))
 
     def _run(self, member: Member, row: Row, users: list[Contest], holdout: Holdout, progress: Progress) -> None:
-        """Try one candidate on the folds of some samples. It leaves the contests in which it loses its race."""
+        """Try one candidate on the folds of some samples. It leaves the contests in which it loses on half of them."""
 
         def model_of(wanted: Member) -> Model:
             options = self.shared | dict(row.in_trial if wanted == member else {})
@@ -131,14 +131,14 @@ class Search:
             owners, folds = zip(*((c, fold) for c in users for fold in c.trial.rows), strict=True)
             # In a wide gap, fills creep.
             settles = holdout.data.mask.new_tensor([row.settles and not contest.facts.wide for contest in owners])
-            bars = holdout.weight.new_tensor([contest.bar(holdout) for contest in owners])
+            bars = torch.cat([contest.bars(holdout) for contest in users])
             race = Race(holdout.take(folds), self.noise, settles, bars, row.length)
         solve_together(member, model_of, [c.trial for c in users], holdout.train, Request(progress=progress, stop=race))
         if race is not None:
             counts = [len(contest.trial.rows) for contest in users]
             for contest, lost, enough in zip(users, race.lost.split(counts), race.enough().split(counts), strict=True):
                 contest.enough[member] = int(enough.max())
-                if lost.any():
+                if 2 * lost.sum() >= len(lost):
                     del contest.rows[member]
 
     def _decided(self, contest: Contest) -> Choice:
@@ -170,7 +170,7 @@ class Search:
         value = trial.blended(weights)
         squared = trial.squared_error(value)
         clean = without_noise(squared, trial.data, self.noise) ** 2 / (squared + 1e-30) if self.noise else 1
-        rmse = (clean * trial.squared_error_in_units(value) * trial.folds.crop.error_ratio).sqrt()
+        rmse = (clean * trial.squared_error_in_units(value) * trial.folds.error_ratio).sqrt()
         return Choice(plan, " + ".join(names), float(rmse), trial)
 
     def _noise_bound(self, data: Observation) -> Tensor:

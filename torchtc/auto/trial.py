@@ -52,15 +52,15 @@ def trials_of(
     data: Observation, kinds: list[Gaps], folds: Mapping[int, Folds], fallbacks: Sequence[Member]
 ) -> tuple[Holdout, dict[int, Trial]]:
     """The folds of some samples as one batch, and the trial of each. The folds must have one shape."""
-    owners = [sample for sample, planned in folds.items() for _ in range(planned.number)]
+    owners = [sample for sample, planned in folds.items() for _ in planned.crops]
 
     def in_folds(t: Tensor) -> Tensor:
         if t.ndim == 1 or not folds[owners[0]].cropped:
             return picked(t, owners)
-        return torch.stack([folds[sample].crop.of(t[sample]) for sample in owners])
+        return torch.stack([crop.of(t[sample]) for sample, planned in folds.items() for crop in planned.crops])
 
     mocked, shares = [gaps.within(in_folds, owners) for gaps in kinds], [folds[sample].share for sample in owners]
-    numbers = [number for planned in folds.values() for number in range(planned.number)]
+    numbers = [number for planned in folds.values() for number in range(len(planned.crops))]
     holdout, trials = Holdout.of(data.mapped(in_folds), mocked, data.weight.new_tensor(shares), numbers), {}
     for sample, rows in grouped(owners).items():
         its_folds, whole = holdout.take(rows), data.take([sample])
@@ -86,7 +86,7 @@ def _test(data: Observation, gaps: Gaps, folds: Holdout, missing: Tensor, held: 
     along = gaps.kind.along or ([mode + 1 for mode in layout.smooth] if layout.is_series else ())
     if not along or not len(index) or not (missing & folds.data.gaps).any():
         return test
-    real = remoteness(folds.data.mask[:1], along)[(missing & folds.data.gaps)[:1]]
+    real = remoteness(folds.data.mask, along)[missing & folds.data.gaps]
     mock = remoteness(folds.train.mask, along).flatten()[index]
     # Depths are matched in half octaves. Beyond the mocks, the error is taken to grow as a random walk's.
     beyond, bins = (real / mock.max()).clamp_min(1), (2 * mock.log2() + 0.1).long()

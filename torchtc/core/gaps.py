@@ -109,8 +109,7 @@ def split_by_size(data: Observation, kinds: list[Gaps]) -> list[Gaps]:
             ).bool()
             for kind in _classes(gaps.kind._replace(along=along), rest):
                 long, cores = _long_gaps(kind, rest, gaps.seen)
-                units, window = total(rest | gaps.seen).to(gaps.portion.dtype), (2 * kind.reach + 1) ** len(along)
-                chance = units * (total(rest) / units) ** window
+                chance, window = _cores_by_chance(kind, rest, gaps.seen), (2 * kind.reach + 1) ** len(along)
                 # Where chance makes one such gap, it makes a clump of cores.
                 real = concerned & (total(cores) > chance * _BEYOND_CHANCE + (30 * chance).clamp_max(1) * window)
                 if real.any():
@@ -167,6 +166,17 @@ def _long_gaps(kind: Kind, missing: Tensor, seen: Tensor) -> tuple[Tensor, Tenso
         (dim,), (before, after) = kind.along, bracket(seen, kind.along[0])
         long = long & ((before < 0) | (after == seen.shape[dim])) & seen.any(dim, keepdim=True)
     return long, cores & long
+
+
+def _cores_by_chance(kind: Kind, missing: Tensor, seen: Tensor) -> Tensor:
+    """How many there would be if the gaps were scattered. Most would lie at the borders, where a window is cut."""
+    units = total(missing | seen).float()
+    windows, shares = units.new_ones(1), units.new_ones(1)
+    for length in (missing.shape[dim] for dim in kind.along):
+        place = torch.arange(length, device=missing.device).clamp_max(kind.reach)
+        sides, counts = (place + place.flip(0) + 1).unique(return_counts=True)
+        windows, shares = windows.outer(sides).flatten(), shares.outer(counts / length).flatten()
+    return units * ((total(missing) / units)[:, None] ** windows * shares).sum(1)
 
 
 def _directions(data: Observation, gaps: Gaps) -> list[tuple[int, ...]]:
