@@ -277,7 +277,7 @@ TABLE = [
         cost=5,
         effort=_USUALLY,
     ),
-    _NUCLEAR._replace(applies=lambda f: _nuclear(f) and f.tensor, turn=1),
+    _NUCLEAR._replace(applies=lambda f: _nuclear(f) and f.tensor, turn=2),
     _NUCLEAR._replace(applies=_nuclear_usually),
     _NUCLEAR._replace(model="halrtc", applies=_nuclear_usually),
     _NUCLEAR._replace(effort=_AT_BEST),

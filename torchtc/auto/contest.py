@@ -80,6 +80,8 @@ class Contest:
         shown = any(row.low_rank for row in tried) and any(at_noise_level(trial, estimate) for estimate in best)
         at_best = shown or is_exact(trial, leading)
         dropped = {member for member in rows if member not in trial.solutions and at_best and not self.noise}
+        if shown and not self.noise:  # nor would a blend gain enough to pay for its members
+            dropped |= {m for m in rows if rows[m].low_rank and m in trial.solutions and trial.error(m) > least}
         errors = {member.model: trial.error(member) for member in sorted(trial.solutions, key=trial.error)[::-1]}
         dropped |= {member for member in due if errors.get(rows[member].like, 0) > _AKIN * min(errors.values())}
         doubtful = [member for member in due if rows[member].low_rank and self.facts.picture and member not in dropped]

@@ -21,6 +21,8 @@ _EXACT = 1e-4
 # An error between these multiples of the noise's estimate is at its level; one below shows that it was no noise.
 # A fit absorbs some noise and is off by as much, so the upper limit rises by the last times the share that is missing.
 _BELOW_NOISE, _ABOVE_NOISE, _ABSORBED = 0.9, 1.1, 0.13
+# With no ordered mode, the other models could only find the same low rank, so the limit rises by this instead.
+_ABSORBED_IF_UNORDERED = 0.4
 # An unfolding shows the noise if it has so many rows, and so many times as many columns.
 _ROWS, _OBLONG = 8, 4
 
@@ -89,7 +91,8 @@ def at_noise_level(trial: Trial, estimate: Tensor) -> bool:
             levels.append(float(least.mean()) / (columns**0.5 - rows**0.5))
     observed = float(trial.holdout.train.weight.mean())
     noise = min(levels, default=0) / observed**0.5
-    return _BELOW_NOISE * noise < error < (_ABOVE_NOISE + _ABSORBED * (1 - observed)) * noise
+    absorbed = _ABSORBED if trial.layout.smooth else _ABSORBED_IF_UNORDERED
+    return _BELOW_NOISE * noise < error < (_ABOVE_NOISE + absorbed * (1 - observed)) * noise
 
 
 def damped_error(trial: Trial, estimate: Tensor, modes: Sequence[int]) -> float:

@@ -17,8 +17,10 @@ from torchtc.models.base import LEARNING, NOISE, Model
 from torchtc.solvers.base import Solver
 from torchtc.solvers.state import Point, relative
 
-# The level starts at this share of the variance. It falls by this factor in a step, down to this share of the misfit.
-_FIRST, _FALL, _OF_MISFIT = 0.1, 0.8, 0.5
+# The level starts at this share of the variance, and falls by this factor in a step.
+_FIRST, _FALL = 0.1, 0.8
+# It ends at this multiple of the misfit's mean square over all entries. Any lower, and the noise would be fitted.
+_OF_MISFIT = 1.5
 _MOMENTUM = 0.75
 # By then the level is near the rounding of float32, and with any lower one the fills would drift.
 _STEPS = 88
@@ -43,6 +45,10 @@ def _gain(fibres: Tensor, level: Tensor) -> Tensor:
     return torch.linalg.solve_ex(covariance + ridge * eye, covariance).result.to(fibres.dtype)
 
 
+def _last_level(misfit: Tensor, data: Observation) -> Tensor:
+    return _OF_MISFIT * misfit * data.observed / data.values[0].numel()
+
+
 class _Solver(Solver):
     fixed_point = False
     check_every = 4
@@ -59,14 +65,14 @@ class _Solver(Solver):
             fit = mode_product(fit, portable(_gain, unfold(ahead, mode), state.level), mode)
         fit = fit + mean
         misfit = inner(*[data.misfit(fit)] * 2) / data.observed
-        level = (_OF_MISFIT * misfit).clamp(_FALL * state.level, state.level)
+        level = _last_level(misfit, data).clamp(_FALL * state.level, state.level)
         return State((data.impose(fit), x), level, misfit, k + 1 >= _STEPS)
 
     def residual(self, old: State, new: State, data: Observation) -> Tensor:
         """The step against the misfit; at least 1 while the level falls, and 0 after the last step."""
         change = new.point[0] - old.point[0]
         residual = relative(inner(change, change) / change[0].numel(), new.misfit)
-        return residual.maximum((new.level > 2 * _OF_MISFIT * new.misfit).to(residual.dtype)) * (not new.done)
+        return residual.maximum((new.level > 2 * _last_level(new.misfit, data)).to(residual.dtype)) * (not new.done)
 
 
 class MultiwayWiener(Model):
