@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
 from statistics import median
@@ -181,27 +181,38 @@ def _blend(tile: Tile, pairs: list[tuple[Any, Any]], unfilled: Any, left: Any, *
 
     Without ``mix``, the one with the larger weight is taken. Where only one of the two has filled a gap, it is taken.
     """
-    index, first = _index(tile), pairs[0][1]
+    first, pairs = pairs[0][1], [(out, new.clone()) for out, new in pairs if new is not None]
     dtype = torch.float64 if first.dtype.itemsize > 2 and first.dtype != torch.float32 else torch.float32
-    own, earlier = first.new_ones((), dtype=dtype), first.new_zeros((), dtype=dtype)
-    for axis, span in enumerate(tile):
-        share, before = (w.reshape(-1, *[1] * (len(tile) - 1 - axis)) for w in span.weights(own))
-        own, earlier = own * share, earlier + own * before
-    past = earlier / (earlier + own)
-    past = past if mix else past.round()
     if unfilled is not None:
-        left = torch.zeros_like(first, dtype=torch.bool) if left is None else left
-        lacking = as_tensor(unfilled[index]).to(first.device) | (earlier == 0)
-        past = torch.where(lacking, 0, torch.where(left, 1, past))
-        _store(unfilled, index, left & lacking)
-    for out, new in pairs:
-        if new is not None and any(span.before for span in tile):
-            old = as_tensor(out[index]).to(new.device, new.dtype)
+        left = torch.zeros_like(first, dtype=torch.bool) if left is None else left.clone()
+    for strip in _overlaps(tile):
+        index = tuple(slice(span.start + s.start, span.start + s.stop) for span, s in zip(tile, strip, strict=True))
+        own, earlier = first.new_ones((), dtype=dtype), first.new_zeros((), dtype=dtype)
+        for axis, span in enumerate(tile):
+            share, before = (w[strip[axis]].reshape(-1, *[1] * (len(tile) - 1 - axis)) for w in span.weights(own))
+            own, earlier = own * share, earlier + own * before
+        past = earlier / (earlier + own)
+        past = past if mix else past.round()
+        if unfilled is not None:
+            lacking = as_tensor(unfilled[index]).to(first.device) | (earlier == 0)
+            past = torch.where(lacking, 0, torch.where(left[strip], 1, past))
+            left[strip] &= lacking
+        for out, whole in pairs:
+            new, old = whole[strip], as_tensor(out[index]).to(whole.device, whole.dtype)
             mixed = cast(torch.lerp(new.to(dtype), old.to(dtype), past), new.dtype)
             # Entries that no tile has written yet, and those on which the tiles agree, are taken bit for bit.
-            new = keep_observed((past == 0) | (old == new), new, keep_observed(past == 1, old, mixed))
-        if new is not None:
-            _store(out, index, new)
+            whole[strip] = keep_observed((past == 0) | (old == new), new, keep_observed(past == 1, old, mixed))
+    for out, whole in pairs + [(unfilled, left)] * (unfilled is not None):
+        _store(out, _index(tile), whole)
+
+
+def _overlaps(tile: Tile) -> Iterator[tuple[slice, ...]]:
+    """What a tile shares with those before it, as separate strips in its own indices."""
+    rest = [slice(0, span.stop - span.start) for span in tile]
+    for axis, span in enumerate(tile):
+        if span.before:
+            yield (*rest[:axis], slice(0, span.before), *rest[axis + 1 :])
+            rest[axis] = slice(span.before, rest[axis].stop)
 
 
 def _store(out: Any, index: tuple[slice, ...], new: Tensor) -> None:

@@ -80,7 +80,7 @@ class Observed(OnDisk):
         block = np.asanyarray(self.values[index])
         observed = observed_entries(block, None, self.letters).numpy()
         if self.drawn is not None:
-            observed &= (np.nan_to_num(self.drawn[index]) > 0) != self.invert
+            observed &= (np.asarray(self.drawn[index]) > 0) != self.invert
         return observed & ~self.marked(self.values, index, np.asarray(block)) if self.markers else observed
 
     def marked(self, values: Any, index: Any, block: Any) -> Any:
