@@ -41,6 +41,7 @@ class Row(NamedTuple):
         turn: Rows are tried in the order of these. Between two, the best estimate so far may end the search.
         low_rank: Whether on a picture it is tried only if that estimate shows a low rank, and then in the
             reading that shows it most.
+        smooths: Whether it is tried only if smoothing that estimate lowers its error.
         like: A quicker model of an earlier turn. If that ends far behind, this one is not tried.
         length: About how many iterations it takes at most, if it can be stopped early by its held-out error.
         settles: Whether on natural data its fills stop improving long before its residual is small.
@@ -60,6 +61,7 @@ class Row(NamedTuple):
     options: Callable[[Facts], dict[str, Any]] = lambda facts: {}
     turn: int = 2
     low_rank: bool = False
+    smooths: bool = False
     like: str = ""
     length: int = 0
     settles: bool = False
@@ -238,7 +240,7 @@ def _smooth_helps(f: Facts) -> bool:
 
 _USUALLY, _UNLESS_PICTURE, _AT_BEST = (BALANCED, BALANCED), (BALANCED, FAST), (BEST, BEST)
 
-_NETWORK = Row("unrolled", _like_a_photograph, 0.5, options=lambda f: {"weights": "photos"})
+_NETWORK = Row("unrolled", _like_a_photograph, 0.5, options=lambda f: {"weights": "photos"}, turn=1)
 _SMOOTH_ACROSS = Row("smooth", _maybe_cube, 2, _UNLESS_PICTURE, turn=4, low_rank=True)
 _SERIES = Row(
     "autoregressive_rounds", _maybe_series, 6, _UNLESS_PICTURE, _as_series, _rounds_of_em, in_trial={"chains": 2}
@@ -254,6 +256,7 @@ _AFTER_NETWORK = _NONLOCAL._replace(follows=("unrolled",), within=1.2, ignores=(
 
 #: The first row that applies fills whatever slices another candidate cannot.
 TABLE = [
+    Row("smooth", lambda f: f.photograph and not (f.small or f.wide), 1, options=_loose_on_pictures, smooths=True),
     Row("smooth", _smooth_helps, 1, options=_loose_on_pictures),
     Row("linear", lambda f: bool(f.layout.smooth) and (f.small or not f.photograph), 0, turn=0),
     Row("spline", lambda f: f.series, 0, turn=0),
@@ -301,8 +304,7 @@ TABLE = [
         applies=lambda f: f.dense and _thumbnail(f), options=_rounds(0.5, paces.THUMBNAIL), in_trial={"stride": 10}
     ),
     _AFTER_NETWORK._replace(
-        applies=lambda f: f.dense and not f.wide,
-        options=_rounds(0.625, paces.DENSE_AFTER_NETWORK),
+        applies=lambda f: f.dense and not f.wide, options=_rounds(0.625, paces.DENSE_AFTER_NETWORK)
     ),
     _AFTER_NETWORK._replace(applies=lambda f: not f.dense, options=_rounds(1.5, paces.SPARSE_AFTER_NETWORK)),
     _NONLOCAL._replace(applies=lambda f: _patchy(f) and f.dense, options=_rounds(1, paces.DENSE)),

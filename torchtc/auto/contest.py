@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtc.auto.candidates import LAST_TURN, REFINING_TURNS, Row, refinements
 from torchtc.auto.facts import Facts
 from torchtc.auto.plan import Blend, Member
-from torchtc.auto.racing import at_noise_level, clearly_worse, damped_error, is_exact
+from torchtc.auto.racing import at_noise_level, clearly_worse, damped_error, is_exact, smoothed_error
 from torchtc.auto.trial import Trial
 from torchtc.core.holdout import Holdout, without_noise
 from torchtc.core.noise import typical_step
@@ -23,8 +23,8 @@ _AKIN = 1.7
 _EQUAL = 1.02
 # Damping the weak components of the best estimate must bring its error down to this share, if a low rank is to help.
 _DAMPED = 0.993
-# In scattered gaps in a photograph, the patches would make up for any gain short of this one.
-_DAMPED_IN_PHOTOGRAPHS = 0.95
+# In a photograph's scattered gaps the network is so good that damping it, or smoothing it, must gain this much.
+_IN_PHOTOGRAPHS = 0.95
 
 
 @dataclass
@@ -86,11 +86,12 @@ class Contest:
         dropped |= {member for member in due if errors.get(rows[member].like, 0) > _AKIN * min(errors.values())}
         doubtful = [member for member in due if rows[member].low_rank and self.facts.picture and member not in dropped]
         damped = cache(partial(damped_error, trial, leading))
-        needed = _DAMPED_IN_PHOTOGRAPHS if self.facts.photograph and not self.facts.wide else _DAMPED
+        needed = _IN_PHOTOGRAPHS if self.facts.photograph and not self.facts.wide else _DAMPED
         for member in doubtful:
             readings = [damped(other.across(trial.layout)) for other in doubtful if rows[other] is rows[member]]
             if damped(member.across(trial.layout)) > min(needed, *readings):
                 dropped.add(member)
+        dropped |= {m for m in due if rows[m].smooths and smoothed_error(trial, leading) > needed}
         for member in dropped:
             del rows[member]
 

@@ -10,8 +10,11 @@ from torch import Tensor
 from torchtc.auto.plan import Member
 from torchtc.auto.trial import Trial
 from torchtc.core.holdout import Holdout
+from torchtc.functional.batch import inner, ratio
 from torchtc.functional.decomposition import decompose
+from torchtc.functional.subspace import ridge_inverse
 from torchtc.functional.unfolding import mode_product, unfold
+from torchtc.regularizers.smoothness import Prior, normalised, roles
 
 # A run has settled once its squared error changes by under 0.1 dB between two checks, and its fills by under this
 # share of their error. Where a model fits exactly, the error keeps falling, and the residual decides as usual.
@@ -25,6 +28,8 @@ _BELOW_NOISE, _ABOVE_NOISE, _ABSORBED = 0.9, 1.1, 0.13
 _ABSORBED_IF_UNORDERED = 0.4
 # An unfolding shows the noise if it has so many rows, and so many times as many columns.
 _ROWS, _OBLONG = 8, 4
+# Each colour is taken to have at least this share of its variance to itself.
+_UNSHARED = 0.01
 
 
 class Race:
@@ -111,3 +116,22 @@ def damped_error(trial: Trial, estimate: Tensor, modes: Sequence[int]) -> float:
             gains = values**2 / (values**2 + level**2 + 1e-30)
             damped = mode_product(damped, (vectors * gains[:, None]) @ vectors.mT, mode)
     return math.sqrt(trial.squared_error(damped + mean) / squared)
+
+
+def smoothed_error(trial: Trial, estimate: Tensor) -> float:
+    """The factor on an ``estimate``'s error after the best step down the slope of ``smooth``'s prior.
+
+    Only where that is well under 1 can ``smooth`` beat it. It takes one step, where the model takes twenty.
+    """
+    ordered, channels = roles(trial.layout)
+    ones = estimate.new_ones(len(estimate))
+    slope = Prior(dict.fromkeys(ordered, ones), 0 * ones, {}).spatial(estimate)
+    for mode in channels:
+        covariance = unfold(slope, mode) @ unfold(estimate, mode).mT
+        precision = ridge_inverse(normalised(covariance + covariance.mT), _UNSHARED)
+        slope = mode_product(slope, precision / precision.diagonal(dim1=1, dim2=2)[..., None], mode)
+    weighted, missed = slope * trial.holdout.weight, estimate - trial.holdout.data.values
+    gain = ratio(
+        inner(weighted, missed).sum().relu() ** 2, inner(weighted, slope).sum() * trial.squared_error(estimate)
+    )
+    return float((1 - gain).relu().sqrt())

@@ -72,10 +72,16 @@ def blurred(x: Tensor, dims: Sequence[int], halvings: int) -> Tensor:
 
 def pyramid_fill(values: Tensor, weight: Tensor, dims: Sequence[int], *, periodic: bool = False) -> Tensor:
     """Fill the entries of weight 0, whose values are 0 too, from ever coarser averages along ``dims``."""
-    if all(values.shape[dim] == 1 for dim in dims):
-        return values / weight.clamp_min(1e-6)
-    coarse = pyramid_fill(_halved(values, dims, periodic), _halved(weight, dims, periodic), dims, periodic=periodic)
-    return values / weight.clamp_min(1) + (1 - weight).clamp_min(0) * _doubled(coarse, values.shape, dims, periodic)
+    # The two are halved as one tensor, since the coarse levels cost only their number of operations.
+    levels, stacked = [torch.stack(torch.broadcast_tensors(values, weight))], [dim + 1 for dim in dims]
+    while any(levels[-1].shape[dim] > 1 for dim in stacked):
+        levels.append(_halved(levels[-1], stacked, periodic))
+    values, weight = levels.pop()
+    filled = values / weight.clamp_min(1e-6)
+    for values, weight in reversed(levels):
+        coarse = _doubled(filled, values.shape, dims, periodic)
+        filled = torch.addcmul(values / weight.clamp_min(1), (1 - weight).clamp_min(0), coarse)
+    return filled
 
 
 def coarse_to_fine(filled: Tensor, weight: Tensor, dims: Sequence[int]) -> Tensor:

@@ -216,7 +216,8 @@ class Unrolled(Model):
         norm = TubalNuclearNorm(checks.number("low_rank", low_rank), svt=svt)
         self.solver = Stages(priors, axes, channels, norm if low_rank else None, **self.loop)
         if weights is not None:
-            self.solver.priors.load_state_dict({name: torch.from_numpy(w) for name, w in _stored(weights).items()})
+            for name, parameter in self.solver.priors.named_parameters():  # load_state_dict is several times slower
+                parameter.data.copy_(torch.from_numpy(_stored(weights)[name]))
 
     def bridged(self, data: Observation) -> Sequence[int]:
         assert isinstance(self.solver, Stages)
