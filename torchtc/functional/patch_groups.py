@@ -7,6 +7,7 @@ weights are near 1 whatever the data. The sum runs over the nearest members of e
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -143,7 +144,9 @@ def _by_kernels(
         ]
     )
     count = min(_MOST_RUNS, 2 ** max(0, round(math.log2(len(origins) / _GROUPS_A_RUN))))
-    runs = [slice(i * len(origins) // count, (i + 1) * len(origins) // count) for i in range(count)]
+    # They get ever shorter, so that the threads end together.
+    ends = [len(origins) - len(origins) * left**2 // count**2 for left in range(count, -1, -1)]
+    runs = [slice(first, last) for first, last in pairwise(ends)]
     moved, counts = np.empty_like(origins[:, :updated]), np.empty(len(origins), np.intp)
     weights = np.empty((len(origins), size * -(-size // lanes) * lanes), values.dtype)
     fixed = np.zeros(len(values), np.uint8) if known is None else array(known).view(np.uint8)
