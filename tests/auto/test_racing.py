@@ -191,3 +191,42 @@ def test_a_fit_that_hides_the_noise_does_not_prolong_the_search(tried):
     x, mask = torch.einsum("ia,ja,ka->ijk", *factors) + 0.1 * noise, tc.data.entry_mask((20, 20, 20), 0.5)
     assert error(tc.complete(x, mask), x, mask) < 0.11
     assert "lratm" not in tried
+
+
+def test_a_low_rank_is_found_under_noise():
+    generator = torch.Generator().manual_seed(0)
+    rows, columns = (torch.rand(3, 16, generator=generator).repeat_interleave(4, 1) for _ in range(2))
+    checks = rows[:, :, None] * columns[:, None]
+    noisy, mask = checks + 0.08 * torch.randn(checks.shape, generator=generator), covering(checks.shape, 0.6)
+    assert "tctv" in tc.solve(noisy, mask, noise="gaussian").chosen[0]
+
+
+def test_smooth_is_spared_on_a_large_photograph_but_not_on_a_smooth_field(tried):
+    mask = covering((192, 192), 0.5)
+    tc.complete(crop(192, 0, 32), mask, effort="fast")
+    assert tried == {"unrolled"}
+    field = torch.from_numpy(gaussian_filter(np.random.default_rng(0).normal(size=(3, 192, 192)), (0, 6, 6)))
+    assert "smooth" in tc.solve(field, mask, effort="fast").chosen[0]
+
+
+def test_the_patches_start_from_the_network_alone():
+    (plan,) = tc.solve(crop(72), covering((3, 72, 72), 0.5)).model.plans
+    assert [member.model for weights in plan.start for member in weights] == ["unrolled"]
+
+
+def test_several_crops_stand_for_equal_shares_of_the_error():
+    roughness = torch.tensor([1, 1, 1, 1, 1, 1, 2, 3.0]).sqrt().repeat_interleave(32)
+    x = roughness * torch.randn(1, 32, 256, generator=torch.Generator().manual_seed(0))
+    data = tc.Observation.of(x, covering((32, 256), 0.5), Layout("HW", (32, 256)))
+    crops, error_ratio = folds._typical_crops(data, kinds_of_gap(data), 32**2, 4, None)
+    in_crops = torch.stack([crop.of(roughness.expand(32, -1)) for crop in crops]).square()
+    # The two roughest eighths have 5 parts in 11 of the error.
+    assert (in_crops.mean((1, 2)) > 1.5).tolist() == [False, False, True, True]
+    assert error_ratio * float(in_crops.mean()) == pytest.approx(11 / 8, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_scattered_gaps_at_the_borders_are_not_taken_for_holes(seed):
+    mask = tc.data.entry_mask((60, 60, 60), 0.15, seed=seed)
+    data = tc.Observation.of(torch.ones(1, *mask.shape), mask, Layout("HWD", mask.shape))
+    assert [gaps.kind.along for gaps in kinds_by_size(data)] == [()]

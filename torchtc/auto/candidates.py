@@ -24,8 +24,6 @@ _LEAST_SIDE, _BLOCK_SIDE = 32, 128
 _AMPLE, _MOSTLY, _LONG = 0.45, 0.65, 100
 # From this share observed, the quicker network is at most about 0.4 dB behind on scattered gaps.
 _AMPLY_SEEN = 0.4
-# With a long covariance, the fills of a cube stand still to 0.01 dB long before smooth's own tolerance.
-_SPECTRUM_TOL = 4e-2
 
 #: Views that are applied one after another.
 Reading = tuple[View, ...]
@@ -198,10 +196,6 @@ def _loose_on_pictures(f: Facts) -> dict[str, Any]:
     return {"tol": f.effort.picture_tol} if loose else {}
 
 
-def _loose_on_cubes(f: Facts) -> dict[str, Any]:
-    return {"tol": _SPECTRUM_TOL} if f.picture else {}
-
-
 def _patchy(f: Facts) -> bool:
     """Patches reach only a little way into a gap. Several series tell more about one another than their pasts do."""
     return not f.terrain and (not f.series or (len(f.layout.long) == 1 and f.small and not f.holes))
@@ -265,7 +259,7 @@ TABLE = [
     Row("column_means", lambda f: len(f.layout.long) > 1 and not f.picture, 0, turn=0),
     _NETWORK._replace(applies=lambda f: _like_a_photograph(f) and not _few_gaps(f), options=_quickest_network),
     _NETWORK._replace(effort=_AT_BEST),
-    _SMOOTH_ACROSS._replace(readings=_each_as_spectrum, options=_loose_on_cubes),
+    _SMOOTH_ACROSS._replace(readings=_each_as_spectrum),
     _SMOOTH_ACROSS._replace(applies=_maybe_table, readings=_unordered),
     Row("smooth", lambda f: f.series and f.small and not (f.matrix and _easy(f)), 2, _USUALLY, _folded),
     _SERIES,

@@ -85,8 +85,8 @@ class Contest:
         errors = {member.model: trial.error(member) for member in sorted(trial.solutions, key=trial.error)[::-1]}
         dropped |= {member for member in due if errors.get(rows[member].like, 0) > _AKIN * min(errors.values())}
         doubtful = [member for member in due if rows[member].low_rank and self.facts.picture and member not in dropped]
-        damped = cache(partial(damped_error, trial, leading))
-        needed = _IN_PHOTOGRAPHS if self.facts.photograph and not self.facts.wide else _DAMPED
+        damped = cache(partial(damped_error, trial, leading, self.noise))
+        needed = _IN_PHOTOGRAPHS if self.facts.photograph and not (self.facts.wide or self.noise) else _DAMPED
         for member in doubtful:
             readings = [damped(other.across(trial.layout)) for other in doubtful if rows[other] is rows[member]]
             if damped(member.across(trial.layout)) > min(needed, *readings):

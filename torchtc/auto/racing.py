@@ -100,12 +100,12 @@ def at_noise_level(trial: Trial, estimate: Tensor) -> bool:
     return _BELOW_NOISE * noise < error < (_ABOVE_NOISE + absorbed * (1 - observed)) * noise
 
 
-def damped_error(trial: Trial, estimate: Tensor, modes: Sequence[int]) -> float:
+def damped_error(trial: Trial, estimate: Tensor, noise: str | None, modes: Sequence[int]) -> float:
     """The factor on an ``estimate``'s error if its components along ``modes`` that are under that error are damped.
 
     Only where that is under 1 can a low rank help. It takes one decomposition a mode, where a model takes dozens.
     """
-    squared, mean = trial.squared_error(estimate), estimate.mean()
+    squared, mean = trial.clean_squared_error(estimate, noise), estimate.mean()
     damped = centred = estimate - mean
     for mode in modes:
         rows, columns = (matrices := unfold(centred, mode)).shape[1:]
@@ -115,13 +115,13 @@ def damped_error(trial: Trial, estimate: Tensor, modes: Sequence[int]) -> float:
             vectors, values = decompose(matrices, level)
             gains = values**2 / (values**2 + level**2 + 1e-30)
             damped = mode_product(damped, (vectors * gains[:, None]) @ vectors.mT, mode)
-    return math.sqrt(trial.squared_error(damped + mean) / squared)
+    return math.sqrt(trial.clean_squared_error(damped + mean, noise) / squared)
 
 
 def smoothed_error(trial: Trial, estimate: Tensor) -> float:
     """The factor on an ``estimate``'s error after the best step down the slope of ``smooth``'s prior.
 
-    Only where that is well under 1 can ``smooth`` beat it. It takes one step, where the model takes twenty.
+    Unless that is well under 1, ``smooth`` hardly beats it. It takes one step, where the model takes twenty.
     """
     ordered, channels = roles(trial.layout)
     ones = estimate.new_ones(len(estimate))
@@ -131,7 +131,5 @@ def smoothed_error(trial: Trial, estimate: Tensor) -> float:
         precision = ridge_inverse(normalised(covariance + covariance.mT), _UNSHARED)
         slope = mode_product(slope, precision / precision.diagonal(dim1=1, dim2=2)[..., None], mode)
     weighted, missed = slope * trial.holdout.weight, estimate - trial.holdout.data.values
-    gain = ratio(
-        inner(weighted, missed).sum().relu() ** 2, inner(weighted, slope).sum() * trial.squared_error(estimate)
-    )
-    return float((1 - gain).relu().sqrt())
+    gain = ratio(inner(weighted, missed).sum().relu() ** 2, inner(weighted, slope).sum())
+    return float((1 - ratio(gain, trial.squared_error(estimate))).relu().sqrt())

@@ -26,7 +26,7 @@ from torchtc.auto.plan import Member, Plan, Weights
 from torchtc.auto.racing import Race, is_exact
 from torchtc.auto.trial import Trial, trials_of
 from torchtc.core.gaps import kinds_by_size
-from torchtc.core.holdout import Holdout, without_noise
+from torchtc.core.holdout import Holdout
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.progress import Progress
@@ -168,8 +168,7 @@ class Search:
                 plan = replace(plan, iterations={**plan.iterations, member: contest.enough[member]})
         names = [f"{w:.2f} " * (len(shares) > 1) + m.label(trial.data.layout) for m, w in shares.items() if w >= 0.005]
         value = trial.blended(weights)
-        squared = trial.squared_error(value)
-        clean = without_noise(squared, trial.data, self.noise) ** 2 / (squared + 1e-30) if self.noise else 1
+        clean = trial.clean_squared_error(value, self.noise) / (trial.squared_error(value) + 1e-30) if self.noise else 1
         rmse = (clean * trial.squared_error_in_units(value) * trial.folds.error_ratio).sqrt()
         return Choice(plan, " + ".join(names), float(rmse), trial)
 

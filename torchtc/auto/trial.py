@@ -14,7 +14,7 @@ from torchtc.auto.folds import Folds
 from torchtc.auto.parts import Part
 from torchtc.auto.plan import Blend, Member, Plan
 from torchtc.core.gaps import Gaps
-from torchtc.core.holdout import Holdout
+from torchtc.core.holdout import Holdout, without_noise
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import grouped, picked, total, without_repeats
 from torchtc.functional.devices import on_host
@@ -131,8 +131,13 @@ class Trial(Part):
         """That of an estimate of all folds."""
         return self.holdout.squared_error(value).sum().nan_to_num(math.inf)[None]
 
+    def clean_squared_error(self, value: Tensor, noise: str | None) -> Tensor:
+        """The same, without the noise of the held-out entries."""
+        squared = self.squared_error(value)
+        return without_noise(squared, self.data, noise) ** 2 if noise else squared
+
     def error(self, member: Member) -> float:
-        """The root of that, for a member that has run."""
+        """The root of its squared error, for a member that has run."""
         return math.sqrt(self.squared_error(self.solutions[member].value))
 
     def squared_error_in_units(self, value: Tensor) -> Tensor:

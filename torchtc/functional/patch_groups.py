@@ -25,7 +25,7 @@ from torchtc.functional.threads import shared_out, threads_for
 _ROUNDING = 1e-4
 # The covariances take at least so many multiplications for each entry.
 _WORK_AN_ENTRY = 500
-# The kernels work on runs of about so many groups, and on at most so many runs.
+# The kernels work on runs of about so many groups, and on at most so many runs. More could be empty.
 _GROUPS_A_RUN, _MOST_RUNS = 48, 32
 
 
