@@ -215,11 +215,11 @@ def test_the_patches_start_from_the_network_alone():
 
 
 def test_several_crops_stand_for_equal_shares_of_the_error():
-    roughness = torch.tensor([1, 1, 1, 1, 1, 1, 2, 3.0]).sqrt().repeat_interleave(32)
-    x = roughness * torch.randn(1, 32, 256, generator=torch.Generator().manual_seed(0))
-    data = tc.Observation.of(x, covering((32, 256), 0.5), Layout("HW", (32, 256)))
-    crops, error_ratio = folds._typical_crops(data, kinds_of_gap(data), 32**2, 4, None)
-    in_crops = torch.stack([crop.of(roughness.expand(32, -1)) for crop in crops]).square()
+    roughness = torch.tensor([1, 1, 1, 1, 1, 1, 2, 3.0]).sqrt().repeat_interleave(24)
+    x = roughness * torch.randn(1, 24, 192, generator=torch.Generator().manual_seed(0))
+    data = tc.Observation.of(x, covering((24, 192), 0.5), Layout("HW", (24, 192)))
+    crops, error_ratio = folds._typical_crops(data, kinds_of_gap(data), 24**2, 4, None)
+    in_crops = torch.stack([crop.of(roughness.expand(24, -1)) for crop in crops]).square()
     # The two roughest eighths have 5 parts in 11 of the error.
     assert (in_crops.mean((1, 2)) > 1.5).tolist() == [False, False, True, True]
     assert error_ratio * float(in_crops.mean()) == pytest.approx(11 / 8, rel=0.1)
