@@ -163,3 +163,10 @@ def test_the_default_recovers_a_low_rank_tensor_that_is_not_smooth():
     noisy = tc.solve(tc.data.add_noise(x, 0.3), mask, noise="gaussian", layout="XXX")
     assert 0.3 < float(noisy.details["sigma"]) < 0.5  # a bound, which includes the fit's own error
     assert (noisy.value - x).square().mean().sqrt() < 0.3
+
+
+@pytest.mark.parametrize("safe", [0, 1])
+def test_of_two_members_that_differ_by_chance_the_safe_one_stays(safe):
+    errors = torch.ones(2, 400)
+    errors[0, 0] = errors[1, 1] = 0  # half of each would lower the squared error by one part in 800
+    assert blend_weights(errors.numpy(), [safe])[safe] == 1

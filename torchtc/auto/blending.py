@@ -42,7 +42,7 @@ def weights_for(
 
     def fit(subset: Array) -> Array:
         weights, fallback = np.zeros(len(subset)), np.flatnonzero(np.array(safe)[kept]).tolist()
-        weights[kept] = bagged_weights(subset[kept], fallback) if separate < _MANY_GAPS else blend_weights(subset[kept])
+        weights[kept] = (bagged_weights if separate < _MANY_GAPS else blend_weights)(subset[kept], fallback)
         return weights
 
     if not 1 < count <= _FEW_VARIABLES:
@@ -58,15 +58,18 @@ def weights_for(
     ).T / 2
 
 
-def blend_weights(errors: Array) -> Array:
-    """Weights that sum to 1, in twentieths, by greedy selection with replacement (Caruana et al., 2004)."""
+def blend_weights(errors: Array, safe: Sequence[int] = ()) -> Array:
+    """Weights that sum to 1, in twentieths, by greedy selection with replacement (Caruana et al., 2004).
+
+    Members whose gain could be chance are then left out: the lightest first, and the ``safe`` ones last.
+    """
     gram = errors @ errors.T
     members = list(range(len(errors)))
     weights, best = _greedy(gram, members)
     # Chance alone lowers it by up to about the errors' kurtosis, 3 if they are Gaussian, over their number.
     squares = (weights @ errors) ** 2
     worth = max(_WORTH, (squares**2).sum() / (squares.sum() ** 2 + 1e-300))
-    for member in np.argsort(weights, kind="stable"):
+    for member in sorted(members, key=lambda m: (m in safe and weights[m] > 0, weights[m])):
         rest = [m for m in members if m != member]
         if not weights[member]:
             members = rest
@@ -82,7 +85,7 @@ def bagged_weights(errors: Array, safe: Sequence[int] = ()) -> Array:
     could be luck, it gives way to that.
     """
     if errors.shape[1] < _STRETCHES:
-        return blend_weights(errors)
+        return blend_weights(errors, safe)
     grams = np.stack([part @ part.T for part in np.array_split(errors, _STRETCHES, 1)])
     subsets = grams[_orders().reshape(_SHUFFLES, -1, _SUBSETS)].sum(1).reshape(-1, *grams.shape[1:])
 

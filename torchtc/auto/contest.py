@@ -21,10 +21,10 @@ _GAIN_IN_VOLUMES = 1.13
 _AKIN = 1.7
 # Errors within this factor count as equal.
 _EQUAL = 1.02
-# Damping the weak components of the best estimate must bring its error down to this share, if a low rank is to help.
+# Damping or smoothing the best estimate must bring its error down to this share, if a model that does so is to help.
 _DAMPED = 0.993
-# In a photograph's scattered gaps the network is so good that damping it, or smoothing it, must gain this much.
-_IN_PHOTOGRAPHS = 0.95
+# On a densely seen photograph with scattered gaps, the patches would make up for any gain short of this one.
+_IF_EASY = 0.95
 
 
 @dataclass
@@ -86,7 +86,8 @@ class Contest:
         dropped |= {member for member in due if errors.get(rows[member].like, 0) > _AKIN * min(errors.values())}
         doubtful = [member for member in due if rows[member].low_rank and self.facts.picture and member not in dropped]
         damped = cache(partial(damped_error, trial, leading, self.noise))
-        needed = _IN_PHOTOGRAPHS if self.facts.photograph and not (self.facts.wide or self.noise) else _DAMPED
+        easy = self.facts.photograph and self.facts.dense and not (self.facts.wide or self.noise)
+        needed = _IF_EASY if easy else _DAMPED
         for member in doubtful:
             readings = [damped(other.across(trial.layout)) for other in doubtful if rows[other] is rows[member]]
             if damped(member.across(trial.layout)) > min(needed, *readings):
