@@ -117,6 +117,7 @@ class Trial(Part):
         portions = [float(test.gaps.portion) for test in self.tests]
         self.portions = [portion / sum(portions) for portion in portions]
         self.holdout = self._counting([test.weight / len(test.places) for test in self.tests])
+        self._errors: dict[Member, float] = {}
         plan = Plan(fallback=fallback, kinds=tuple(test.gaps.kind for test in self.tests))
         super().__init__(plan, rows, data.layout, [test.region for test in self.tests])
 
@@ -138,7 +139,9 @@ class Trial(Part):
 
     def error(self, member: Member) -> float:
         """The root of its squared error, for a member that has run."""
-        return math.sqrt(self.squared_error(self.solutions[member].value))
+        if member not in self._errors:
+            self._errors[member] = math.sqrt(self.squared_error(self.solutions[member].value))
+        return self._errors[member]
 
     def squared_error_in_units(self, value: Tensor) -> Tensor:
         """As :meth:`squared_error`, but each variable counts as it does among the real gaps, and in its own unit."""
