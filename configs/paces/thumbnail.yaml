@@ -5,7 +5,7 @@ options:
   start: network
   rounds: 4
   max_iter: 4
-  pace: {ridges: [0.3, 0.13], momenta: [0.85], steps: 5, members: 110}
+  pace: {ridges: [0.3, 0.13], momenta: [0.85], steps: 5, members: 96}
 crop: 32
 damage:
   - {mask: entries, observed: 0.25, up_to: 0.75}

@@ -118,7 +118,7 @@ def _greedy(gram: Array, members: Sequence[int]) -> tuple[Array, Array]:
     choices = np.eye(gram.shape[-1])
     counts, squares = np.zeros(gram.shape[:-1]), gram.diagonal(axis1=-2, axis2=-1)
     squares = np.where(choices[list(members)].any(0), squares, np.inf)
-    for _ in range(_PICKS):
+    for _ in range(picks := _PICKS if len(members) > 1 else 1):
         counts += choices[(2 * (gram @ counts[..., None])[..., 0] + squares).argmin(-1)]
-    weights = counts / _PICKS
+    weights = counts / picks
     return weights, (weights * (gram @ weights[..., None])[..., 0]).sum(-1)

@@ -247,6 +247,11 @@ _NONLOCAL = Row(
 )
 # A smooth fill lowers the error of the network's estimate, but blurs the detail that the patches build on.
 _AFTER_NETWORK = _NONLOCAL._replace(follows=("unrolled",), within=1.2, ignores=("smooth",), in_trial={})
+_ON_THUMBNAILS: dict[str, Any] = {
+    "applies": lambda f: f.dense and _thumbnail(f),
+    "options": _rounds(0.5, paces.THUMBNAIL),
+    "in_trial": {"stride": 10},
+}
 
 #: The first row that applies fills whatever slices another candidate cannot.
 TABLE = [
@@ -294,9 +299,8 @@ TABLE = [
     _NONLOCAL._replace(applies=lambda f: _patchy(f) and _easy(f), options=_rounds(0.5, paces.SERIES)),
     # This one is so cheap that it goes before the low-rank models, which then have it to beat.
     _NONLOCAL._replace(applies=_few_gaps, cost=2, turn=3, options=_rounds(1, paces.FEW_GAPS), in_trial={}),
-    _NONLOCAL._replace(
-        applies=lambda f: f.dense and _thumbnail(f), options=_rounds(0.5, paces.THUMBNAIL), in_trial={"stride": 10}
-    ),
+    _AFTER_NETWORK._replace(**_ON_THUMBNAILS),
+    _NONLOCAL._replace(**_ON_THUMBNAILS),
     _AFTER_NETWORK._replace(
         applies=lambda f: f.dense and not f.wide, options=_rounds(0.625, paces.DENSE_AFTER_NETWORK)
     ),

@@ -11,7 +11,7 @@ SPARSE = Pace((0.45, 0.07), (0.7,))
 SPARSE_AFTER_NETWORK = Pace((0.25, 0.08), (0.7,), steps=5, stride=8)
 
 # These are trained.
-THUMBNAIL = Pace((0.273, 0.103, 0.09, 0.094), (0.85, 0.85, 0.623, 1.072), steps=5, members=110)
+THUMBNAIL = Pace((0.285, 0.101, 0.091, 0.107), (0.85, 0.85, 0.678, 1.23), steps=5, members=96)
 DENSE_AFTER_NETWORK = Pace(
     (0.33, 0.158, 0.136, 0.106, 0.109), (0.85, 0.85, 0.471, 0.5, 0.371), steps=5, stride=9, members=120
 )
