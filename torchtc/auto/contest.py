@@ -22,9 +22,9 @@ _AKIN = 1.7
 # Errors within this factor count as equal.
 _EQUAL = 1.02
 # Damping or smoothing the best estimate must bring its error down to this share, if a model that does so is to help.
-_DAMPED = 0.993
+_PROMISING = 0.993
 # On a densely seen photograph with scattered gaps, the patches would make up for any gain short of this one.
-_IF_EASY = 0.95
+_PROMISING_IF_EASY = 0.95
 
 
 @dataclass
@@ -68,33 +68,13 @@ class Contest:
 
     def screen(self, turn: int) -> None:
         """Before a turn, drop the candidates for which the best estimate so far leaves no room."""
-        trial, rows, due = self.trial, self.rows, self.due(turn)
-        tried = [row for member, row in rows.items() if member in trial.solutions]
-        if not (self.facts.effort.screens and due and any(row.cost for row in tried)):
+        tried = (row for member, row in self.rows.items() if member in self.trial.solutions)
+        if not (self.facts.effort.screens and self.due(turn) and any(row.cost for row in tried)):
             return
-        leading = self._leading()
-        # Smooth fills end well above the noise, so only a low-rank model can show that it is reached. Of two that are
-        # equally good, one may have fitted the noise that the other shows.
-        least = min(map(trial.error, trial.solutions))
-        best = [solution.value for member, solution in trial.solutions.items() if trial.error(member) <= _EQUAL * least]
-        shown = any(row.low_rank for row in tried) and any(at_noise_level(trial, estimate) for estimate in best)
-        at_best = shown or is_exact(trial, leading)
-        dropped = {member for member in rows if member not in trial.solutions and at_best and not self.noise}
-        if shown and not self.noise:  # nor would a blend gain enough to pay for its members
-            dropped |= {m for m in rows if rows[m].low_rank and m in trial.solutions and trial.error(m) > least}
-        errors = {member.model: trial.error(member) for member in sorted(trial.solutions, key=trial.error)[::-1]}
-        dropped |= {member for member in due if errors.get(rows[member].like, 0) > _AKIN * min(errors.values())}
-        doubtful = [member for member in due if rows[member].low_rank and self.facts.picture and member not in dropped]
-        damped = cache(partial(damped_error, trial, leading, self.noise))
-        easy = self.facts.photograph and self.facts.dense and not (self.facts.wide or self.noise)
-        needed = _IF_EASY if easy else _DAMPED
-        for member in doubtful:
-            readings = [damped(other.across(trial.layout)) for other in doubtful if rows[other] is rows[member]]
-            if damped(member.across(trial.layout)) > min(needed, *readings):
-                dropped.add(member)
-        dropped |= {m for m in due if rows[m].smooths and smoothed_error(trial, leading) > needed}
-        for member in dropped:
-            del rows[member]
+        # Each rule looks only at what those before it have left.
+        self._drop(self._needless())
+        self._drop(self._like_a_loser(self.due(turn)))
+        self._drop(self._unpromising(self.due(turn)))
 
     def bars(self, holdout: Holdout) -> Tensor:
         """The error that a run must be able to reach in each fold.
@@ -122,9 +102,47 @@ class Contest:
         if effort.doubt and least_gain:
             kept = [m for m in kept if m == costly[0] or clearly_worse(self.trial, costly[0], m, effort.doubt)]
         kept = (kept or costly[:1]) + (list(rows)[:1] if self.noise else []) + self.trial.plan.sources
-        for member in costly:
-            if member not in kept and not member.refines and member.model not in needed:
-                del rows[member]
+        self._drop([m for m in costly if m not in kept and not m.refines and m.model not in needed])
+
+    def _needless(self) -> list[Member]:
+        """Once the best estimate is exact or at the level of the noise, the members that could add nothing to it."""
+        trial, rows = self.trial, self.rows
+        if self.noise:
+            return []
+        untried = [member for member in rows if member not in trial.solutions]
+        low_rank = [member for member in rows if member in trial.solutions and rows[member].low_rank]
+        # Smooth fills end well above the noise, so only a low-rank model can show that it is reached. Of two that are
+        # equally good, one may have fitted the noise that the other shows.
+        least = min(map(trial.error, trial.solutions))
+        best = [solution.value for member, solution in trial.solutions.items() if trial.error(member) <= _EQUAL * least]
+        if low_rank and any(at_noise_level(trial, estimate) for estimate in best):
+            # Nor would a blend gain enough to pay for its members.
+            return untried + [member for member in low_rank if trial.error(member) > least]
+        return untried if is_exact(trial, self._leading()) else []
+
+    def _like_a_loser(self, due: list[Member]) -> list[Member]:
+        """Those that are much like a model which ended far behind."""
+        trial = self.trial
+        errors = {member.model: trial.error(member) for member in sorted(trial.solutions, key=trial.error)[::-1]}
+        return [member for member in due if errors.get(self.rows[member].like, 0) > _AKIN * min(errors.values())]
+
+    def _unpromising(self, due: list[Member]) -> list[Member]:
+        """The low-rank models if damping the best estimate gains too little, and the smooth ones if smoothing does."""
+        trial, rows, facts, leading = self.trial, self.rows, self.facts, self._leading()
+        easy = facts.photograph and facts.dense and not (facts.wide or self.noise)
+        needed = _PROMISING_IF_EASY if easy else _PROMISING
+        damped = cache(partial(damped_error, trial, leading, self.noise))
+        doubtful = [member for member in due if rows[member].low_rank and facts.picture]
+        found = [member for member in due if rows[member].smooths and smoothed_error(trial, leading) > needed]
+        for member in doubtful:
+            readings = [damped(other.across(trial.layout)) for other in doubtful if rows[other] is rows[member]]
+            if damped(member.across(trial.layout)) > min(needed, *readings):
+                found.append(member)
+        return found
+
+    def _drop(self, members: list[Member]) -> None:
+        for member in members:
+            del self.rows[member]
 
     def _errors(self) -> dict[Member, float]:
         return {member: self.trial.error(member) for member in self.rows if member in self.trial.solutions}

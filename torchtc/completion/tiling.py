@@ -187,10 +187,7 @@ def _blend(tile: Tile, pairs: list[tuple[Any, Any]], unfilled: Any, left: Any, *
         left = torch.zeros_like(first, dtype=torch.bool) if left is None else left.clone()
     for strip in _overlaps(tile):
         index = tuple(slice(span.start + s.start, span.start + s.stop) for span, s in zip(tile, strip, strict=True))
-        own, earlier = first.new_ones((), dtype=dtype), first.new_zeros((), dtype=dtype)
-        for axis, span in enumerate(tile):
-            share, before = (w[strip[axis]].reshape(-1, *[1] * (len(tile) - 1 - axis)) for w in span.weights(own))
-            own, earlier = own * share, earlier + own * before
+        own, earlier = _weights(tile, strip, first.new_ones((), dtype=dtype))
         past = earlier / (earlier + own)
         past = past if mix else past.round()
         if unfilled is not None:
@@ -202,8 +199,19 @@ def _blend(tile: Tile, pairs: list[tuple[Any, Any]], unfilled: Any, left: Any, *
             mixed = cast(torch.lerp(new.to(dtype), old.to(dtype), past), new.dtype)
             # Entries that no tile has written yet, and those on which the tiles agree, are taken bit for bit.
             whole[strip] = keep_observed((past == 0) | (old == new), new, keep_observed(past == 1, old, mixed))
-    for out, whole in pairs + [(unfilled, left)] * (unfilled is not None):
+    if unfilled is not None:
+        pairs.append((unfilled, left))
+    for out, whole in pairs:
         _store(out, _index(tile), whole)
+
+
+def _weights(tile: Tile, strip: tuple[slice, ...], one: Tensor) -> tuple[Tensor, Tensor]:
+    """In a strip of a tile, its own weight and that of all tiles before it."""
+    own, earlier = one, torch.zeros_like(one)
+    for axis, span in enumerate(tile):
+        share, before = (w[strip[axis]].reshape(-1, *[1] * (len(tile) - 1 - axis)) for w in span.weights(own))
+        own, earlier = own * share, earlier + own * before
+    return own, earlier
 
 
 def _overlaps(tile: Tile) -> Iterator[tuple[slice, ...]]:
