@@ -14,7 +14,7 @@ from tests.samples import covering, crop, smooth
 from torchtc.auto.candidates import refinements
 from torchtc.auto.chosen import Chosen
 from torchtc.auto.effort import EFFORTS
-from torchtc.auto.facts import Facts
+from torchtc.auto.facts import Aim, Facts
 from torchtc.auto.plan import Member, Plan
 from torchtc.auto.search import _corrected
 from torchtc.auto.views import Relabelled
@@ -162,7 +162,7 @@ def test_a_large_picture_is_judged_on_a_crop_and_solved_once(monkeypatch):
 
 def test_nonlocal_is_tried_under_the_plain_reading_and_the_one_that_suits_smooth():
     data = tc.Observation.of(smooth(1, 9, 9, 9), covering((9, 9, 9), 0.1))
-    (facts,), spectrum = Facts.of(data, kinds_of_gap(data), EFFORTS["balanced"]), (Relabelled("??S"),)
+    (facts,), spectrum = Facts.of(data, kinds_of_gap(data), EFFORTS["balanced"], Aim()), (Relabelled("??S"),)
     errors = {Member("smooth"): 1.0, Member("smooth", (), spectrum): 0.9}
     assert [member.views for member in refinements(facts, errors)] == [(), spectrum]
     # On a crop, what it follows loses half its weight, but keeps some along a spectrum.

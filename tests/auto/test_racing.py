@@ -17,7 +17,6 @@ from torchtc.core.holdout import Holdout
 from torchtc.core.layout import Layout
 from torchtc.functional.patches import Patches
 from torchtc.models.factorised.wiener import MultiwayWiener
-from torchtc.models.statistical.autoregressive import Autoregression
 
 LOW_RANK = {"tctv", "tnn", "halrtc", "tmac", "lratm"}
 
@@ -28,7 +27,7 @@ def tried(monkeypatch):
     names, solve = set(), search.solve_together
 
     def noting(member, *rest):
-        names.add("autoregressive" if "direct" in dict(member.options) else member.model)
+        names.add(member.model)
         solve(member, *rest)
 
     monkeypatch.setattr(search, "solve_together", noting)
@@ -58,18 +57,6 @@ def test_a_smooth_field_with_no_noise_is_filled_far_more_closely_than_by_smoothn
 def test_the_wiener_filter_has_the_gradient_of_its_steps():
     x, mask = torch.rand(2, 3, 4, 2, dtype=torch.float64, requires_grad=True), covering((3, 4, 2), 0.7)
     assert torch.autograd.gradcheck(lambda x: MultiwayWiener(max_iter=3, tol=0)(x, mask), x, fast_mode=True)
-
-
-def test_rows_that_are_solved_directly_get_their_conditional_means():
-    x = torch.randn(1, 4, 4, dtype=torch.float64) @ torch.randn(1, 4, 60, dtype=torch.float64)
-    data = tc.Observation.of(x, covering((4, 60), 0.7), Layout("VX", (4, 60)))
-    solver = Autoregression((), rounds=3, direct=True)
-    state = solver.fitted(data)  # which takes one step after the last fit
-    half = (state.dynamics.whitener @ state.dynamics.basis.mT)[0, 0]
-    covariance, mean = torch.linalg.inv(half.mT @ half), state.mean[0, 0, :, 0]
-    for row, filled, seen in zip(x[0].T, solver.estimate(state, data)[0].T, data.mask[0].T, strict=True):
-        gain = torch.linalg.solve(covariance[seen][:, seen], (row - mean)[seen])
-        torch.testing.assert_close(filled, mean + covariance[:, seen] @ gain)
 
 
 def test_what_is_noise_to_the_unfoldings_is_still_found():

@@ -32,7 +32,7 @@ def described(data: Observation, *, scalable: bool) -> list[Layout]:
         layout = data.layout.relabelled([] if variables is None else [variables], "V")
         group = data.take(rows)._replace(layout=layout)
         even = [mode for mode in layout.modes(UNLABELLED + "C") if not (layout.positions and layout.positions[mode])]
-        smooth = {mode: _is_smooth(group, mode).tolist() for mode in even if mode in layout.smooth}
+        smooth = {mode: is_smooth(group, mode).tolist() for mode in even if mode in layout.smooth}
         for i, row in enumerate(rows):
             layouts[row] = layout.relabelled([mode for mode in smooth if not smooth[mode][i]], "X")
             if len(layout.long) <= 2:
@@ -44,7 +44,7 @@ def _as_table(data: Observation, found: Layout, open_modes: list[int], letter: s
     """What was ``found`` for one series or matrix, with ``letter`` on its columns if they are variables."""
     layout, size = data.layout, data.layout.shape.__getitem__
     *short, long = sorted(layout.long, key=size) or [0]
-    narrow = not short or (size(short[0]) <= _NARROW and size(long) >= _ELONGATED * size(short[0]))
+    narrow = not short or is_narrow(size(long), size(short[0]))
     if narrow:
         # Even a weak order in the rows is worth trying, and the columns' covariance covers any order among them.
         found = found.relabelled([long], layout.letters[long])
@@ -57,7 +57,13 @@ def _as_table(data: Observation, found: Layout, open_modes: list[int], letter: s
     return found.relabelled(short, letter) if narrow or dense else found
 
 
-def _is_smooth(data: Observation, mode: int) -> Tensor:
+def is_narrow(rows: int, columns: int) -> bool:
+    """Whether a matrix is so narrow that it is taken for a table of variables."""
+    return columns <= _NARROW and rows >= _ELONGATED * columns
+
+
+def is_smooth(data: Observation, mode: int) -> Tensor:
+    """The samples in which neighbours along a mode are much more alike than distant entries."""
     size = data.layout.shape[mode]
     if size < _TESTABLE:
         return torch.ones_like(data.observed, dtype=torch.bool)

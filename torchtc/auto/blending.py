@@ -1,8 +1,8 @@
 """Weights for a blend of estimates, from their errors on held-out entries. The matrices are small, and on the host."""
 
 import random
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -22,10 +22,19 @@ _MANY_GAPS = 300
 _HOPELESS = 2
 # Up to so many variables each get weights of their own, if they have so many held-out entries.
 _FEW_VARIABLES, _ENOUGH = 16, 30
+# For the absolute error, the weights are fitted so many times. Errors under this share of their mean count as squares.
+_REWEIGHTINGS, _SMOOTHING = 4, 0.2
 
 
 def weights_for(
-    errors: Array, variable: Array, count: int, separate: float, simple: Sequence[bool], safe: Sequence[bool]
+    errors: Array,
+    variable: Array,
+    count: int,
+    separate: float,
+    simple: Sequence[bool],
+    safe: Sequence[bool],
+    *,
+    absolute: bool = False,
 ) -> Array:
     """One weight for each member, or one for each member and variable.
 
@@ -33,22 +42,24 @@ def weights_for(
         errors: ``(members, entries)``, in ``separate`` gaps.
         variable: For each entry, which of ``count`` variables it belongs to.
         simple, safe: Which members are simple tools, and which to fall back on where the evidence is thin.
+        absolute: Aim at the absolute error, and not the squared one.
     """
     if len(errors) == 1:
         return np.ones((1, 1))
     errors = np.nan_to_num(errors, nan=1e6, posinf=1e6, neginf=-1e6)
-    sizes = np.linalg.norm(errors, axis=1)
+    sizes = np.linalg.norm(errors, 1 if absolute else 2, axis=1)
     kept = ~np.array(simple) | (count > 1) | (sizes <= _HOPELESS * sizes.min())
 
     def fit(subset: Array) -> Array:
         weights, fallback = np.zeros(len(subset)), np.flatnonzero(np.array(safe)[kept]).tolist()
-        weights[kept] = (bagged_weights if separate < _MANY_GAPS else blend_weights)(subset[kept], fallback)
+        method = partial(bagged_weights if separate < _MANY_GAPS else blend_weights, safe=fallback)
+        weights[kept] = _reweighted(method, subset[kept]) if absolute else method(subset[kept])
         return weights
 
-    if not 1 < count <= _FEW_VARIABLES:
+    counts = np.bincount(variable, minlength=count)
+    if count == 1 or np.count_nonzero(counts) > _FEW_VARIABLES:
         return fit(errors)[:, None]
     # Each variable counts relative to its least error, and has half the say in its own weights.
-    counts = np.bincount(variable, minlength=count)
     least = np.min([np.bincount(variable, row**2, count) for row in errors], 0) / np.maximum(counts, 1)
     typical = np.quantile(least[counts > 0], 0.5, method="lower")
     least = np.maximum(np.where(counts >= _ENOUGH // 3, least, typical), 1e-4 * typical) + 1e-14
@@ -56,6 +67,15 @@ def weights_for(
     return (
         np.array([fit(errors[:, variable == v]) if counts[v] >= _ENOUGH else shared for v in range(count)]) + shared
     ).T / 2
+
+
+def _reweighted(least_squares: Callable[[Array], Array], errors: Array) -> Array:
+    """Weights for the least absolute error, by iteratively reweighted least squares from the best member."""
+    sizes = abs(errors[abs(errors).sum(1).argmin()])
+    for _ in range(_REWEIGHTINGS):
+        weights = least_squares(errors / np.sqrt(sizes + _SMOOTHING * sizes.mean() + 1e-30))
+        sizes = abs(weights @ errors)
+    return weights
 
 
 def blend_weights(errors: Array, safe: Sequence[int] = ()) -> Array:

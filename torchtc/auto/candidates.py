@@ -12,11 +12,15 @@ from torchtc.auto.plan import Member
 from torchtc.auto.views import Folded, Relabelled, Roots, Unfolded, View
 from torchtc.core.layout import UNLABELLED, Layout
 from torchtc.models.smooth.nonlocal_ import Pace
+from torchtc.models.statistical.mixture import sizes_for
 
 # The most variables whose covariance is worth fitting within the default's time.
 _WIDEST = 512
-# Up to so many, inverting the system of each row is quicker than iterating.
-_NARROW = 10
+# Mixtures take up to so many columns, and rows with so many gaps on average. Up to the last, one of their Gaussians is
+# quicker than the model that iterates on all rows at once.
+_MIXED_COLUMNS, _GAPS_IN_A_ROW, _NARROW = 128, 32, 10
+# They are fitted to at most so many rows. Beyond so many rows times components, there are fewer of them.
+_FITTED_ROWS, _MIXING_WORK = 12_000, 800_000
 # A series is folded if it has at least this many whole periods.
 _LEAST_CYCLES = 6
 _LEAST_SIDE, _BLOCK_SIDE = 32, 128
@@ -40,7 +44,8 @@ class Row(NamedTuple):
         low_rank: Whether on a picture it is tried only if that estimate shows a low rank, and then in the
             reading that shows it most.
         smooths: Whether it is tried only if smoothing that estimate lowers its error.
-        like: A quicker model of an earlier turn. If that ends far behind, this one is not tried.
+        like, behind: A quicker model of an earlier turn. This one is tried only if the error of that is within
+            this factor of all others'.
         length: About how many iterations it takes at most, if it can be stopped early by its held-out error.
         settles: Whether on natural data its fills stop improving long before its residual is small.
         follows: If it refines a blend of the other candidates: some models, one of which must have come ``within``
@@ -61,6 +66,7 @@ class Row(NamedTuple):
     low_rank: bool = False
     smooths: bool = False
     like: str = ""
+    behind: float = 1.7
     length: int = 0
     settles: bool = False
     follows: tuple[str, ...] = ()
@@ -119,7 +125,11 @@ def _as_table(f: Facts) -> list[Reading]:
     readings = [
         _as(plain.relabelled([mode], "V")) for mode in modes if size(mode) <= min(_WIDEST, f.entries / size(mode))
     ]
-    return _on_roots_too(f, [() if reading == _as(layout) else reading for reading in readings])
+    return [() if reading == _as(layout) else reading for reading in readings]
+
+
+def _as_table_on_roots_too(f: Facts) -> list[Reading]:
+    return _on_roots_too(f, _as_table(f))
 
 
 def _folded(f: Facts) -> list[Reading]:
@@ -150,9 +160,34 @@ def _table(f: Facts) -> bool:
     return len(f.layout.long) > 1 and not f.picture and not f.sparse and (f.small or f.shuffled or not f.series)
 
 
+def _rows_and_columns(f: Facts) -> tuple[int, int]:
+    columns = min(f.layout.shape[mode] for mode in f.layout.modes("V") or f.layout.long)
+    return f.entries // columns, columns
+
+
+def _mixable(f: Facts) -> bool:
+    """A table, with or without an order in its rows, whose rows are quick to solve."""
+    if f.picture or not (f.matrix or (f.layout.modes("V") and len(f.layout.long) > 2)):
+        return False
+    rows, columns = _rows_and_columns(f)
+    return columns <= min(_MIXED_COLUMNS, rows) and (1 - f.share) * columns <= _GAPS_IN_A_ROW
+
+
 def _narrow_table(f: Facts) -> bool:
-    """One whose rows are quicker to solve directly."""
-    return _table(f) and f.small and f.matrix and min(f.layout.shape[mode] for mode in f.layout.long) <= _NARROW
+    return _mixable(f) and f.matrix and _rows_and_columns(f)[1] <= _NARROW
+
+
+def _mixtures(*multiples: float) -> Callable[[Facts], dict[str, Any]]:
+    """The options for mixtures of these sizes, of which a large table gets the first two or more."""
+
+    def options(f: Facts) -> dict[str, Any]:
+        rows, columns = _rows_and_columns(f)
+        sizes = sizes_for(rows, columns, multiples)
+        affordable = sum(total * min(rows, _FITTED_ROWS) <= _MIXING_WORK for total in itertools.accumulate(sizes))
+        loss = "absolute" if f.aim.absolute else "squared"
+        return {"components": sizes[: max(2, affordable)], "fitted_rows": _FITTED_ROWS, "loss": loss}
+
+    return options
 
 
 def _field(f: Facts) -> bool:
@@ -239,6 +274,7 @@ _SMOOTH_ACROSS = Row("smooth", _maybe_cube, 2, _UNLESS_PICTURE, turn=4, low_rank
 _SERIES = Row(
     "autoregressive_rounds", _maybe_series, 6, _UNLESS_PICTURE, _as_series, _rounds_of_em, in_trial={"chains": 2}
 )
+_MIXTURES = Row("mixture", _mixable, 3, readings=_as_table, turn=3, like="mixture")
 _NUCLEAR = Row("tnn", _nuclear, 2, _UNLESS_PICTURE, turn=4, low_rank=True, length=35, settles=True)
 _FACTORS = Row("tmac", lambda f: f.tensor, 8, _USUALLY, turn=4, low_rank=True, like="tmac", length=200)
 # On a crop the grid of groups is rounded up to a denser one, which a longer stride makes up for.
@@ -258,18 +294,24 @@ TABLE = [
     Row("smooth", lambda f: f.photograph and not (f.small or f.wide), 1, options=_loose_on_pictures, smooths=True),
     Row("smooth", _smooth_helps, 1, options=_loose_on_pictures),
     Row("linear", lambda f: bool(f.layout.smooth) and (f.small or not f.photograph), 0, turn=0),
+    Row("nearest", lambda f: f.series or (f.aim.absolute and bool(f.layout.smooth)), 0, turn=0),
     Row("spline", lambda f: f.series, 0, turn=0),
     Row("seasonal", lambda f: bool(f.periods), 0, turn=0),
     Row("means", lambda f: f.small or not f.photograph, 0, turn=0),
     Row("column_means", lambda f: len(f.layout.long) > 1 and not f.picture, 0, turn=0),
+    Row("column_medians", lambda f: f.aim.absolute and not f.picture, 0, turn=0),
     _NETWORK._replace(applies=lambda f: _like_a_photograph(f) and not _few_gaps(f), options=_quickest_network),
     _NETWORK._replace(effort=_AT_BEST),
     _SMOOTH_ACROSS._replace(readings=_each_as_spectrum),
     _SMOOTH_ACROSS._replace(applies=_maybe_table, readings=_unordered),
     Row("smooth", lambda f: f.series and f.small and not (f.matrix and _easy(f)), 2, _USUALLY, _folded),
     _SERIES,
-    Row("autoregressive_rounds", _narrow_table, 3, readings=_as_table, options=lambda f: {"direct": True}),
-    Row("autoregressive", lambda f: _table(f) and not _narrow_table(f), 3, readings=_as_table),
+    # One Gaussian, then coarse mixtures if that is near the best, and then fine ones if those are ahead.
+    _MIXTURES._replace(cost=1, readings=_as_table_on_roots_too, options=_mixtures(0), turn=2, like=""),
+    _MIXTURES._replace(options=_mixtures(0.5, 0.25, 0.5, 0.25, 0.12, 0.12), behind=1.35),
+    _MIXTURES._replace(cost=10, effort=_USUALLY, options=_mixtures(2, 1, 3, 1, 2), turn=4, behind=1),
+    Row("nearby", lambda f: bool(f.aim.places), 2, options=lambda f: {"places": f.aim.places}),
+    Row("autoregressive", lambda f: _table(f) and not _narrow_table(f), 3, readings=_as_table_on_roots_too),
     Row("kriging", lambda f: f.picture and not f.layout.colour and f.voids, 3),
     Row("kriging", _field, 3, _USUALLY),
     Row("sparse_factors", lambda f: f.matrix and not f.layout.smooth, 5),

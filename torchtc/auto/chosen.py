@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -14,14 +13,16 @@ import torch
 from torch import Tensor, nn
 
 from torchtc import checks
+from torchtc.auto.logarithms import Logarithms
 from torchtc.auto.parts import Part, solve_together
 from torchtc.auto.plan import Member, Plan, alike
+from torchtc.auto.rules import NEVER_NEGATIVE, obeying
 from torchtc.core.gaps import places_of
 from torchtc.core.lattice import Lattice
 from torchtc.core.layout import Spacing, parse_spacing
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution, joined
-from torchtc.functional.batch import broadcastable, flat, picked
+from torchtc.functional.batch import picked
 from torchtc.functional.threads import threads_for
 from torchtc.functional.unfolding import reordered
 from torchtc.models.base import LEARNING, Model
@@ -32,8 +33,6 @@ from torchtc.solvers.loop import Request
 VERSION = 2
 # The most nodes for each entry with which all members still work on a grid.
 _SPARSEST_GRID = 4
-# With fewer readings, a variable may lack a negative one by chance.
-_READINGS = 20
 
 
 class Blending(Gridded):
@@ -45,6 +44,8 @@ class Blending(Gridded):
     unusable = LEARNING
     shift = True
     precision: Tensor
+    rules: tuple[str, ...]
+    logarithms: bool
 
     def __init__(self, *, spacing: Spacing = None, **options: Any):
         super().__init__(**options)
@@ -61,6 +62,14 @@ class Blending(Gridded):
 
     def _threads(self, x: Tensor) -> AbstractContextManager[None]:
         return threads_for(x)
+
+    def _by_rules(self, data: Observation, request: Request) -> tuple[Solution, tuple[Tensor, Tensor]]:
+        """The solution in the user's units, and the limits that it lies within."""
+        logarithms = Logarithms.of(data) if self.logarithms else None
+        solution = self._scaled(data if logarithms is None else logarithms.applied(data), request)
+        solution = solution if logarithms is None else logarithms.undone(solution)
+        value, limits = obeying(solution.value, data, self.rules, self.bounds)
+        return replace(solution, value=value), limits
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         if request.start is not None:
@@ -89,17 +98,24 @@ class Chosen(Blending):
 
     Args:
         plans: One for all samples, or one for each. A member runs once, on the samples whose plans have it.
-        nonnegative: Fill in nothing negative where nothing observed is.
+        rules: The names of those that it imposes on a sample whose readings obey them.
+        logarithms: Complete the columns of a table that call for it as logarithms.
         **options: Those of :class:`Model`, ``coords`` and ``spacing``, except learning.
     """
 
     name = "chosen"
     _version = VERSION
 
-    def __init__(self, plans: Sequence[Plan], *, nonnegative: bool = False, **options: Any):
+    def __init__(self, plans: Sequence[Plan], *, rules: Sequence[str] = (), logarithms: bool = False, **options: Any):
         super().__init__(**options)
-        self.plans, self.nonnegative = plans, nonnegative
-        self.built_with = {"version": VERSION, "plan": plans[0].stored(), "nonnegative": nonnegative, **options}
+        self.plans, self.rules, self.logarithms = plans, tuple(rules), logarithms
+        self.built_with = {
+            "version": VERSION,
+            "plan": plans[0].stored(),
+            "rules": self.rules,
+            "logarithms": logarithms,
+            **options,
+        }
         used = dict.fromkeys(member for plan in plans for member in (*plan.members, plan.fallback))
         self.specifications = sorted(used, key=lambda member: member.refines)
         self.members = nn.ModuleList(member.built(self.noise, self.shared) for member in self.specifications)
@@ -110,7 +126,8 @@ class Chosen(Blending):
         if version > VERSION:
             raise ValueError(f"it is of version {version}, which is newer than this torchtc reads. Upgrade torchtc")
         if version == 1:
-            return Chosen([Plan.from_version_1(stored.pop("members"))], **stored).double()
+            rules = [NEVER_NEGATIVE] * stored.pop("nonnegative", False)
+            return Chosen([Plan.from_version_1(stored.pop("members"))], rules=rules, **stored).double()
         return Chosen([Plan.restored(stored.pop("plan"))], **stored)
 
     def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
@@ -120,8 +137,7 @@ class Chosen(Blending):
 
     def _in_user_units(self, data: Observation, request: Request) -> Solution:
         self._refuse_outside_bounds(data)
-        solution = self._scaled(data, request)
-        return replace(solution, value=solution.value.clamp_min(floor_of(data))) if self.nonnegative else solution
+        return self._by_rules(data, request)[0]
 
     def solve_on_grid(self, data: Observation, request: Request) -> Solution:
         return self.solve_in_parts(data, request)[0]
@@ -152,14 +168,3 @@ class Chosen(Blending):
         """A member that has weights elsewhere is copied, so that the model serves any device as it is."""
         model: Any = self.members[self.specifications.index(member)]
         return copy.deepcopy(model).to(device) if any(p.device != device for p in model.parameters()) else model
-
-
-def floor_of(data: Observation) -> Tensor:
-    """0 for a sample, or a variable with enough readings, that has no negative value; otherwise −inf."""
-    values = data.values.detach()
-    floor = torch.where(broadcastable(flat(values).amin(1), values) < 0, -math.inf, 0).to(values.dtype)
-    for mode in data.layout.modes("V"):
-        if dims := [dim for dim in range(1, values.ndim) if dim != mode + 1]:
-            negative = values.amin(dims, keepdim=True) < 0
-            floor = floor.where(negative | (data.weight.sum(dims, keepdim=True) < _READINGS), 0)
-    return floor

@@ -17,8 +17,6 @@ from torchtc.core.noise import typical_step
 
 # In three dimensions a refinement has so much to go by that a dearer start must be this much better to matter.
 _GAIN_IN_VOLUMES = 1.13
-# A model is not tried if one much like it ended this far behind the best.
-_AKIN = 1.7
 # Errors within this factor count as equal.
 _EQUAL = 1.02
 # Damping or smoothing the best estimate must bring its error down to this share, if a model that does so is to help.
@@ -37,6 +35,9 @@ class Contest:
     noise: str | None
     #: For a member that raced, the iterations after which more did not help.
     enough: dict[Member, int] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.turns = {member: row.turn for member, row in self.rows.items()}
 
     def due(self, turn: int) -> list[Member]:
         """The candidates of a turn that have not run."""
@@ -121,10 +122,14 @@ class Contest:
         return untried if is_exact(trial, self._leading()) else []
 
     def _like_a_loser(self, due: list[Member]) -> list[Member]:
-        """Those that are much like a model which ended far behind."""
-        trial = self.trial
-        errors = {member.model: trial.error(member) for member in sorted(trial.solutions, key=trial.error)[::-1]}
-        return [member for member in due if errors.get(self.rows[member].like, 0) > _AKIN * min(errors.values())]
+        """Those that are much like a model whose latest turn ended too far behind the best of the others."""
+        errors, found = {member: self.trial.error(member) for member in self.trial.solutions}, []
+        for member, row in ((member, self.rows[member]) for member in due):
+            turns = {other: self.turns[other] for other in errors if other.model == row.like}
+            latest = [other for other, turn in turns.items() if turn == max(turns.values())]
+            rest = min(error for other, error in errors.items() if other not in latest)
+            found += [member] if min(map(errors.__getitem__, latest), default=0) > row.behind * rest else []
+        return found
 
     def _unpromising(self, due: list[Member]) -> list[Member]:
         """The low-rank models if damping the best estimate gains too little, and the smooth ones if smoothing does."""

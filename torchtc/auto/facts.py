@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,11 +30,19 @@ _LAGS, _OWN_CHANCE, _CROSS_CHANCE, _LEAST_PAIRS = (1, 2), 3, 4, 50
 _MOST_VARIABLES = 64
 
 
+class Aim(NamedTuple):
+    """Whether errors count by their ``absolute`` size, and the columns of longitude and latitude, if there are any."""
+
+    absolute: bool = False
+    places: tuple[int, ...] | None = None
+
+
 @dataclass
 class Facts:
     """What is known of a sample before any model has run.
 
     Attributes:
+        aim: What the user has said.
         noisy: Whether the observed entries are to be denoised.
         periods: Those of a series.
         wide: Whether some gaps are not scattered entries or pixels.
@@ -47,6 +56,7 @@ class Facts:
 
     layout: Layout
     effort: Effort
+    aim: Aim
     noisy: bool
     periods: tuple[float, ...]
     wide: bool
@@ -80,7 +90,7 @@ class Facts:
         self.decomposable = self.low_rank and sides[-2] <= _LONGEST_SIDE
 
     @staticmethod
-    def of(data: Observation, kinds: list[Gaps], effort: Effort) -> list[Facts]:
+    def of(data: Observation, kinds: list[Gaps], effort: Effort, aim: Aim) -> list[Facts]:
         """The facts of each sample."""
         layout, never = data.layout, data.observed < 0
         periods = [tuple(own) for own in data.periods(layout.smooth[0])] if layout.is_series else [()] * len(never)
@@ -99,7 +109,7 @@ class Facts:
             _shuffled(data),
         )
         samples = zip(periods, *(column.tolist() for column in columns), strict=True)
-        return [Facts(layout, effort, data.sigma is not None, *values) for values in samples]
+        return [Facts(layout, effort, aim, data.sigma is not None, *values) for values in samples]
 
 
 def _shuffled(data: Observation) -> Tensor:

@@ -1,21 +1,25 @@
 """``auto`` as a registered model: it chooses a plan for each sample, and has :class:`Chosen` carry them out."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchtc import checks
 from torchtc.auto.axes import described
-from torchtc.auto.chosen import Blending, Chosen, floor_of
+from torchtc.auto.chosen import Blending, Chosen
 from torchtc.auto.effort import EFFORTS
+from torchtc.auto.facts import Aim
+from torchtc.auto.rules import NEVER_NEGATIVE, RULES
 from torchtc.auto.search import Search
 from torchtc.auto.uncertainty import expected_errors, untested_errors
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Calibration, Solution, gathered
 from torchtc.core.terms import sample_values
 from torchtc.functional.batch import grouped, readable, writable
+from torchtc.models.base import LOSSES
 from torchtc.models.registry import register
 from torchtc.solvers.loop import Request
 
@@ -34,16 +38,34 @@ class Auto(Blending):
 
     Args:
         effort: ``"fast"``, ``"balanced"`` or ``"best"``.
+        loss: Choose and blend by the ``"squared"`` error, or by the ``"absolute"`` one.
+        places: For a table, the indices of its columns of longitude and latitude, in degrees.
         spacing: As for :class:`Smooth`.
         uncertainty: Also estimate each entry's error, as ``Solution.std``.
         **options: Those of :class:`Model` and ``coords``, except learning. ``max_iter`` and ``tol`` apply to each
             model tried.
     """
 
-    def __init__(self, *, effort: str = "balanced", uncertainty: bool = False, **options: Any):
+    takes = ("labels",)
+
+    def __init__(
+        self,
+        *,
+        effort: str = "balanced",
+        loss: str = "squared",
+        places: Sequence[int] | None = None,
+        uncertainty: bool = False,
+        **options: Any,
+    ):
         super().__init__(**options)
         self.effort = checks.choice("effort", effort, EFFORTS)
         self.uncertainty = checks.choice("uncertainty", uncertainty, (False, True))
+        self.loss = checks.choice("loss", loss, LOSSES)
+        if places is not None and (not isinstance(places, Sequence) or len(places) != 2):
+            raise checks.OptionError(f"places must be the indices of two columns, such as (0, 1), not {places!r}.")
+        self.places = None if places is None else tuple(checks.integer("places", column, 0) for column in places)
+        # Noisy readings obey no rule exactly.
+        self.rules, self.logarithms = (RULES, True) if self.noise is None else ((NEVER_NEGATIVE,), False)
         self.footprint = EFFORTS[effort].footprint
 
     def _in_user_units(self, data: Observation, request: Request) -> Solution:
@@ -57,20 +79,28 @@ class Auto(Blending):
         self._refuse_outside_bounds(data)
         with torch.no_grad():
             layouts = grouped(described(data, scalable=self.sigma is None))
-        parts, floors = [], {}
+        parts = []
+        limits: dict[int, Tensor] = {}
         for layout, rows in layouts.items():
-            group = data.take(rows)._replace(layout=layout)
-            parts.append((rows, self._scaled(group, request.part(len(rows) / len(data.values)))))
-            floors.update(dict(zip(rows, floor_of(group), strict=True)))
-        solution, limits = gathered(parts), self.bounds
-        if limits is None:
-            limits = (torch.stack(torch.broadcast_tensors(*(floors[row] for row in sorted(floors)))), math.inf)
-            solution = replace(solution, value=solution.value.clamp_min_(limits[0]))
-        return replace(solution, calibration=solution.calibration and solution.calibration._replace(limits=limits))
+            if self.places and not any(layout.shape[mode] > max(self.places) for mode in layout.modes("V")):
+                raise checks.OptionError(f"places={self.places} names columns that the data lacks. Give layout='XV'.")
+            part, ends = self._by_rules(
+                data.take(rows)._replace(layout=layout), request.part(len(rows) / len(data.values))
+            )
+            parts.append((rows, part))
+            limits |= (
+                {} if self.bounds else dict(zip(rows, torch.stack(torch.broadcast_tensors(*ends), 1), strict=True))
+            )
+        solution = gathered(parts)
+        if solution.calibration is None:
+            return solution
+        low, high = self.bounds or torch.stack(torch.broadcast_tensors(*(limits[row] for row in sorted(limits))), 1)
+        return replace(solution, calibration=solution.calibration._replace(limits=(low, high)))
 
     def solve_on_grid(self, data: Observation, request: Request) -> Solution:
         assert request.settled is not None
-        search = Search(EFFORTS[self.effort], self.noise, self.shared, request.progress.part(_CHOOSING))
+        aim = Aim(self.loss == "absolute", self.places)
+        search = Search(EFFORTS[self.effort], aim, self.noise, self.shared, request.progress.part(_CHOOSING))
         # Inference mode saves a fifth of the cost of a small operation, but torch.func's transforms reject it.
         with torch.inference_mode() if writable(data.values) else torch.no_grad():
             choices = search.choose(data, request.settled.tolist(), estimated_noise=self.sigma is None)
@@ -100,5 +130,8 @@ class Auto(Blending):
         """This model's options, with the layout that it found for the data, in the user's order of the axes."""
         origin = data.layout.origin or range(len(data.layout.shape))
         layout = "".join(letter for _, letter in sorted(zip(origin, data.layout.letters, strict=True)))
-        known = {name: getattr(self, name) for name in ("noise", "sigma", "bounds", "coords", "spacing")}
-        return known | self.shared | {"layout": layout, "nonnegative": self.bounds is None}
+        known = {
+            name: getattr(self, name)
+            for name in ("noise", "sigma", "bounds", "coords", "spacing", "rules", "logarithms")
+        }
+        return known | self.shared | {"layout": layout}

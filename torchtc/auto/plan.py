@@ -16,13 +16,15 @@ from torchtc.models.factorised.sparse import SparseFactors
 from torchtc.models.factorised.wiener import MultiwayWiener
 from torchtc.models.smooth.nonlocal_ import NonlocalRounds
 from torchtc.models.statistical.autoregressive import AutoregressiveRounds
+from torchtc.models.statistical.mixture import Mixture
+from torchtc.models.statistical.nearby import Nearby
 from torchtc.models.statistical.simple import SIMPLE_TOOLS
 
 #: The models that a member can be, by the names under which they are stored.
 MODELS: dict[str, type[Model]] = {
     **{m.name: m for m in (Smooth, Unrolled, Autoregressive, Kriging, SparseFactors, TCTV, TNN, HaLRTC, TMac, LRATM)},
     **SIMPLE_TOOLS,
-    MultiwayWiener.name: MultiwayWiener,
+    **{model.name: model for model in (MultiwayWiener, Mixture, Nearby)},
     "autoregressive_rounds": AutoregressiveRounds,
     "nonlocal": Nonlocal,
     "nonlocal_rounds": NonlocalRounds,
@@ -53,7 +55,9 @@ class Member(NamedTuple):
 
     def label(self, plain: Layout) -> str:
         """Its name, and how it sees the data."""
-        notes = [view.name(plain) for view in self.views] + ["fixed ranks"] * ("ranks" in dict(self.options))
+        options = dict(self.options)
+        notes = [view.name(plain) for view in self.views] + ["fixed ranks"] * ("ranks" in options)
+        notes += [f"K up to {max(options['components'])}"] if "components" in options else []
         return MODELS[self.model].name + (f" ({', '.join(notes)})" if notes else "")
 
     def across(self, plain: Layout) -> tuple[int, ...]:

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchtc.auto.candidates import LAST_TURN, NOISE_PROBES, TABLE, Row, candidates, letters_of
 from torchtc.auto.contest import Contest
 from torchtc.auto.effort import Effort
-from torchtc.auto.facts import Facts
+from torchtc.auto.facts import Aim, Facts
 from torchtc.auto.folds import MOST_HELD_OUT, Folds, folds_for
 from torchtc.auto.parts import solve_together
 from torchtc.auto.plan import Member, Plan, Weights
@@ -55,8 +55,8 @@ class Choice(NamedTuple):
 class Search:
     """The choice for a batch of scaled samples that share a layout. The ``shared`` options go to every model."""
 
-    def __init__(self, effort: Effort, noise: str | None, shared: dict[str, Any], progress: Progress):
-        self.effort, self.noise, self.shared, self.progress = effort, noise, shared, progress
+    def __init__(self, effort: Effort, aim: Aim, noise: str | None, shared: dict[str, Any], progress: Progress):
+        self.effort, self.aim, self.noise, self.shared, self.progress = effort, aim, noise, shared, progress
 
     def choose(self, data: Observation, settled: list[bool], *, estimated_noise: bool) -> list[Choice]:
         """One choice for each sample. A ``settled`` one has nothing to fill."""
@@ -79,13 +79,13 @@ class Search:
         """Those for samples whose gaps are ``alike`` along some modes."""
         kinds = kinds_by_size(data, alike)
         choices: dict[int, Choice] = {}
-        facts = Facts.of(data, kinds, self.effort)
+        facts = Facts.of(data, kinds, self.effort, self.aim)
         rows = [candidates(sample) for sample in facts]
         fallbacks = [next(iter(sample)) for sample in rows]
         folds = [folds_for(data, kinds, i, sample, rows[i], self.noise, cropping) for i, sample in enumerate(facts)]
 
         def tried(wanted: dict[int, Folds], *, refining: bool) -> dict[int, Contest]:
-            holdout, trials = trials_of(data, kinds, wanted, fallbacks)
+            holdout, trials = trials_of(data, kinds, wanted, fallbacks, absolute=self.aim.absolute)
             fit = {i: t for i, t in trials.items() if t.tests and (not t.folds.cropped or t.unmatched <= _UNMATCHED)}
             contests = {i: Contest(facts[i], trial, rows[i], self.noise) for i, trial in fit.items()}
             self._try(holdout, list(contests.values()), refining=refining)

@@ -16,7 +16,7 @@ from torchtc.auto.plan import Blend, Member, Plan
 from torchtc.core.gaps import Gaps
 from torchtc.core.holdout import Holdout, without_noise
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import grouped, picked, total, without_repeats
+from torchtc.functional.batch import grouped, inner, picked, total, without_repeats
 from torchtc.functional.devices import on_host
 from torchtc.functional.runs import positions_along, remoteness, widened
 
@@ -49,7 +49,12 @@ class Test(NamedTuple):
 
 
 def trials_of(
-    data: Observation, kinds: list[Gaps], folds: Mapping[int, Folds], fallbacks: Sequence[Member]
+    data: Observation,
+    kinds: list[Gaps],
+    folds: Mapping[int, Folds],
+    fallbacks: Sequence[Member],
+    *,
+    absolute: bool = False,
 ) -> tuple[Holdout, dict[int, Trial]]:
     """The folds of some samples as one batch, and the trial of each. The folds must have one shape."""
     owners = [sample for sample, planned in folds.items() for _ in planned.crops]
@@ -69,7 +74,7 @@ def trials_of(
             for gaps, mock, held in zip(kinds, mocked, its_folds.held, strict=True)
             if gaps.portion[sample] > 0
         ]
-        trials[sample] = Trial(whole, folds[sample], its_folds, tests, rows, fallbacks[sample])
+        trials[sample] = Trial(whole, folds[sample], its_folds, tests, rows, fallbacks[sample], absolute)
     return holdout, trials
 
 
@@ -105,12 +110,22 @@ def index_along(folds: Tensor, mode: int, places: Tensor) -> Tensor:
 
 
 class Trial(Part):
-    """One sample, its ``holdout`` and its ``tests``. Its plan is filled in as the search goes on."""
+    """One sample, its ``holdout`` and its ``tests``. Its plan is filled in as the search goes on.
+
+    Members are ranked and blended by their squared errors, or by their ``absolute`` ones.
+    """
 
     def __init__(
-        self, data: Observation, folds: Folds, holdout: Holdout, tests: list[Test], rows: list[int], fallback: Member
+        self,
+        data: Observation,
+        folds: Folds,
+        holdout: Holdout,
+        tests: list[Test],
+        rows: list[int],
+        fallback: Member,
+        absolute: bool,
     ):
-        self.data, self.folds, self.holdout = data, folds, holdout
+        self.data, self.folds, self.holdout, self.absolute = data, folds, holdout, absolute
         #: The share of the real gaps that nothing held out resembles.
         self.unmatched = sum(float(test.gaps.portion) * test.unmatched for test in tests)
         self.tests = [test for test in tests if len(test.places)]
@@ -138,9 +153,12 @@ class Trial(Part):
         return without_noise(squared, self.data, noise) ** 2 if noise else squared
 
     def error(self, member: Member) -> float:
-        """The root of its squared error, for a member that has run."""
+        """The root of its mean squared error, or its mean absolute one, for a member that has run."""
         if member not in self._errors:
-            self._errors[member] = math.sqrt(self.squared_error(self.solutions[member].value))
+            value, holdout = self.solutions[member].value, self.holdout
+            if self.absolute:
+                error = inner((value - holdout.data.values).abs(), holdout.weight).sum().nan_to_num(math.inf)
+            self._errors[member] = float(error) if self.absolute else math.sqrt(self.squared_error(value))
         return self._errors[member]
 
     def squared_error_in_units(self, value: Tensor) -> Tensor:
@@ -171,8 +189,9 @@ class Trial(Part):
         blend = []
         for test in self.tests:
             errors = torch.stack([self.missed(self.solutions[member].value, test) for member in members])
+            weighted = on_host(errors * (test.weight if self.absolute else test.weight.sqrt()))
             weights = weights_for(
-                on_host(errors * test.weight.sqrt()), on_host(test.variable), count, test.separate, *flags
+                weighted, on_host(test.variable), count, test.separate, *flags, absolute=self.absolute
             )
             blend.append({m: tuple(row.tolist()) for m, row in zip(members, weights, strict=True) if row.any()})
         return tuple(blend)

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from torchtc.cli.arguments import parser
+from torchtc.cli.arguments import parsed
 
 # What bad input raises, as opposed to a fault in the program.
 USER_ERRORS = (ValueError, OSError, ImportError, MemoryError)
@@ -18,7 +18,7 @@ USER_ERRORS = (ValueError, OSError, ImportError, MemoryError)
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    arguments = parser().parse_args(argv)
+    arguments = parsed(argv)
     if argv is None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a kill cleans up as Ctrl-C does
     if argv is None and os.path.isdir("/sys/kernel/mm/transparent_hugepage"):

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from torchtc import __version__
@@ -26,8 +27,25 @@ def parser() -> argparse.ArgumentParser:
     return main
 
 
+def parsed(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The arguments of a command line. Files that follow ``--categorical`` are inputs, if it has no others."""
+    arguments = (main := parser()).parse_args(argv)
+    if arguments.command == "complete":
+        columns = arguments.categorical
+        if not arguments.input and columns:
+            first = next((k for k, name in enumerate(columns) if Path(name).exists()), 0)
+            arguments.input, columns = columns[first:], columns[:first]
+        if not arguments.input:
+            main.error("complete needs a file to read")
+        arguments.categorical = columns is not None and (columns or True)
+    return arguments
+
+
 def _complete(command: argparse.ArgumentParser) -> None:
-    command.add_argument("input", nargs="+", metavar="IN", help="a file, or a folder, pattern or list of files")
+    inputs = command.add_argument(
+        "input", nargs="+", metavar="IN", help="a file, or a folder, pattern or list of files"
+    )
+    inputs.required = False  # --categorical may have taken them
     _output(command, "the file to write, or a folder for many; its suffix gives the format")
     command.add_argument("--preview", type=Path, metavar="PNG", help="also write a before-and-after picture")
     command.add_argument("--std", type=Path, metavar="FILE", help="also write each entry's expected error")
@@ -68,8 +86,20 @@ def _complete(command: argparse.ArgumentParser) -> None:
         "or 'interior' to leave alone the gaps that touch the border",
     )
     known.add_argument("--max-gap", type=int, metavar="N", help="leave longer runs along time missing")
-    known.add_argument("--categorical", action="store_true", help="the values are names, such as codes of land cover")
-    known.add_argument("--period", type=float, metavar="TURN", help="the values are angles: 360 for degrees")
+    known.add_argument(
+        "--categorical",
+        nargs="*",
+        action="extend",
+        metavar="COLUMN",
+        help="the values are names, such as codes of land cover; or fill these columns of a table with their labels",
+    )
+    known.add_argument(
+        "--period",
+        action="append",
+        default=[],
+        metavar="[COLUMN=]TURN",
+        help="the values, or those of a column, are angles: 360 for degrees",
+    )
     # argparse takes only plain negative numbers for values, and would read -inf or -5,0 as a flag.
     command._negative_number_matcher = re.compile(r"-(\d|\.\d|inf)")
 
@@ -78,6 +108,7 @@ def _complete(command: argparse.ArgumentParser) -> None:
     which.add_argument("--method", metavar="NAME", help="default: auto; see torchtc models")
     which.add_argument("--checkpoint", type=Path, metavar="FILE", help="use a model from torchtc train")
     method.add_argument("--effort", choices=["fast", "balanced", "best"], help="for auto; default: balanced")
+    method.add_argument("--loss", choices=["squared", "absolute"], help="the error to aim at; default: squared")
     _noise(method, "denoise too", "its level in the data's units; default: estimated")
     method.add_argument("--max-iter", type=int, metavar="N")
     method.add_argument("--tol", type=float)

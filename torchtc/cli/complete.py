@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchtc.cli import on_terminal
-from torchtc.cli.gaps import REASONS
+from torchtc.cli.gaps import REASONS, labels_remark
 from torchtc.cli.job import Job, Outputs
 from torchtc.cli.many import complete_all
 from torchtc.cli.method import Method
@@ -93,6 +93,8 @@ def _describe(summary: dict[str, Any]) -> str:
     if summary["unfilled"]:
         reasons = ", ".join(f"{count} {REASONS[name]}" for name, count in summary["left"].items() if count)
         parts.append(f"Left missing: {summary['unfilled']} entries ({reasons})")
+    if summary["labels_left"]:
+        parts.append(labels_remark(summary["labels_left"]))
     if summary["sigma"] is not None:
         parts.append(f"Noise level: {summary['sigma']:.3g}")
     if summary["rmse"] is not None and summary["rmse"] == summary["rmse"] and summary["filled"]:

@@ -1,5 +1,6 @@
 """What is missing in one file, what of that is to be filled, and the account of it afterwards."""
 
+import shlex
 import warnings
 from argparse import Namespace
 from dataclasses import replace
@@ -9,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from torchtc import checks, io
-from torchtc.cli.known import coords_of, region_of
+from torchtc.cli.known import coords_of, period_of, region_of
 from torchtc.cli.method import Method
 from torchtc.cli.options import is_numeric
+from torchtc.completion.columns import with_kinds
 from torchtc.completion.description import Description, Index, Source
 from torchtc.completion.inspection import usable_coords, warn_of_codes
 from torchtc.core.arrays import blocks
@@ -22,6 +24,7 @@ from torchtc.io.masks import Observed, parse_marker
 from torchtc.io.tables.table import table_of
 from torchtc.labels.declared import Declared
 from torchtc.labels.meaning import Meaning
+from torchtc.labels.tables import described, labels_left
 
 #: The reasons for which a gap is left, by their names in the summary.
 REASONS = {
@@ -31,14 +34,24 @@ REASONS = {
 }
 
 
+def labels_remark(left: dict[str, int]) -> str:
+    """What to say of the gaps in some columns of labels."""
+    counts = ", ".join(f"{count} in {name!r}" for name, count in left.items())
+    return f"Labels left missing: {counts}; to fill them, add --categorical {shlex.join(left)}"
+
+
 class Gaps:
     """A document's mask and its description. An entry that the file has no place for is not counted."""
 
     def __init__(self, path: Path, document: io.Document, method: Method, arguments: Namespace):
         self.document, self.observed = document, _observed(path, document, arguments)
         declared = Meaning(**{name: document.meta[name] for name in Meaning._fields if name in document.meta})
-        flags = {name: getattr(arguments, name) for name in ("max_gap", "categorical", "period")}
-        asked = Description(bounds=method.bounds, **flags).meaning(declared, method.options)
+        said, table = {"categorical": arguments.categorical, "period": period_of(arguments)}, table_of(document)
+        #: The number of gaps in each column of labels that is not filled.
+        self.labels_left = {} if table is None else labels_left(table.columns, table.plan)
+        if table is not None:
+            said = described(table.columns, table.plan, [column.name for column in table.columns], **said)
+        asked = Description(bounds=method.bounds, max_gap=arguments.max_gap, **said).meaning(declared, method.options)
         amounts = asked.amounts
         self.letters = method.letters(document, self.observed, amounts=amounts, given=arguments.layout is not None)
         self.source = Source(document.values, self.observed, self.letters)
@@ -62,6 +75,7 @@ class Gaps:
             )
         #: What the method is told.
         self.known = replace(self.asked, region=np.all(list(map(np.asarray, regions)), 0) if regions else None)
+        self.known = with_kinds(method.task(document.values, self.observed, self.known, None))
         if amounts:
             warn_of_codes(self.source, "add --missing-value {}")
 
@@ -110,7 +124,7 @@ class Gaps:
         filled = self.count - sum(left.values())
         if table is not None and table.plan.keys:
             filled += table.repeated(self.filled(unfilled), np.asarray(solution.value))
-        return {"filled": filled, "unfilled": sum(left.values()), "left": left}
+        return {"filled": filled, "unfilled": sum(left.values()), "left": left, "labels_left": self.labels_left}
 
     def partial_pixels(self) -> bool:
         """Whether some pixel of a video lacks only some of its colours."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchtc import io
-from torchtc.cli.gaps import Gaps
+from torchtc.cli.gaps import Gaps, labels_remark
 from torchtc.cli.method import Method
 from torchtc.cli.options import read_input
 from torchtc.completion.distributed import Team
@@ -63,6 +63,8 @@ class Job:
         self.observed, self.letters, self.known = self.gaps.observed, self.gaps.letters, self.gaps.known
         self.missing = self.gaps.count / max(self.gaps.entries, 1)
         if self.missing == 0 and method.model.noise is None:
+            if self.gaps.labels_left:
+                raise ValueError(f"No number is missing in {source}. {labels_remark(self.gaps.labels_left)}.")
             raise ValueError(
                 f"Nothing is missing in {source}. Mark the gaps with NaN, empty cells, transparency, "
                 "--missing-value V, --mask FILE or --holes FILE; or denoise with --noise gaussian."

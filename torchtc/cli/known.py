@@ -27,6 +27,17 @@ def bounds_of(arguments: Namespace) -> Any:
     return tuple(end if len(end) > 1 else end[0] for end in ends)
 
 
+def period_of(arguments: Namespace) -> Any:
+    """``--period`` as the library takes it: a number, or one for each of some columns."""
+    try:
+        turns = {name: float(turn) for name, _, turn in (given.rpartition("=") for given in arguments.period)}
+    except ValueError:
+        raise ValueError(f"--period takes a number or COLUMN=NUMBER, not {' '.join(arguments.period)}.") from None
+    if "" in turns and len(turns) > 1:
+        raise ValueError("--period takes one number for all the values, or one for each column that it names.")
+    return turns.get("", turns or None)
+
+
 def coords_of(document: io.Document, arguments: Namespace) -> dict[int, Any]:
     """The positions that ``--coords`` gives."""
     limit, coords = checks.byte_count("--max-size", arguments.max_size), {}

@@ -30,7 +30,7 @@ class Method:
     def __init__(self, arguments: Namespace):
         self.device = device_of(arguments.device)
         self.memory = memory_of(arguments.memory, self.device)
-        names = ("effort", "noise", "sigma", "max_iter", "tol")
+        names = ("effort", "loss", "noise", "sigma", "max_iter", "tol")
         self.options = {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
         for option in arguments.option:
             name, equals, value = option.partition("=")

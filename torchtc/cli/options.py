@@ -38,6 +38,7 @@ def read_input(path: Path, arguments: Namespace, *, lazy: bool = False) -> io.Do
         decimal=arguments.decimal,
         dates=arguments.dates,
         gaps=words,
+        categorical=getattr(arguments, "categorical", False),
         max_bytes=limit,
         lazy=lazy,
     )

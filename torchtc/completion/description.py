@@ -18,6 +18,7 @@ from torchtc.core.lattice import parse_coords
 from torchtc.core.layout import Layout
 from torchtc.core.masks import aligned, as_bool, observed_entries
 from torchtc.functional.runs import bracket
+from torchtc.labels.kinds import Columns, listed_classes
 from torchtc.labels.meaning import Meaning, Stations
 
 Index = tuple[slice, ...]
@@ -76,10 +77,11 @@ class Description:
     region: Any = None
     bounds: Any = None
     max_gap: int | None = None
-    categorical: bool = False
-    period: float | None = None
+    categorical: Any = False
+    period: Any = None
     shape: tuple[int, ...] = ()
     stations: Stations | None = None
+    columns: Columns | None = None
 
     @property
     def letters(self) -> str:
@@ -90,7 +92,7 @@ class Description:
         """The description with what the data's metadata declares, as far as the user has not said otherwise."""
         known = replace(self, stations=declared.stations)
         meant = replace(known, categorical=declared.categorical, period=declared.period)
-        if not self.amounts or meant.amounts:
+        if self.categorical is not False or self.period is not None or meant.amounts:
             return known
         if (option := meant.unfit(options)) is None:
             return meant
@@ -133,7 +135,10 @@ class Description:
         limits = None if self.bounds is None else parse_bounds(self.bounds)
         for end in limits or ():
             check_fit(torch.as_tensor(end), shape)
-        if checks.choice("categorical", self.categorical, (False, True)) and self.period is not None:
+        classes, by_column = listed_classes(self.categorical), isinstance(self.period, Mapping)
+        categorical = self.categorical if classes is None else classes or False
+        period = self.period or None if by_column else self.period
+        if categorical and period is not None and not (classes and by_column):
             raise checks.OptionError("Values are either names (categorical) or angles (period), not both.")
         coords, stations = {axis % len(shape): places for axis, places in (positions or {}).items()}, self.stations
         if stations is not None and stations.axis in coords:
@@ -146,18 +151,20 @@ class Description:
             region=_sliceable(region, "region", shape, letters),
             bounds=limits,
             max_gap=None if self.max_gap is None else checks.integer("max_gap", self.max_gap, 0),
-            period=None if self.period is None else checks.number("period", self.period, strict=True),
+            categorical=categorical,
+            period=period if period is None or by_column else checks.number("period", period, strict=True),
         )
 
     @property
     def amounts(self) -> bool:
-        """Whether two values have a mean."""
-        return not self.categorical and self.period is None
+        """Whether the values are not all classes, or all angles. Single columns may be."""
+        return self.categorical is not True and (self.period is None or isinstance(self.period, Mapping))
 
     @property
     def plain(self) -> bool:
         """Whether nothing is known but the layout and the bounds."""
-        return self.amounts and all(fact is None for fact in (self.coords, self.region, self.max_gap, self.stations))
+        facts = (self.coords, self.region, self.max_gap, self.stations, self.columns)
+        return self.amounts and all(fact is None for fact in facts)
 
     def cut(self, index: Index) -> Description:
         """The description of one block, taken as an array of its own."""
@@ -168,6 +175,7 @@ class Description:
             region=None if self.region is None else as_bool(as_tensor(self.region[index], "region")),
             bounds=self.bounds and tuple(_cut(end, index) for end in self.bounds),
             stations=self.stations and self.stations.cut(index),
+            columns=self.columns and self.columns.cut(index),
         )
 
     def of_block(self, index: Index, source: Source) -> Description:

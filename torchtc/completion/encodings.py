@@ -12,7 +12,7 @@ from torchtc.completion.task import Task
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.progress import Progress
 from torchtc.core.solution import Solution
-from torchtc.functional.batch import working_dtype
+from torchtc.functional.batch import anywhere, broadcastable, working_dtype
 from torchtc.solvers.completer import Completer, left_missing
 
 # Data with more distinct values than this is hardly a set of names, and each one costs a completion.
@@ -47,12 +47,7 @@ def solve_encoded(batch: Task, model: Completer) -> Solution:
 def fill_classes(x: Tensor, observed: Tensor, fill: Fill) -> Solution:
     """Complete the indicator of each class, and give each gap the class with the highest one."""
     exact = x.double() if x.dtype in (torch.uint16, torch.uint32) else x.detach()
-    codes = exact[observed].unique()
-    if not 0 < len(codes) <= _MOST_CLASSES:
-        raise ValueError(
-            f"categorical=True takes 1 to {_MOST_CLASSES} classes, but the data has {len(codes)} distinct values. "
-            "Check the mask. If the values are amounts, drop categorical, or the metadata that declares classes."
-        )
+    codes = classes_in(exact[observed], "the data")[0]
     parts, highest, value = [], None, exact
     for code in codes:
         part = fill((exact == code).float().masked_fill(~observed, math.nan), 1 / len(codes))
@@ -66,26 +61,42 @@ def fill_classes(x: Tensor, observed: Tensor, fill: Fill) -> Solution:
     return left_missing(solution, x, solution.unfilled)
 
 
+def classes_in(readings: Tensor, owner: str) -> tuple[Tensor, Tensor]:
+    """The distinct readings, and how often each occurs."""
+    codes, counts = readings.unique(return_counts=True)
+    if not 0 < len(codes) <= _MOST_CLASSES:
+        raise ValueError(
+            f"categorical takes 1 to {_MOST_CLASSES} classes, but {owner} has {len(codes)} distinct values. "
+            "Check the mask. If the values are amounts, drop categorical, or the metadata that declares classes."
+        )
+    return codes, counts
+
+
+def from_circle(cosine: Tensor, sine: Tensor, period: float, around_zero: Tensor, dtype: torch.dtype) -> Tensor:
+    """The angles of some points in ``dtype``: in the turn from 0, or where it is marked in the one ``around_zero``."""
+    start = torch.where(around_zero, -0.5, 0).to(sine) * period
+    angles = cast(((torch.atan2(sine, cosine) * (period / (2 * math.pi)) - start) % period + start).nan_to_num(), dtype)
+    return keep_observed(angles.to(start.dtype) >= start + period, cast(start, dtype).expand_as(angles), angles)
+
+
+def as_angle(chord: Tensor, period: float) -> Tensor:
+    """The angle that a chord of the unit circle spans."""
+    return (chord / 2).clamp_max(1).asin() * (period / math.pi)
+
+
 def fill_angles(x: Tensor, observed: Tensor, fill: Fill, period: float) -> Solution:
     """Complete the cosine and the sine. The result lies in the turn that holds the observed values."""
     values = torch.where(observed, x.to(working_dtype(x.dtype)), 0)
     radians = values * (2 * math.pi / period)
     cosine, sine = (fill(part.masked_fill(~observed, math.nan), 0.5) for part in (radians.cos(), radians.sin()))
-    turned = torch.atan2(sine.value, cosine.value)
-    # Angles are written from 0, or around 0.
-    start = torch.where((values < 0).flatten(1).any(1), -period / 2, 0).reshape(-1, *[1] * (x.ndim - 1)).to(turned)
-    angles = cast(((turned * (period / (2 * math.pi)) - start) % period + start).nan_to_num(), x.dtype)
-    angles = keep_observed(angles.to(start.dtype) >= start + period, cast(start, x.dtype).expand_as(x), angles)
+    around_zero = broadcastable(anywhere(values < 0), x)
+    angles = from_circle(cosine.value, sine.value, period, around_zero, x.dtype)
     solution = replace(_together([cosine, sine]), value=keep_observed(observed, x, angles))
-
-    def as_angle(chord: Tensor) -> Tensor:
-        return (chord / 2).clamp_max(1).asin() * (period / math.pi)
-
     if cosine.rmse is not None and sine.rmse is not None:
-        solution = replace(solution, rmse=as_angle(torch.hypot(cosine.rmse, sine.rmse)))
+        solution = replace(solution, rmse=as_angle(torch.hypot(cosine.rmse, sine.rmse), period))
     if cosine.calibration is not None:
         calibration = cosine.calibration._replace(limits=(-math.inf, math.inf))
-        solution = replace(solution, std=as_angle(torch.hypot(cosine.std, sine.std)), calibration=calibration)
+        solution = replace(solution, std=as_angle(torch.hypot(cosine.std, sine.std), period), calibration=calibration)
     return left_missing(solution, x, solution.unfilled)
 
 

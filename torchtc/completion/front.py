@@ -1,7 +1,7 @@
 """The front door: an array with gaps goes in, and the same kind of array comes out."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ParamSpec
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.completion import containers
+from torchtc.completion.columns import with_kinds
 from torchtc.completion.containers.pieces import Piece
 from torchtc.completion.description import Description
 from torchtc.completion.inspection import settled_layout, usable_coords, warn_of_codes
@@ -36,14 +37,15 @@ def solve(
     method: str | Completer = DEFAULT_METHOD,
     layout: str | None = None,
     effort: str | None = None,
+    loss: str | None = None,
     noise: str | None = None,
     sigma: Scalar | None = None,
     bounds: tuple[Any, Any] | None = None,
     coords: Mapping[int, Any] | None = None,
     region: Any = None,
     max_gap: int | None = None,
-    categorical: bool = False,
-    period: float | None = None,
+    categorical: bool | Sequence[Any] = False,
+    period: float | Mapping[Any, float] | None = None,
     uncertainty: bool = False,
     max_iter: int | None = None,
     tol: float | None = None,
@@ -65,6 +67,7 @@ def solve(
             ``X`` unordered, ``V`` variables in their own units, ``?`` unknown. Left out, there is no batch, an axis
             of length 4 or less is colour, and columns that are plainly in different units are variables.
         effort: For ``auto``: ``"fast"``, ``"balanced"`` or ``"best"``.
+        loss: For ``auto`` and ``mixture``: aim at the ``"squared"`` error, as by default, or at the ``"absolute"`` one.
         noise: ``"gaussian"`` or ``"laplace"`` denoises too. Left out, the observed entries are kept bit for bit.
         sigma: The noise's standard deviation or Laplace scale, in the data's units. Left out, it is estimated.
         bounds: ``(low, high)``; numbers or arrays that broadcast. The result lies inside. ``None`` or inf leaves
@@ -73,8 +76,9 @@ def solve(
         region: True for the entries that belong to the data. The others are neither used nor filled.
             ``"interior"`` leaves alone the gaps that touch the border; for xarray, it may name a variable.
         max_gap: Runs along time, or else along the first ordered axis, stay missing if they are longer than this.
-        categorical: The values are names, such as codes of land cover, and gaps get one of them.
-        period: The values are angles, with this many to a full turn.
+        categorical: The values are names, such as codes of land cover, and gaps get one of them. A list says so
+            of some columns of a table, by name or index, and has those that hold text filled too.
+        period: The values are angles, with this many to a full turn. ``{column: turn}`` says so of some columns.
         uncertainty: For ``auto``: also give ``Solution.std`` and ``Solution.interval``.
         max_iter, tol: The most iterations, and the relative residual at which to stop. Each model has its defaults.
         init: A warm start, in the shape of ``x``.
@@ -88,7 +92,7 @@ def solve(
     The gradient through ``auto`` holds its choice and its members' fitted statistics fixed, so it can differ from
     finite differences, even in sign. To train through a completion, name a method or use ``Solution.model``.
     """
-    shared = {"effort": effort, "noise": noise, "sigma": sigma, "max_iter": max_iter, "tol": tol}
+    shared = {"effort": effort, "loss": loss, "noise": noise, "sigma": sigma, "max_iter": max_iter, "tol": tol}
     options |= {name: value for name, value in shared.items() if value is not None}
     options |= {"uncertainty": uncertainty} if uncertainty else {}
     layout = parse(layout, batch=True) or getattr(method, "layout", None)
@@ -129,7 +133,7 @@ def _described(piece: Piece) -> Task:
     task = replace(task, known=task.known.checked(task.values, task.mask))
     if isinstance(task.values, np.ndarray) and task.known.amounts:
         warn_of_codes(task.source, "replace it by NaN or mask it")
-    return task
+    return replace(task, known=with_kinds(task))
 
 
 def _run(task: Task, memory: int | str | None, out: Any) -> Solution:

@@ -32,7 +32,7 @@ def solve_piece(
         with torch.no_grad():
             return replace(solve(piece), model=None), counts
 
-    mean = mean if known.amounts and "V" not in known.letters else None
+    mean = mean if known.amounts and known.columns is None and "V" not in known.letters else None
     if (gaps & empty).any():
         warnings.warn(warning.format("is filled with the mean" if mean else "stays missing"), UnfilledWarning, 2)
     # Such a sample is given to the model as a constant, which it hands back at once.

@@ -141,7 +141,8 @@ def solve_tiles(
                     unfilled = _like(x, torch.bool)
                 if part.std is not None and std is None:
                     std = _like(x, part.std.dtype)
-                _blend(tile, [(out, part.value), (std, part.std)], unfilled, part.unfilled, mix=known.amounts)
+                mix = known.amounts and known.columns is None
+                _blend(tile, [(out, part.value), (std, part.std)], unfilled, part.unfilled, mix=mix)
             bar.advance(len(group) / len(tiles))
     finally:
         bar.close()

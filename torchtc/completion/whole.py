@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchtc.auto.model import Auto
+from torchtc.completion.columns import solve_columns
 from torchtc.completion.encodings import solve_encoded
 from torchtc.completion.inspection import layouts_with_variables
 from torchtc.completion.ragged import solve_ragged
@@ -32,6 +33,8 @@ def solve_whole(task: Task) -> Solution:
     task = replace(task, values=values, mask=observed)
     everything = (slice(None),) * values.ndim
     known = known.of_block(everything, task.source)
+    if known.columns is not None:
+        return solve_columns(replace(task, known=known), known.columns, solve_whole)
     if known.stations is not None:
         return solve_ragged(replace(task, known=known), known.stations, solve_whole)
     init = None if task.init is None else batched(as_tensor(task.init, "init"))

@@ -58,6 +58,8 @@ def _sampled(gaps: Gaps, share: Tensor, data: Observation, fold: int) -> Tensor:
         pool = torch.where(broadcastable(gaps.holes() & (total(moved) > 0), moved), moved, seen)
     elif variables and others:
         odds = gaps.missing.sum(others, keepdim=True) / seen.sum(others, keepdim=True).clamp_min(1)
+        pool = seen & ((odds > 0) | broadcastable(total(gaps.missing) == 0, odds))
+        count = total(pool)
         draws = draws / (odds * broadcastable(count / total(gaps.missing).clamp_min(1), odds)).clamp(0.05, 2.5)
     held = pool & (draws < broadcastable(share * count / total(pool).clamp_min(1), draws))
     # With few cells, the draw may take nothing or nearly everything. Then all cells count, or else single units.

@@ -39,12 +39,14 @@ class Calibration(NamedTuple):
         axis: The axis of the value along which the samples lie; any, if there is one sample.
         limits: Bounds that broadcast against the value.
         packed: Gives the intervals instead, if the value is in a container.
+        centre: The estimate before it was rounded, if it was.
     """
 
     widths: Tensor
     axis: int = 0
     limits: Bounds = (-math.inf, math.inf)
     packed: Callable[[float], tuple[Any, Any]] | None = None
+    centre: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,17 +91,19 @@ class Solution:
             raise ValueError("This solution has no uncertainty. Ask for it with tc.solve(x, uncertainty=True).")
         if self.calibration.packed is not None:
             return self.calibration.packed(level)
-        std, (widths, axis, limits, _) = as_tensor(self.std), self.calibration
+        std, (widths, axis, limits, _, centre) = as_tensor(self.std), self.calibration
         place = min(level / (1 - TAIL), 1) * (widths.shape[1] - 1)
         width = torch.lerp(widths[:, math.floor(place)], widths[:, math.ceil(place)], place % 1)
         # Beyond the levels that held-out entries can tell, the tail is taken to be exponential.
         width = width * max(1, math.log1p(-level) / math.log(TAIL))
         half = std * width.to(std).reshape(-1, *[1] * (std.ndim - 1 - axis))
         value = as_tensor(self.value).detach().to(std)
+        middle = value if centre is None else centre.to(std)
         low, high = (
             torch.where(std > 0, end.clamp(*(beside(e, std) for e in limits)), end)
-            for end in (value - half, value + half)
+            for end in (middle - half, middle + half)
         )
+        low, high = low.minimum(value), high.maximum(value)
         return like(low, self.std), like(high, self.std)
 
 

@@ -11,6 +11,7 @@ from torchtc.core.layout import UNLABELLED
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import root
 from torchtc.functional.devices import on_host
+from torchtc.functional.unfolding import fold, unfold
 
 # A variable is in other units if its deviation, or its distance from the others, is this many typical deviations.
 _PLAINLY = 10
@@ -18,6 +19,18 @@ _PLAINLY = 10
 _JUMPING, _JUMP = 0.05, 3
 # The slices of a tensor may be variables if there are up to so many.
 _MOST_SLICES = 32
+#: A positive quantity spans decades if its largest reading is this many times its least.
+DECADES = 100
+
+
+def as_columns(x: Tensor, mode: int | None) -> Tensor:
+    """A batch as ``(B, rows, columns)``, with a column for each slice along ``mode``, or with only one."""
+    return x.reshape(len(x), -1, 1) if mode is None else unfold(x, mode).mT
+
+
+def from_columns(table: Tensor, like: Tensor, mode: int) -> Tensor:
+    """The inverse of :func:`as_columns`."""
+    return fold(table.mT, mode, like.shape)
 
 
 def moments(data: Observation, mode: int) -> tuple[Tensor, Tensor]:

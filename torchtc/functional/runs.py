@@ -1,6 +1,6 @@
 """Where the nearest observed entries are, and curves through them, in time linear in the size."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -75,6 +75,24 @@ def depth(known: Tensor, dims: Sequence[int]) -> Tensor:
         ahead = _running_least((distance + index).flip(dim), dim).flip(dim) - index
         distance = torch.minimum(_running_least(distance - index, dim) + index, ahead)
     return distance
+
+
+def nearest(values: Tensor, known: Tensor, positions: Mapping[int, Sequence[float] | None]) -> Tensor:
+    """The known value that is the fewest steps away, along the dimensions that have ``positions`` or ``None``."""
+    distance = torch.zeros_like(values).masked_fill(~known, torch.inf)
+    for dim, given in positions.items():
+        places, order = torch.tensor(given or range(values.shape[dim]), dtype=torch.float64, device="cpu").sort(
+            stable=True
+        )
+        steps = (places - places[0]) * (len(places) - 1) / (places[-1] - places[0]).clamp_min(1e-300)
+        steps, order = steps.to(values.dtype).to(values.device), order.to(values.device)
+        distance, values = (t.index_select(dim, order).movedim(dim, -1) for t in (distance, values))
+        before = portable(lambda t: t.cummin(-1).indices, distance - steps)
+        after = len(steps) - 1 - portable(lambda t: t.cummin(-1).indices, (distance + steps).flip(-1)).flip(-1)
+        back, ahead = (distance.gather(-1, index) + (steps[index] - steps).abs() for index in (before, after))
+        found = (back.minimum(ahead), values.gather(-1, before.where(back <= ahead, after)))
+        distance, values = (t.movedim(-1, dim).index_select(dim, order.argsort()) for t in found)
+    return values
 
 
 def remoteness(known: Tensor, dims: Sequence[int]) -> Tensor:

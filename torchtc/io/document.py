@@ -57,6 +57,7 @@ class Reading(NamedTuple):
     dates: str | None
     gaps: Sequence[str]
     notes: list[str]
+    categorical: Any = False
 
     @staticmethod
     def back(key: str | None = None) -> "Reading":

@@ -31,6 +31,7 @@ def read(
     lazy: bool = False,
     dates: str | None = None,
     gaps: Sequence[str] = (),
+    categorical: bool | Sequence[str | int] = False,
 ) -> Document:
     """Read a file, or a folder of frames in natural order. A bad file raises a one-line ``ValueError``.
 
@@ -43,13 +44,17 @@ def read(
         lazy: Leave ``.npy`` and HDF5 data on disk, as an object that can be sliced.
         dates: ``"dmy"``, ``"mdy"`` or ``"ymd"``, where a table's dates could be read in several orders.
         gaps: Further words that mark a gap in a table.
+        categorical: Columns of a table, by name or index, whose labels are read as values too: one number for each
+            label. True takes all columns of text that have gaps.
     """
     checks.choice("table", table, (None, "wide", "long"))
     checks.choice("decimal", decimal, (None, ".", ","))
     checks.choice("dates", dates, (None, "dmy", "mdy", "ymd"))
     path, reading = (
         Path(path),
-        Reading(key, max_bytes, lazy, table, decimal, dates, [gaps] if isinstance(gaps, str) else gaps, []),
+        Reading(
+            key, max_bytes, lazy, table, decimal, dates, [gaps] if isinstance(gaps, str) else gaps, [], categorical
+        ),
     )
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist.")

@@ -14,12 +14,14 @@ from torchtc.labels.times import DAY, factorised, from_calendar, month_of, parse
 #: Patterns for a whole name, in lower case and with single spaces between its words.
 NAMES = {
     "id": r"|(.* )?(id|key|no|nr)|index|row|record|recnum|unnamed.*|index level \d+",
-    "code": r"(.* )?code|fips|zip",
+    "code": r"(.* )?(code|fips|zip|zipcode|postcode|postalcode|plz|phone|sku|isbn)( no| number)?|postal|zip ?\d",
     "date": r"(.* )?(date|datetime|timestamp|epoch|year|datum|jahr|fecha)( .*)?|yr|yyyy|yyyymm(dd)?|unix ?time",
     "time": r"t|time( .*)?|zeit|month|week|day|doy|hour|minutes?|seconds?|step|frame|period|elapsed.*",
     "site": r"(.* )?(site|station|sensor|location|device|logger|meter|subject|patient|plot|well|city|country|id)( .*)?",
     "variable": r"(.* )?(var|variable|param|parameter|indicator|measure|measurement|"
     r"metric|quantity|element|pollutant|series|analyte|units?)( .*)?",
+    "longitude": r"(.* )?(lon|long|lng|longitude)( deg.*| dd)?",
+    "latitude": r"(.* )?(lat|latitude)( deg.*| dd)?",
     "remark": r"(.* )?(flags?|qc|qa|qf|quality|qualifiers?|status|notes?|comments?|remarks?)( .*)?",
 }
 _CALENDAR = ["year|yr|yyyy|yy|jahr", "month|mon?|mm|monat", "day|dy|dd|da|tag", "hour|hr|hh", "minute|min|mn|mi"]
@@ -38,6 +40,8 @@ class Column(NamedTuple):
         data: Floats with NaN for an empty cell; for labels, the number of each and -1.
         ordered: Whether the numbers of the labels are in a known order, as for months.
         indexes: Whether the container says that it is an index, and not data.
+        classes: Whether its numbers stand for labels that are to be filled.
+        blank: For labels, True where the cell says that it is missing, as ``NA`` does.
     """
 
     name: str
@@ -45,10 +49,25 @@ class Column(NamedTuple):
     data: Any = None
     ordered: bool = False
     indexes: bool = False
+    classes: bool = False
+    blank: Any = False
 
     def named(self, *roles: str) -> bool:
         """Whether its name suggests one of the roles in ``NAMES``."""
         return any(re.fullmatch(NAMES[role], words_of(self.name)) for role in roles)
+
+    @property
+    def numbers(self) -> Any:
+        """The data as floats, with NaN for a missing label too."""
+        return np.where((self.data < 0) | self.blank, np.nan, self.data) if self.kind == "label" else self.data
+
+    def examples(self, numbers: Any) -> Any:
+        """For some of its numbers, the first row that has each."""
+        known, rows = np.unique(self.data, return_index=True)
+        places = np.searchsorted(known, numbers).clip(max=len(known) - 1)
+        if (known[places] != numbers).any():
+            raise ValueError(f"The column {self.name!r} can only take the labels that it has.")
+        return rows[places]
 
     @property
     def whole(self) -> bool:

@@ -8,26 +8,23 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchtc import checks
 from torchtc.core.arrays import refuse_dense
 from torchtc.labels.axes import Note, uneven
 from torchtc.labels.columns import Column, joined_times
-from torchtc.labels.keys import Key, chosen, counts_up, density, together, within
+from torchtc.labels.keys import REPEATS, SHORTEST_SERIES, Key, counts_up, keys_of, together, within
+from torchtc.labels.kinds import Columns, common_labels, listed_classes, names_things, numbered, places_among
 from torchtc.labels.times import parse_times
 
-# The least share of a grid that its rows must cover: if nothing but that says that numbers are keys, and otherwise.
-_FULL, _SPARSE = 0.5, 0.25
-# Up to this share of the rows may repeat a time, as they do when the clocks go back.
-_REPEATS = 0.05
-# Blocks of rows are taken for separate series if they are this long on average.
-_SHORTEST_BLOCK = 8
+# Series share their times if they have readings at this share of them.
+_SHARED = 0.25
 # A site is scaled by itself if it has typically this many readings.
 _READINGS = 5
-_MOST_CANDIDATES = 12
 
 
 class Plan(NamedTuple):
@@ -36,6 +33,7 @@ class Plan(NamedTuple):
     Attributes:
         keys: Its axes, besides that of the columns; none for a wide table.
         grows: Whether an entry with no row is a gap like any other, which a file can gain a row for.
+        beside: The other columns of a wide table that may tell something about the values.
     """
 
     values: list[int]
@@ -44,6 +42,7 @@ class Plan(NamedTuple):
     letters: str | None = None
     coords: dict[int, Any] | None = None
     grows: bool = False
+    beside: tuple[Column, ...] = ()
 
     @property
     def places(self) -> tuple[Any, ...]:
@@ -77,6 +76,53 @@ class Plan(NamedTuple):
         return None if present is None or present.all() else present
 
 
+def with_classes(columns: Sequence[Column], wanted: Collection[int] | bool) -> list[Column]:
+    """The columns, with the ``wanted`` ones as numbers that stand for classes. True wants all text that has gaps."""
+    if isinstance(wanted, bool):
+        wanted = [j for j, column in enumerate(columns) if wanted and column.kind == "label" and _lacks_labels(column)]
+    columns = list(columns)
+    for j, column in ((j, columns[j]) for j in wanted):
+        if column.kind not in ("number", "label"):
+            raise checks.OptionError(f"categorical names the column {column.name!r}, which holds no labels or numbers.")
+        if column.kind == "number" or np.isnan(column.numbers).any():  # text with no gap may be a key
+            columns[j] = Column(column.name, "number", column.numbers, classes=True)
+    return columns
+
+
+def _lacks_labels(column: Column) -> bool:
+    """Whether it has a few labels, and gaps that could get one."""
+    if not names_things(column) or column.indexes or column.named("remark"):
+        return False
+    return bool(np.isnan(column.numbers).any()) and len(common_labels(column)) > 1
+
+
+def labels_left(columns: Sequence[Column], plan: Plan) -> dict[str, int]:
+    """How many gaps there are in each column of labels that is not filled, but could be."""
+    others = (column for j, column in enumerate(columns) if j not in plan.values)
+    return {column.name: int(np.isnan(column.numbers).sum()) for column in others if _lacks_labels(column)}
+
+
+def described(
+    columns: Sequence[Column], plan: Plan, names: Sequence[Any], categorical: Any, period: Any
+) -> dict[str, Any]:
+    """The fields of a description that a table fills in. The options go by the ``names`` of its last columns."""
+    values, first = [columns[j] for j in plan.values], len(columns) - len(names)
+    if listed_classes(categorical) is not None or any(column.classes for column in values):
+        categorical = [k for k, column in enumerate(values) if column.classes or categorical is True] or False
+    if isinstance(period, Mapping):
+        turns = dict(zip((first + j for j in numbered("period", period, names)), period.values(), strict=True))
+        if text := [j for j in turns if columns[j].kind != "number"]:
+            raise checks.OptionError(f"period names the column {columns[text[0]].name!r}, which holds no numbers.")
+        period = {k: turns[j] for k, j in enumerate(plan.values) if j in turns} or None
+    if len(values) == 1 and not plan.beside:  # then what is said of the column holds for all the data
+        period = period[0] if isinstance(period, dict) else period
+        return {"categorical": bool(categorical), "period": period, "columns": Columns(None, keeps_whole=True)}
+    in_matrix = not plan.keys and "T" not in (plan.letters or "")[1:]
+    places = places_among([*values, *(own for own in plan.beside if own.kind != "label")]) if in_matrix else None
+    axis = len(plan.shape) - 1 if in_matrix or plan.keys or categorical or period else None
+    return {"categorical": categorical, "period": period, "columns": Columns(axis, (), True, plan.beside, places)}
+
+
 def plan_of(columns: Sequence[Column], form: str | None, note: Note, lines: Callable[[int], int] | None = None) -> Plan:
     """The plan for a table. ``form`` may say that it is ``"wide"`` or ``"long"``.
 
@@ -89,9 +135,9 @@ def plan_of(columns: Sequence[Column], form: str | None, note: Note, lines: Call
     if not values:
         raise ValueError("it has no column of numbers")
     for j in numbers:
-        if j not in values and not columns[j].whole and not columns[j].indexes:
+        if j not in values and not (columns[j].whole or columns[j].indexes or _lacks_labels(columns[j])):
             note(f"The column {columns[j].name!r} is not filled, since its name says that it holds labels or flags.")
-    keys = [] if form == "wide" else _keys(columns, values, time, form == "long", lines)
+    keys = [] if form == "wide" else keys_of(columns, values, time, note, lines, forced=form == "long")
     if keys:
         taken = {key.column for key in keys}
         values = [j for j in values if j not in taken]
@@ -118,7 +164,7 @@ def _numbers(columns: list[Column], note: Note) -> list[int]:
 def _is_label(columns: list[Column], j: int, numbers: list[int]) -> bool:
     """Whether a column of numbers names, counts or flags the rows. Without a header, none does."""
     column = columns[j]
-    if column.indexes or not any(own.name for own in columns):
+    if column.indexes or column.classes or not any(own.name for own in columns):
         return column.indexes
     if column.named("remark", "id", "code") and column.name and not np.any(column.data % 1 > 0):
         return column.whole or not re.fullmatch(r"(?i)no", column.name.strip())  # nitric oxide
@@ -149,75 +195,6 @@ def _time(columns: list[Column], numbers: list[int], note: Note) -> Key | None:
     return max(keys, key=lambda key: (columns[key.column].indexes, key.size), default=None)
 
 
-def _keys(
-    columns: list[Column], values: list[int], time: Key | None, forced: bool, lines: Callable[[int], int] | None
-) -> list[Key]:
-    """The keys of a long or stacked table; none for a wide one."""
-    rows, first = len(columns[values[0]].data), [time] if time else []
-    index = [Key.of(j, column.data) for j, column in enumerate(columns) if column.indexes and column.whole]
-    if len(index) > 1 and together(index).size == rows:
-        keys = chosen([key for key in index if time and key.column == time.column], index)
-        return keys if len(keys) > 1 else _blocks(columns, index, time)
-    # Unnamed numbers can be keys only before the readings.
-    readings = next((j for j in values if not columns[j].whole), values[-1])
-    fit = [j for j, c in enumerate(columns) if c.whole and c.kind != "other" and not (time and j == time.column)]
-    fit = [j for j in fit if not columns[j].named("remark") and (j not in values or j < readings)]
-    fit = sorted(fit, key=values.__contains__)[:_MOST_CANDIDATES]
-    if time and time.size >= (1 - _REPEATS) * rows and not forced:
-        named = [Key.of(j, columns[j].data) for j in fit if j not in values and columns[j].named("site")]
-        return _blocks(columns, named, time)
-    candidates = [key for j in fit if (key := Key.of(j, columns[j].data)).size < rows or forced]
-    named = [key for key in candidates if key.column not in values]
-    keys = chosen(first, named)
-    if len(keys) < 2 or together(keys).size < (1 - _REPEATS) * rows:
-        wider = chosen(first, candidates)
-        if len(wider) > 1 and together(wider).size == rows:
-            bare = all(not np.any(columns[key.column].data % 1) for key in wider) and len(wider) < 4
-            if forced or density(wider) >= _FULL:
-                return wider
-            if lines and bare and {*values[:-1]} <= {key.column for key in wider}:
-                raise ValueError(
-                    "its first columns could be indices or values. Say which with --table long or --table wide"
-                )
-        keys = (
-            wider
-            if len(wider) > 1 and not time and {*values[:-1]} <= {key.column for key in candidates} and keys
-            else keys
-        )
-    left = [j for j in values if all(key.column != j for key in keys)]
-    if len(keys) > 1 - forced:
-        joint = together(keys)
-        if joint.size == rows or (time and joint.size >= (1 - _REPEATS) * rows and len(left) > 1):
-            return keys if forced or time or len(left) == 1 or density(keys) >= _FULL else []
-        if lines and (
-            forced or (len(left) == 1 and density(keys) >= _FULL and joint.size >= min(0.9 * rows, rows - 1))
-        ):
-            second = int(np.flatnonzero(joint.first_rows()[joint.places] != np.arange(rows))[0])
-            raise ValueError(
-                f"lines {lines(joint.first_rows()[joint.places[second]])} and {lines(second)} have the same indices. "
-                "Keep one of them, or read the rows as they are with --table wide"
-            )
-    if forced:
-        raise ValueError("a long table needs index columns beside its value")
-    if time and columns[time.column].kind == "time":  # series with no name, each of which starts the time again
-        restarts = Key.of(-1, np.cumsum(np.diff(time.places, prepend=0) < 0))
-        if 1 < restarts.size <= rows / _SHORTEST_BLOCK and together([restarts, time]).size == rows:
-            return [restarts, time]
-    return _blocks(columns, named, None)
-
-
-def _blocks(columns: list[Column], candidates: list[Key], time: Key | None) -> list[Key]:
-    """The keys of series that follow one another and share no times, if a candidate marks such blocks of rows."""
-    for key in sorted(candidates, key=lambda key: -key.size):
-        rows = len(key.places)
-        blocks = np.count_nonzero(np.diff(key.places)) + 1 == key.size
-        fits = 1 < key.size <= rows / _SHORTEST_BLOCK and rows >= _SPARSE * key.size * np.bincount(key.places).max()
-        fits = fits and np.bincount(key.places).min() >= _SHORTEST_BLOCK // 2
-        if fits and (blocks or (time and (columns[key.column].indexes or columns[key.column].kind == "label"))):
-            return [key, time or Key.of(-1, within(key, np.arange(rows)))]
-    return []
-
-
 def _long(columns: list[Column], values: list[int], keys: list[Key], time: Key | None, note: Note) -> Plan:
     keys = sorted(keys, key=lambda key: key.column if key.column >= 0 else -1 if time else len(columns))
     timed = next((axis for axis, key in enumerate(keys) if time and key.column == time.column), None)
@@ -231,7 +208,7 @@ def _long(columns: list[Column], values: list[int], keys: list[Key], time: Key |
     for axis, key in enumerate(keys):
         column = columns[key.column] if key.column >= 0 else Column("", "label", ordered=ranked)
         counts = np.bincount(key.places)
-        if timed is not None and column.kind == "label" and counts.min() == 1 and np.median(counts) >= _SHORTEST_BLOCK:
+        if timed is not None and column.kind == "label" and counts.min() == 1 and np.median(counts) >= SHORTEST_SERIES:
             row = key.first_rows()[counts.argmin()] + 1
             note(f"The label in data row {row} of the column {column.name!r} occurs only there. Is it misspelt?")
         scale = column.kind != "label" and not column.named("id", "code", "site")
@@ -258,13 +235,13 @@ def _names_variables(columns: list[Column], values: list[int], keys: list[Key], 
 def axis_of_time(series: Key, time: Key, note: Note) -> Key:
     """``time``; or if the series have hardly one in common, each row's time since its series began, or its rank."""
     rows = len(series.places)
-    if rows >= _SPARSE * series.size * time.size and time.size < (1 - _REPEATS) * rows:
+    if rows >= _SHARED * series.size * time.size and time.size < (1 - REPEATS) * rows:
         return time
     seconds, ranks = time.levels[time.places], within(series, time.places)
     starts = np.full(series.size, math.inf)
     np.minimum.at(starts, series.places, seconds)
     since = Key.of(time.column, seconds - starts[series.places])
-    if len(ranks) >= _SPARSE * series.size * since.size or series.size * since.size < 10**5:
+    if len(ranks) >= _SHARED * series.size * since.size or series.size * since.size < 10**5:
         return since
     note("The series have few times in common, so the readings of each are taken as evenly spaced.")
     return Key.of(time.column, ranks)
@@ -272,16 +249,26 @@ def axis_of_time(series: Key, time: Key, note: Note) -> Key:
 
 def _wide(columns: list[Column], values: list[int], time: Key | None) -> Plan:
     rows = len(columns[values[0]].data)
-    if time and time.size >= (1 - _REPEATS) * rows:
+    if time and time.size >= (1 - REPEATS) * rows:
         values = [j for j in values if j != time.column] or values
         positions = uneven(columns[time.column].data)
-        return Plan(values, [], (rows, len(values)), "T?", None if positions is None else {0: positions})
+        coords, others = None if positions is None else {0: positions}, _beside(columns, [*values, time.column])
+        return Plan(values, [], (rows, len(values)), "T?", coords, beside=others)
     times = _header_times([columns[j] for j in values]) if len(values) > 2 else None
     if times is None:
-        return Plan(values, [], (rows, len(values)))
+        return Plan(values, [], (rows, len(values)), beside=_beside(columns, values))
     readings = np.median(sum(np.isfinite(columns[j].data) for j in values))
     letters = "VT" if readings >= _READINGS else "XT"
     return Plan(values, [], (rows, len(values)), letters, None if uneven(times) is None else {1: times})
+
+
+def _beside(columns: list[Column], taken: list[int]) -> tuple[Column, ...]:
+    """The other columns of labels, and those of amounts or times with no gap. A flag tells only where the gaps are."""
+    others = [c for j, c in enumerate(columns) if j not in taken and c.kind != "other" and not c.named("remark")]
+    places = [c for c in others if c.kind == "number" and c.named("longitude", "latitude")]
+    labels = [c for c in others if names_things(c) and not any(c is place for place in places)]
+    amounts = [c for c in others if c.whole and not any(c is label for label in labels) and not counts_up(c)]
+    return (*amounts, *(column._replace(kind="label") for column in labels))
 
 
 def _header_times(columns: list[Column]) -> Any:

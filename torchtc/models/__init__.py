@@ -21,6 +21,7 @@ from torchtc.models.smooth.smooth import Smooth
 from torchtc.models.smooth.tv import GTV, TV
 from torchtc.models.statistical.autoregressive import Autoregressive
 from torchtc.models.statistical.kriging import Kriging
+from torchtc.models.statistical.mixture import Mixture
 from torchtc.models.variational import Variational
 
 __all__ = [
@@ -46,6 +47,7 @@ __all__ = [
     "FaLRTC",
     "HaLRTC",
     "Kriging",
+    "Mixture",
     "Model",
     "Nonlocal",
     "Smooth",

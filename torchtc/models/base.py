@@ -26,6 +26,7 @@ from torchtc.solvers.loop import Request
 
 NOISE = ("noise", "sigma")
 LEARNING = ("learn", "tied")
+LOSSES = ("squared", "absolute")
 
 # Tolerances suit gaps up to this depth. For deeper ones they are tightened, by up to this factor.
 _SHALLOW, _STRICTEST = 8, 100

@@ -27,7 +27,7 @@ class Completer(nn.Module):
 
     tol: float
     max_iter: int
-    #: Which of "complex" data and a "confidence" it can honour.
+    #: Which of "complex" data, a "confidence" and a table's "labels" it can make use of.
     takes: ClassVar[tuple[str, ...]] = ()
     _compiler: Compiler | None = None
 

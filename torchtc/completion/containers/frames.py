@@ -1,6 +1,7 @@
 """pandas: a ``Series`` or a ``DataFrame``."""
 
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,8 @@ from torchtc.completion.task import Task
 from torchtc.core.arrays import in_dtype, refuse_dense
 from torchtc.labels.axes import uneven
 from torchtc.labels.columns import Column, coded_column
-from torchtc.labels.tables import Plan, plan_of
+from torchtc.labels.kinds import listed_classes, numbered
+from torchtc.labels.tables import Plan, described, labels_left, plan_of, with_classes
 from torchtc.labels.times import seconds_of
 
 
@@ -24,11 +26,20 @@ def unpack(x: Any, task: Task) -> Unpacked | None:
         refuse_dense("The dense form of this sparse frame", frame.shape, 0, "Complete a block of its rows and columns")
     index = _index_columns(frame.index)
     columns = [*index, *(_column(name, frame.iloc[:, j]) for j, name in enumerate(frame.columns))]
+    names, categorical = list(frame.columns), task.known.categorical
+    if (listed := listed_classes(categorical)) is not None:
+        categorical = [len(index) + j for j in numbered("categorical", listed, names)]
+    columns = with_classes(columns, categorical)
     plan = _plan(columns, len(index), task)
+    for name, count in labels_left(columns, plan).items():
+        note(
+            f"The column {name!r} holds labels, so its {count} gaps are left. To fill them, add categorical=[{name!r}]."
+        )
     plan.refuse_vast("Take the rows as they stand, by giving a layout of two letters such as 'XV'")
     own = [j - len(index) for j in plan.values]
     cells = np.stack([columns[j].data for j in plan.values], 1)
     flat = x.ndim == 1 and not plan.keys
+    plan = plan._replace(beside=()) if flat else plan
 
     def tensor(matrix: Any, absent: Any) -> Any:
         return matrix[:, 0] if flat else plan.tensor(matrix, absent)
@@ -43,13 +54,15 @@ def unpack(x: Any, task: Task) -> Unpacked | None:
     values = tensor(cells, np.nan)
     task = replace(task, values=values, mask=fitted(task.mask, "mask"), init=fitted(task.init, "init"))
     task = task.knowing(region=plan.present() if region is None else region, bounds=bounds)
+    task = task.knowing(**described(columns, plan, names, categorical, task.known.period))
 
     def pack(arrays: list[Any], kind: str) -> Any:
         new, before = (plan.cells(array[:, None] if flat else array) for array in (arrays[0], values))
         result = frame.copy() if kind != "flags" else frame.isna()
         for k, j in enumerate(own):
             changed = (new[:, k] == new[:, k]) & ((new[:, k] != before[:, k]) | np.isnan(cells[:, k]))
-            result.isetitem(j, _changed(frame.iloc[:, j], new[:, k], changed) if kind == "value" else new[:, k])
+            read = columns[j + len(index)]
+            result.isetitem(j, _changed(frame.iloc[:, j], read, new[:, k], changed) if kind == "value" else new[:, k])
         return result.iloc[:, 0].rename(x.name).__finalize__(x) if x.ndim == 1 else result
 
     return Unpacked([Piece(task, plan.letters and plan.letters[: values.ndim], plan.coords)], pack)
@@ -64,6 +77,10 @@ def _plan(columns: list[Column], levels: int, task: Task) -> Plan:
     matrix = Plan(numeric, [], (len(columns[numeric[0]].data), len(numeric)))
     if all(np.isnan(columns[j].data).all() for j in numeric):
         return matrix
+    if len(layout or "") > 1 and set(layout or "") == {"X"}:
+        with suppress(ValueError):  # which says that the frame has no keys
+            if len((plan := plan_of(columns, "long", lambda _: None)).keys) == len(layout or "") and len(numeric) == 1:
+                return plan
     plan = plan_of(columns, None, note)
     if plan.keys and (task.known.coords or (layout and len(layout) != len(plan.shape))):
         return plan_of(columns, "wide", note)
@@ -157,11 +174,15 @@ def _by_column(end: Any, frame: Any, own: list[int]) -> Any:
     return [end[j] for j in own] if np.shape(end) == (frame.shape[1],) else end
 
 
-def _changed(column: Any, values: Any, changed: Any) -> Any:
+def _changed(column: Any, read: Column, values: Any, changed: Any) -> Any:
     """A column with new values in some rows, in its own dtype."""
     pandas, dtype = sys.modules["pandas"], column.dtype
     if not changed.any():
         return column
+    if read.classes:
+        rows = np.arange(len(column))
+        rows[changed] = read.examples(values[changed])
+        return column.iloc[rows].set_axis(column.index)
     result = (column.sparse.to_dense() if isinstance(dtype, pandas.SparseDtype) else column).copy()
     plain = getattr(result.dtype, "numpy_dtype", result.dtype)
     result.iloc[np.flatnonzero(changed)] = (

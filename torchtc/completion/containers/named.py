@@ -1,5 +1,6 @@
 """xarray: a ``DataArray`` or a ``Dataset``."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from torchtc.completion.containers.pieces import Piece, Unpacked, is_a, note
 from torchtc.completion.description import INTERIOR
 from torchtc.completion.task import Task
 from torchtc.labels.axes import Dimension, described, in_order_of
+from torchtc.labels.kinds import listed_classes, numbered
 from torchtc.labels.meaning import Meaning, Variable, meaning_of, orders_stations, stations_of
 
 
@@ -39,7 +41,20 @@ def unpack(x: Any, task: Task) -> Unpacked | None:
         return (x if kind == "value" else x[[own.name for own in results]]).assign({own.name: own for own in results})
 
     beside = x.coords if single else x.variables
-    return Unpacked([_piece(group, task, _meaning(group[0], beside)) for group in groups], pack)
+    return Unpacked(
+        [_piece(group, task if single else _asked(group[0], x, task), _meaning(group[0], beside)) for group in groups],
+        pack,
+    )
+
+
+def _asked(own: Any, dataset: Any, task: Task) -> Task:
+    """The task for one variable of a dataset, whose options may name some variables as classes or angles."""
+    names, categorical, period = list(dataset.data_vars), task.known.categorical, task.known.period
+    if (listed := listed_classes(categorical)) is not None:
+        categorical = names.index(own.name) in numbered("categorical", listed, names)
+    if isinstance(period, Mapping):
+        period = dict(zip(numbered("period", period, names), period.values(), strict=True)).get(names.index(own.name))
+    return task.knowing(categorical=categorical, period=period)
 
 
 def _groups(dataset: Any, task: Task) -> list[list[Any]]:
@@ -51,6 +66,7 @@ def _groups(dataset: Any, task: Task) -> list[list[Any]]:
     groups: dict[Any, list[Any]] = {}
     for own in arrays:
         joins = own.ndim == 1 and own.dtype.kind == "f" and task.known.layout is None and "sigma" not in task.options
+        joins = joins and _asked(own, dataset, task).known.amounts == task.known.amounts
         groups.setdefault(own.dims if joins and _meaning(own, {}) == Meaning() else own.name, []).append(own)
 
     def wanted(own: Any) -> bool:

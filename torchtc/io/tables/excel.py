@@ -198,12 +198,18 @@ def _write(path: Path, document: Document) -> None:
         )
 
     def fitting(j: int, style: int) -> bool:
+        if table.holds_labels(j, document):
+            return style > 0
         return not companion and (style in page.timed if j in page.durations else style > 0 and style not in page.dated)
 
     cells = [
         cell
         for j, values, where in zip(table.plan.values, new.T, changed.T, strict=True)
-        for cell in _cells(table.sheet, j, values, where, bare=companion)
+        for cell in (
+            _labels(table, j, values, where)
+            if table.holds_labels(j, document)
+            else _cells(table.sheet, j, values, where, bare=companion)
+        )
     ]
     with zipfile.ZipFile(document.source) as source, zipfile.ZipFile(path, "w") as target:
         for entry in source.infolist():
@@ -227,6 +233,16 @@ def _cells(worksheet: Worksheet, j: int, values: Any, changed: Any, *, bare: boo
         rows.tolist(), (values[changed] / (_DAY if timed else 1)).tolist(), shown.tolist(), strict=True
     ):
         yield sheet_xml.Cell(i, j, form.format(value) if value == value else "", style)
+
+
+def _labels(table: Table, j: int, values: Any, changed: Any) -> Iterator[sheet_xml.Cell]:
+    """The new cells of a column of classes. Each is like the first one with its label, be that text or a number."""
+    sheet, styles = table.sheet.sheet, table.sheet.page.styles[:, j]
+    examples, filled = np.full(len(values), -1), changed & (values == values)
+    examples[filled] = sheet.rows[table.columns[j].examples(values[filled])]
+    for i, example in zip(sheet.rows[changed].tolist(), examples[changed].tolist(), strict=True):
+        text = "" if example < 0 else sheet.grid.row(example)[j]
+        yield sheet_xml.Cell(i, j, text, max(0, int(styles[example])), label=styles[example] < 0)
 
 
 def _recalculating(workbook: bytes) -> bytes:
@@ -271,7 +287,7 @@ def _entries(path: Path, document: Document) -> Iterator[Entries]:
         own, companion = table.sheet, document.meta.get("companion")
         page = _page(book[own.title], () if companion else own.merges, Reading.back(), len(own.page.styles))
     precision = SPELLED._replace(step=np.isin(table.plan.values, list(page.durations)) * _MILLISECOND)
-    entries = entries_of_copy(page.grid, table, own.sheet, _changes(table, document)[0], precision)
+    entries = entries_of_copy(page.grid, document, own.sheet, _changes(table, document)[0], precision)
     yield entries._replace(lost=()) if companion else entries
 
 

@@ -66,7 +66,10 @@ def _column(name: str, values: Any, reading: Reading) -> Column:
         return Column(name, "number", _floats(values))
     if types.is_timestamp(kind) or types.is_date(kind) or types.is_duration(kind):
         return Column(name, "time", seconds_of(values.to_numpy()))
-    if types.is_dictionary(kind) or types.is_string(kind) or types.is_large_string(kind) or types.is_time(kind):
+    if any(
+        test(kind)
+        for test in (types.is_dictionary, types.is_string, types.is_large_string, types.is_time, types.is_boolean)
+    ):
         coded = values.cast(arrow.large_string()).combine_chunks().dictionary_encode()
         return coded_column(
             name,
@@ -95,6 +98,10 @@ def _write(path: Path, document: Document) -> None:
     for j, values, where in zip(table.plan.values, new.T, changed.T, strict=True):
         if document.meta.get("companion"):
             columns[j] = _arrow().array(values, _arrow().float64(), from_pandas=True)
+        elif where.any() and table.holds_labels(j, document):
+            rows, filled = np.arange(len(values)), where & (values == values)
+            rows[filled] = table.columns[j].examples(values[filled])
+            columns[j] = old.column(j).take(_arrow().array(rows, mask=where & ~filled))
         elif where.any():
             fresh = _as_type(np.where(where, values, np.nan), old.field(j).type)
             columns[j] = checks.optional("pyarrow.compute", "tables").if_else(where, fresh, old.column(j))
@@ -145,6 +152,10 @@ def _as_type(values: Any, kind: Any) -> Any:
     return arrow.array(in_dtype(np.where(gaps, 0, values), _dtype(kind)), kind, mask=gaps)
 
 
+def _numbered(values: Any, numbers: dict[Any, float]) -> Any:
+    return _arrow().chunked_array([np.array([numbers.get(label, np.nan) for label in values.to_pylist()], float)])
+
+
 def _bits(values: Any) -> Any:
     """What a column stores for each number, folded into 64 bits. A float cannot tell all of them apart."""
     array = values.combine_chunks()
@@ -159,11 +170,18 @@ def _entries(path: Path, document: Document) -> Iterator[Entries]:
     (wanted, columns), table = wanted_cells(document), table_of(document)
     stored = table.sheet if table is not None and isinstance(table.sheet, Stored) else None
 
+    # A label stands for the number that it was read as.
+    labels = {
+        j: dict(zip(table.contents(j), table.columns[j].data.tolist(), strict=True))
+        for j in columns
+        if table is not None and table.holds_labels(j, document)
+    }
+
     def entries(rows_of: Callable[[int, int], Any], count: int) -> Entries:
         def block(index: tuple[slice, ...]) -> Block:
             start, stop, _ = index[1].indices(count)
             rows = rows_of(start, stop)
-            parts = [rows.column(j) for j in columns[index[0]]]
+            parts = [_numbered(rows.column(j), labels[j]) if j in labels else rows.column(j) for j in columns[index[0]]]
             return Block(np.stack(list(map(_floats, parts))), stored and np.stack(list(map(_bits, parts))))
 
         return Entries(wanted.T, (len(columns), count), block)
@@ -181,7 +199,9 @@ def _entries(path: Path, document: Document) -> Iterator[Entries]:
 
         written = entries(rows_of, file.metadata.num_rows)._replace(chunk=(len(columns), 1))
         if stored is not None and not document.meta.get("companion"):
-            precisions = np.array([_precision(file.schema_arrow.field(j).type)[:4] for j in columns])
+            precisions = np.array(
+                [(Precision() if j in labels else _precision(file.schema_arrow.field(j).type))[:4] for j in columns]
+            )
             source = entries(lambda start, stop: stored.table.slice(start, stop - start), len(stored.table))
             written = written._replace(precision=Precision(*precisions.T[..., None]), source=source)
         yield written

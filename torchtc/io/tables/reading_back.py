@@ -19,13 +19,16 @@ def entries_of_new(grid: Grid, document: Document) -> Entries:
     """Those of a new file, which holds every digit."""
     (wanted, columns), table = wanted_cells(document), table_of(document)
     rows = np.arange(table is not None and any(own.name for own in table.columns), len(grid.counts))
-    found = np.stack([parse_numbers(grid.column(j, rows), ".", GAPS).values for j in columns], 1)
+    found = np.stack([_numbers(grid.column(j, rows), ".", document, j) for j in columns], 1)
     # A sheet ends with its last cell that is not empty.
     return Entries.of(wanted, np.pad(found, ((0, max(0, len(wanted) - len(found))), (0, 0)), constant_values=np.nan))
 
 
-def entries_of_copy(grid: Grid, table: Table, sheet: Sheet, wanted: Any, precision: Precision = SPELLED) -> Entries:
+def entries_of_copy(
+    grid: Grid, document: Document, sheet: Sheet, wanted: Any, precision: Precision = SPELLED
+) -> Entries:
     """Those of a copy of ``sheet``. What is stored is the text, and only cells whose text is new are parsed."""
+    table: Table = document.meta["table"]
     old, count, last = sheet.grid, len(sheet.rows), sheet.rows[-1]
     added = len(wanted) - count
     rows = np.append(sheet.rows, last + 1 + np.arange(added))
@@ -40,7 +43,7 @@ def entries_of_copy(grid: Grid, table: Table, sheet: Sheet, wanted: Any, precisi
             k = table.plan.values.index(j)
             retyped[:count, k] = differs
             if retyped[:, k].any():
-                found[retyped[:, k], k] = parse_numbers(texts[retyped[:, k]], sheet.decimal, GAPS).values
+                found[retyped[:, k], k] = _numbers(texts, sheet.decimal, document, j, retyped[:, k])
         elif differs.any():
             lost.append(f"column {column.name or j + 1!r}")
     around = old.used > 0
@@ -51,3 +54,13 @@ def entries_of_copy(grid: Grid, table: Table, sheet: Sheet, wanted: Any, precisi
             lost.append(f"row {i + 1}")
     source = Entries.of(wanted, before, np.zeros_like(retyped))
     return Entries.of(wanted, found, retyped, precision=precision, source=source, lost=lost)
+
+
+def _numbers(texts: Any, decimal: str, document: Document, j: int, rows: Any = slice(None)) -> Any:
+    """Those in some rows of a column. A label stands for the number of the readings that are spelled like it."""
+    table = table_of(document)
+    if table is None or not table.holds_labels(j, document):
+        return parse_numbers(texts[rows], decimal, GAPS).values
+    pairs = zip(texts.tolist(), table.columns[j].data.tolist(), strict=False)
+    numbers = {text.lstrip(b"'"): number for text, number in pairs if number == number}
+    return np.array([numbers.get(text.lstrip(b"'"), np.nan) for text in texts[rows].tolist()], float)

@@ -61,6 +61,10 @@ def read_sheet(grid: Grid, reading: Reading) -> Sheet:
                 (name or j + 1, f"{decoded(cells[row])!r} on line {line(row)} is not a number like the others")
             )
             column = Column(name, "other")
+        if column.kind == "label":  # "none" is as likely to be a label like any other
+            spellings, rows_of = np.unique(column.data, return_index=True)
+            blank = [is_gap(decoded(cell), gaps - {"none"}) for cell in cells[rows_of[:_SAMPLE]]]
+            column = column._replace(blank=np.isin(column.data, spellings[:_SAMPLE][blank]))
         columns.append(column)
     remedy = "Correct it, or name it with --missing-value if it marks a gap"
     if faults and not any(np.isfinite(columns[j].data).any() for j in units):

@@ -14,7 +14,7 @@ Span = tuple[slice, slice]
 
 
 class Cell(NamedTuple):
-    """A new cell, by its place from 0. Its ``text`` is a number or a percentage, and is empty for a gap.
+    """A new cell, by its place from 0. Its ``text`` is a number, a percentage or a ``label``, and is empty for a gap.
 
     Attributes:
         style: That of a number nearby. It is given to a cell that has none, or one that would misstate the number.
@@ -24,6 +24,7 @@ class Cell(NamedTuple):
     column: int
     text: str
     style: int
+    label: bool = False
 
 
 def around_cells(content: bytes) -> bytes:
@@ -68,13 +69,15 @@ def patched(content: bytes, cells: Iterable[Cell], fitting: Callable[[int, int],
         return siblings[place]
 
     rows = children(data, "row")
-    for i, j, text, style in cells:
+    for i, j, text, style, label in cells:
         row = made(data, rows, i, "row", str(i + 1))
         node, worded = made(row, children(row, "c"), j, "c", f"{letter(j + 1)}{i + 1}"), text.endswith(("%", "inf"))
+        truth = label and text in ("False", "True")
+        text, worded = (str(int(text == "True")), False) if truth else (text, worded or (label and bool(text)))
         if not fitting(j, int(node.getAttribute("s") or 0)):
             node.setAttribute("s", str(style))
         node.childNodes.clear()
-        node.setAttribute("t", "inlineStr" if worded else "n")
+        node.setAttribute("t", "inlineStr" if worded else "b" if truth else "n")
         if text:
             for tag in ("is", "t") if worded else ("v",):
                 node = node.appendChild(page.createElementNS(data.namespaceURI, prefix + tag))

@@ -8,7 +8,8 @@ import numpy as np
 
 from torchtc.io.document import Document, Reading, require
 from torchtc.labels.columns import Column
-from torchtc.labels.tables import Plan, plan_of
+from torchtc.labels.kinds import listed_classes, numbered
+from torchtc.labels.tables import Plan, plan_of, with_classes
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,15 @@ class Table:
         if document.meta.get("companion"):
             return new, np.ones_like(same)
         return np.where(same, own, new), ~same
+
+    def holds_labels(self, j: int, document: Document) -> bool:
+        """Whether a column's new cells are to be copies of its old ones, and not numbers."""
+        return self.columns[j].classes and not document.meta.get("companion")
+
+    def labels(self, j: int, values: Any) -> list[Any]:
+        """What some numbers stand for in a column of classes; ``None`` for NaN."""
+        contents, rows = self.contents(j), iter(self.columns[j].examples(values[values == values]))
+        return [contents[next(rows)] if value == value else None for value in values.tolist()]
 
     def cells(self) -> Any:
         """A matrix of the numbers in the columns ``plan.values``, as they were read."""
@@ -73,6 +83,8 @@ def document_of(
     locked: Callable[[int], Any] | None = None,
 ) -> Document:
     """The document of some columns. The format says whether it can gain rows, and which cells it cannot change."""
+    listed, names = listed_classes(reading.categorical), [column.name for column in columns]
+    columns = with_classes(columns, reading.categorical if listed is None else numbered("categorical", listed, names))
     plan = plan_of(columns, reading.table, reading.notes.append, lines or (lambda row: row + 1))
     plan.refuse_vast("Read the rows as they stand with --table wide")
     reading.admit(plan.shape, 8)
@@ -98,13 +110,22 @@ def exported(document: Document) -> tuple[list[str], list[list[Any]]]:
         numbers = (matrix.view(np.uint8) if matrix.dtype == bool else matrix).T.tolist()
         return [""] * len(numbers), [[v if v == v else None for v in column] for column in numbers]
     columns, (new, changed) = [table.contents(j) for j in range(len(table.columns))], table.changes(document)
-    for k, j in enumerate(table.plan.values):
-        for i in range(len(new)) if str in map(type, columns[j]) else np.flatnonzero(changed[:, k]).tolist():
-            columns[j][i] = None if np.isnan(new[i, k]) else float(new[i, k])
     added, labels = table.additions(document)
     for j, column in enumerate(columns):
-        own = [column[i] for i in labels[j]] if j in labels else [None] * len(added)
-        column += added.tolist() if j in table.plan.values else own
+        if j in table.plan.values:
+            k = table.plan.values.index(j)
+            values, stays = (
+                np.append(new[:, k], added),
+                ~np.append(changed[:, k] | (str in map(type, column)), added == added),
+            )
+            cells = (
+                table.labels(j, values)
+                if table.holds_labels(j, document)
+                else [v if v == v else None for v in values.tolist()]
+            )
+            columns[j] = [column[i] if stays[i] else cell for i, cell in enumerate(cells)]
+        else:
+            column += [column[i] for i in labels[j]] if j in labels else [None] * len(added)
     return [column.name for column in table.columns], columns
 
 

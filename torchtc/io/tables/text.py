@@ -91,6 +91,9 @@ def _write(path: Path, document: Document) -> None:
     )
 
     def cells(values: Any, j: int) -> list[bytes]:
+        if table.holds_labels(j, document):
+            rows = iter(sheet.rows[table.columns[j].examples(values[values == values])])
+            return [_harmless(sheet.grid.typed(next(rows), j)) if value == value else b"" for value in values.tolist()]
         texts = spelled(values, sheet.decimal, *(() if document.meta.get("companion") else sheet.units[j]))
         encoded = [text.encode("cp1252" if legacy else "utf-8", "ignore") for text in texts]
         return [quoted(text, delimiter) for text in encoded] if sheet.decimal.encode() == delimiter else encoded
@@ -162,7 +165,7 @@ def _entries(path: Path, document: Document) -> Iterator[Entries]:
         return
     sheet = table.sheet.sheet
     grid = Grid(content, (_other_delimiter(path, document, sheet) or sheet.grid.delimiter).decode())
-    yield entries_of_copy(grid, table, sheet, wanted_cells(document)[0])
+    yield entries_of_copy(grid, document, sheet, wanted_cells(document)[0])
 
 
 FORMATS = [Format("CSV", (".csv", ".tsv"), None, _read, _write, check_table, _entries, holds=("table",))]

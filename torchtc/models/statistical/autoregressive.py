@@ -28,7 +28,6 @@ from torchtc.functional.linear import Map, descend, start_descent
 from torchtc.functional.multilevel import Levels
 from torchtc.functional.runs import interpolate
 from torchtc.functional.seasons import seasons, straight_trend
-from torchtc.functional.subspace import ridge_inverse
 from torchtc.models.base import LEARNING, NOISE
 from torchtc.models.gridded import Gridded
 from torchtc.models.registry import register
@@ -71,30 +70,19 @@ class State(NamedTuple):
 
 
 class Autoregression(Solver):
-    """The solver, for samples of shape ``(variables, time)``. No ``lags`` make the rows independent.
-
-    ``direct`` is for independent rows: it inverts each row's system, so that a round takes one step.
-    """
+    """The solver, for samples of shape ``(variables, time)``. No ``lags`` make the rows independent."""
 
     fixed_point = False
     check_every = 3
     #: Whether the preconditioner's coarse levels leave out the lead-in. The draws depend on it, and so the fit.
     lead_in_seen = False
 
-    def __init__(
-        self,
-        lags: Sequence[int] | None,
-        rounds: int = _ROUNDS,
-        chains: int = _MOST_CHAINS,
-        direct: bool = False,
-        **options: Any,
-    ):
+    def __init__(self, lags: Sequence[int] | None, rounds: int = _ROUNDS, chains: int = _MOST_CHAINS, **options: Any):
         super().__init__(**options)
-        self.lags, self.rounds, self.chains, self.direct = lags, rounds, chains, direct
-        self.steps = 1 if direct else _STEPS
+        self.lags, self.rounds, self.chains = lags, rounds, chains
 
     def _rounds(self, data: Observation) -> int:
-        return min(self.rounds, _ROUNDS // (1 + (data.values[0].numel() >= _LARGE)), self.max_iter // (2 * self.steps))
+        return min(self.rounds, _ROUNDS // (1 + (data.values[0].numel() >= _LARGE)), self.max_iter // (2 * _STEPS))
 
     def first_estimate(self, data: Observation) -> Tensor:
         return torch.full_like(data.values, math.nan)
@@ -117,8 +105,8 @@ class Autoregression(Solver):
         return self._restart(state, data)
 
     def step(self, state: State, data: Observation, k: int) -> State:
-        if k % self.steps == 0 and 0 < k <= self.steps * self._rounds(data):
-            state = self._refit(state, data, k // self.steps)
+        if k % _STEPS == 0 and 0 < k <= _STEPS * self._rounds(data):
+            state = self._refit(state, data, k // _STEPS)
         with torch.set_grad_enabled(torch.is_grad_enabled() and state.settled):
             descent = descend(state.descent, *state.system)
         return state._replace(point=(descent.x,), descent=descent)
@@ -136,7 +124,7 @@ class Autoregression(Solver):
 
     def fitted(self, data: Observation) -> State:
         """The state after the last round of EM."""
-        loop = Loop(self, data, lambda state: state, self.steps * self._rounds(data) + 1, 0)
+        loop = Loop(self, data, lambda state: state, _STEPS * self._rounds(data) + 1, 0)
         state: State = loop.run(data.values).output
         return state
 
@@ -176,8 +164,7 @@ class Autoregression(Solver):
         """The state with the system and the descent of a new round."""
         (x,), dynamics, trust = state.point, state.dynamics, state.trust
         free = 1 - padded(data.weight[:, None], 3, dynamics.lags.lead, 0)
-        system = _row_systems if self.direct else partial(_system, levels=state.levels)
-        apply, precondition = system(dynamics, trust, free)
+        apply, precondition = _system(dynamics, trust, free, state.levels)
         if state.settled:
             # Not from the last draw, so that the gradient is that of a whole solve.
             guess = torch.where(data.mask, data.values, state.start)
@@ -259,17 +246,6 @@ def _system(dynamics: Dynamics, trust: Tensor, free: Tensor, levels: tuple[Level
     return apply, precondition
 
 
-def _row_systems(dynamics: Dynamics, trust: Tensor, free: Tensor) -> tuple[Map, Map]:
-    """The same for independent rows, with the inverse as the preconditioner."""
-    half, rows = dynamics.whitener @ dynamics.basis.mT, free[:, 0].mT
-    precision = half.mT @ half
-    inverses = ridge_inverse(precision * rows[..., None] * rows[..., None, :], 1 - rows)
-    return (
-        lambda x: free * trust * (precision @ x),
-        lambda r: free / trust * (inverses @ r.transpose(1, 3)).transpose(1, 3),
-    )
-
-
 def _symbol(gram: Tensor, lags: Tensor, floor: Tensor, frequencies: list[Tensor]) -> Tensor:
     angles = lags[:, None, None, :, None] * frequencies[0]
     power = add((wave * (gram @ wave)).sum(-2) for wave in (angles.cos(), angles.sin()))
@@ -305,6 +281,7 @@ class Autoregressive(Gridded):
 
     stopping = (1000, 1e-2)
     unusable = NOISE + LEARNING
+    takes = ("labels",)
     shift = True
     footprint = 50
 
@@ -338,7 +315,7 @@ class Autoregressive(Gridded):
 class AutoregressiveRounds(Autoregressive):
     """``autoregressive`` with the options of :class:`Autoregression`, as ``auto`` chooses them."""
 
-    def __init__(self, *, rounds: int = _ROUNDS, chains: int = _MOST_CHAINS, direct: bool = False, **options: Any):
+    def __init__(self, *, rounds: int = _ROUNDS, chains: int = _MOST_CHAINS, **options: Any):
         super().__init__(**options)
-        self.solver = Autoregression(() if direct else None, rounds, chains, direct, **self.loop)
+        self.solver = Autoregression(None, rounds, chains, **self.loop)
         self.solver.lead_in_seen = True  # it has a prior of its own, and the levels double the cost of a step

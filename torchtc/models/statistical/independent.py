@@ -1,4 +1,4 @@
-"""The Gaussian model of a table with independent rows, kept apart from its data so that it can fill other rows."""
+"""Models of a table with independent rows, kept apart from its data so that they can fill other rows."""
 
 from __future__ import annotations
 
@@ -10,45 +10,45 @@ from torch import Tensor
 from torchtc.core.observation import Observation
 from torchtc.core.variables import standardised
 from torchtc.models.statistical.autoregressive import MOST_VARIABLES, Autoregression, Autoregressive
+from torchtc.models.statistical.conditioning import Mixtures
+from torchtc.models.statistical.mixture import Mixture
+from torchtc.solvers.loop import Request
 
-# About so many entries of the rows' linear systems are held at once.
-_CHUNK = 2**22
 
-
-class Gaussian(NamedTuple):
-    """Each column's mean and unit, and the inverse covariance of the columns in those units."""
+class RowModel(NamedTuple):
+    """Each column's mean and unit, and the distribution of the rows in those units."""
 
     mean: Tensor
     unit: Tensor
-    precision: Tensor
+    mixtures: Mixtures
 
     @staticmethod
-    def of(data: Observation) -> Gaussian:
-        """Fit one sample of layout ``XV``, as ``autoregressive`` does."""
+    def of(data: Observation, *, mixture: bool) -> RowModel:
+        """Fit one sample of layout ``XV``, as ``mixture`` does or else with one Gaussian as ``autoregressive`` does."""
         if data.layout.shape[1] > MOST_VARIABLES:
             raise ValueError(f"A covariance can be fitted to at most {MOST_VARIABLES} columns. Use tc.complete.")
-        table = standardised(data._replace(layout=data.layout._replace(shape=(2, 2)))).permuted([1, 0])
-        table = table._replace(layout=data.layout.permuted([1, 0]))
+        table = standardised(data._replace(layout=data.layout._replace(shape=(2, 2))))._replace(layout=data.layout)
         assert table.centre is not None and table.unit is not None
-        state = Autoregression((), max_iter=Autoregressive.stopping[0]).fitted(table)
-        root, unit = (state.dynamics.whitener @ state.dynamics.basis.mT)[0, 0], table.unit[0, :, 0]
+        mean, unit = table.centre[0, 0], table.unit[0, 0]
         # A column that never varied says nothing about the others, whatever it holds later.
-        varies = table.values[0].abs().amax(1) > 0.5
-        precision = torch.where(varies & varies[:, None], root.mT @ root, torch.eye(len(unit), dtype=unit.dtype))
-        return Gaussian(
-            table.centre[0, :, 0] + unit * state.mean[0, 0, :, 0] * varies, unit.where(varies, 1), precision
+        varies = table.values[0].abs().amax(0) > 0.5
+        if mixture:
+            mixtures = Mixture().fitted(table, Request())[0]
+        else:
+            state = Autoregression((), max_iter=Autoregressive.stopping[0]).fitted(table.permuted([1, 0]))
+            root = (state.dynamics.whitener @ state.dynamics.basis.mT)[0, 0]
+            mean, mixtures = mean + unit * state.mean[0, 0, :, 0] * varies, one_gaussian(root.mT @ root)
+        precisions = mixtures.precisions.where(varies & varies[:, None], torch.eye(len(unit), dtype=unit.dtype))
+        return RowModel(
+            mean, unit.where(varies, 1), mixtures._replace(means=mixtures.means * varies, precisions=precisions)
         )
 
     def fill(self, rows: Tensor) -> Tensor:
-        """Each NaN replaced by its conditional mean. Rows with equally many gaps are solved together."""
-        gaps = rows.isnan()
-        z, counts = ((rows - self.mean) / self.unit).nan_to_num(), gaps.sum(1)
-        pull = z @ self.precision
-        for count in counts[counts > 0].unique().tolist():
-            for chunk in (counts == count).nonzero().split(max(1, _CHUNK // count**2)):
-                columns = gaps[chunk[:, 0]].nonzero()[:, 1].view(-1, count)
-                system = self.precision[columns[:, :, None], columns[:, None]]
-                z[chunk, columns] = -torch.cholesky_solve(pull[chunk, columns, None], torch.linalg.cholesky(system))[
-                    ..., 0
-                ]
-        return z * self.unit + self.mean
+        """Each NaN replaced by its conditional mean."""
+        scaled = ((rows - self.mean) / self.unit)[None]
+        return self.mixtures.fill(scaled.nan_to_num(), scaled == scaled)[0] * self.unit + self.mean
+
+
+def one_gaussian(precision: Tensor) -> Mixtures:
+    """The one with mean 0 and this inverse covariance."""
+    return Mixtures((1,), precision.new_ones(1, 1), precision.new_zeros(1, 1, len(precision)), precision[None, None])

@@ -9,7 +9,7 @@ from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import add, broadcastable, inner, total
-from torchtc.functional.runs import interpolate, spline_bends
+from torchtc.functional.runs import interpolate, nearest, spline_bends
 from torchtc.functional.seasons import seasons
 from torchtc.models.base import LEARNING, NOISE, Model
 from torchtc.models.statistical.autoregressive import time_and_variables
@@ -19,7 +19,7 @@ from torchtc.solvers.loop import Request
 _SWEEPS = 3
 
 
-class _Tool(Model):
+class Tool(Model):
     """A formula, with no iteration."""
 
     unusable = NOISE + LEARNING
@@ -52,7 +52,7 @@ def _column_means(data: Observation) -> Tensor:
     return torch.where(counts > 0, means, broadcastable(data.mean(), means))
 
 
-class ColumnMeans(_Tool):
+class ColumnMeans(Tool):
     """The mean of each variable."""
 
     name = "column_means"
@@ -61,7 +61,33 @@ class ColumnMeans(_Tool):
         return _column_means(data)
 
 
-class Linear(_Tool):
+class ColumnMedians(Tool):
+    """The median of each variable."""
+
+    name = "column_medians"
+
+    def fill(self, data: Observation) -> Tensor:
+        rows, mean = [mode + 1 for mode in time_and_variables(data.layout)[0]], _column_means(data)
+        last = list(range(-len(rows), 0))
+        ascending = data.values.where(data.mask, torch.inf).movedim(rows, last).flatten(-len(rows)).sort(-1).values
+        counts = data.mask.sum(rows, keepdim=True)
+        middle = ascending.gather(-1, (counts // 2).view(*ascending.shape[:-1], 1))
+        return torch.where(counts > 0, middle.view_as(mean), mean)
+
+
+class Nearest(Tool):
+    """The nearest reading, by steps along the ordered axes."""
+
+    name = "nearest"
+
+    def fill(self, data: Observation) -> Tensor:
+        dims = [mode + 1 for mode in data.layout.smooth] or [_time(data.layout)]
+        positions = data.layout.positions or [None] * len(data.layout.shape)
+        value = nearest(data.values, data.mask, {dim: positions[dim - 1] for dim in dims})
+        return torch.where(data.mask.any(dims, keepdim=True), value, _column_means(data))
+
+
+class Linear(Tool):
     """Straight lines along time, or along the longest ordered axis."""
 
     name = "linear"
@@ -98,7 +124,7 @@ class Spline(Linear):
         )
 
 
-class Seasonal(_Tool):
+class Seasonal(Tool):
     """The mean at the same time of the day, or of whatever periods the data has."""
 
     name = "seasonal"
@@ -112,7 +138,7 @@ class Seasonal(_Tool):
         return mean + (season + level).view(rest.shape).movedim(-1, dim)
 
 
-class Means(_Tool):
+class Means(Tool):
     """The overall mean, plus an effect for each row, column and so on. An effect with few entries is shrunk."""
 
     name = "means"
@@ -139,4 +165,6 @@ def additive_fit(data: Observation) -> Tensor:
     return add([fit, *effects.values()])
 
 
-SIMPLE_TOOLS: dict[str, type[Model]] = {tool.name: tool for tool in (Linear, Spline, Seasonal, Means, ColumnMeans)}
+SIMPLE_TOOLS: dict[str, type[Model]] = {
+    tool.name: tool for tool in (Nearest, Linear, Spline, Seasonal, Means, ColumnMeans, ColumnMedians)
+}

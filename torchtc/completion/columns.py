@@ -1,0 +1,252 @@
+"""A table whose columns are of several kinds. It becomes a wider table of amounts, which any model can complete."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtc import checks
+from torchtc.auto.axes import is_narrow
+from torchtc.auto.model import Auto
+from torchtc.completion.description import Description, Source
+from torchtc.completion.encodings import as_angle, classes_in, from_circle
+from torchtc.completion.task import Task
+from torchtc.core.arrays import cast, keep_observed
+from torchtc.core.bounds import beside, clamped
+from torchtc.core.solution import Solution
+from torchtc.functional.batch import readable
+from torchtc.functional.devices import on_host
+from torchtc.labels.columns import Column
+from torchtc.labels.kinds import AMOUNT, ANGLE, CLASS, CODES, WHOLE, Columns, Kind, common_labels, kind_of, numbered
+from torchtc.models.registry import MODELS
+
+# Labels inform a table with up to so many columns, until it has so many with their indicators.
+_MOST_INFORMED, _MOST_COLUMNS = 100, 128
+# Indicators are this small against the amounts, so that they add nothing to the estimated error.
+_INDICATOR_SCALE = 1e-4
+
+
+def with_kinds(task: Task) -> Description:
+    """The task's checked description, with a kind for each column; or with no ``columns`` if all are plain amounts."""
+    known, x, options = task.known, task.values, task.options | {"init": task.init}
+    letters, named = known.letters, bool(known.amounts and (known.categorical or known.period))
+    columns = known.columns or Columns(letters.find("V") if "V" in letters else len(letters) - 1)
+    narrow = len(letters) == 2 and letters[1] in "?CX" and letters[0] in "?TX" and is_narrow(*known.shape)
+    in_memory = type(x) in (np.ndarray, np.ma.MaskedArray) or (isinstance(x, Tensor) and readable(x))
+    examined = in_memory and "B" not in letters and "noise" not in options and not getattr(task.method, "noise", None)
+    examined = examined and (known.columns is not None or "V" in letters or narrow) and 0 not in known.shape
+    if not known.amounts or not (named or examined):
+        return replace(known, columns=None)
+    if "V" in letters:
+        columns = columns._replace(axis=letters.find("V"))
+    kinds = [Kind()] * (1 if columns.axis is None else known.shape[columns.axis])
+    kinds = _kinds_by_readings(task.source, known, columns) if examined else kinds
+    for j, kind in _named_kinds(known, len(kinds)).items():
+        kinds[j] = kind
+    if named and (option := next((name for name in ("noise", "init") if options.get(name) is not None), None)):
+        raise checks.OptionError(f"{option} has no meaning for columns of classes or angles. Drop one of them.")
+    takes = getattr(MODELS.get(task.method), "takes", ()) if isinstance(task.method, str) else ()
+    informed = examined and "labels" in takes and task.init is None and len(kinds) <= _MOST_INFORMED
+    informed = informed and (known.layout is None or letters[-1] in "?V")
+    extra = [
+        column for column in columns.beside if informed and (column.kind != "label" or len(common_labels(column)) > 1)
+    ]
+    columns = columns._replace(kinds=tuple(kinds), beside=tuple(extra), places=columns.places if informed else None)
+    if not (named or extra or columns.places):
+        plain = all(kind.name == AMOUNT for kind in kinds)
+        return replace(known, columns=None if plain else columns, categorical=False, period=None)
+    assert columns.axis is not None
+    layout = "".join("V" if axis == columns.axis else "?" if own == "C" else own for axis, own in enumerate(letters))
+    return replace(known, layout=layout, columns=columns, categorical=False, period=None)
+
+
+def _kinds_by_readings(source: Source, known: Description, columns: Columns) -> list[Kind]:
+    everything = (slice(None),) * len(known.shape)
+    (values, observed), region = source.block(everything), known.cut(everything).region
+    observed = observed if region is None else observed & region.to(observed.device)
+    if values.is_complex():
+        return [Kind()] * (1 if columns.axis is None else known.shape[columns.axis])
+    table, seen = (
+        on_host(_last(t, columns.axis)).reshape(-1, _last(t, columns.axis).shape[-1]).T for t in (values, observed)
+    )
+    return [kind_of(column[read], keeps_whole=columns.keeps_whole) for column, read in zip(table, seen, strict=True)]
+
+
+def _named_kinds(known: Description, count: int) -> dict[int, Kind]:
+    """The columns that the user has called classes or angles."""
+    periods = known.period if isinstance(known.period, Mapping) else {}
+    classes, angles = (
+        numbered("categorical", known.categorical or (), range(count)),
+        numbered("period", periods, range(count)),
+    )
+    if set(classes) & set(angles):
+        raise checks.OptionError("A column holds either names (categorical) or angles (period), not both.")
+    turns = (checks.number("period", period, strict=True) for period in periods.values())
+    return dict.fromkeys(classes, Kind(CLASS)) | {
+        j: Kind(ANGLE, period=turn) for j, turn in zip(angles, turns, strict=True)
+    }
+
+
+def _last(x: Tensor, axis: int | None) -> Tensor:
+    """With the columns last."""
+    return x[..., None] if axis is None else x.movedim(axis, -1)
+
+
+def solve_columns(task: Task, columns: Columns, solve: Callable[[Task], Solution]) -> Solution:
+    """Complete the tensors of a task as amounts, and give each gap a value of its column's kind."""
+    task = task.knowing(columns=None)
+    if columns.places and task.method == Auto.name:
+        task = replace(task, options={"places": columns.places} | task.options)
+    if columns.beside or any(kind.name in (CLASS, ANGLE) for kind in columns.kinds):
+        table = _Amounts(task, columns)
+        solution = table.decoded(solve(table.task()))
+    else:
+        solution = solve(task)
+    if not any(kind.name in (WHOLE, CODES) for kind in columns.kinds):
+        return solution
+    # The intervals stay around the estimate, since rounding would move them off the values that they are to hold.
+    calibration = solution.calibration and solution.calibration._replace(centre=solution.value.detach())
+    return replace(solution, value=_allowed(solution, task, columns), calibration=calibration)
+
+
+def _allowed(solution: Solution, task: Task, columns: Columns) -> Tensor:
+    """The result with the nearest whole number or code in each gap of such a column. The gradient ignores that."""
+    value, bounds = solution.value, task.known.bounds
+    exact = value.detach().cpu().double()
+    whole = exact.round() if bounds is None else clamped(exact.round(), bounds, torch.int64)
+    for column, rounded, kind in zip(
+        *(_last(t, columns.axis).unbind(-1) for t in (exact.clone(), whole)), columns.kinds, strict=True
+    ):
+        if kind.name == CODES:
+            codes = torch.from_numpy(kind.codes)
+            rounded.copy_(codes[torch.bucketize(column.contiguous(), (codes[1:] + codes[:-1]) / 2)])
+        elif kind.name != WHOLE:
+            rounded.copy_(column)
+    allowed = cast(whole + 0.0, value.dtype).to(value.device)  # with no negative zero
+    allowed = allowed + (value - value.detach()) if value.requires_grad else allowed
+    return keep_observed(task.mask if solution.unfilled is None else task.mask | solution.unfilled, value, allowed)
+
+
+class _Amounts:
+    """A table with its columns last, as amounts.
+
+    An angle becomes its cosine and its sine, and a class the indicators of all its labels but the commonest. The first
+    of these takes the column's place, and the others follow the columns that stand beside the table.
+    """
+
+    def __init__(self, given: Task, columns: Columns):
+        assert columns.axis is not None
+        self.given, self.axis, self.kinds, region = given, columns.axis, columns.kinds, given.known.region
+        self.observed = _last(given.mask if region is None else given.mask & region.to(given.mask.device), self.axis)
+        x = _last(given.values, self.axis)
+        self.x = x.to(torch.float32 if x.is_mps else torch.float64).masked_fill(~self.observed, math.nan)
+        spreads = (self.x.detach().flatten(0, -2) - self.x.detach().flatten(0, -2).nanmean(0)).abs().nanmean(0)
+        self.scale = _INDICATOR_SCALE * float(spreads[spreads > 0].min()) if (spreads > 0).any() else 1.0
+        #: For a column of classes, its labels from the rarest.
+        self.labels: dict[int, Tensor] = {}
+        parts = [self._encoded(j, kind) for j, kind in enumerate(self.kinds)]
+        informing = _informing(columns.beside, _MOST_COLUMNS - sum(map(len, parts)))
+        self.columns = [part[0] for part in parts] + [torch.from_numpy(own).to(self.x) for own in informing]
+        #: The column that each of the new ones comes from; -1 for those beside the table.
+        self.sources = [*range(len(parts)), *[-1] * len(informing)]
+        for j, part in enumerate(parts):
+            self.columns, self.sources = self.columns + part[1:], self.sources + [j] * len(part[1:])
+
+    def task(self) -> Task:
+        """The task of completing the amounts."""
+        known, values = self.given.known, torch.stack(self.columns, -1).movedim(-1, self.axis)
+        bounded = [j if self.kinds[j].name not in (CLASS, ANGLE) else -1 for j in self.sources]
+        bounds = known.bounds and tuple(
+            self._widened(beside(end, self.x[..., :0].sum()) if not isinstance(end, Tensor) else end, bounded, open_end)
+            for end, open_end in zip(known.bounds, (-math.inf, math.inf), strict=True)
+        )
+        region = None if known.region is None else self._widened(known.region, self.sources, True)
+        known = replace(known, shape=tuple(values.shape), bounds=bounds, region=region)
+        return replace(self.given, values=values, mask=values == values, known=known)
+
+    def decoded(self, solution: Solution) -> Solution:
+        """The solution of that task, as one for the table."""
+        x, calibration, count = self.given.values, solution.calibration, len(self.kinds)
+        value, std = (None if t is None else _last(t, self.axis) for t in (solution.value, solution.std))
+        fills, errors = zip(*(self._decoded(j, value, std) for j in range(count)), strict=True)
+        kept, unfilled = self.given.mask, solution.unfilled
+        unfilled = None if unfilled is None else unfilled.narrow(self.axis, 0, count) & ~kept
+        filled = keep_observed(kept, x, cast(torch.stack(fills, self.axis), x.dtype))
+        if unfilled is not None:
+            filled = (
+                filled.masked_fill(unfilled, math.nan) if x.is_floating_point() else keep_observed(unfilled, x, filled)
+            )
+        if calibration is not None:
+            amounts = [j if kind.name not in (CLASS, ANGLE) else -1 for j, kind in enumerate(self.kinds)]
+            ends = (torch.as_tensor(end).expand(solution.value.shape) for end in calibration.limits)
+            low, high = (
+                self._widened(end.narrow(self.axis, 0, count), amounts, inf)
+                for end, inf in zip(ends, (-math.inf, math.inf), strict=True)
+            )
+            calibration, std = calibration._replace(limits=(low, high)), torch.stack(errors, self.axis)
+        return replace(
+            solution, value=filled, std=std, unfilled=unfilled, calibration=calibration, rmse=self._rmse(solution)
+        )
+
+    def _encoded(self, j: int, kind: Kind) -> list[Tensor]:
+        column, seen = self.x[..., j], self.observed[..., j]
+        if kind.name == ANGLE:
+            # On a circle whose arcs are the angles themselves.
+            radius = kind.period / (2 * math.pi)
+            return [
+                radius * wave((column / radius).nan_to_num()).masked_fill(~seen, math.nan)
+                for wave in (torch.cos, torch.sin)
+            ]
+        if kind.name != CLASS or not seen.any():
+            return [column]
+        labels, counts = classes_in(column.detach()[seen], f"column {j} of the values")
+        self.labels[j] = labels = labels[counts.argsort(stable=True)]
+        return [
+            (self.scale * (column == label).to(column)).masked_fill(~seen, math.nan)
+            for label in labels[: max(1, len(labels) - 1)]
+        ]
+
+    def _decoded(self, j: int, value: Any, std: Any) -> tuple[Tensor, Any]:
+        """A column's fills and their expected errors."""
+        own, kind = [k for k, source in enumerate(self.sources) if source == j], self.kinds[j]
+        if kind.name == ANGLE:
+            around_zero = (self.x[..., j] < 0).any()
+            angles = from_circle(
+                value[..., own[0]], value[..., own[1]], kind.period, around_zero, self.given.values.dtype
+            )
+            chord = None if std is None else std[..., own].norm(dim=-1) * (2 * math.pi / kind.period)
+            return angles.to(value.dtype), None if chord is None else as_angle(chord, kind.period)
+        if j not in self.labels:
+            return value[..., j], None if std is None else std[..., j]
+        scores = torch.cat([value[..., own], self.scale - value[..., own].sum(-1, keepdim=True)], -1)
+        unknown = torch.zeros_like(value[..., j]).masked_fill(~self.observed[..., j], math.nan)
+        return self.labels[j][scores[..., : len(self.labels[j])].argmax(-1)], unknown
+
+    def _rmse(self, solution: Solution) -> Tensor | None:
+        """That of the gaps of amounts and angles, from that of all the new columns' gaps."""
+        gaps = (~self.observed).flatten(0, -2).sum(0).tolist()
+        rated = sum(count for count, kind in zip(gaps, self.kinds, strict=True) if kind.name != CLASS)
+        if solution.rmse is None or (any(gaps) and not rated):
+            return None
+        return solution.rmse * math.sqrt(sum(gaps[j] for j in self.sources if j >= 0) / max(rated, 1))
+
+    def _widened(self, given: Tensor, sources: list[int], otherwise: float) -> Tensor:
+        """Something that broadcasts to the table, for columns with these sources."""
+        table = _last(given.expand(self.given.known.shape), self.axis)
+        return torch.cat([table, torch.full_like(table[..., :1], otherwise)], -1)[..., sources].movedim(-1, self.axis)
+
+
+def _informing(columns: tuple[Column, ...], room: int) -> list[Any]:
+    """The amounts among some columns, and then as many indicators of their labels as there is room for."""
+    indicators = [
+        (column.numbers == label).astype(float)
+        for column in columns
+        if column.kind == "label"
+        for label in common_labels(column)[1:]
+    ]
+    amounts = [column.data for column in columns if column.kind != "label"]
+    return amounts + sorted(indicators, key=lambda indicator: -indicator.sum())[: max(0, room - len(amounts))]

@@ -1,0 +1,111 @@
+"""What each column of a table holds: amounts, whole numbers, a few codes, classes or angles."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchtc import checks
+from torchtc.labels.columns import Column
+
+AMOUNT, WHOLE, CODES, CLASS, ANGLE = "amount", "whole number", "codes", "class", "angle"
+
+# Fewer readings may all be whole by chance.
+_WHOLE_READINGS = 5
+# A column holds codes if it has at most so many values, each so many times on average. The share of its readings
+# that occur once is the chance that a gap holds a new value (Good, 1953), so that must be small too.
+_MOST_CODES, _READINGS_A_CODE, _SINGLES = 12, 4, 0.02
+# A label tells something if so many rows have it. Up to so many of a column's are used, if half of the rows have one.
+_ROWS_A_LABEL, _MOST_LABELS = 3, 40
+
+
+class Kind(NamedTuple):
+    """A column's kind by its ``name``, with its ``codes`` in ascending order, or the ``period`` of its angles."""
+
+    name: str = AMOUNT
+    codes: Any = None
+    period: float = 0.0
+
+
+class Columns(NamedTuple):
+    """The columns of a table, for its description.
+
+    Attributes:
+        axis: The axis along which they lie; ``None`` if all the data is one column.
+        kinds: One for each, once they have been looked at.
+        keeps_whole: Whether a column of whole numbers gets whole numbers, whatever its dtype.
+        beside: Further columns of a matrix, which are not filled but inform the others.
+        places: Which of all these columns are the longitude and the latitude.
+    """
+
+    axis: int | None
+    kinds: tuple[Kind, ...] = ()
+    keeps_whole: bool = False
+    beside: tuple[Column, ...] = ()
+    places: tuple[int, int] | None = None
+
+    def cut(self, index: Sequence[slice]) -> Columns:
+        """Those of a block."""
+        beside = tuple(column._replace(data=column.data[index[0]]) for column in self.beside)
+        return self._replace(kinds=self.kinds if self.axis is None else self.kinds[index[self.axis]], beside=beside)
+
+
+def kind_of(readings: Any, *, keeps_whole: bool) -> Kind:
+    """What a column's readings show it to hold."""
+    # Nearly every column of amounts shows itself in its first readings, which spares sorting the others.
+    if len(np.unique(readings[:500])) <= _MOST_CODES:
+        codes, counts = np.unique(readings, return_counts=True)
+        recur = len(readings) >= _READINGS_A_CODE * len(codes)
+        closed = len(codes) == 2 or (counts == 1).sum() <= _SINGLES * len(readings)
+        if codes.tolist() == [0, 1] or (1 < len(codes) <= _MOST_CODES and recur and closed):
+            return Kind(CODES, codes.astype(float))
+    return Kind(WHOLE if keeps_whole and len(readings) >= _WHOLE_READINGS and not np.any(readings % 1) else AMOUNT)
+
+
+def names_things(column: Column) -> bool:
+    """Whether a column holds text or identifiers, and not amounts."""
+    return column.kind == "label" or (column.kind == "number" and column.named("id", "code", "site"))
+
+
+def common_labels(column: Column) -> Any:
+    """The labels that enough rows share, from the commonest; none unless most rows with a label have one of them."""
+    labels, counts = np.unique(column.numbers[~np.isnan(column.numbers)], return_counts=True)
+    common = np.argsort(-counts, kind="stable")[: min(_MOST_LABELS, (counts >= _ROWS_A_LABEL).sum())]
+    return labels[common if 2 * counts[common].sum() >= counts.sum() else common[:0]]
+
+
+def places_among(columns: Sequence[Column]) -> tuple[int, int] | None:
+    """The columns of longitude and latitude, by their names and their ranges."""
+    found = [
+        [j for j, c in enumerate(columns) if c.kind == "number" and c.named(role) and not (abs(c.data) > most).any()]
+        for role, most in (("longitude", 360), ("latitude", 90))
+    ]
+    return (found[0][0], found[1][0]) if all(found) and found[0][0] != found[1][0] else None
+
+
+def numbered(option: str, wanted: Iterable[Any], names: Sequence[Any]) -> list[int]:
+    """The places of the columns that an option names, by their names or else by their indices from 0."""
+    places = []
+    for name in wanted:
+        index = int(name) if isinstance(name, str) and name.isdecimal() else name
+        if isinstance(name, bool | np.bool_) or not (name in names or _is_index(index, len(names))):
+            listed = ", ".join(map(repr, names[:20])) + ", ..." * (len(names) > 20)
+            raise checks.OptionError(f"{option} names {name!r}, which is not a column. The columns are: {listed}.")
+        places.append(names.index(name) if name in names else int(index) % len(names))
+    return places
+
+
+def _is_index(value: Any, count: int) -> bool:
+    return isinstance(value, numbers.Integral) and -count <= int(value) < count
+
+
+def listed_classes(categorical: Any) -> list[Any] | None:
+    """The columns that ``categorical`` names; ``None`` if it is true or false for all."""
+    if isinstance(categorical, bool):
+        return None
+    if isinstance(categorical, Mapping) or not isinstance(categorical, Iterable):
+        raise checks.OptionError(f"categorical must be True, False or a list of columns, not {categorical!r}.")
+    return [categorical] if isinstance(categorical, str) else list(categorical)
