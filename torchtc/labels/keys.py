@@ -97,7 +97,7 @@ def keys_of(
         elif forced or (
             len(left) == 1 and density(keys) >= _FULL_FOR_NUMBERS and joint.size >= min(0.9 * rows, rows - 1)
         ):
-            twice = joint if forced or not numbers else twice
+            twice = joint if forced or any(key.column not in values for key in keys) else twice
     if twice is not None and lines:
         second = int(np.flatnonzero(twice.first_rows()[twice.places] != np.arange(rows))[0])
         raise ValueError(
