@@ -16,12 +16,16 @@ _WORTH = 0.003
 _STRETCHES, _SUBSETS, _SHUFFLES = 16, 4, 12
 # A gain of this many standard errors is taken for luck. It is over 1, since the weights were fitted to those errors.
 _LUCK = 1.5
-# With fewer separate gaps than this, the weights are guarded against a few bad ones.
+# With fewer separate gaps than this, the weights are guarded against a few bad ones. So are those of a table with no
+# order, whose wildest rows would decide them otherwise.
 _MANY_GAPS = 300
 # A simple tool whose error is this many times the best one's could only get weight by chance.
 _HOPELESS = 2
-# Up to so many variables each get weights of their own, if they have so many held-out entries.
-_FEW_VARIABLES, _ENOUGH = 16, 30
+# Up to so many variables each get weights of their own, if they have so many held-out entries, and in part if they
+# have fewer.
+_FEW_VARIABLES, _ENOUGH, _FEWEST = 32, 30, 10
+# Weights that are fitted to some entries lower their squared error by chance, by about that of so many of them.
+_CHANCE_ENTRIES = 6
 # For the absolute error, the weights are fitted so many times. Errors under this share of their mean count as squares.
 _REWEIGHTINGS, _SMOOTHING = 4, 0.2
 
@@ -35,6 +39,7 @@ def weights_for(
     safe: Sequence[bool],
     *,
     absolute: bool = False,
+    unordered: bool = False,
 ) -> Array:
     """One weight for each member, or one for each member and variable.
 
@@ -43,6 +48,7 @@ def weights_for(
         variable: For each entry, which of ``count`` variables it belongs to.
         simple, safe: Which members are simple tools, and which to fall back on where the evidence is thin.
         absolute: Aim at the absolute error, and not the squared one.
+        unordered: Whether the entries come from a table whose rows have no order.
     """
     if len(errors) == 1:
         return np.ones((1, 1))
@@ -52,21 +58,28 @@ def weights_for(
 
     def fit(subset: Array) -> Array:
         weights, fallback = np.zeros(len(subset)), np.flatnonzero(np.array(safe)[kept]).tolist()
-        method = partial(bagged_weights if separate < _MANY_GAPS else blend_weights, safe=fallback)
+        method: Any = partial(bagged_weights if separate < _MANY_GAPS else blend_weights, safe=fallback)
+        method = bagged_weights if unordered and separate >= _MANY_GAPS else method
         weights[kept] = _reweighted(method, subset[kept]) if absolute else method(subset[kept])
         return weights
 
     counts = np.bincount(variable, minlength=count)
     if count == 1 or np.count_nonzero(counts) > _FEW_VARIABLES:
         return fit(errors)[:, None]
-    # Each variable counts relative to its least error, and has half the say in its own weights.
-    least = np.min([np.bincount(variable, row**2, count) for row in errors], 0) / np.maximum(counts, 1)
-    typical = np.quantile(least[counts > 0], 0.5, method="lower")
-    least = np.maximum(np.where(counts >= _ENOUGH // 3, least, typical), 1e-4 * typical) + 1e-14
-    shared = fit(errors / np.sqrt(least)[variable])
-    return (
-        np.array([fit(errors[:, variable == v]) if counts[v] >= _ENOUGH else shared for v in range(count)]) + shared
-    ).T / 2
+    # Each variable counts relative to the error that the best member overall makes in it. Relative to its least error,
+    # one variable that some member fills exactly would decide for all.
+    squares = np.array([np.bincount(variable, row**2, count) for row in errors]) / np.maximum(counts, 1) + 1e-14
+    usual = squares[(np.log(squares) @ counts).argmin()]
+    typical = np.quantile(usual[counts > 0], 0.5, method="lower")
+    usual = np.maximum(np.where(counts >= _FEWEST, usual, typical), 1e-4 * typical)
+    shared, weights = fit(errors / np.sqrt(usual)[variable]), []
+    for own_errors in (errors[:, variable == v] for v in range(count)):
+        own = fit(own_errors) if (entries := own_errors.shape[1]) >= _FEWEST else shared
+        # The shared weights have half the say, unless that raises its error by more than its own could gain by chance.
+        least, excess = (np.square(w @ own_errors).sum() + 1e-300 for w in (own, shared - own))
+        say = min(0.5 if entries >= _ENOUGH else 1, (_CHANCE_ENTRIES * least / (max(entries, 1) * excess)) ** 0.5)
+        weights.append(own + say * (shared - own))
+    return np.array(weights).T
 
 
 def _reweighted(least_squares: Callable[[Array], Array], errors: Array) -> Array:

@@ -18,9 +18,11 @@ from torchtc.models.statistical.mixture import sizes_for
 _WIDEST = 512
 # Mixtures take up to so many columns, and rows with so many gaps on average. Up to the last, one of their Gaussians is
 # quicker than the model that iterates on all rows at once.
-_MIXED_COLUMNS, _GAPS_IN_A_ROW, _NARROW = 128, 32, 10
+_MIXED_COLUMNS, _GAPS_IN_A_ROW, _FEW_GAPS_IN_A_ROW = 128, 32, 8
 # They are fitted to at most so many rows. Beyond so many rows times components, there are fewer of them.
 _FITTED_ROWS, _MIXING_WORK = 12_000, 800_000
+# In a longer table, most of a row's likes are not among those that it is compared with.
+_COMPARED_ROWS = 30_000
 # A series is folded if it has at least this many whole periods.
 _LEAST_CYCLES = 6
 _LEAST_SIDE, _BLOCK_SIDE = 32, 128
@@ -44,8 +46,8 @@ class Row(NamedTuple):
         low_rank: Whether on a picture it is tried only if that estimate shows a low rank, and then in the
             reading that shows it most.
         smooths: Whether it is tried only if smoothing that estimate lowers its error.
-        like, behind: A quicker model of an earlier turn. This one is tried only if the error of that is within
-            this factor of all others'.
+        like, behind: Quicker models of earlier turns. This one is tried only if the error of the latest of those is
+            within this factor of all others'.
         length: About how many iterations it takes at most, if it can be stopped early by its held-out error.
         settles: Whether on natural data its fills stop improving long before its residual is small.
         follows: If it refines a blend of the other candidates: some models, one of which must have come ``within``
@@ -65,8 +67,8 @@ class Row(NamedTuple):
     turn: int = 2
     low_rank: bool = False
     smooths: bool = False
-    like: str = ""
-    behind: float = 1.7
+    like: tuple[str, ...] = ()
+    behind: Callable[[Facts], float] = lambda facts: 1.7
     length: int = 0
     settles: bool = False
     follows: tuple[str, ...] = ()
@@ -160,30 +162,32 @@ def _table(f: Facts) -> bool:
     return len(f.layout.long) > 1 and not f.picture and not f.sparse and (f.small or f.shuffled or not f.series)
 
 
-def _rows_and_columns(f: Facts) -> tuple[int, int]:
-    columns = min(f.layout.shape[mode] for mode in f.layout.modes("V") or f.layout.long)
-    return f.entries // columns, columns
-
-
 def _mixable(f: Facts) -> bool:
     """A table, with or without an order in its rows, whose rows are quick to solve."""
     if f.picture or not (f.matrix or (f.layout.modes("V") and len(f.layout.long) > 2)):
         return False
-    rows, columns = _rows_and_columns(f)
-    return columns <= min(_MIXED_COLUMNS, rows) and (1 - f.share) * columns <= _GAPS_IN_A_ROW
+    return f.columns <= min(_MIXED_COLUMNS, f.rows) and (1 - f.share) * f.columns <= _GAPS_IN_A_ROW
 
 
-def _narrow_table(f: Facts) -> bool:
-    return _mixable(f) and f.matrix and _rows_and_columns(f)[1] <= _NARROW
+def _by_rows(f: Facts) -> bool:
+    """One for which a single Gaussian is fitted sooner row by row than by iterating on all rows at once."""
+    return _mixable(f) and (1 - f.share) * f.columns <= _FEW_GAPS_IN_A_ROW
+
+
+def _curved(f: Facts) -> bool:
+    return _mixable(f) and not f.gaussian
+
+
+def _comparable(f: Facts) -> bool:
+    return _curved(f) and f.rows <= _COMPARED_ROWS
 
 
 def _mixtures(*multiples: float) -> Callable[[Facts], dict[str, Any]]:
     """The options for mixtures of these sizes, of which a large table gets the first two or more."""
 
     def options(f: Facts) -> dict[str, Any]:
-        rows, columns = _rows_and_columns(f)
-        sizes = sizes_for(rows, columns, multiples)
-        affordable = sum(total * min(rows, _FITTED_ROWS) <= _MIXING_WORK for total in itertools.accumulate(sizes))
+        sizes = sizes_for(f.rows, f.columns, multiples)
+        affordable = sum(total * min(f.rows, _FITTED_ROWS) <= _MIXING_WORK for total in itertools.accumulate(sizes))
         loss = "absolute" if f.aim.absolute else "squared"
         return {"components": sizes[: max(2, affordable)], "fitted_rows": _FITTED_ROWS, "loss": loss}
 
@@ -274,9 +278,18 @@ _SMOOTH_ACROSS = Row("smooth", _maybe_cube, 2, _UNLESS_PICTURE, turn=4, low_rank
 _SERIES = Row(
     "autoregressive_rounds", _maybe_series, 6, _UNLESS_PICTURE, _as_series, _rounds_of_em, in_trial={"chains": 2}
 )
-_MIXTURES = Row("mixture", _mixable, 3, readings=_as_table, turn=3, like="mixture")
+# Mixtures ignore the order of the rows, so they get less leeway where there is one.
+_MIXTURES = Row(
+    "mixture",
+    _curved,
+    3,
+    readings=_as_table,
+    turn=3,
+    like=("mixture", "autoregressive"),
+    behind=lambda f: 1.35 if f.records else 1.1,
+)
 _NUCLEAR = Row("tnn", _nuclear, 2, _UNLESS_PICTURE, turn=4, low_rank=True, length=35, settles=True)
-_FACTORS = Row("tmac", lambda f: f.tensor, 8, _USUALLY, turn=4, low_rank=True, like="tmac", length=200)
+_FACTORS = Row("tmac", lambda f: f.tensor, 8, _USUALLY, turn=4, low_rank=True, like=("tmac",), length=200)
 # On a crop the grid of groups is rounded up to a denser one, which a longer stride makes up for.
 _NONLOCAL = Row(
     "nonlocal_rounds", _patchy, 15, _USUALLY, turn=5, follows=("smooth", "unrolled"), within=2.5, in_trial={"stride": 9}
@@ -307,11 +320,14 @@ TABLE = [
     Row("smooth", lambda f: f.series and f.small and not (f.matrix and _easy(f)), 2, _USUALLY, _folded),
     _SERIES,
     # One Gaussian, then coarse mixtures if that is near the best, and then fine ones if those are ahead.
-    _MIXTURES._replace(cost=1, readings=_as_table_on_roots_too, options=_mixtures(0), turn=2, like=""),
-    _MIXTURES._replace(options=_mixtures(0.5, 0.25, 0.5, 0.25, 0.12, 0.12), behind=1.35),
-    _MIXTURES._replace(cost=10, effort=_USUALLY, options=_mixtures(2, 1, 3, 1, 2), turn=4, behind=1),
-    Row("nearby", lambda f: bool(f.aim.places), 2, options=lambda f: {"places": f.aim.places}),
-    Row("autoregressive", lambda f: _table(f) and not _narrow_table(f), 3, readings=_as_table_on_roots_too),
+    Row("mixture", _by_rows, 1, readings=_as_table_on_roots_too, options=_mixtures(0)),
+    Row("autoregressive", lambda f: _table(f) and not (f.matrix and _by_rows(f)), 3, readings=_as_table_on_roots_too),
+    _MIXTURES._replace(options=_mixtures(0.5, 0.25, 0.5, 0.25, 0.12, 0.12)),
+    _MIXTURES._replace(
+        cost=6, effort=_USUALLY, options=_mixtures(2, 1, 2.5), turn=4, like=("mixture",), behind=lambda f: 0.95
+    ),
+    _MIXTURES._replace(model="similar_rows", applies=_comparable, turn=4, like=("mixture",)),
+    Row("nearby", lambda f: bool(f.aim.places), 2, options=lambda f: {"places": f.aim.places}, turn=4),
     Row("kriging", lambda f: f.picture and not f.layout.colour and f.voids, 3),
     Row("kriging", _field, 3, _USUALLY),
     Row("sparse_factors", lambda f: f.matrix and not f.layout.smooth, 5),
@@ -330,7 +346,7 @@ TABLE = [
     Row("multiway_wiener", _small_block, 3, _USUALLY, turn=0, low_rank=True),
     _FACTORS._replace(turn=1),
     _FACTORS._replace(applies=lambda f: f.picture and len(f.layout.smooth) > 2 and f.low_rank, turn=3),
-    _FACTORS._replace(cost=4, options=_low_ranks, like=""),
+    _FACTORS._replace(cost=4, options=_low_ranks, like=()),
     _FACTORS._replace(
         model="lratm", applies=lambda f: f.low_rank and not f.layout.smooth, cost=20, effort=(FAST, FAST)
     ),

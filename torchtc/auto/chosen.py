@@ -13,10 +13,11 @@ import torch
 from torch import Tensor, nn
 
 from torchtc import checks
-from torchtc.auto.logarithms import Logarithms
+from torchtc.auto.logarithms import expected_error, with_logarithms
 from torchtc.auto.parts import Part, solve_together
 from torchtc.auto.plan import Member, Plan, alike
 from torchtc.auto.rules import NEVER_NEGATIVE, obeying
+from torchtc.core.bounds import Bounds
 from torchtc.core.gaps import places_of
 from torchtc.core.lattice import Lattice
 from torchtc.core.layout import Spacing, parse_spacing
@@ -63,13 +64,17 @@ class Blending(Gridded):
     def _threads(self, x: Tensor) -> AbstractContextManager[None]:
         return threads_for(x)
 
-    def _by_rules(self, data: Observation, request: Request) -> tuple[Solution, tuple[Tensor, Tensor]]:
-        """The solution in the user's units, and the limits that it lies within."""
-        logarithms = Logarithms.of(data) if self.logarithms else None
-        solution = self._scaled(data if logarithms is None else logarithms.applied(data), request)
-        solution = solution if logarithms is None else logarithms.undone(solution)
-        value, limits = obeying(solution.value, data, self.rules, self.bounds)
-        return replace(solution, value=value), limits
+    def _by_rules(self, data: Observation, request: Request, bounds: Bounds | None) -> Solution:
+        """The solution in the user's units. Their ``bounds`` for these samples replace the limits of the rules."""
+        seen = with_logarithms(data) if self.logarithms else data
+        solution = self._scaled(seen, request)
+        value, (low, high) = obeying(solution.value, data, self.rules, bounds)
+        if solution.calibration is None:
+            return replace(solution, value=value)
+        std = solution.std if seen.ceiling is None else expected_error(solution.value, solution.std, seen.ceiling)
+        by_factors = data.mask.new_zeros(()) if seen.ceiling is None else seen.ceiling > 0
+        calibration = solution.calibration._replace(limits=(low, high), by_factors=by_factors)
+        return replace(solution, value=value, std=std, calibration=calibration.mapped(lambda t: t.expand_as(value)))
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         if request.start is not None:
@@ -137,7 +142,7 @@ class Chosen(Blending):
 
     def _in_user_units(self, data: Observation, request: Request) -> Solution:
         self._refuse_outside_bounds(data)
-        return self._by_rules(data, request)[0]
+        return self._by_rules(data, request, self.bounds)
 
     def solve_on_grid(self, data: Observation, request: Request) -> Solution:
         return self.solve_in_parts(data, request)[0]

@@ -48,7 +48,9 @@ class Contest:
         among = list(members)
         simple = [member for member in among if not self.rows[member].cost]
         last = [member for member in among if member.refines] or [*simple, among[0]]
-        return self.trial.best_blend(among, simple, last if self.facts.picture else simple)
+        return self.trial.best_blend(
+            among, simple, last if self.facts.picture else simple, unordered=self.facts.records
+        )
 
     def add_refinements(self, turn: int) -> None:
         """Those of a turn. Before the last, a large sample sheds the candidates that would not earn their cost."""
@@ -125,10 +127,11 @@ class Contest:
         """Those that are much like a model whose latest turn ended too far behind the best of the others."""
         errors, found = {member: self.trial.error(member) for member in self.trial.solutions}, []
         for member, row in ((member, self.rows[member]) for member in due):
-            turns = {other: self.turns[other] for other in errors if other.model == row.like}
+            turns = {other: self.turns[other] for other in errors if other.model in row.like}
             latest = [other for other, turn in turns.items() if turn == max(turns.values())]
             rest = min(error for other, error in errors.items() if other not in latest)
-            found += [member] if min(map(errors.__getitem__, latest), default=0) > row.behind * rest else []
+            if latest and min(map(errors.__getitem__, latest)) > row.behind(self.facts) * rest:
+                found.append(member)
         return found
 
     def _unpromising(self, due: list[Member]) -> list[Member]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtc.auto.axes import is_narrow
 from torchtc.auto.effort import Effort
 from torchtc.core.gaps import Gaps
 from torchtc.core.layout import Layout
@@ -24,10 +25,12 @@ _LARGE, _SPARSE = 400_000, 0.15
 _SKEWED = 0.8
 # From this share observed, a first estimate is already close. Below it, a refinement improves for longer.
 _DENSE = 0.25
-# At these lags, a correlation under so many standard errors is chance, if it rests on so many pairs.
-_LAGS, _OWN_CHANCE, _CROSS_CHANCE, _LEAST_PAIRS = (1, 2), 3, 4, 50
+# Rows have no order if their correlations at these lags are chance, and each rests on so many pairs.
+_LAGS, _LEAST_PAIRS = (1, 2), 50
 # Among more variables than this, chance alone would give some such correlation.
 _MOST_VARIABLES = 64
+# The moments are taken of up to so many columns, in up to so many rows.
+_EXAMINED_COLUMNS, _EXAMINED_ROWS = 128, 10_000
 
 
 class Aim(NamedTuple):
@@ -52,6 +55,7 @@ class Facts:
         skewed: Whether the values have a long upper tail.
         fibres: Whether it is a tensor, such as of stations by days, of which mostly whole fibres are missing.
         shuffled: Whether it is a table whose rows might have had an order, but show none.
+        gaussian: Whether it is a matrix whose rows show no sign of being anything but draws from one Gaussian.
     """
 
     layout: Layout
@@ -66,6 +70,7 @@ class Facts:
     skewed: bool
     fibres: bool
     shuffled: bool
+    gaussian: bool
 
     def __post_init__(self) -> None:
         layout, sides = self.layout, sorted(self.layout.shape[mode] for mode in self.layout.long)
@@ -83,9 +88,15 @@ class Facts:
         self.terrain = self.picture and self.matrix and self.voids and not self.small
         #: A large table with little observed, such as ratings.
         self.sparse = self.matrix and not layout.smooth and self.entries > _LARGE and self.share < _SPARSE
-        #: Whether it may pay to look for a low rank. A few series are better served by their covariance.
+        #: As a table, how many variables it has and in how many rows.
+        self.columns = min((layout.shape[mode] for mode in layout.modes("V") or layout.long), default=1)
+        self.rows = self.entries // self.columns
+        #: A matrix of variables whose rows show no order.
+        self.records = self.matrix and bool(layout.modes("V")) and (self.shuffled or not self.series)
+        #: Whether it may pay to look for a low rank. A few variables are better served by their covariance.
         few_series = self.series and self.matrix and not (self.small and sides[0] > 8)
-        self.low_rank = len(sides) > 1 and not (self.sparse or self.terrain or few_series)
+        few_columns = self.records and is_narrow(self.rows, self.columns) and not self.noisy
+        self.low_rank = len(sides) > 1 and not (self.sparse or self.terrain or few_series or few_columns)
         #: Whether its unfoldings are small enough to decompose, too.
         self.decomposable = self.low_rank and sides[-2] <= _LONGEST_SIDE
 
@@ -107,9 +118,15 @@ class Facts:
             skewed,
             add(gaps.portion * (tensor and bool(gaps.kind.spans)) for gaps in kinds) > 0.5,
             _shuffled(data),
+            _gaussian(data),
         )
         samples = zip(periods, *(column.tolist() for column in columns), strict=True)
         return [Facts(layout, effort, aim, data.sigma is not None, *values) for values in samples]
+
+
+def _by_chance(count: int) -> float:
+    """The standard errors that the largest of so many statistics seldom reaches by chance: one more than usual."""
+    return math.sqrt(2 * math.log(count)) + 1
 
 
 def _shuffled(data: Observation) -> Tensor:
@@ -122,8 +139,26 @@ def _shuffled(data: Observation) -> Tensor:
         return data.observed < 0
     centred = (values - values.sum(2, keepdim=True) / weight.sum(2, keepdim=True).clamp_min(1)) * weight
     own = torch.eye(values.shape[1], dtype=torch.bool, device=values.device)
-    chance, shuffled = torch.where(own, _OWN_CHANCE, _CROSS_CHANCE), data.observed > 0
+    chance, shuffled = torch.where(own, _by_chance(2 * len(own)), _by_chance(2 * len(own) ** 2)), data.observed > 0
     for lag in _LAGS:
         sums, variances, pairs = (t[..., lag:] @ t[..., :-lag].mT for t in (centred, centred.square(), weight))
         shuffled &= flat((sums.square() <= chance**2 * variances) & (pairs >= _LEAST_PAIRS)).all(1)
     return shuffled
+
+
+def _gaussian(data: Observation) -> Tensor:
+    """The matrices whose readings seldom repeat, and whose pairs of columns have a Gaussian's higher moments."""
+    layout = data.layout
+    if len(layout.long) != 2 or layout.is_picture:
+        return data.observed < 0
+    mode = min(layout.modes("V") or layout.long, key=layout.shape.__getitem__)
+    values, weight = (unfold(t, mode)[:, :_EXAMINED_COLUMNS, :_EXAMINED_ROWS] for t in (data.values, data.weight))
+    counts, pairs = weight.sum(2, keepdim=True).clamp_min(1), (weight @ weight.mT).clamp_min(1)
+    ties = (values.where(weight > 0, math.nan).sort(2).values.diff(dim=2) == 0).sum(2, keepdim=True) / counts
+    centred = (values - values.sum(2, keepdim=True) / counts) * weight
+    scores = centred / (centred.square().sum(2, keepdim=True) / counts + 1e-30).sqrt()
+    squares, shared = scores.square() - weight, (scores @ scores.mT / pairs).square()
+    third = (squares @ scores.mT / pairs).square() / (2 + 4 * shared)
+    fourth = (squares @ squares.mT / pairs - 2 * shared).square() / (4 + 16 * shared + 4 * shared**2)
+    limit = _by_chance(2 * values.shape[1] ** 2)
+    return (flat(pairs * third.maximum(fourth)).amax(1) < limit**2) & (flat(ties).amax(1) < 0.5)

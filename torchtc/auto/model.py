@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchtc import checks
 from torchtc.auto.axes import described
@@ -15,10 +14,11 @@ from torchtc.auto.facts import Aim
 from torchtc.auto.rules import NEVER_NEGATIVE, RULES
 from torchtc.auto.search import Search
 from torchtc.auto.uncertainty import expected_errors, untested_errors
+from torchtc.core.bounds import beside
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Calibration, Solution, gathered
 from torchtc.core.terms import sample_values
-from torchtc.functional.batch import grouped, readable, writable
+from torchtc.functional.batch import grouped, picked, readable, writable
 from torchtc.models.base import LOSSES
 from torchtc.models.registry import register
 from torchtc.solvers.loop import Request
@@ -80,22 +80,15 @@ class Auto(Blending):
         with torch.no_grad():
             layouts = grouped(described(data, scalable=self.sigma is None))
         parts = []
-        limits: dict[int, Tensor] = {}
         for layout, rows in layouts.items():
             if self.places and not any(layout.shape[mode] > max(self.places) for mode in layout.modes("V")):
                 raise checks.OptionError(f"places={self.places} names columns that the data lacks. Give layout='XV'.")
-            part, ends = self._by_rules(
-                data.take(rows)._replace(layout=layout), request.part(len(rows) / len(data.values))
-            )
-            parts.append((rows, part))
-            limits |= (
-                {} if self.bounds else dict(zip(rows, torch.stack(torch.broadcast_tensors(*ends), 1), strict=True))
-            )
-        solution = gathered(parts)
-        if solution.calibration is None:
-            return solution
-        low, high = self.bounds or torch.stack(torch.broadcast_tensors(*(limits[row] for row in sorted(limits))), 1)
-        return replace(solution, calibration=solution.calibration._replace(limits=(low, high)))
+            bounds: Any = self.bounds and [
+                picked(beside(e, data.values).expand_as(data.mask), rows) for e in self.bounds
+            ]
+            group, share = data.take(rows)._replace(layout=layout), len(rows) / len(data.values)
+            parts.append((rows, self._by_rules(group, request.part(share), bounds)))
+        return gathered(parts)
 
     def solve_on_grid(self, data: Observation, request: Request) -> Solution:
         assert request.settled is not None

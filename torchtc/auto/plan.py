@@ -18,13 +18,14 @@ from torchtc.models.smooth.nonlocal_ import NonlocalRounds
 from torchtc.models.statistical.autoregressive import AutoregressiveRounds
 from torchtc.models.statistical.mixture import Mixture
 from torchtc.models.statistical.nearby import Nearby
+from torchtc.models.statistical.similar import SimilarRows
 from torchtc.models.statistical.simple import SIMPLE_TOOLS
 
 #: The models that a member can be, by the names under which they are stored.
 MODELS: dict[str, type[Model]] = {
     **{m.name: m for m in (Smooth, Unrolled, Autoregressive, Kriging, SparseFactors, TCTV, TNN, HaLRTC, TMac, LRATM)},
     **SIMPLE_TOOLS,
-    **{model.name: model for model in (MultiwayWiener, Mixture, Nearby)},
+    **{model.name: model for model in (MultiwayWiener, Mixture, Nearby, SimilarRows)},
     "autoregressive_rounds": AutoregressiveRounds,
     "nonlocal": Nonlocal,
     "nonlocal_rounds": NonlocalRounds,
@@ -57,7 +58,8 @@ class Member(NamedTuple):
         """Its name, and how it sees the data."""
         options = dict(self.options)
         notes = [view.name(plain) for view in self.views] + ["fixed ranks"] * ("ranks" in options)
-        notes += [f"K up to {max(options['components'])}"] if "components" in options else []
+        most = max(options.get("components", [0]))
+        notes += ["one Gaussian" if most == 1 else f"up to {most} components"] * bool(most)
         return MODELS[self.model].name + (f" ({', '.join(notes)})" if notes else "")
 
     def across(self, plain: Layout) -> tuple[int, ...]:

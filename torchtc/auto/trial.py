@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -165,12 +166,16 @@ class Trial(Part):
         """As :meth:`squared_error`, but each variable counts as it does among the real gaps, and in its own unit."""
         if self.data.unit is None:
             return self.squared_error(value)
-        weights, largest = [], self.data.unit.max()
+        unit, folds, (mode,) = self.data.unit, self.holdout.data, self.layout.modes("V")
+        if folds.ceiling is not None:
+            # An error in a logarithm counts by the size of the real fills. A few wild readings would decide otherwise.
+            slopes = torch.where(folds.ceiling > 0, folds.to_user(value) / folds.ceiling, 1)
+            dims = [dim for dim in range(unit.ndim) if dim != mode + 1]
+            unit = unit * ((slopes**2 * folds.gaps).sum(dims, True) / folds.gaps.sum(dims, True).clamp_min(1)).sqrt()
+        weights, largest = [], unit.max()
         for test in self.tests:
             real = test.gaps.missing & self.data.gaps
-            stakes = (
-                (real * (self.data.unit / largest) ** 2).movedim(self.layout.modes("V")[0] + 1, 0).flatten(1).sum(1)
-            )
+            stakes = (real * (unit / largest) ** 2).movedim(mode + 1, 0).flatten(1).sum(1)
             # A variable with next to no held-out entries takes after the others.
             stakes = stakes / (stakes.new_zeros(len(stakes)).index_add(0, test.variable, test.weight) + 0.1)
             weights.append(
@@ -182,17 +187,17 @@ class Trial(Part):
         """The errors of an estimate of all folds, at the entries of a test."""
         return value.flatten()[test.places] - self.holdout.data.values.flatten()[test.places]
 
-    def best_blend(self, members: Sequence[Member], simple: Collection[Member], safe: Collection[Member]) -> Blend:
+    def best_blend(
+        self, members: Sequence[Member], simple: Collection[Member], safe: Collection[Member], *, unordered: bool
+    ) -> Blend:
         """Each kind of gap has its own, since a model that is good at scattered entries may be poor at whole rows."""
         count = math.prod(self.layout.shape[mode] for mode in self.layout.modes("V"))
         flags = [member in simple for member in members], [member in safe for member in members]
-        blend = []
+        blend, fitted = [], partial(weights_for, absolute=self.absolute, unordered=unordered)
         for test in self.tests:
             errors = torch.stack([self.missed(self.solutions[member].value, test) for member in members])
             weighted = on_host(errors * (test.weight if self.absolute else test.weight.sqrt()))
-            weights = weights_for(
-                weighted, on_host(test.variable), count, test.separate, *flags, absolute=self.absolute
-            )
+            weights = fitted(weighted, on_host(test.variable), count, test.separate, *flags)
             blend.append({m: tuple(row.tolist()) for m, row in zip(members, weights, strict=True) if row.any()})
         return tuple(blend)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.auto.axes import is_narrow
 from torchtc.auto.model import Auto
-from torchtc.completion.description import Description, Source
+from torchtc.completion.description import Description
 from torchtc.completion.encodings import as_angle, classes_in, from_circle
 from torchtc.completion.task import Task
 from torchtc.core.arrays import cast, keep_observed
@@ -21,59 +21,67 @@ from torchtc.core.solution import Solution
 from torchtc.functional.batch import readable
 from torchtc.functional.devices import on_host
 from torchtc.labels.columns import Column
-from torchtc.labels.kinds import AMOUNT, ANGLE, CLASS, CODES, WHOLE, Columns, Kind, common_labels, kind_of, numbered
+from torchtc.labels.kinds import AMOUNT, ANGLE, CLASS, CODES, WHOLE, Columns, Kind, informing, kind_of, numbered
 from torchtc.models.registry import MODELS
 
-# Labels inform a table with up to so many columns, until it has so many with their indicators.
-_MOST_INFORMED, _MOST_COLUMNS = 100, 128
 # Indicators are this small against the amounts, so that they add nothing to the estimated error.
 _INDICATOR_SCALE = 1e-4
 
 
 def with_kinds(task: Task) -> Description:
     """The task's checked description, with a kind for each column; or with no ``columns`` if all are plain amounts."""
-    known, x, options = task.known, task.values, task.options | {"init": task.init}
-    letters, named = known.letters, bool(known.amounts and (known.categorical or known.period))
-    columns = known.columns or Columns(letters.find("V") if "V" in letters else len(letters) - 1)
-    narrow = len(letters) == 2 and letters[1] in "?CX" and letters[0] in "?TX" and is_narrow(*known.shape)
-    in_memory = type(x) in (np.ndarray, np.ma.MaskedArray) or (isinstance(x, Tensor) and readable(x))
-    examined = in_memory and "B" not in letters and "noise" not in options and not getattr(task.method, "noise", None)
-    examined = examined and (known.columns is not None or "V" in letters or narrow) and 0 not in known.shape
+    known, letters = task.known, task.known.letters
+    named, examined = bool(known.amounts and (known.categorical or known.period)), _is_table_in_memory(task)
     if not known.amounts or not (named or examined):
         return replace(known, columns=None)
-    if "V" in letters:
-        columns = columns._replace(axis=letters.find("V"))
+    given = task.options | {"init": task.init}
+    if named and (option := next((name for name in ("noise", "init") if given.get(name) is not None), None)):
+        raise checks.OptionError(f"{option} has no meaning for columns of classes or angles. Drop one of them.")
+    columns = known.columns or Columns(len(letters) - 1)
+    columns = columns._replace(axis=letters.find("V")) if "V" in letters else columns
     kinds = [Kind()] * (1 if columns.axis is None else known.shape[columns.axis])
-    kinds = _kinds_by_readings(task.source, known, columns) if examined else kinds
+    beside: tuple[Column, ...] = ()
+    if examined:
+        table = _readings(task, columns.axis)
+        kinds = [kind_of(column[column == column], keeps_whole=columns.keeps_whole) for column in table]
+        beside = informing(columns.beside, table, timed="T" in letters) if _takes_labels(task) else ()
     for j, kind in _named_kinds(known, len(kinds)).items():
         kinds[j] = kind
-    if named and (option := next((name for name in ("noise", "init") if options.get(name) is not None), None)):
-        raise checks.OptionError(f"{option} has no meaning for columns of classes or angles. Drop one of them.")
-    takes = getattr(MODELS.get(task.method), "takes", ()) if isinstance(task.method, str) else ()
-    informed = examined and "labels" in takes and task.init is None and len(kinds) <= _MOST_INFORMED
-    informed = informed and (known.layout is None or letters[-1] in "?V")
-    extra = [
-        column for column in columns.beside if informed and (column.kind != "label" or len(common_labels(column)) > 1)
-    ]
-    columns = columns._replace(kinds=tuple(kinds), beside=tuple(extra), places=columns.places if informed else None)
-    if not (named or extra or columns.places):
-        plain = all(kind.name == AMOUNT for kind in kinds)
-        return replace(known, columns=None if plain else columns, categorical=False, period=None)
-    assert columns.axis is not None
+    places = columns.places if examined and _takes_labels(task) else None
+    columns = columns._replace(kinds=tuple(kinds), beside=beside, places=places)
+    known = replace(known, columns=columns, categorical=False, period=None)
+    if not (named or beside or places):
+        return replace(known, columns=None) if all(kind.name == AMOUNT for kind in kinds) else known
     layout = "".join("V" if axis == columns.axis else "?" if own == "C" else own for axis, own in enumerate(letters))
-    return replace(known, layout=layout, columns=columns, categorical=False, period=None)
+    return replace(known, layout=layout)
 
 
-def _kinds_by_readings(source: Source, known: Description, columns: Columns) -> list[Kind]:
-    everything = (slice(None),) * len(known.shape)
-    (values, observed), region = source.block(everything), known.cut(everything).region
+def _is_table_in_memory(task: Task) -> bool:
+    """Whether the data is one table whose readings are to be kept, and can be looked at."""
+    x, known, letters = task.values, task.known, task.known.letters
+    if isinstance(x, Tensor):
+        real = readable(x) and not x.is_complex()
+    else:
+        real = type(x) in (np.ndarray, np.ma.MaskedArray) and x.dtype.kind != "c"
+    if not real or "B" in letters or 0 in known.shape or "noise" in task.options or getattr(task.method, "noise", None):
+        return False
+    narrow = len(letters) == 2 and letters[1] in "?CX" and letters[0] in "?TX" and is_narrow(*known.shape)
+    return known.columns is not None or "V" in letters or narrow
+
+
+def _takes_labels(task: Task) -> bool:
+    """Whether further columns could help the method, and fit in with what else the user has said."""
+    takes = getattr(MODELS.get(task.method), "takes", ()) if isinstance(task.method, str) else ()
+    return "labels" in takes and task.init is None and (task.known.layout is None or task.known.letters[-1] in "?V")
+
+
+def _readings(task: Task, axis: int | None) -> Any:
+    """An array with a row for each column, and NaN in the gaps."""
+    everything = (slice(None),) * len(task.known.shape)
+    (values, observed), region = task.source.block(everything), task.known.cut(everything).region
     observed = observed if region is None else observed & region.to(observed.device)
-    if values.is_complex():
-        return [Kind()] * (1 if columns.axis is None else known.shape[columns.axis])
-    table, seen = (
-        on_host(_last(t, columns.axis)).reshape(-1, _last(t, columns.axis).shape[-1]).T for t in (values, observed)
-    )
-    return [kind_of(column[read], keeps_whole=columns.keeps_whole) for column, read in zip(table, seen, strict=True)]
+    table = np.where(*(on_host(_last(t, axis)) for t in (observed, values)), np.nan)
+    return table.reshape(-1, table.shape[-1]).T
 
 
 def _named_kinds(known: Description, count: int) -> dict[int, Kind]:
@@ -149,10 +157,9 @@ class _Amounts:
         #: For a column of classes, its labels from the rarest.
         self.labels: dict[int, Tensor] = {}
         parts = [self._encoded(j, kind) for j, kind in enumerate(self.kinds)]
-        informing = _informing(columns.beside, _MOST_COLUMNS - sum(map(len, parts)))
-        self.columns = [part[0] for part in parts] + [torch.from_numpy(own).to(self.x) for own in informing]
+        self.columns = [part[0] for part in parts] + [torch.from_numpy(own.data).to(self.x) for own in columns.beside]
         #: The column that each of the new ones comes from; -1 for those beside the table.
-        self.sources = [*range(len(parts)), *[-1] * len(informing)]
+        self.sources = [*range(len(parts)), *[-1] * len(columns.beside)]
         for j, part in enumerate(parts):
             self.columns, self.sources = self.columns + part[1:], self.sources + [j] * len(part[1:])
 
@@ -182,11 +189,8 @@ class _Amounts:
             )
         if calibration is not None:
             amounts = [j if kind.name not in (CLASS, ANGLE) else -1 for j, kind in enumerate(self.kinds)]
-            ends = (torch.as_tensor(end).expand(solution.value.shape) for end in calibration.limits)
-            low, high = (
-                self._widened(end.narrow(self.axis, 0, count), amounts, inf)
-                for end, inf in zip(ends, (-math.inf, math.inf), strict=True)
-            )
+            calibration = calibration.mapped(lambda t: t.narrow(self.axis, 0, count))
+            low, high = map(self._widened, calibration.limits, [amounts] * 2, (-math.inf, math.inf))
             calibration, std = calibration._replace(limits=(low, high)), torch.stack(errors, self.axis)
         return replace(
             solution, value=filled, std=std, unfilled=unfilled, calibration=calibration, rmse=self._rmse(solution)
@@ -234,19 +238,7 @@ class _Amounts:
             return None
         return solution.rmse * math.sqrt(sum(gaps[j] for j in self.sources if j >= 0) / max(rated, 1))
 
-    def _widened(self, given: Tensor, sources: list[int], otherwise: float) -> Tensor:
+    def _widened(self, given: Any, sources: list[int], otherwise: float) -> Tensor:
         """Something that broadcasts to the table, for columns with these sources."""
         table = _last(given.expand(self.given.known.shape), self.axis)
         return torch.cat([table, torch.full_like(table[..., :1], otherwise)], -1)[..., sources].movedim(-1, self.axis)
-
-
-def _informing(columns: tuple[Column, ...], room: int) -> list[Any]:
-    """The amounts among some columns, and then as many indicators of their labels as there is room for."""
-    indicators = [
-        (column.numbers == label).astype(float)
-        for column in columns
-        if column.kind == "label"
-        for label in common_labels(column)[1:]
-    ]
-    amounts = [column.data for column in columns if column.kind != "label"]
-    return amounts + sorted(indicators, key=lambda indicator: -indicator.sum())[: max(0, room - len(amounts))]

@@ -61,8 +61,7 @@ def solve_ragged(task: Task, stations: Stations, solve: Callable[[Task], Solutio
     )
     solution = solve(grid)
     if (calibration := solution.calibration) is not None:
-        low, high = map(gathered, calibration.limits)
-        calibration = calibration._replace(axis=max(known.letters.find("B"), 0), limits=(low, high))
+        calibration = calibration.mapped(gathered)._replace(axis=max(known.letters.find("B"), 0))
     value, std, unfilled = map(gathered, (solution.value, solution.std, solution.unfilled))
     return replace(solution, value=value, std=std, unfilled=unfilled, calibration=calibration)
 

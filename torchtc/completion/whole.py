@@ -47,9 +47,7 @@ def solve_whole(task: Task) -> Solution:
         bounds=known.bounds and tuple(map(batched, known.bounds)),
     )
     solution = joined([_solve_batch(part) for part in _by_layout(batch)])
-    if (calibration := solution.calibration) is not None:
-        low, high = (unbatched(e.expand_as(solution.value)) if isinstance(e, Tensor) else e for e in calibration.limits)
-        calibration = calibration._replace(axis=max(axis, 0), limits=(low, high))
+    calibration = solution.calibration and solution.calibration.mapped(unbatched)._replace(axis=max(axis, 0))
     value, std, unfilled = map(unbatched, (solution.value, solution.std, solution.unfilled))
     return replace(solution, value=value, std=std, unfilled=unfilled, calibration=calibration)
 

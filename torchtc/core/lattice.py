@@ -109,7 +109,7 @@ class Lattice(NamedTuple):
         mask, layout = counts > 0, data.layout._replace(shape=tuple(counts.shape[1:]), positions=None)
         units: dict[str, Any] = {
             name: self.summed(t) / entries.clamp_min(1)
-            for name in ("centre", "unit")
+            for name in ("centre", "unit", "ceiling")
             if (t := getattr(data, name)) is not None
         }
         wanted = entries > 0 if data.wanted is None else self.summed(data.wanted.to(counts.dtype)) > 0

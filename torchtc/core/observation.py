@@ -46,6 +46,7 @@ class Observation(NamedTuple):
         layout: What the modes mean.
         scale, offset: The user's data is ``values * scale + offset``, per sample.
         centre, unit: Where variables have units of their own, that is further times ``unit``, plus ``centre``.
+        ceiling: Where this is above 0, all that is the variable's logarithm, ``ceiling * log(x / ceiling)``.
         confidence: The weight of each observed entry in the misfit, if they differ; 0 where missing.
         domain: An observation in the shape of the unknown, if the data measures it through an operator.
         wanted: True where a gap is to be filled, if some are not.
@@ -71,6 +72,7 @@ class Observation(NamedTuple):
     period: Tensor | None = None
     longer_period: Tensor | None = None
     autocast: torch.dtype | None = None
+    ceiling: Tensor | None = None
 
     @staticmethod
     def of(x: Tensor, mask: Tensor | None = None, layout: Layout | None = None) -> Observation:
@@ -246,14 +248,21 @@ class Observation(NamedTuple):
 
     def from_user(self, x: Tensor) -> Tensor:
         """Bring a batch from the user's units into those of ``values``."""
+        if self.ceiling is not None:
+            taken = self.ceiling > 0
+            x = ((x / self.ceiling.where(taken, 1)).where(taken & (x > 0), 1).log() * self.ceiling).where(taken, x)
         x = x if self.centre is None or self.unit is None else (x - self.centre) / self.unit
         return (x - per_sample(self.offset, self.values)) / per_sample(self.scale, self.values)
 
     def to_user(self, x: Tensor) -> Tensor:
-        """The inverse of :meth:`from_user`."""
+        """The inverse of :meth:`from_user`. Nothing comes out above its ``ceiling``."""
         scale, offset = (per_sample(value, x) for value in (self.scale, self.offset))
         x = torch.mul(x, scale, out=room_for(x, scale)).add_(offset)
-        return x if self.centre is None or self.unit is None else x * self.unit + self.centre
+        x = x if self.centre is None or self.unit is None else x * self.unit + self.centre
+        if self.ceiling is None:
+            return x
+        taken = self.ceiling > 0
+        return ((x / self.ceiling.where(taken, 1)).clamp_max(0).exp() * self.ceiling).where(taken, x)
 
     def typical_unit(self) -> Scalar:
         """What one unit of ``values`` is in the user's units; for variables, the geometric mean."""

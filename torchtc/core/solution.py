@@ -1,5 +1,7 @@
 """The result of a solve."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -37,9 +39,10 @@ class Calibration(NamedTuple):
     Attributes:
         widths: ``(B, n)``, the quantiles of error over ``std`` at even levels from 0 to 1 − ``TAIL``.
         axis: The axis of the value along which the samples lie; any, if there is one sample.
-        limits: Bounds that broadcast against the value.
+        limits: Bounds: numbers, or tensors that broadcast against the value.
         packed: Gives the intervals instead, if the value is in a container.
         centre: The estimate before it was rounded, if it was.
+        by_factors: True where the error is a factor, so that an interval is symmetric in the logarithms.
     """
 
     widths: Tensor
@@ -47,6 +50,13 @@ class Calibration(NamedTuple):
     limits: Bounds = (-math.inf, math.inf)
     packed: Callable[[float], tuple[Any, Any]] | None = None
     centre: Tensor | None = None
+    by_factors: Tensor | None = None
+
+    def mapped(self, function: Callable[..., Any], *others: Calibration) -> Calibration:
+        """With a function of each tensor that has the value's shape, and of the same one in some ``others``."""
+        fields = zip(*((*own.limits, own.centre, own.by_factors) for own in (self, *others)), strict=True)
+        low, high, centre, by_factors = (function(*own) if isinstance(own[0], Tensor) else own[0] for own in fields)
+        return self._replace(limits=(low, high), centre=centre, by_factors=by_factors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,18 +101,18 @@ class Solution:
             raise ValueError("This solution has no uncertainty. Ask for it with tc.solve(x, uncertainty=True).")
         if self.calibration.packed is not None:
             return self.calibration.packed(level)
-        std, (widths, axis, limits, _, centre) = as_tensor(self.std), self.calibration
+        std, (widths, axis, limits, _, centre, by_factors) = as_tensor(self.std), self.calibration
         place = min(level / (1 - TAIL), 1) * (widths.shape[1] - 1)
         width = torch.lerp(widths[:, math.floor(place)], widths[:, math.ceil(place)], place % 1)
         # Beyond the levels that held-out entries can tell, the tail is taken to be exponential.
         width = width * max(1, math.log1p(-level) / math.log(TAIL))
-        half = std * width.to(std).reshape(-1, *[1] * (std.ndim - 1 - axis))
-        value = as_tensor(self.value).detach().to(std)
+        width, value = width.to(std).reshape(-1, *[1] * (std.ndim - 1 - axis)), as_tensor(self.value).detach().to(std)
         middle = value if centre is None else centre.to(std)
-        low, high = (
-            torch.where(std > 0, end.clamp(*(beside(e, std) for e in limits)), end)
-            for end in (middle - half, middle + half)
-        )
+        low, high = middle - width * std, middle + width * std
+        if by_factors is not None:
+            factor = (width * (std / middle).asinh()).exp()
+            low, high = torch.where(by_factors, middle / factor, low), torch.where(by_factors, middle * factor, high)
+        low, high = (torch.where(std == 0, value, end.clamp(*(beside(e, std) for e in limits))) for end in (low, high))
         low, high = low.minimum(value), high.maximum(value)
         return like(low, self.std), like(high, self.std)
 
@@ -110,7 +120,7 @@ class Solution:
 def taken(solution: Solution, rows: Sequence[int]) -> Solution:
     """The solution of some of the samples."""
     fields = {name: picked(t, rows) for name in _PER_SAMPLE if (t := getattr(solution, name)) is not None}
-    calibration = solution.calibration
+    calibration = solution.calibration and solution.calibration.mapped(lambda t: picked(t, rows))
     return replace(
         solution,
         chosen=solution.chosen and tuple(solution.chosen[row] for row in rows),
@@ -137,7 +147,9 @@ def joined(parts: Sequence[Solution]) -> Solution:
     if any(part.unfilled is not None for part in parts):
         fields["unfilled"] = torch.cat([p.value > math.inf if p.unfilled is None else p.unfilled for p in parts])
     if first.calibration is not None:
-        fields["calibration"] = Calibration(torch.cat([part.calibration.widths for part in parts if part.calibration]))
+        others = [part.calibration for part in parts[1:] if part.calibration]
+        widths = torch.cat([own.widths for own in (first.calibration, *others)])
+        fields["calibration"] = first.calibration.mapped(lambda *own: torch.cat(own), *others)._replace(widths=widths)
     return replace(
         first,
         chosen=first.chosen and tuple(name for part in parts for name in part.chosen or ()),

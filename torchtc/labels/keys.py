@@ -14,7 +14,7 @@ from torchtc.labels.columns import Column
 
 # The share of their grid that the rows must fill. A single column of values has nothing else to go by, so less will
 # do. Plain numbers show themselves to be labels only by filling more.
-_FULL, _FULL_FOR_ONE_COLUMN, _FULL_FOR_NUMBERS = 1 / 4, 1 / 25, 1 / 2
+_FULL, _FULL_FOR_ONE_COLUMN, _FULL_FOR_NUMBERS = 1 / 2, 1 / 25, 1 / 2
 #: Up to this share of the rows may repeat a time, as they do when the clocks go back.
 REPEATS = 0.05
 #: Series that have so many rows on average fill their grid, since each can go by its own clock.

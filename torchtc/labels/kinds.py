@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,14 @@ _WHOLE_READINGS = 5
 # A column holds codes if it has at most so many values, each so many times on average. The share of its readings
 # that occur once is the chance that a gap holds a new value (Good, 1953), so that must be small too.
 _MOST_CODES, _READINGS_A_CODE, _SINGLES = 12, 4, 0.02
-# A label tells something if so many rows have it. Up to so many of a column's are used, if half of the rows have one.
-_ROWS_A_LABEL, _MOST_LABELS = 3, 40
+# A label tells something if so many rows have it.
+_ROWS_A_LABEL = 3
+# A column gets an indicator for each of up to so many labels.
+_MOST_INDICATORS = 24
+# Indicators are added until a table has so many columns, or so many rows for each; but this many are always allowed.
+_MOST_COLUMNS, _ROWS_A_COLUMN, _ALWAYS = 128, 3, 8
+# A label goes with the steps of a series if their correlation is this many standard errors.
+_BEYOND_CHANCE = 4
 
 
 class Kind(NamedTuple):
@@ -37,7 +44,8 @@ class Columns(NamedTuple):
         axis: The axis along which they lie; ``None`` if all the data is one column.
         kinds: One for each, once they have been looked at.
         keeps_whole: Whether a column of whole numbers gets whole numbers, whatever its dtype.
-        beside: Further columns of a matrix, which are not filled but inform the others.
+        beside: Further columns of a matrix, which are not filled but inform the others. Once the kinds are known,
+            they are amounts.
         places: Which of all these columns are the longitude and the latitude.
     """
 
@@ -73,8 +81,34 @@ def names_things(column: Column) -> bool:
 def common_labels(column: Column) -> Any:
     """The labels that enough rows share, from the commonest; none unless most rows with a label have one of them."""
     labels, counts = np.unique(column.numbers[~np.isnan(column.numbers)], return_counts=True)
-    common = np.argsort(-counts, kind="stable")[: min(_MOST_LABELS, (counts >= _ROWS_A_LABEL).sum())]
+    common = np.argsort(-counts, kind="stable")[: (counts >= _ROWS_A_LABEL).sum()]
     return labels[common if 2 * counts[common].sum() >= counts.sum() else common[:0]]
+
+
+def informing(columns: Sequence[Column], table: Any, *, timed: bool) -> tuple[Column, ...]:
+    """Some columns beside a ``table`` of shape ``(columns, rows)``, as amounts: first their own, and then their labels.
+
+    Each label gets an indicator, as far as there is room. A column with too many labels for that stays as their
+    numbers, which still show which rows share one. If the rows are ``timed``, a label must go with their steps, since
+    a model of the series would be the worse for each column that tells nothing.
+    """
+    many, indicators = [], []
+    for column in (column for column in columns if column.kind == "label"):
+        if len(labels := common_labels(column)) > _MOST_INDICATORS:
+            many += [np.nan_to_num(column.numbers, nan=-1)] * (not timed)
+        elif len(labels) > 1 or (len(labels) and (column.numbers != labels[0]).sum() >= _ROWS_A_LABEL):
+            # The commonest label needs none, if every row has one of the others when it lacks that.
+            covered = np.isin(column.numbers, labels).all()
+            indicators += [(column.numbers == label).astype(float) for label in labels[int(covered) :]]
+    if timed and indicators:
+        steps, changes = np.diff(table), np.diff(indicators)
+        seen, steps = steps == steps, np.nan_to_num(steps)
+        variances = changes**2 @ seen.T * (steps**2).sum(1) / np.maximum(seen.sum(1), 1)
+        indicators = list(compress(indicators, ((changes @ steps.T) ** 2 > _BEYOND_CHANCE**2 * variances).any(1)))
+    amounts = [column for column in columns if column.kind != "label"]
+    room = min(_MOST_COLUMNS, max(table.shape[1] // _ROWS_A_COLUMN, len(table) + _ALWAYS)) - len(table) - len(amounts)
+    labels = many + sorted(indicators, key=lambda indicator: -indicator.sum())
+    return (*amounts, *(Column("", "number", data) for data in labels[: max(0, room)]))
 
 
 def places_among(columns: Sequence[Column]) -> tuple[int, int] | None:

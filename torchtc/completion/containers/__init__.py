@@ -50,7 +50,6 @@ def packed(container: Unpacked, parts: list[Solution]) -> Solution:
         parts = [
             replace(part, rmse=part.residual * math.nan) if rated and part.rmse is None else part for part in parts
         ]
-        first = joined(
-            [replace(part, value=nothing, std=None, unfilled=None, model=None, details={}) for part in parts]
-        )
+        without: dict[str, Any] = dict.fromkeys(("std", "unfilled", "model", "calibration"))
+        first = joined([replace(part, value=nothing, details={}, **without) for part in parts])
     return replace(first, **fields)
