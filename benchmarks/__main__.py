@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from benchmarks import against_peers as peers
 from benchmarks import against_textbook as textbook
-from benchmarks import default, files, layers, learned, operations, priors, resources, series_and_fields
+from benchmarks import default, features, files, layers, learned, operations, priors, resources, series_and_fields
 from benchmarks.harness import Bench, Race
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -25,6 +25,8 @@ TABLES: dict[str, list[Any]] = {
         priors.denoising,
     ],
     "series": [series_and_fields.series, series_and_fields.fields, series_and_fields.tables],
+    "forest": [features.forest],
+    "rows": [features.rows],
     "operations": [operations.operations],
     "limit": [resources.limit, default.kernels],
     "memory": [resources.memory, resources.process_memory],
@@ -33,6 +35,10 @@ TABLES: dict[str, list[Any]] = {
     "learning": [learned.learning, learned.transform, learned.video],
     "priors": [priors.deblurring, learned.fourier, priors.schedules],
     "layers": [layers.routes, layers.compiled, layers.onnx],
+}
+HEADERS = {
+    "speed": ["Ours", "Against", "Threads", "Seconds", "Speed", "PSNR, dB"],
+    "forest": ["Table", "Rows × numbers + text", "MAE", "RMSE", "RMSE over the forest's", "Seconds", "In the interval"],
 }
 
 
@@ -81,9 +87,7 @@ def _cells(row: Any) -> list[str]:
 
 
 def _write(title: str, rows: list[Any]) -> None:
-    header = (
-        ["Ours", "Against", "Threads", "Seconds", "Speed", "PSNR, dB"] if title == "speed" else ["Case", "Measured"]
-    )
+    header = HEADERS.get(title, ["Case", "Measured"])
     table = "\n".join(f"| {' | '.join(line)} |" for line in [header, ["---"] * len(header), *map(_cells, rows)])
     page = DOCS / "performance.md"
     text = re.sub(

@@ -7,6 +7,8 @@ import torch
 import torchtc as tc
 from benchmarks.gaps import cases, outcome
 from torchtc.auto.axes import described
+from torchtc.auto.effort import EFFORTS
+from torchtc.auto.facts import Aim, Facts
 from torchtc.auto.folds import Crop, Folds
 from torchtc.auto.trial import trials_of
 from torchtc.core.gaps import Gaps, kinds_of_gap, split_by_size
@@ -26,9 +28,8 @@ def sample(y, letters=None):
 
 def trial_of(y, folds):
     data = sample(y)
-    return trials_of(
-        data, split_by_size(data, kinds_of_gap(data)), {0: Folds(0.1, (Crop(y.shape, (0,)),) * folds)}, [None]
-    )[1][0]
+    kinds, planned = split_by_size(data, kinds_of_gap(data)), {0: Folds(0.1, (Crop(y.shape, (0,)),) * folds)}
+    return trials_of(data, kinds, planned, [None], Facts.of(data, kinds, EFFORTS["balanced"], Aim()))[1][0]
 
 
 @pytest.mark.parametrize(
@@ -107,7 +108,10 @@ def test_a_variable_with_no_reading_stays_missing(method, layout):
 
 def test_nothing_filled_is_negative_where_nothing_observed_is_unless_bounds_say_so():
     wave = np.sin(np.arange(300) / 6)
-    x, mask = np.stack([wave + 0.8, wave], 1), np.stack([wave > -0.8, np.arange(300) % 9 > 0], 1)
+    x, mask = (
+        np.stack([wave + 0.8, wave + 0.01 * np.cos(np.arange(300))], 1),
+        np.stack([wave > -0.8, np.arange(300) % 9 > 0], 1),
+    )
     kept, free = (tc.complete(x, mask, effort="fast", bounds=bounds) for bounds in (None, (None, None)))
     assert kept[:, 0].min() == 0
     assert kept[~mask[:, 1], 1].min() < -0.9

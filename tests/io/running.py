@@ -17,7 +17,7 @@ WAVE, HOLE = np.sin(ROWS / 5) * np.cos(COLUMNS / 7), np.hypot(ROWS - 9, COLUMNS 
 def run(command):
     """The summary of ``torchtc complete``, with what it ``said`` on standard error."""
     with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(io.StringIO()) as said:
-        status = main(f"complete {command} --method smooth --json".split())
+        status = main(f"complete --method smooth {command} --json".split())
     return {"said": said.getvalue()} | (json.loads(out.getvalue()) if status == 0 else {"status": "failed"})
 
 

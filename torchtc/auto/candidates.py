@@ -326,7 +326,13 @@ TABLE = [
     _MIXTURES._replace(
         cost=6, effort=_USUALLY, options=_mixtures(2, 1, 2.5), turn=4, like=("mixture",), behind=lambda f: 0.95
     ),
-    _MIXTURES._replace(model="similar_rows", applies=_comparable, turn=4, like=("mixture",)),
+    _MIXTURES._replace(
+        model="similar_rows",
+        applies=_comparable,
+        options=lambda f: {"median": f.aim.absolute},
+        turn=4,
+        like=("mixture",),
+    ),
     Row("nearby", lambda f: bool(f.aim.places), 2, options=lambda f: {"places": f.aim.places}, turn=4),
     Row("kriging", lambda f: f.picture and not f.layout.colour and f.voids, 3),
     Row("kriging", _field, 3, _USUALLY),

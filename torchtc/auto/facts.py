@@ -138,10 +138,13 @@ def _shuffled(data: Observation) -> Tensor:
     if values.shape[1] > _MOST_VARIABLES:
         return data.observed < 0
     centred = (values - values.sum(2, keepdim=True) / weight.sum(2, keepdim=True).clamp_min(1)) * weight
+    spreads = centred.square().sum(2, keepdim=True) / weight.sum(2, keepdim=True).clamp_min(1)
     own = torch.eye(values.shape[1], dtype=torch.bool, device=values.device)
     chance, shuffled = torch.where(own, _by_chance(2 * len(own)), _by_chance(2 * len(own) ** 2)), data.observed > 0
     for lag in _LAGS:
         sums, variances, pairs = (t[..., lag:] @ t[..., :-lag].mT for t in (centred, centred.square(), weight))
+        # Two rare labels may never meet by chance, and then their products understate the variance.
+        variances = variances.maximum(pairs * spreads * spreads.mT)
         shuffled &= flat((sums.square() <= chance**2 * variances) & (pairs >= _LEAST_PAIRS)).all(1)
     return shuffled
 

@@ -85,7 +85,7 @@ class Search:
         folds = [folds_for(data, kinds, i, sample, rows[i], self.noise, cropping) for i, sample in enumerate(facts)]
 
         def tried(wanted: dict[int, Folds], *, refining: bool) -> dict[int, Contest]:
-            holdout, trials = trials_of(data, kinds, wanted, fallbacks, absolute=self.aim.absolute)
+            holdout, trials = trials_of(data, kinds, wanted, fallbacks, facts)
             fit = {i: t for i, t in trials.items() if t.tests and (not t.folds.cropped or t.unmatched <= _UNMATCHED)}
             contests = {i: Contest(facts[i], trial, rows[i], self.noise) for i, trial in fit.items()}
             self._try(holdout, list(contests.values()), refining=refining)

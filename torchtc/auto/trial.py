@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtc.auto.blending import weights_for
+from torchtc.auto.facts import Facts
 from torchtc.auto.folds import Folds
 from torchtc.auto.parts import Part
 from torchtc.auto.plan import Blend, Member, Plan
@@ -54,8 +55,7 @@ def trials_of(
     kinds: list[Gaps],
     folds: Mapping[int, Folds],
     fallbacks: Sequence[Member],
-    *,
-    absolute: bool = False,
+    facts: Sequence[Facts],
 ) -> tuple[Holdout, dict[int, Trial]]:
     """The folds of some samples as one batch, and the trial of each. The folds must have one shape."""
     owners = [sample for sample, planned in folds.items() for _ in planned.crops]
@@ -71,15 +71,17 @@ def trials_of(
     for sample, rows in grouped(owners).items():
         its_folds, whole = holdout.take(rows), data.take([sample])
         tests = [
-            _test(whole, gaps.take([sample]), its_folds, picked(mock.missing, rows), held)
+            _test(whole, gaps.take([sample]), its_folds, picked(mock.missing, rows), held, facts[sample].records)
             for gaps, mock, held in zip(kinds, mocked, its_folds.held, strict=True)
             if gaps.portion[sample] > 0
         ]
-        trials[sample] = Trial(whole, folds[sample], its_folds, tests, rows, fallbacks[sample], absolute)
+        trials[sample] = Trial(
+            whole, folds[sample], its_folds, tests, rows, fallbacks[sample], facts[sample].aim.absolute
+        )
     return holdout, trials
 
 
-def _test(data: Observation, gaps: Gaps, folds: Holdout, missing: Tensor, held: Tensor) -> Test:
+def _test(data: Observation, gaps: Gaps, folds: Holdout, missing: Tensor, held: Tensor, records: bool) -> Test:
     index, layout = held.flatten().nonzero()[:, 0], data.layout
     separate = len(index) if layout.is_picture else math.inf
     if gaps.wide(data):
@@ -90,10 +92,16 @@ def _test(data: Observation, gaps: Gaps, folds: Holdout, missing: Tensor, held: 
     weight = data.weight.new_ones(len(index))
     test = Test(gaps, index, missing | held, weight, variable, separate, float(len(index) == 0))
     along = gaps.kind.along or ([mode + 1 for mode in layout.smooth] if layout.is_series else ())
-    if not along or not len(index) or not (missing & folds.data.gaps).any():
+    if not (along or records) or not len(index) or not (missing & folds.data.gaps).any():
         return test
-    real = remoteness(folds.data.mask, along)[missing & folds.data.gaps]
-    mock = remoteness(folds.train.mask, along).flatten()[index]
+
+    def depths(mask: Tensor) -> Tensor:
+        """Where the rows have no order, a gap is the deeper the more gaps its row has."""
+        if records and not gaps.kind.along:
+            return (~mask).sum(layout.modes("V")[0] + 1, keepdim=True).float().expand_as(mask)
+        return remoteness(mask, along)
+
+    real, mock = depths(folds.data.mask)[missing & folds.data.gaps], depths(folds.train.mask).flatten()[index]
     # Depths are matched in half octaves. Beyond the mocks, the error is taken to grow as a random walk's.
     beyond, bins = (real / mock.max()).clamp_min(1), (2 * mock.log2() + 0.1).long()
     wanted = torch.bincount((2 * real.minimum(mock.max()).log2() + 0.1).long(), minlength=int(bins.max()) + 1)

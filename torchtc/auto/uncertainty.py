@@ -25,6 +25,8 @@ _RIDGE = 0.03
 _LEAST_GROWTH, _MOST_GROWTH = 0.05, 1.0
 # A variable's own constant counts half once it has this many held-out entries.
 _HALF_TRUST = 30
+# About so many entries are enough for a quantile.
+_EXAMINED = 100_000
 
 
 def untested_errors(data: Observation, rmse: float) -> tuple[Tensor, Tensor]:
@@ -72,7 +74,10 @@ def expected_errors(trial: Trial, result: Part, real: Tensor) -> tuple[Tensor, T
     for test, constant in list(zip(tests, constants, strict=True))[-2::-1]:
         std = torch.where(test.gaps.missing, constant, std)
     shares = torch.cat([test.weight * test.gaps.portion / len(test.places) for test in tests])
-    return std * logs.exp() * ~data.mask, _quantiles(ratios / torch.stack(constants)[kind], shares)
+    # Each number that was fitted to the held-out entries flatters them, by about one entry's worth.
+    variables = len(torch.cat([test.variable for test in tests]).unique())
+    flattery = 1 + min(0.5, (len(features) + len(members) + variables) / len(size))
+    return std * logs.exp() * ~data.mask, flattery * _quantiles(ratios / torch.stack(constants)[kind], shares)
 
 
 def _features(data: Observation, value: Tensor, rivals: list[Tensor]) -> list[Tensor]:
@@ -81,8 +86,9 @@ def _features(data: Observation, value: Tensor, rivals: list[Tensor]) -> list[Te
     features = [remoteness(data.mask, dims).to(value.dtype).log(), (value.clamp_min(0) + 0.2 * scale).log()]
     if len(rivals) > 1:
         disagreement = (add((rival - value) ** 2 for rival in rivals) / len(rivals)).sqrt()
-        disagreement = _around(disagreement * ~data.mask, 1 - data.weight, dims)
-        features.append((disagreement + 0.1 * disagreement.mean() + 1e-7).log())
+        features.append(_logarithm(_around(disagreement * ~data.mask, 1 - data.weight, dims)))
+        if data.layout.modes("V"):  # in a table, what a row's other readings leave open is its own affair
+            features.append(_logarithm(disagreement, ~data.mask))
     if dims:
         steps, pairs = torch.zeros_like(value), torch.zeros_like(value)
         for dim in dims:
@@ -90,11 +96,17 @@ def _features(data: Observation, value: Tensor, rivals: list[Tensor]) -> list[Te
                 dim, positions_along(value, dim).flatten()[:1].long(), 0
             )
             steps, pairs = steps + both * (data.values - data.values.roll(1, dim)).abs(), pairs + both
-        rough = _around(steps, pairs, dims)
-        features.append((rough + 0.1 * rough.mean() + 1e-7).log())
+        features.append(_logarithm(_around(steps, pairs, dims)))
     if across := [mode + 1 for mode in data.layout.modes("VXC")]:
         features += [(data.weight.mean(dim, keepdim=True) + 0.05).log() for dim in across]
     return features
+
+
+def _logarithm(size: Tensor, among: Tensor | None = None) -> Tensor:
+    """That of a size with a floor under it. A wild reading, which only the trial may hold out, cannot move that."""
+    typical = size.flatten() if among is None or not among.any() else size[among]
+    typical = typical[:: len(typical) // _EXAMINED | 1]
+    return (size + 0.1 * typical.minimum(typical.quantile(0.98)).mean() + 1e-7).log()
 
 
 def _around(sums: Tensor, weight: Tensor, dims: list[int]) -> Tensor:

@@ -13,9 +13,9 @@ from torchtc import checks, io
 from torchtc.cli.known import coords_of, period_of, region_of
 from torchtc.cli.method import Method
 from torchtc.cli.options import is_numeric
-from torchtc.completion.columns import with_kinds
 from torchtc.completion.description import Description, Index, Source
 from torchtc.completion.inspection import usable_coords, warn_of_codes
+from torchtc.completion.kinds import with_kinds
 from torchtc.core.arrays import blocks
 from torchtc.core.solution import Solution
 from torchtc.io.blocks import Derived, OnDisk

@@ -1,106 +1,27 @@
 """A table whose columns are of several kinds. It becomes a wider table of amounts, which any model can complete."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchtc import checks
-from torchtc.auto.axes import is_narrow
 from torchtc.auto.model import Auto
-from torchtc.completion.description import Description
 from torchtc.completion.encodings import as_angle, classes_in, from_circle
 from torchtc.completion.task import Task
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.bounds import beside, clamped
 from torchtc.core.solution import Solution
-from torchtc.functional.batch import readable
-from torchtc.functional.devices import on_host
-from torchtc.labels.columns import Column
-from torchtc.labels.kinds import AMOUNT, ANGLE, CLASS, CODES, WHOLE, Columns, Kind, informing, kind_of, numbered
-from torchtc.models.registry import MODELS
+from torchtc.labels.kinds import ANGLE, CLASS, CODES, WHOLE, Columns, Kind
 
 # Indicators are this small against the amounts, so that they add nothing to the estimated error.
 _INDICATOR_SCALE = 1e-4
 
 
-def with_kinds(task: Task) -> Description:
-    """The task's checked description, with a kind for each column; or with no ``columns`` if all are plain amounts."""
-    known, letters = task.known, task.known.letters
-    named, examined = bool(known.amounts and (known.categorical or known.period)), _is_table_in_memory(task)
-    if not known.amounts or not (named or examined):
-        return replace(known, columns=None)
-    given = task.options | {"init": task.init}
-    if named and (option := next((name for name in ("noise", "init") if given.get(name) is not None), None)):
-        raise checks.OptionError(f"{option} has no meaning for columns of classes or angles. Drop one of them.")
-    columns = known.columns or Columns(len(letters) - 1)
-    columns = columns._replace(axis=letters.find("V")) if "V" in letters else columns
-    kinds = [Kind()] * (1 if columns.axis is None else known.shape[columns.axis])
-    beside: tuple[Column, ...] = ()
-    if examined:
-        table = _readings(task, columns.axis)
-        kinds = [kind_of(column[column == column], keeps_whole=columns.keeps_whole) for column in table]
-        beside = informing(columns.beside, table, timed="T" in letters) if _takes_labels(task) else ()
-    for j, kind in _named_kinds(known, len(kinds)).items():
-        kinds[j] = kind
-    places = columns.places if examined and _takes_labels(task) else None
-    columns = columns._replace(kinds=tuple(kinds), beside=beside, places=places)
-    known = replace(known, columns=columns, categorical=False, period=None)
-    if not (named or beside or places):
-        return replace(known, columns=None) if all(kind.name == AMOUNT for kind in kinds) else known
-    layout = "".join("V" if axis == columns.axis else "?" if own == "C" else own for axis, own in enumerate(letters))
-    return replace(known, layout=layout)
-
-
-def _is_table_in_memory(task: Task) -> bool:
-    """Whether the data is one table whose readings are to be kept, and can be looked at."""
-    x, known, letters = task.values, task.known, task.known.letters
-    if isinstance(x, Tensor):
-        real = readable(x) and not x.is_complex()
-    else:
-        real = type(x) in (np.ndarray, np.ma.MaskedArray) and x.dtype.kind != "c"
-    if not real or "B" in letters or 0 in known.shape or "noise" in task.options or getattr(task.method, "noise", None):
-        return False
-    narrow = len(letters) == 2 and letters[1] in "?CX" and letters[0] in "?TX" and is_narrow(*known.shape)
-    return known.columns is not None or "V" in letters or narrow
-
-
-def _takes_labels(task: Task) -> bool:
-    """Whether further columns could help the method, and fit in with what else the user has said."""
-    takes = getattr(MODELS.get(task.method), "takes", ()) if isinstance(task.method, str) else ()
-    return "labels" in takes and task.init is None and (task.known.layout is None or task.known.letters[-1] in "?V")
-
-
-def _readings(task: Task, axis: int | None) -> Any:
-    """An array with a row for each column, and NaN in the gaps."""
-    everything = (slice(None),) * len(task.known.shape)
-    (values, observed), region = task.source.block(everything), task.known.cut(everything).region
-    observed = observed if region is None else observed & region.to(observed.device)
-    table = np.where(*(on_host(_last(t, axis)) for t in (observed, values)), np.nan)
-    return table.reshape(-1, table.shape[-1]).T
-
-
-def _named_kinds(known: Description, count: int) -> dict[int, Kind]:
-    """The columns that the user has called classes or angles."""
-    periods = known.period if isinstance(known.period, Mapping) else {}
-    classes, angles = (
-        numbered("categorical", known.categorical or (), range(count)),
-        numbered("period", periods, range(count)),
-    )
-    if set(classes) & set(angles):
-        raise checks.OptionError("A column holds either names (categorical) or angles (period), not both.")
-    turns = (checks.number("period", period, strict=True) for period in periods.values())
-    return dict.fromkeys(classes, Kind(CLASS)) | {
-        j: Kind(ANGLE, period=turn) for j, turn in zip(angles, turns, strict=True)
-    }
-
-
-def _last(x: Tensor, axis: int | None) -> Tensor:
-    """With the columns last."""
+def columns_last(x: Tensor, axis: int | None) -> Tensor:
+    """The tensor with the ``axis`` of its columns last. With none, all of it is one column."""
     return x[..., None] if axis is None else x.movedim(axis, -1)
 
 
@@ -127,7 +48,7 @@ def _allowed(solution: Solution, task: Task, columns: Columns) -> Tensor:
     exact = value.detach().cpu().double()
     whole = exact.round() if bounds is None else clamped(exact.round(), bounds, torch.int64)
     for column, rounded, kind in zip(
-        *(_last(t, columns.axis).unbind(-1) for t in (exact.clone(), whole)), columns.kinds, strict=True
+        *(columns_last(t, columns.axis).unbind(-1) for t in (exact.clone(), whole)), columns.kinds, strict=True
     ):
         if kind.name == CODES:
             codes = torch.from_numpy(kind.codes)
@@ -149,15 +70,17 @@ class _Amounts:
     def __init__(self, given: Task, columns: Columns):
         assert columns.axis is not None
         self.given, self.axis, self.kinds, region = given, columns.axis, columns.kinds, given.known.region
-        self.observed = _last(given.mask if region is None else given.mask & region.to(given.mask.device), self.axis)
-        x = _last(given.values, self.axis)
+        self.observed = columns_last(
+            given.mask if region is None else given.mask & region.to(given.mask.device), self.axis
+        )
+        x = columns_last(given.values, self.axis)
         self.x = x.to(torch.float32 if x.is_mps else torch.float64).masked_fill(~self.observed, math.nan)
         spreads = (self.x.detach().flatten(0, -2) - self.x.detach().flatten(0, -2).nanmean(0)).abs().nanmean(0)
         self.scale = _INDICATOR_SCALE * float(spreads[spreads > 0].min()) if (spreads > 0).any() else 1.0
         #: For a column of classes, its labels from the rarest.
         self.labels: dict[int, Tensor] = {}
         parts = [self._encoded(j, kind) for j, kind in enumerate(self.kinds)]
-        self.columns = [part[0] for part in parts] + [torch.from_numpy(own.data).to(self.x) for own in columns.beside]
+        self.columns = [part[0] for part in parts] + [torch.tensor(own.data).to(self.x) for own in columns.beside]
         #: The column that each of the new ones comes from; -1 for those beside the table.
         self.sources = [*range(len(parts)), *[-1] * len(columns.beside)]
         for j, part in enumerate(parts):
@@ -178,7 +101,7 @@ class _Amounts:
     def decoded(self, solution: Solution) -> Solution:
         """The solution of that task, as one for the table."""
         x, calibration, count = self.given.values, solution.calibration, len(self.kinds)
-        value, std = (None if t is None else _last(t, self.axis) for t in (solution.value, solution.std))
+        value, std = (None if t is None else columns_last(t, self.axis) for t in (solution.value, solution.std))
         fills, errors = zip(*(self._decoded(j, value, std) for j in range(count)), strict=True)
         kept, unfilled = self.given.mask, solution.unfilled
         unfilled = None if unfilled is None else unfilled.narrow(self.axis, 0, count) & ~kept
@@ -240,5 +163,5 @@ class _Amounts:
 
     def _widened(self, given: Any, sources: list[int], otherwise: float) -> Tensor:
         """Something that broadcasts to the table, for columns with these sources."""
-        table = _last(given.expand(self.given.known.shape), self.axis)
+        table = columns_last(given.expand(self.given.known.shape), self.axis)
         return torch.cat([table, torch.full_like(table[..., :1], otherwise)], -1)[..., sources].movedim(-1, self.axis)

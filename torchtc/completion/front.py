@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.completion import containers
-from torchtc.completion.columns import with_kinds
 from torchtc.completion.containers.pieces import Piece
 from torchtc.completion.description import Description
 from torchtc.completion.inspection import settled_layout, usable_coords, warn_of_codes
+from torchtc.completion.kinds import with_kinds
 from torchtc.completion.lazy import solve_lazily
 from torchtc.completion.task import DEFAULT_METHOD, Task
 from torchtc.completion.tiling import solve_tiles, tiles_for

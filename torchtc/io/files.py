@@ -112,7 +112,7 @@ def _read_file(path: Path, reading: Reading) -> Document:
         raise
     except Exception as error:  # each library has errors of its own for a bad file
         reason = " ".join(str(error).split()).rstrip(".")
-        if type(error) is not ValueError:
+        if type(error) not in (ValueError, checks.OptionError):
             reason = f"it is damaged or truncated ({reason or type(error).__name__})"
         raise ValueError(f"Cannot read {path}: {reason}.") from error
     if document.values.dtype.kind not in "biufc" or 0 in document.values.shape:

@@ -41,7 +41,7 @@ class Column(NamedTuple):
         ordered: Whether the numbers of the labels are in a known order, as for months.
         indexes: Whether the container says that it is an index, and not data.
         classes: Whether its numbers stand for labels that are to be filled.
-        blank: For labels, True where the cell says that it is missing, as ``NA`` does.
+        blank: For labels, True where the cell says that it is missing, as ``NA`` does, or a mask hides it.
     """
 
     name: str

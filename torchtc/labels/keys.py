@@ -1,6 +1,6 @@
 """Which columns of a table are its keys, which become the axes of its tensor.
 
-Columns are keys if they are labels, tell the rows apart, and the rows fill a fair share of their grid.
+Columns are keys if they are labels, tell the rows apart, and the rows fill enough of their grid.
 """
 
 import math
@@ -12,12 +12,12 @@ import numpy as np
 from torchtc.labels.axes import Note
 from torchtc.labels.columns import Column
 
-# The share of their grid that the rows must fill. A single column of values has nothing else to go by, so less will
-# do. Plain numbers show themselves to be labels only by filling more.
-_FULL, _FULL_FOR_ONE_COLUMN, _FULL_FOR_NUMBERS = 1 / 2, 1 / 25, 1 / 2
+# The share of their grid that the rows must fill. Less will do for series, and for labels with one column of values,
+# which have nothing else to go by.
+_FULL, _SPARSE = 1 / 2, 1 / 25
 #: Up to this share of the rows may repeat a time, as they do when the clocks go back.
 REPEATS = 0.05
-#: Series that have so many rows on average fill their grid, since each can go by its own clock.
+#: Labels mark series if they have so many rows on average.
 SHORTEST_SERIES = 8
 _MOST_CANDIDATES = 12
 
@@ -61,11 +61,6 @@ def together(keys: Sequence[Key]) -> Key:
     return joint
 
 
-def density(keys: Sequence[Key]) -> float:
-    """The share of all combinations that occur."""
-    return together(keys).size / math.prod(key.size for key in keys)
-
-
 def keys_of(
     columns: list[Column],
     values: list[int],
@@ -77,80 +72,105 @@ def keys_of(
 ) -> list[Key]:
     """The keys of a table; none if its rows stay a table. If they are ``forced``, their grid need not be full.
 
-    A file gives the ``lines`` of its rows, and is refused if just a few rows of a long table have the same keys.
+    A file gives the ``lines`` of its rows, and is refused if only a few repeated rows keep it from being long.
     """
-    rows, twice, sparse = len(columns[values[0]].data), None, None
-    for keys in _candidates(columns, values, time, forced):
-        if len(keys) < 2 - forced:
-            continue
-        joint, left = together(keys), set(values) - {key.column for key in keys}
-        series = [key for key in keys if time is None or key.column != time.column]
-        timed, numbers = len(series) < len(keys), len(left) < len(values)
-        least = _FULL_FOR_NUMBERS if numbers else _FULL if len(left) > 1 else _FULL_FOR_ONE_COLUMN
-        full = forced or density(keys) >= least
-        full = full or (timed and not numbers and rows >= SHORTEST_SERIES * math.prod(key.size for key in series))
-        apart = joint.size >= (1 - REPEATS * (timed and len(left) > 1)) * rows
-        if apart and full:
-            return keys
-        if apart and len(left) == 1 and not numbers:
-            sparse = keys
-        elif forced or (
-            len(left) == 1 and density(keys) >= _FULL_FOR_NUMBERS and joint.size >= min(0.9 * rows, rows - 1)
-        ):
-            twice = joint if forced or any(key.column not in values for key in keys) else twice
-    if twice is not None and lines:
-        second = int(np.flatnonzero(twice.first_rows()[twice.places] != np.arange(rows))[0])
-        raise ValueError(
-            f"lines {lines(twice.first_rows()[twice.places[second]])} and {lines(second)} have the same indices. "
-            "Keep one of them, or read the rows as they are with --table wide"
-        )
-    if forced:
-        raise ValueError("a long table needs index columns beside its value")
-    if sparse is not None:
-        names = ", ".join(repr(columns[key.column].name) for key in sparse)
-        remedy = "--table long" if lines else f"layout={'X' * len(sparse)!r}"
-        note(
-            f"The columns {names} fill only {100 * density(sparse):.2g}% of "
-            f"their grid, so the rows are taken as a table. To make them axes, give {remedy}."
-        )
+    grids = []
+    for keys in _sets_of_labels(columns, values, time, forced):
+        if len(keys) > 1 or (keys and forced):
+            grids.append(grid := _Grid.of(keys, values, time))
+            if grid.apart and (forced or grid.share >= grid.least):
+                return keys
+    _explain(
+        columns,
+        [grid for grid in grids if forced or (grid.readings == 1 and grid.numbers < len(grid.keys))],
+        note,
+        lines,
+        forced,
+    )
     return []
 
 
-def _candidates(columns: list[Column], values: list[int], time: Key | None, forced: bool) -> Iterator[list[Key]]:
-    """Sets of columns that could be the keys, from the most plainly labels to the least."""
+class _Grid(NamedTuple):
+    """How the rows lie on the grid of some keys.
+
+    Attributes:
+        readings: The number of columns that are left as values.
+        numbers: How many of the keys are plain numbers, which only a full grid shows to be labels.
+        apart: Whether the keys tell the rows apart.
+        share, least: The share of the grid that the rows fill, and the least that will do.
+    """
+
+    keys: list[Key]
+    readings: int
+    numbers: int
+    apart: bool
+    share: float
+    least: float
+
+    @staticmethod
+    def of(keys: list[Key], values: list[int], time: Key | None) -> "_Grid":
+        rows, occupied = len(keys[0].places), together(keys).size
+        others = [key for key in keys if time is None or key.column != time.column]
+        numbers, timed = [key for key in keys if key.column in values], len(others) < len(keys)
+        readings, cells = len(values) - len(numbers), math.prod(key.size for key in others)
+        named = bool(others) and all(key.column not in values for key in others)
+        series = timed and named and rows >= SHORTEST_SERIES * cells
+        # Each series can go by its own clock, so they need only as many times as the longest has rows.
+        cells = cells * np.bincount(together(others).places).max() if series else math.prod(key.size for key in keys)
+        least = _SPARSE if series or (readings == 1 and not numbers) else _FULL
+        apart = occupied >= (1 - REPEATS * (timed and readings > 1)) * rows
+        return _Grid(keys, readings, len(numbers), apart, occupied / cells, least)
+
+
+def _explain(
+    columns: list[Column], grids: list[_Grid], note: Note, lines: Callable[[int], int] | None, forced: bool
+) -> None:
+    """Say why a table that looks long is not taken so."""
+    for grid in grids:
+        joint, rows = together(grid.keys), len(grid.keys[0].places)
+        if grid.apart and not grid.numbers and all(key.column >= 0 for key in grid.keys):
+            names = ", ".join(repr(columns[key.column].name) for key in grid.keys)
+            remedy = "--table long" if lines else f"layout={'X' * len(grid.keys)!r}"
+            note(
+                f"The columns {names} fill only {100 * grid.share:.2g}% of their grid, so the rows are taken as a "
+                f"table. To make them axes, give {remedy}."
+            )
+            break
+        nearly = grid.share >= _FULL and joint.size >= min(0.9 * rows, rows - 1)
+        if lines and not grid.apart and (forced or nearly):
+            firsts = joint.first_rows()[joint.places]
+            second = int(np.flatnonzero(firsts != np.arange(rows))[0])
+            raise ValueError(
+                f"lines {lines(firsts[second])} and {lines(second)} have the same indices. "
+                "Keep one of them, or read the rows as they are with --table wide"
+            )
+    if forced:
+        raise ValueError("a long table needs index columns beside its value")
+
+
+def _sets_of_labels(columns: list[Column], values: list[int], time: Key | None, forced: bool) -> Iterator[list[Key]]:
+    """Sets of labels that could be the keys, from the most plainly labels to the least."""
     rows, first = len(columns[values[0]].data), [time] if time else []
-    # Plain numbers can be keys only before the readings.
+    # Plain numbers can be labels only before the readings.
     readings = next((j for j in values if not columns[j].whole), values[-1])
     usable = [j for j, c in enumerate(columns) if c.whole and c.kind != "other" and not (time and j == time.column)]
     usable = [j for j in usable if not columns[j].named("remark") and (j not in values or j < readings)]
     usable = sorted(usable, key=values.__contains__)[:_MOST_CANDIDATES]
     every = [key for j in usable if (key := Key.of(j, columns[j].data)).size < rows or forced]
     labels = [key for key in every if key.column not in values]
-    index = [key for key in labels if columns[key.column].indexes]
-    yield chosen([key for key in first if columns[key.column].indexes], index)
+    yield chosen(*([key for key in keys if columns[key.column].indexes] for keys in (first, labels)))
     if forced or time is None or time.size < (1 - REPEATS) * rows:
         yield chosen(first, labels)
         yield chosen(first, every)
-    # Series that follow one another: marked by a site, whose rows are counted if they have no time, or by a time that
-    # starts again.
+    # Series may lack a label. Without times, the rows of a site are counted; without a site, the times start again.
     for site in sorted(labels, key=lambda key: -key.size):
         column, blocks = columns[site.column], np.count_nonzero(np.diff(site.places)) + 1 == site.size
-        long = (
-            site.size > 1
-            and np.bincount(site.places).min() >= SHORTEST_SERIES / 2
-            and rows >= SHORTEST_SERIES * site.size
-        )
-        if (
-            long
-            and (column.named("site") or (time and column.indexes))
-            and (blocks or (time and (column.indexes or column.kind == "label")))
-        ):
+        is_site = column.named("site") or (time and column.indexes)
+        if is_site and (time or blocks) and 1 < site.size <= rows / SHORTEST_SERIES:
             yield [site, time or Key.of(-1, within(site, np.arange(rows)))]
-    if time and columns[time.column].kind == "time":
+    if time and columns[time.column].kind == "time" and time.size < (1 - REPEATS) * rows:
         restarts = Key.of(-1, np.cumsum(np.diff(time.places, prepend=0) < 0))
-        yield (
-            [restarts, time] if 1 < restarts.size <= rows / SHORTEST_SERIES and time.size < (1 - REPEATS) * rows else []
-        )
+        yield [restarts, time] * (1 < restarts.size <= rows / SHORTEST_SERIES)
 
 
 def chosen(first: list[Key], candidates: list[Key]) -> list[Key]:

@@ -21,8 +21,8 @@ _WHOLE_READINGS = 5
 _MOST_CODES, _READINGS_A_CODE, _SINGLES = 12, 4, 0.02
 # A label tells something if so many rows have it.
 _ROWS_A_LABEL = 3
-# A column gets an indicator for each of up to so many labels.
-_MOST_INDICATORS = 24
+# A column gets an indicator for each of up to so many labels, and is kept as numbers too if it has over so many.
+_MOST_INDICATORS, _MANY_LABELS = 40, 12
 # Indicators are added until a table has so many columns, or so many rows for each; but this many are always allowed.
 _MOST_COLUMNS, _ROWS_A_COLUMN, _ALWAYS = 128, 3, 8
 # A label goes with the steps of a series if their correlation is this many standard errors.
@@ -62,15 +62,21 @@ class Columns(NamedTuple):
 
 
 def kind_of(readings: Any, *, keeps_whole: bool) -> Kind:
-    """What a column's readings show it to hold."""
+    """What a column's readings, in the order of the rows, show it to hold."""
     # Nearly every column of amounts shows itself in its first readings, which spares sorting the others.
-    if len(np.unique(readings[:500])) <= _MOST_CODES:
+    if 0 < len(np.unique(readings[:500])) <= _MOST_CODES:
         codes, counts = np.unique(readings, return_counts=True)
-        recur = len(readings) >= _READINGS_A_CODE * len(codes)
-        closed = len(codes) == 2 or (counts == 1).sum() <= _SINGLES * len(readings)
-        if codes.tolist() == [0, 1] or (1 < len(codes) <= _MOST_CODES and recur and closed):
-            return Kind(CODES, codes.astype(float))
+        recur = 1 < len(codes) <= min(_MOST_CODES, len(readings) / _READINGS_A_CODE)
+        closed = len(codes) == 2 or ((counts == 1).sum() <= _SINGLES * len(readings) and not _glides(readings))
+        if codes.tolist() == [0, 1] or (recur and closed):
+            return Kind(CODES, codes)
     return Kind(WHOLE if keeps_whole and len(readings) >= _WHOLE_READINGS and not np.any(readings % 1) else AMOUNT)
+
+
+def _glides(readings: Any) -> bool:
+    """Whether they move in nearly every row, and by little. An exact cycle has few values too, but is an amount."""
+    steps = np.diff(readings)
+    return bool(np.count_nonzero(steps) > len(steps) / 2 and steps @ steps < len(steps) * readings.var())
 
 
 def names_things(column: Column) -> bool:
@@ -88,15 +94,15 @@ def common_labels(column: Column) -> Any:
 def informing(columns: Sequence[Column], table: Any, *, timed: bool) -> tuple[Column, ...]:
     """Some columns beside a ``table`` of shape ``(columns, rows)``, as amounts: first their own, and then their labels.
 
-    Each label gets an indicator, as far as there is room. A column with too many labels for that stays as their
-    numbers, which still show which rows share one. If the rows are ``timed``, a label must go with their steps, since
+    Each label gets an indicator, as far as there is room. A column with many labels also stays as their
+    numbers, which show which rows share one. If the rows are ``timed``, a label must go with their steps, since
     a model of the series would be the worse for each column that tells nothing.
     """
     many, indicators = [], []
     for column in (column for column in columns if column.kind == "label"):
-        if len(labels := common_labels(column)) > _MOST_INDICATORS:
-            many += [np.nan_to_num(column.numbers, nan=-1)] * (not timed)
-        elif len(labels) > 1 or (len(labels) and (column.numbers != labels[0]).sum() >= _ROWS_A_LABEL):
+        if len(labels := common_labels(column)) > _MANY_LABELS and not timed:
+            many.append(np.nan_to_num(column.numbers, nan=-1))
+        if 0 < len(labels) <= _MOST_INDICATORS and (column.numbers != labels[0]).sum() >= _ROWS_A_LABEL:
             # The commonest label needs none, if every row has one of the others when it lacks that.
             covered = np.isin(column.numbers, labels).all()
             indicators += [(column.numbers == label).astype(float) for label in labels[int(covered) :]]

@@ -12,7 +12,7 @@ from torchtc.completion.task import Task
 from torchtc.core.arrays import in_dtype, refuse_dense
 from torchtc.labels.axes import uneven
 from torchtc.labels.columns import Column, coded_column
-from torchtc.labels.kinds import listed_classes, numbered
+from torchtc.labels.kinds import listed_classes, names_things, numbered
 from torchtc.labels.tables import Plan, described, labels_left, plan_of, with_classes
 from torchtc.labels.times import seconds_of
 
@@ -25,7 +25,8 @@ def unpack(x: Any, task: Task) -> Unpacked | None:
     if any(isinstance(dtype, sys.modules["pandas"].SparseDtype) for dtype in set(frame.dtypes)):
         refuse_dense("The dense form of this sparse frame", frame.shape, 0, "Complete a block of its rows and columns")
     index = _index_columns(frame.index)
-    columns = [*index, *(_column(name, frame.iloc[:, j]) for j, name in enumerate(frame.columns))]
+    columns = [_column(name, frame.iloc[:, j]) for j, name in enumerate(frame.columns)]
+    columns = [*index, *(_masked(column, j, frame, task.mask) for j, column in enumerate(columns))]
     names, categorical = list(frame.columns), task.known.categorical
     if (listed := listed_classes(categorical)) is not None:
         categorical = [len(index) + j for j in numbered("categorical", listed, names)]
@@ -127,10 +128,20 @@ def _column(name: Any, values: Any) -> Column:
     except TypeError:  # lists and the like
         return Column(name, "other")
     numbers = pandas.to_numeric(pandas.Series(np.asarray(levels[:200], object)), errors="coerce")
-    if (codes < 0).any() and dtype.kind != "b" and kind != "categorical" and numbers.notna().mean() > 0.5:
+    if (codes < 0).any() and kind not in ("boolean", "categorical") and numbers.notna().mean() > 0.5:
         note(f"The column {name!r} is not filled, since it holds text. Convert it with pandas.to_numeric.")
         return Column(name, "other")
     return coded_column(name, codes, list(levels), None, note)
+
+
+def _masked(column: Column, j: int, frame: Any, mask: Any) -> Column:
+    """A column of labels without those that the mask hides, if it covers that column. They can still be keys."""
+    covered = getattr(mask, "shape", None) == frame.shape or (
+        is_a(mask, "pandas", "DataFrame") and frame.columns[j] in mask
+    )
+    if not (covered and names_things(column)):
+        return column
+    return column._replace(blank=_matrix(mask, frame, [j], "mask")[:, 0] == 0)
 
 
 def _matrix(given: Any, frame: Any, own: list[int], name: str) -> Any:

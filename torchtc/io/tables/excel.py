@@ -228,7 +228,7 @@ def _cells(worksheet: Worksheet, j: int, values: Any, changed: Any, *, bare: boo
     examples = np.flatnonzero(np.isin(styles, list(page.timed)) if timed else (styles >= 0) & (not bare))
     nearest = np.maximum(np.searchsorted(examples, np.flatnonzero(changed)) - 1, 0)
     shown = styles[examples[nearest]] if len(examples) else np.zeros(len(rows), int)
-    form = "{:.8g}%" if "%" in sheet.units[j][1] and not bare else "{:.12g}"
+    form = "{:.8g}%" if not bare and "%" in sheet.units[j][1] else "{:.12g}"
     for i, value, style in zip(
         rows.tolist(), (values[changed] / (_DAY if timed else 1)).tolist(), shown.tolist(), strict=True
     ):

@@ -5,6 +5,7 @@ the chunks of the other columns are copied as bytes, and only the offsets in the
 """
 
 import io
+import json
 import re
 from collections.abc import Iterator
 from typing import Any, BinaryIO
@@ -13,7 +14,7 @@ from torchtc.io.tables import thrift
 
 # The numbers of the fields in parquet.thrift: of the file, a schema element, a row group, a chunk and its metadata.
 _SCHEMA, _GROUPS, _NOTES, _WRITER, _ORDERS = 2, 4, 5, 6, 7
-_TYPE, _LENGTH, _REPETITION, _CHILDREN, _FIELD_ID = 1, 2, 3, 5, 9
+_TYPE, _LENGTH, _REPETITION, _NAME, _CHILDREN, _FIELD_ID = 1, 2, 3, 4, 5, 9
 _CHUNKS, _GROUP_SIZE, _ROWS, _SORTING, _GROUP_START, _GROUP_STORED = 1, 2, 3, 4, 5, 6
 _FILE_OFFSET, _METADATA, _PAGE_OFFSETS, _PAGE_STATISTICS = 2, 3, 4, 6
 _SIZE, _STORED, _PAGES, _BLOOM_FILTER = 6, 7, (9, 10, 11), 14
@@ -29,7 +30,7 @@ def leaves_of(content: bytes) -> list[int]:
 def write_spliced(file: BinaryIO, old: bytes, new: bytes, columns: list[int], *, retyped: bool) -> None:
     """Write the file ``old`` with its ``columns`` replaced by all those of ``new``, which has the same row groups.
 
-    If they are ``retyped``, the schema that Arrow keeps among the metadata no longer holds.
+    If they are ``retyped``, they hold floats, whatever Arrow and pandas have noted among the metadata.
     """
     footer, fresh = _footer(old), _footer(new)
     places, replaced = list(_columns(footer[_SCHEMA])), {}
@@ -44,6 +45,9 @@ def write_spliced(file: BinaryIO, old: bytes, new: bytes, columns: list[int], *,
             footer[_ORDERS][leaf] = fresh[_ORDERS][k]
     if retyped and _NOTES in footer:
         footer[_NOTES][:] = [note for note in footer[_NOTES] if note[1] != b"ARROW:schema"]
+        names = {element[_NAME].decode() for element in fresh[_SCHEMA][1:]}
+        for note in (note for note in footer[_NOTES] if note[1] == b"pandas"):
+            note[2] = _as_floats(note[2], names)
     footer[_GROUPS][:] = [group for group in footer[_GROUPS] if group[_ROWS]]
     slack, moved = _DICTIONARY_HEADER if re.match(_OLD_WRITER, footer.get(_WRITER, b"")) else 0, []
     file.write(b"PAR1")
@@ -111,3 +115,12 @@ def _copy_indexes(file: BinaryIO, source: bytes, chunk: Any, shift: int) -> None
             for page in index[1] if field == _PAGE_OFFSETS else ():
                 page[1] += shift
             chunk[field], chunk[field + 1] = file.tell(), file.write(thrift.encoded(index))
+
+
+def _as_floats(note: bytes, names: set[str]) -> bytes:
+    """The note of pandas on its dtypes, in which some columns have become floats."""
+    content = json.loads(note)
+    for column in content.get("columns", ()):
+        if column.get("field_name") in names:
+            column.update(pandas_type="float64", numpy_type="float64", metadata=None)
+    return json.dumps(content).encode()

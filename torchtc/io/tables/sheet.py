@@ -8,6 +8,7 @@ from torchtc.io.document import Reading
 from torchtc.io.tables.body import find_body
 from torchtc.io.tables.grid import Grid
 from torchtc.io.tables.numbers import GAPS, decimal_mark, decoded, is_gap, is_number, parse_numbers
+from torchtc.io.tables.table import as_cells
 from torchtc.labels.columns import Column, text_column
 
 # So many of a column's cells tell whether it is meant to hold numbers.
@@ -30,7 +31,7 @@ class Sheet(NamedTuple):
     def contents(self, j: int) -> list[Any]:
         """A column as plain values."""
         if self.columns[j].kind == "number" and not self.columns[j].named("id", "code"):
-            return [value if value == value else None for value in self.columns[j].data.tolist()]
+            return as_cells(self.columns[j].data)
         cells = (self.grid.typed(i, j).strip() for i in self.rows)
         return [decoded(c[1:-1].replace(b'""', b'"') if c[:1] == c[-1:] == b'"' else c) or None for c in cells]
 

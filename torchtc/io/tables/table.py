@@ -41,10 +41,12 @@ class Table:
         """Whether a column's new cells are to be copies of its old ones, and not numbers."""
         return self.columns[j].classes and not document.meta.get("companion")
 
-    def labels(self, j: int, values: Any) -> list[Any]:
-        """What some numbers stand for in a column of classes; ``None`` for NaN."""
-        contents, rows = self.contents(j), iter(self.columns[j].examples(values[values == values]))
-        return [contents[next(rows)] if value == value else None for value in values.tolist()]
+    def plain(self, j: int, values: Any, document: Document) -> list[Any]:
+        """Some numbers as cells of a column: which are labels if it holds classes."""
+        if not self.holds_labels(j, document):
+            return as_cells(values)
+        labels = map(self.contents(j).__getitem__, self.columns[j].examples(values[values == values]))
+        return [next(labels) if value == value else None for value in values.tolist()]
 
     def cells(self) -> Any:
         """A matrix of the numbers in the columns ``plan.values``, as they were read."""
@@ -70,6 +72,13 @@ class Table:
         plan, present = self.plan, self.plan.present()
         cells = plan.cells(filled) | (np.isnan(self.cells()) & ~np.isnan(plan.cells(values)))
         return int(cells.sum() - (filled if present is None else filled & present).sum())
+
+
+def as_cells(values: Any) -> list[Any]:
+    """Floats as plain values: ``None`` for NaN, and integers if all are whole."""
+    given = values[values == values]
+    kind = int if (abs(given) < 2**53).all() and not (given % 1).any() else float
+    return [kind(value) if value == value else None for value in values.tolist()]
 
 
 def document_of(
@@ -112,20 +121,15 @@ def exported(document: Document) -> tuple[list[str], list[list[Any]]]:
     columns, (new, changed) = [table.contents(j) for j in range(len(table.columns))], table.changes(document)
     added, labels = table.additions(document)
     for j, column in enumerate(columns):
-        if j in table.plan.values:
-            k = table.plan.values.index(j)
-            values, stays = (
-                np.append(new[:, k], added),
-                ~np.append(changed[:, k] | (str in map(type, column)), added == added),
-            )
-            cells = (
-                table.labels(j, values)
-                if table.holds_labels(j, document)
-                else [v if v == v else None for v in values.tolist()]
-            )
-            columns[j] = [column[i] if stays[i] else cell for i, cell in enumerate(cells)]
-        else:
+        if j not in table.plan.values:
             column += [column[i] for i in labels[j]] if j in labels else [None] * len(added)
+            continue
+        k = table.plan.values.index(j)
+        cells = table.plain(j, np.append(new[:, k], added), document)
+        # A column with some text in it is rewritten whole.
+        for i in range(len(new)) if str in map(type, column) else np.flatnonzero(changed[:, k]).tolist():
+            column[i] = cells[i]
+        column += cells[len(new) :]
     return [column.name for column in table.columns], columns
 
 

@@ -19,7 +19,7 @@ from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.core.variables import standardised
-from torchtc.functional.batch import draw, inner
+from torchtc.functional.batch import draw, inner, total
 from torchtc.models.base import LEARNING, LOSSES, NOISE, Model
 from torchtc.models.registry import register
 from torchtc.models.statistical.autoregressive import MOST_VARIABLES, time_and_variables
@@ -34,12 +34,14 @@ from torchtc.solvers.state import Point, relative
 _MULTIPLES, _LARGEST_ROOT, _MANY_COLUMNS = (0.25, 0.25, 0.75, 0.75, 2, 2), 40, 24
 # A component starts with this share of the table's covariance.
 _FIRST_SPREAD = 0.3
-# Each covariance is shrunk to the mean one of its mixture, with the weight of so many rows.
-_POOLED_ROWS = 2
+# Each covariance is shrunk to the mean one of its mixture, with the weight of so many rows. More would bend a curve.
+_POOLED_ROWS = 0.5
 # Every variance is at least this share of its column's. It is small, since some tables are nearly exact.
 _RIDGE = 1e-7
 # A column of two values gets this over the count of its rarer value too, or a rare label would be learned by heart.
 _RARE_RIDGE = 3
+# In the residual, the means count as much as so many gaps.
+_FEW_GAPS = 30
 
 
 def sizes_for(rows: int, columns: int, multiples: Sequence[float] = _MULTIPLES) -> tuple[int, ...]:
@@ -49,7 +51,7 @@ def sizes_for(rows: int, columns: int, multiples: Sequence[float] = _MULTIPLES) 
 
 
 class State(NamedTuple):
-    """The filled table, the mixtures, and the summed conditional variance of the gaps."""
+    """The filled table, the mixtures, and the summed conditional variance of the gaps, which is −inf at the start."""
 
     point: Point
     mixtures: Mixtures
@@ -83,7 +85,7 @@ class MixtureEM(Solver):
         means = torch.cat([x[:, own] if len(own) > 1 else x.mean(1, keepdim=True) for own in picks], 1)
         precision = _inverse((_FIRST_SPREAD if max(self.sizes) > 1 else 1) * covariance[:, None] + ridge)
         mixtures = Mixtures(self.sizes, torch.ones_like(means[..., 0]), means, precision.expand(*means.shape, -1))
-        return State((x,), mixtures, torch.zeros_like(data.observed), Patterns.of(data.mask), ridge)
+        return State((x,), mixtures, torch.full_like(data.observed, -math.inf), Patterns.of(data.mask), ridge)
 
     def step(self, state: State, data: Observation, k: int) -> State:
         samples, components, columns = state.mixtures.means.shape
@@ -98,10 +100,13 @@ class MixtureEM(Solver):
         return state._replace(point=(x,), mixtures=self._refitted(moments, state), variance=variance)
 
     def residual(self, old: State, new: State, data: Observation) -> Tensor:
-        """How far a round moved the fills, against their uncertainty."""
-        change = new.point[0] - old.point[0]
-        moved = relative(inner(change, change), new.variance)
-        return moved.where(old.variance > 0, 1)  # the first round only shows the start
+        """How far a round moved the fills, against their uncertainty. With few gaps, the components' means count."""
+        change, gaps = new.point[0] - old.point[0], total(1 - data.weight)
+        of_fills = relative(inner(change, change), new.variance) ** 2
+        (_, weights, means, precisions), steps = new.mixtures, (new.mixtures.means - old.mixtures.means)[..., None]
+        of_means = inner(weights, (steps.mT @ precisions @ steps)[..., 0, 0]) / (total(weights) * means.shape[2])
+        moved = ((gaps * of_fills + _FEW_GAPS * of_means) / (gaps + _FEW_GAPS)).sqrt()
+        return moved.where(old.variance.isfinite(), 1)  # the first round only shows the start
 
     def _details(self, state: State) -> dict[str, Tensor]:
         return dict(zip(Mixtures._fields[1:], state.mixtures[1:], strict=True))

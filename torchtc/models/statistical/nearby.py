@@ -34,6 +34,8 @@ class Nearby(Tool):
 
     def fill(self, data: Observation) -> Tensor:
         (mode,) = data.layout.modes("V")
+        if max(self.places) >= data.layout.shape[mode]:
+            raise ValueError(f"The places are in columns {self.places}, which the data lacks. Give it those too.")
         tensors = (as_columns(t, mode) for t in (data.values, data.mask, data.to_user(data.values.detach())))
         return from_columns(
             torch.stack([self._filled(*sample) for sample in zip(*tensors, strict=True)]), data.values, mode

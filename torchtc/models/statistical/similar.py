@@ -9,7 +9,8 @@ values tell much where rows share a source, such as a town or a recipe, and a Ga
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,14 +38,27 @@ _NEGLIGIBLE = -30
 
 
 class SimilarRows(Tool):
-    """A weighted mean of other rows, for a table with an axis ``V``. The gradient takes the weights as fixed."""
+    """A weighted mean or ``median`` of other rows, in a table with an axis ``V``. The gradient holds the weights."""
 
     name = "similar_rows"
+
+    def __init__(self, *, median: bool = False, **options: Any):
+        super().__init__(**options)
+        self.average = _median if median else _mean
 
     def fill(self, data: Observation) -> Tensor:
         (mode,) = data.layout.modes("V")
         samples = zip(as_columns(data.values, mode).mT, as_columns(data.mask, mode).mT, strict=True)
-        return from_columns(torch.stack([_filled(*sample) for sample in samples]).mT, data.values, mode)
+        return from_columns(torch.stack([_filled(*sample, self.average) for sample in samples]).mT, data.values, mode)
+
+
+def _mean(shares: Tensor, readings: Tensor) -> Tensor:
+    return (shares * readings).sum(1)
+
+
+def _median(shares: Tensor, readings: Tensor) -> Tensor:
+    """The ``readings`` are in ascending order."""
+    return readings.gather(1, (shares.cumsum(1) < 0.5).sum(1, keepdim=True))[:, 0]
 
 
 class _Rows(NamedTuple):
@@ -76,7 +90,7 @@ class _Rows(NamedTuple):
         return features.flatten(1)
 
 
-def _filled(values: Tensor, observed: Tensor) -> Tensor:
+def _filled(values: Tensor, observed: Tensor, average: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
     """One table of shape ``(columns, rows)``."""
     targets, wanting = ((~observed).any(dim).nonzero()[:, 0] for dim in (1, 0))
     if not len(targets):
@@ -84,13 +98,13 @@ def _filled(values: Tensor, observed: Tensor) -> Tensor:
     table, usable = _described(values.detach(), observed, targets)
     order = draw([values.shape[1]], values, 1).argsort(stable=True)
     weights, sources = _learned(table.take(order), usable), table.take(order[:_MOST_SOURCES])
-    readings, places, estimates = values[targets][:, sources.numbers], [], []
+    (readings, ascending), places, estimates = values[targets][:, sources.numbers].sort(dim=1, stable=True), [], []
     for rows in map(table.take, wanting.split(_PREDICTED * _COMPARED // len(sources.numbers))):
         column, row = (rows.seen == 0).nonzero().unbind(1)
         scores = (weights @ rows.against(sources)).view(-1, len(sources.numbers))
         shares = _shares(scores.index_select(0, column * len(rows.numbers) + row), sources.seen.index_select(0, column))
         places.append(torch.stack([targets[column], rows.numbers[row]]))
-        estimates.append((shares * readings.index_select(0, column)).sum(1))
+        estimates.append(average(shares.gather(1, ascending.index_select(0, column)), readings.index_select(0, column)))
     return values.index_put(tuple(torch.cat(places, 1)), torch.cat(estimates))
 
 
