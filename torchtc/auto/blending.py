@@ -21,11 +21,12 @@ _LUCK = 1.5
 _MANY_GAPS = 300
 # A simple tool whose error is this many times the best one's could only get weight by chance.
 _HOPELESS = 2
-# Up to so many variables each get weights of their own, if they have so many held-out entries, and in part if they
-# have fewer.
+# Up to so many variables each get weights of their own if they have so many held-out entries, and in part from fewer.
 _FEW_VARIABLES, _ENOUGH, _FEWEST = 32, 30, 10
 # Weights that are fitted to some entries lower their squared error by chance, by about that of so many of them.
 _CHANCE_ENTRIES = 6
+# In a table, an error of over this many times the usual one counts for less.
+_WILD = 3
 # For the absolute error, the weights are fitted so many times. Errors under this share of their mean count as squares.
 _REWEIGHTINGS, _SMOOTHING = 4, 0.2
 
@@ -56,15 +57,18 @@ def weights_for(
     sizes = np.linalg.norm(errors, 1 if absolute else 2, axis=1)
     kept = ~np.array(simple) | (count > 1) | (sizes <= _HOPELESS * sizes.min())
 
+    counts = np.bincount(variable, minlength=count)
+    many = np.count_nonzero(counts) > _FEW_VARIABLES
+    tamed = _tamed if unordered else np.asarray
+
     def fit(subset: Array) -> Array:
         weights, fallback = np.zeros(len(subset)), np.flatnonzero(np.array(safe)[kept]).tolist()
-        method: Any = partial(bagged_weights if separate < _MANY_GAPS else blend_weights, safe=fallback)
-        method = bagged_weights if unordered and separate >= _MANY_GAPS else method
-        weights[kept] = _reweighted(method, subset[kept]) if absolute else method(subset[kept])
+        method: Any = bagged_weights if unordered and not many else partial(blend_weights, safe=fallback)
+        method = partial(bagged_weights, safe=fallback) if separate < _MANY_GAPS else method
+        weights[kept] = _reweighted(method, subset[kept]) if absolute else method(tamed(subset[kept]))
         return weights
 
-    counts = np.bincount(variable, minlength=count)
-    if count == 1 or np.count_nonzero(counts) > _FEW_VARIABLES:
+    if count == 1 or many:
         return fit(errors)[:, None]
     # Each variable counts relative to the error that the best member overall makes in it. Relative to its least error,
     # one variable that some member fills exactly would decide for all.
@@ -80,6 +84,12 @@ def weights_for(
         say = min(0.5 if entries >= _ENOUGH else 1, (_CHANCE_ENTRIES * least / (max(entries, 1) * excess)) ** 0.5)
         weights.append(own + say * (shared - own))
     return np.array(weights).T
+
+
+def _tamed(errors: Array) -> Array:
+    """The errors, scaled down where even the best members are far off. A wild reading says little about them."""
+    squares = (errors[np.square(errors).sum(1).argsort()[:3]] ** 2).mean(0)
+    return errors / np.sqrt(1 + squares / (_WILD**2 * squares.mean() + 1e-300))
 
 
 def _reweighted(least_squares: Callable[[Array], Array], errors: Array) -> Array:

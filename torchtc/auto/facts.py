@@ -29,8 +29,10 @@ _DENSE = 0.25
 _LAGS, _LEAST_PAIRS = (1, 2), 50
 # Among more variables than this, chance alone would give some such correlation.
 _MOST_VARIABLES = 64
-# The moments are taken of up to so many columns, in up to so many rows.
-_EXAMINED_COLUMNS, _EXAMINED_ROWS = 128, 10_000
+# The data is scaled to [0, 1], in which a deviation of this size is nearly none.
+_ROUNDING = 1e-4
+# The moments are taken of up to so many columns, in up to so many rows. Under so many, they could hide anything.
+_EXAMINED_COLUMNS, _EXAMINED_ROWS, _TELLING_ROWS = 128, 10_000, 100
 
 
 class Aim(NamedTuple):
@@ -129,6 +131,13 @@ def _by_chance(count: int) -> float:
     return math.sqrt(2 * math.log(count)) + 1
 
 
+def _scores(values: Tensor, weight: Tensor) -> Tensor:
+    """Each row at mean 0 and deviation 1. A constant one stays near 0, or its rounding would look like a trend."""
+    counts = weight.sum(2, keepdim=True).clamp_min(1)
+    centred = (values - values.sum(2, keepdim=True) / counts) * weight
+    return centred / (centred.square().sum(2, keepdim=True) / counts + _ROUNDING**2).sqrt()
+
+
 def _shuffled(data: Observation) -> Tensor:
     """The samples in which no variable goes with its own recent past, or another's, by more than chance."""
     layout = data.layout
@@ -137,29 +146,26 @@ def _shuffled(data: Observation) -> Tensor:
     values, weight = (unfold(t, layout.modes("V")[0]) for t in (data.values, data.weight))
     if values.shape[1] > _MOST_VARIABLES:
         return data.observed < 0
-    centred = (values - values.sum(2, keepdim=True) / weight.sum(2, keepdim=True).clamp_min(1)) * weight
-    spreads = centred.square().sum(2, keepdim=True) / weight.sum(2, keepdim=True).clamp_min(1)
+    scores = _scores(values, weight)
     own = torch.eye(values.shape[1], dtype=torch.bool, device=values.device)
     chance, shuffled = torch.where(own, _by_chance(2 * len(own)), _by_chance(2 * len(own) ** 2)), data.observed > 0
     for lag in _LAGS:
-        sums, variances, pairs = (t[..., lag:] @ t[..., :-lag].mT for t in (centred, centred.square(), weight))
+        sums, variances, pairs = (t[..., lag:] @ t[..., :-lag].mT for t in (scores, scores.square(), weight))
         # Two rare labels may never meet by chance, and then their products understate the variance.
-        variances = variances.maximum(pairs * spreads * spreads.mT)
-        shuffled &= flat((sums.square() <= chance**2 * variances) & (pairs >= _LEAST_PAIRS)).all(1)
+        shuffled &= flat((sums.square() <= chance**2 * variances.maximum(pairs)) & (pairs >= _LEAST_PAIRS)).all(1)
     return shuffled
 
 
 def _gaussian(data: Observation) -> Tensor:
     """The matrices whose readings seldom repeat, and whose pairs of columns have a Gaussian's higher moments."""
     layout = data.layout
-    if len(layout.long) != 2 or layout.is_picture:
+    if len(layout.long) != 2 or layout.is_picture or max(layout.shape) < _TELLING_ROWS:
         return data.observed < 0
     mode = min(layout.modes("V") or layout.long, key=layout.shape.__getitem__)
     values, weight = (unfold(t, mode)[:, :_EXAMINED_COLUMNS, :_EXAMINED_ROWS] for t in (data.values, data.weight))
     counts, pairs = weight.sum(2, keepdim=True).clamp_min(1), (weight @ weight.mT).clamp_min(1)
     ties = (values.where(weight > 0, math.nan).sort(2).values.diff(dim=2) == 0).sum(2, keepdim=True) / counts
-    centred = (values - values.sum(2, keepdim=True) / counts) * weight
-    scores = centred / (centred.square().sum(2, keepdim=True) / counts + 1e-30).sqrt()
+    scores = _scores(values, weight)
     squares, shared = scores.square() - weight, (scores @ scores.mT / pairs).square()
     third = (squares @ scores.mT / pairs).square() / (2 + 4 * shared)
     fourth = (squares @ squares.mT / pairs - 2 * shared).square() / (4 + 16 * shared + 4 * shared**2)

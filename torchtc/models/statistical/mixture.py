@@ -34,8 +34,8 @@ from torchtc.solvers.state import Point, relative
 _MULTIPLES, _LARGEST_ROOT, _MANY_COLUMNS = (0.25, 0.25, 0.75, 0.75, 2, 2), 40, 24
 # A component starts with this share of the table's covariance.
 _FIRST_SPREAD = 0.3
-# Each covariance is shrunk to the mean one of its mixture, with the weight of so many rows. More would bend a curve.
-_POOLED_ROWS = 0.5
+# Each covariance is shrunk to the mean one of its mixture, with the weight of so many rows for each column.
+_POOLED_ROWS = 1 / 16
 # Every variance is at least this share of its column's. It is small, since some tables are nearly exact.
 _RIDGE = 1e-7
 # A column of two values gets this over the count of its rarer value too, or a rare label would be learned by heart.
@@ -117,7 +117,8 @@ class MixtureEM(Solver):
         scatters, pooled = moments[..., :-1, :-1] - sums * sums.mT / counts, []
         for scatter, count in zip(*(t.split(list(self.sizes), 1) for t in (scatters, counts)), strict=True):
             pooled.append((scatter.sum(1, keepdim=True) / count.sum(1, keepdim=True)).expand_as(scatter))
-        covariances = (scatters + _POOLED_ROWS * torch.cat(pooled, 1)) / (counts + _POOLED_ROWS) + state.ridge
+        weight = _POOLED_ROWS * sums.shape[2]
+        covariances = (scatters + weight * torch.cat(pooled, 1)) / (counts + weight) + state.ridge
         return Mixtures(self.sizes, counts[..., 0, 0] + 0.5, (sums / counts)[..., 0], _inverse(covariances))
 
 
