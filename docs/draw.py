@@ -64,6 +64,16 @@ def main() -> None:
     figure.legend(*panel.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     figure.savefig(DOCS / "images" / "guide-table.png", dpi=90)
 
+    figure, changed = Figure((6, 3.4), layout="constrained"), g["fruit"].iloc[:, :3].isna().any(axis=1)
+    panel = figure.subplots()
+    for k, (name, rows) in enumerate(g["filled"].groupby("kind")):
+        panel.plot("length", "weight", ".", data=rows[~changed[rows.index]], color=f"C{k}", alpha=0.4, label=name)
+        panel.plot("length", "weight", "o", data=rows[changed[rows.index]], color=f"C{k}", mec="k", label="_")
+    panel.plot([], [], "wo", mec="k", label="kind, length or weight filled")
+    panel.set(xlabel="length", ylabel="weight")
+    panel.legend(frameon=False)
+    figure.savefig(DOCS / "images" / "mixed-table.png", dpi=90)
+
     g = examples("grids.md")
     maps = {"observed": g["data"], "filled": g["result"].value, "std": g["result"].std}
     strip("gaps-field", {title: own.sst.values for title, own in maps.items()})

@@ -71,7 +71,7 @@ def solve(
         noise: ``"gaussian"`` or ``"laplace"`` denoises too. Left out, the observed entries are kept bit for bit.
         sigma: The noise's standard deviation or Laplace scale, in the data's units. Left out, it is estimated.
         bounds: ``(low, high)``; numbers or arrays that broadcast. The result lies inside. ``None`` or inf leaves
-            an end open. Left out, ``auto`` fills in nothing negative where nothing observed is.
+            an end open. Left out, ``auto`` keeps to limits that the readings show, such as that none is negative.
         coords: ``{axis: positions}``, numbers or dates, for the axes along which entries are unevenly spaced.
         region: True for the entries that belong to the data. The others are neither used nor filled.
             ``"interior"`` leaves alone the gaps that touch the border; for xarray, it may name a variable.
