@@ -59,6 +59,13 @@ def test_the_wiener_filter_has_the_gradient_of_its_steps():
     assert torch.autograd.gradcheck(lambda x: MultiwayWiener(max_iter=3, tol=0)(x, mask), x, fast_mode=True)
 
 
+@pytest.mark.parametrize("shape", [(400, 4), (2600, 40)])
+def test_rows_are_not_compared_where_their_order_explains_more(tried, shape):
+    walks = torch.randn(shape).cumsum(0).abs()
+    tc.complete(walks, covering(shape, 0.75), layout="TV", effort="fast")
+    assert "autoregressive_rounds" in tried and "similar_rows" not in tried
+
+
 def test_what_is_noise_to_the_unfoldings_is_still_found():
     a, b = torch.randn(2, 1, 20, 1, 12)
     detail = tc.functional.t_product(a, tc.functional.t_transpose(b))[0]

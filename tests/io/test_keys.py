@@ -29,7 +29,7 @@ def named(k):
 @pytest.mark.parametrize(
     ("frame", "keyed"),
     [
-        (grid(0.03, label=named), True),
+        (grid(0.06, label=named), True),
         (grid(0.6, 3, label=named), True),
         (grid(0.3, 3, label=named), False),
         (grid(0.6, names=("x", "y")), True),
@@ -39,6 +39,12 @@ def named(k):
 def test_the_share_of_the_grid_decides(frame, keyed):
     assert (shape_of(frame)[:2] == (40, 40)) == keyed
     assert keyed or shape_of(frame)[0] == len(frame)
+
+
+def test_a_measurement_and_a_yes_or_no_are_no_keys_although_they_tell_the_rows_apart():
+    rows = np.arange(32)
+    cars = pd.DataFrame({"mileage": 10 + rows % 25 / 2, "manual": rows // 25, "power": 90 + rows % 3, "weight": 1.5})
+    assert shape_of(cars) == shape_of(cars.assign(name=[named(k % 25) for k in rows])) == (32, 4)
 
 
 def test_a_log_of_events_stays_a_table_and_is_told_how_to_get_axes():

@@ -178,6 +178,11 @@ def _curved(f: Facts) -> bool:
     return _mixable(f) and not f.gaussian
 
 
+def _by_iteration(f: Facts) -> bool:
+    """Any other table. Mixtures are tried only where one Gaussian has done well, so they need it too."""
+    return (_table(f) and not (f.matrix and _by_rows(f))) or (_curved(f) and not _by_rows(f))
+
+
 def _comparable(f: Facts) -> bool:
     return _curved(f) and f.rows <= _COMPARED_ROWS
 
@@ -321,18 +326,10 @@ TABLE = [
     _SERIES,
     # One Gaussian, then coarse mixtures if that is near the best, and then fine ones if those are ahead.
     Row("mixture", _by_rows, 1, readings=_as_table_on_roots_too, options=_mixtures(0)),
-    Row("autoregressive", lambda f: _table(f) and not (f.matrix and _by_rows(f)), 3, readings=_as_table_on_roots_too),
+    Row("autoregressive", _by_iteration, 3, readings=_as_table_on_roots_too),
     _MIXTURES._replace(options=_mixtures(0.5, 0.25, 0.5, 0.25, 0.12, 0.12)),
-    _MIXTURES._replace(
-        cost=6, effort=_USUALLY, options=_mixtures(2, 1, 2.5), turn=4, like=("mixture",), behind=lambda f: 0.95
-    ),
-    _MIXTURES._replace(
-        model="similar_rows",
-        applies=_comparable,
-        options=lambda f: {"median": f.aim.absolute},
-        turn=4,
-        like=("mixture",),
-    ),
+    _MIXTURES._replace(cost=6, effort=_USUALLY, options=_mixtures(2, 1, 2.5), turn=4, behind=lambda f: 0.95),
+    _MIXTURES._replace(model="similar_rows", applies=_comparable, options=lambda f: {"median": f.aim.absolute}, turn=4),
     Row("nearby", lambda f: bool(f.aim.places), 2, options=lambda f: {"places": f.aim.places}, turn=4),
     Row("kriging", lambda f: f.picture and not f.layout.colour and f.voids, 3),
     Row("kriging", _field, 3, _USUALLY),

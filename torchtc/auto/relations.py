@@ -45,7 +45,8 @@ def with_relations(table: Tensor, observed: Tensor, low: Tensor, high: Tensor) -
 def find_relations(table: Any, seen: Any) -> tuple[Any, Any]:
     """A and b with A x = b in every row x, as far as its readings show and its gaps need.
 
-    The fills only suggest where to look."""
+    The fills only suggest where to look.
+    """
     deviations = table.std(0)
     left = np.flatnonzero(deviations > 1e-12 * abs(table).max(0)).tolist()
     scaled = (table - table.mean(0)) / np.where(deviations > 0, deviations, 1)
@@ -115,15 +116,16 @@ def _imposed(relations: Any, sums: Any, table: Any, seen: Any, low: Any, high: A
         rows, movable = table[pending], scaled * free[pending, None]
         inverses = np.linalg.pinv(movable, 1e-6)
         rows += deviations * (inverses @ ((sums - rows @ relations.T) / norms)[..., None])[..., 0] * free[pending]
+        # The relations leave such a fill no freedom.
         decided = (inverses * movable.swapaxes(1, 2)).sum(2) > 1 - 1e-6
         allowed = np.where(whole, rows.round(), rows).clip(low[pending], high[pending])
         distances = abs(allowed - rows)
+        # What is off only by rounding is put right at once.
         rows = np.where(free[pending] & (distances < 1e-5 * np.where(whole, 100, deviations)), allowed, rows)
         wrong = free[pending] & ~decided & (rows != allowed)
         outside = (rows < low[pending]) | (rows > high[pending])
-        first = np.where(wrong, np.where(outside, 2 + distances / deviations, priority - 1e-3 * distances), -1).argmax(
-            1
-        )
+        urgency = np.where(outside, 2 + distances / deviations, priority - 1e-3 * distances)
+        first = np.where(wrong, urgency, -1).argmax(1)
         again = np.flatnonzero(wrong.any(1))
         rows[again, first[again]], free[pending[again], first[again]] = allowed[again, first[again]], False
         table[pending], pending = rows, pending[again]

@@ -47,15 +47,15 @@ def _allowed(solution: Solution, task: Task, columns: Columns) -> Tensor:
     value, bounds = solution.value, task.known.bounds
     exact = value.detach().cpu().double()
     whole = exact.round() if bounds is None else clamped(exact.round(), bounds, torch.int64)
-    for column, rounded, kind in zip(
-        *(columns_last(t, columns.axis).unbind(-1) for t in (exact.clone(), whole)), columns.kinds, strict=True
-    ):
+    allowed = exact.clone()
+    given, rounded, result = (columns_last(t, columns.axis) for t in (exact, whole, allowed))
+    for j, kind in enumerate(columns.kinds):
         if kind.name == CODES:
             codes = torch.from_numpy(kind.codes)
-            rounded.copy_(codes[torch.bucketize(column.contiguous(), (codes[1:] + codes[:-1]) / 2)])
-        elif kind.name != WHOLE:
-            rounded.copy_(column)
-    allowed = cast(whole + 0.0, value.dtype).to(value.device)  # with no negative zero
+            result[..., j] = codes[torch.bucketize(given[..., j].contiguous(), (codes[1:] + codes[:-1]) / 2)]
+        elif kind.name == WHOLE:
+            result[..., j] = rounded[..., j] + 0.0  # with no negative zero
+    allowed = cast(allowed, value.dtype).to(value.device)
     allowed = allowed + (value - value.detach()) if value.requires_grad else allowed
     return keep_observed(task.mask if solution.unfilled is None else task.mask | solution.unfilled, value, allowed)
 
@@ -70,10 +70,8 @@ class _Amounts:
     def __init__(self, given: Task, columns: Columns):
         assert columns.axis is not None
         self.given, self.axis, self.kinds, region = given, columns.axis, columns.kinds, given.known.region
-        self.observed = columns_last(
-            given.mask if region is None else given.mask & region.to(given.mask.device), self.axis
-        )
-        x = columns_last(given.values, self.axis)
+        inside = given.mask if region is None else given.mask & region.to(given.mask.device)
+        x, self.observed = columns_last(given.values, self.axis), columns_last(inside, self.axis)
         self.x = x.to(torch.float32 if x.is_mps else torch.float64).masked_fill(~self.observed, math.nan)
         spreads = (self.x.detach().flatten(0, -2) - self.x.detach().flatten(0, -2).nanmean(0)).abs().nanmean(0)
         self.scale = _INDICATOR_SCALE * float(spreads[spreads > 0].min()) if (spreads > 0).any() else 1.0
@@ -91,7 +89,7 @@ class _Amounts:
         known, values = self.given.known, torch.stack(self.columns, -1).movedim(-1, self.axis)
         bounded = [j if self.kinds[j].name not in (CLASS, ANGLE) else -1 for j in self.sources]
         bounds = known.bounds and tuple(
-            self._widened(beside(end, self.x[..., :0].sum()) if not isinstance(end, Tensor) else end, bounded, open_end)
+            self._widened(end if isinstance(end, Tensor) else beside(end, self.x), bounded, open_end)
             for end, open_end in zip(known.bounds, (-math.inf, math.inf), strict=True)
         )
         region = None if known.region is None else self._widened(known.region, self.sources, True)

@@ -80,13 +80,7 @@ def keys_of(
             grids.append(grid := _Grid.of(keys, values, time))
             if grid.apart and (forced or grid.share >= grid.least):
                 return keys
-    _explain(
-        columns,
-        [grid for grid in grids if forced or (grid.readings == 1 and grid.numbers < len(grid.keys))],
-        note,
-        lines,
-        forced,
-    )
+    _explain(columns, grids, note, lines, forced)
     return []
 
 
@@ -111,22 +105,24 @@ class _Grid(NamedTuple):
     def of(keys: list[Key], values: list[int], time: Key | None) -> "_Grid":
         rows, occupied = len(keys[0].places), together(keys).size
         others = [key for key in keys if time is None or key.column != time.column]
-        numbers, timed = [key for key in keys if key.column in values], len(others) < len(keys)
-        readings, cells = len(values) - len(numbers), math.prod(key.size for key in others)
-        named = bool(others) and all(key.column not in values for key in others)
-        series = timed and named and rows >= SHORTEST_SERIES * cells
-        # Each series can go by its own clock, so they need only as many times as the longest has rows.
-        cells = cells * np.bincount(together(others).places).max() if series else math.prod(key.size for key in keys)
+        numbers, timed = sum(key.column in values for key in others), len(others) < len(keys)
+        readings, cells = len(set(values) - {key.column for key in keys}), math.prod(key.size for key in others)
+        series = timed and bool(others) and not numbers and rows >= SHORTEST_SERIES * cells
+        if series:  # each can go by its own clock, so they need only as many times as the longest has rows
+            share = occupied / (cells * np.bincount(together(others).places).max())
+        else:  # any rows cover the longest axis once, and that alone would be half of a grid with a yes or no
+            longest = max(key.size for key in keys)
+            share = (occupied - longest) / max(math.prod(key.size for key in keys) - longest, 1)
         least = _SPARSE if series or (readings == 1 and not numbers) else _FULL
         apart = occupied >= (1 - REPEATS * (timed and readings > 1)) * rows
-        return _Grid(keys, readings, len(numbers), apart, occupied / cells, least)
+        return _Grid(keys, readings, numbers, apart, share, least)
 
 
 def _explain(
     columns: list[Column], grids: list[_Grid], note: Note, lines: Callable[[int], int] | None, forced: bool
 ) -> None:
     """Say why a table that looks long is not taken so."""
-    for grid in grids:
+    for grid in (grid for grid in grids if forced or (grid.readings == 1 and grid.numbers < len(grid.keys))):
         joint, rows = together(grid.keys), len(grid.keys[0].places)
         if grid.apart and not grid.numbers and all(key.column >= 0 for key in grid.keys):
             names = ", ".join(repr(columns[key.column].name) for key in grid.keys)

@@ -70,7 +70,8 @@ def kind_of(readings: Any, *, keeps_whole: bool) -> Kind:
         closed = len(codes) == 2 or ((counts == 1).sum() <= _SINGLES * len(readings) and not _glides(readings))
         if codes.tolist() == [0, 1] or (recur and closed):
             return Kind(CODES, codes)
-    return Kind(WHOLE if keeps_whole and len(readings) >= _WHOLE_READINGS and not np.any(readings % 1) else AMOUNT)
+    whole = keeps_whole and len(readings) >= _WHOLE_READINGS and (readings == readings.round()).all()
+    return Kind(WHOLE if whole else AMOUNT)
 
 
 def _glides(readings: Any) -> bool:

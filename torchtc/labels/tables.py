@@ -21,8 +21,8 @@ from torchtc.labels.keys import REPEATS, SHORTEST_SERIES, Key, counts_up, keys_o
 from torchtc.labels.kinds import Columns, common_labels, listed_classes, names_things, numbered, places_among
 from torchtc.labels.times import parse_times
 
-# Series share their times if they have readings at this share of them.
-_SHARED = 0.25
+# Series share their times if they have readings at this share of them. A grid with under so many cells may be emptier.
+_SHARED, _SMALL_GRID = 0.25, 20_000
 # A site is scaled by itself if it has typically this many readings.
 _READINGS = 5
 
@@ -241,7 +241,7 @@ def axis_of_time(series: Key, time: Key, note: Note) -> Key:
     starts = np.full(series.size, math.inf)
     np.minimum.at(starts, series.places, seconds)
     since = Key.of(time.column, seconds - starts[series.places])
-    if len(ranks) >= _SHARED * series.size * since.size or series.size * since.size < 10**5:
+    if len(ranks) >= _SHARED * series.size * since.size or series.size * since.size < _SMALL_GRID:
         return since
     note("The series have few times in common, so the readings of each are taken as evenly spaced.")
     return Key.of(time.column, ranks)
