@@ -112,10 +112,20 @@ def test_nothing_filled_is_negative_where_nothing_observed_is_unless_bounds_say_
         np.stack([wave + 0.8, wave + 0.01 * np.cos(np.arange(300))], 1),
         np.stack([wave > -0.8, np.arange(300) % 9 > 0], 1),
     )
+    x[np.where(mask[:, 0], wave, 1).argmin(), 0] = 0  # a column with no zero would get none
     kept, free = (tc.complete(x, mask, effort="fast", bounds=bounds) for bounds in (None, (None, None)))
     assert kept[:, 0].min() == 0
     assert kept[~mask[:, 1], 1].min() < -0.9
     assert free[:, 0].min() < -0.1
+
+
+def test_gaps_are_scattered_if_they_are_so_in_each_variable_and_long_where_they_are():
+    rng = np.random.default_rng(0)
+    table = np.where(rng.random((3000, 12)) < np.repeat([0.45, 0], [4, 8]), np.nan, 1.0)
+    (gaps,) = split_by_size(data := sample(table, "TV"), kinds_of_gap(data))
+    assert gaps.lengths.tolist() == [[1, 1]]
+    table[100:300, 7] = np.nan
+    assert split_by_size(data := sample(table, "TV"), kinds_of_gap(data))[0].kind.reach == 63
 
 
 def test_ratings_beat_the_means_of_rows_and_columns():

@@ -293,6 +293,7 @@ _MIXTURES = Row(
     like=("mixture", "autoregressive"),
     behind=lambda f: 1.35 if f.records else 1.1,
 )
+_FINE_MIXTURES = _MIXTURES._replace(cost=6, effort=_USUALLY, turn=4, behind=lambda f: 0.95)
 _NUCLEAR = Row("tnn", _nuclear, 2, _UNLESS_PICTURE, turn=4, low_rank=True, length=35, settles=True)
 _FACTORS = Row("tmac", lambda f: f.tensor, 8, _USUALLY, turn=4, low_rank=True, like=("tmac",), length=200)
 # On a crop the grid of groups is rounded up to a denser one, which a longer stride makes up for.
@@ -328,8 +329,8 @@ TABLE = [
     Row("mixture", _by_rows, 1, readings=_as_table_on_roots_too, options=_mixtures(0)),
     Row("autoregressive", _by_iteration, 3, readings=_as_table_on_roots_too),
     _MIXTURES._replace(options=_mixtures(0.5, 0.25, 0.5, 0.25, 0.12, 0.12)),
-    _MIXTURES._replace(cost=6, effort=_USUALLY, options=_mixtures(2, 1, 2.5), turn=4, behind=lambda f: 0.95),
     _MIXTURES._replace(model="similar_rows", applies=_comparable, options=lambda f: {"median": f.aim.absolute}, turn=4),
+    _FINE_MIXTURES._replace(options=_mixtures(2, 1, 2.5), in_trial={"tol": 0.1}),
     Row("nearby", lambda f: bool(f.aim.places), 2, options=lambda f: {"places": f.aim.places}, turn=4),
     Row("kriging", lambda f: f.picture and not f.layout.colour and f.voids, 3),
     Row("kriging", _field, 3, _USUALLY),

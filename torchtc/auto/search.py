@@ -123,7 +123,7 @@ class Search:
         """Try one candidate on the folds of some samples. It leaves the contests in which it loses on half of them."""
 
         def model_of(wanted: Member) -> Model:
-            options = self.shared | dict(row.in_trial if wanted == member else {})
+            options = dict(row.in_trial if wanted == member else {}) | self.shared
             return wanted.built(self.noise, options).to(holdout.weight.device)
 
         race = None

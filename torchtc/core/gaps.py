@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import anywhere, broadcastable, grouped, picked, total
+from torchtc.functional.batch import anywhere, broadcastable, flat, grouped, picked, total
 from torchtc.functional.runs import bracket, widened
 
 # Below this correlation between neighbours, gaps count as scattered; above the second, as spanning the mode.
@@ -91,10 +91,12 @@ def kinds_of_gap(data: Observation) -> list[Gaps]:
         real = (units > _BEYOND_CHANCE * chance) & (entries >= _LEAST_PORTION * count) & (total(seen) >= _LEAST_SEEN)
         if real.any():
             missing = missing & broadcastable(real, missing)
-            found.append(_measured(missing, seen, entries * real / count.clamp_min(1), Kind(dims)))
+            found.append(_measured(data, missing, seen, entries * real / count.clamp_min(1), Kind(dims)))
             rest, left = rest & ~missing, left - entries * real
     if (real := left >= _LEAST_PORTION * count).any():
-        found.append(_measured(rest, data.mask, torch.where(count > 0, left * real / count.clamp_min(1), 1), Kind()))
+        found.append(
+            _measured(data, rest, data.mask, torch.where(count > 0, left * real / count.clamp_min(1), 1), Kind())
+        )
     return found
 
 
@@ -109,15 +111,15 @@ def split_by_size(data: Observation, kinds: list[Gaps]) -> list[Gaps]:
             ).bool()
             for kind in _classes(gaps.kind._replace(along=along), rest):
                 long, cores = _long_gaps(kind, rest, gaps.seen)
-                chance, window = _cores_by_chance(kind, rest, gaps.seen), (2 * kind.reach + 1) ** len(along)
+                chance, window = _cores_by_chance(data, kind, rest, gaps.seen), (2 * kind.reach + 1) ** len(along)
                 # Where chance makes one such gap, it makes a clump of cores.
                 real = concerned & (total(cores) > chance * _BEYOND_CHANCE + (30 * chance).clamp_max(1) * window)
                 if real.any():
                     long = long & broadcastable(real, long)
-                    found.append(_measured(long, gaps.seen, gaps.portion * total(long) / count, kind))
+                    found.append(_measured(data, long, gaps.seen, gaps.portion * total(long) / count, kind))
                     rest = rest & ~long
         if rest is not gaps.missing:
-            gaps = _measured(rest, gaps.seen, gaps.portion * (1 - total(gaps.missing & ~rest) / count), gaps.kind)
+            gaps = _measured(data, rest, gaps.seen, gaps.portion * (1 - total(gaps.missing & ~rest) / count), gaps.kind)
         found += [gaps] if gaps.portion.any() else []
     return found
 
@@ -168,15 +170,24 @@ def _long_gaps(kind: Kind, missing: Tensor, seen: Tensor) -> tuple[Tensor, Tenso
     return long, cores & long
 
 
-def _cores_by_chance(kind: Kind, missing: Tensor, seen: Tensor) -> Tensor:
-    """How many there would be if the gaps were scattered. Most would lie at the borders, where a window is cut."""
-    units = total(missing | seen).float()
+def _by_variable(data: Observation, marked: Tensor) -> Tensor:
+    """How many units are marked in each variable, or in the sample if it has none. The result broadcasts."""
+    kept = [mode + 1 for mode in data.layout.modes("V")]
+    others = [dim for dim in range(1, marked.ndim) if dim not in kept]
+    if not kept:
+        return broadcastable(total(marked), marked).float()
+    return (marked.sum(others, keepdim=True) if others else marked).float()
+
+
+def _cores_by_chance(data: Observation, kind: Kind, missing: Tensor, seen: Tensor) -> Tensor:
+    """How many there would be if each variable's gaps were scattered. Most would lie at the borders."""
+    units, gaps = (flat(_by_variable(data, marked)) for marked in (missing | seen, missing))
     windows, shares = units.new_ones(1), units.new_ones(1)
     for length in (missing.shape[dim] for dim in kind.along):
         place = torch.arange(length, device=missing.device).clamp_max(kind.reach)
         sides, counts = (place + place.flip(0) + 1).unique(return_counts=True)
         windows, shares = windows.outer(sides).flatten(), shares.outer(counts / length).flatten()
-    return units * ((total(missing) / units)[:, None] ** windows * shares).sum(1)
+    return (units * ((gaps / units.clamp_min(1))[..., None] ** windows * shares).sum(2)).sum(1)
 
 
 def _directions(data: Observation, gaps: Gaps) -> list[tuple[int, ...]]:
@@ -189,16 +200,17 @@ def _directions(data: Observation, gaps: Gaps) -> list[tuple[int, ...]]:
     return directions
 
 
-def _measured(missing: Tensor, seen: Tensor, portion: Tensor, kind: Kind) -> Gaps:
-    """The gaps with their lengths, which come from how alike neighbouring units are."""
+def _measured(data: Observation, missing: Tensor, seen: Tensor, portion: Tensor, kind: Kind) -> Gaps:
+    """The gaps with their lengths, which come from how much more alike neighbouring units are than by chance."""
     counted = missing | seen
-    units = total(counted).float()
-    variance = (1 - (1 - 2 * total(missing) / units.clamp_min(1)) ** 2).clamp_min(1e-9)
-    lengths = []
+    counts = _by_variable(data, counted)
+    units, rates, lengths = total(counts), _by_variable(data, missing) / counts.clamp_min(1), []
     for dim, size in enumerate(seen.shape[1:], 1):
         pairs = counted.narrow(dim, 1, size - 1) & counted.narrow(dim, 0, size - 1)
         changes = total(seen.diff(dim=dim).logical_and_(pairs))
-        unlike = 2 * changes / total(pairs).clamp_min(1) / variance  # one minus the correlation
+        here, there = (rates.narrow(dim, first, size - 1) if rates.shape[dim] > 1 else rates for first in (0, 1))
+        by_chance = total(_by_variable(data, pairs) * (here + there - 2 * here * there))
+        unlike = changes / by_chance.clamp_min(1e-9)  # one minus the correlation
         # On little data, chance alone gives some correlation.
         scattered = unlike > 1 - _SCATTERED - 2 * units**-0.5
         length = torch.where(scattered, 1, (1 / unlike.clamp_min(1e-9)).ceil().clamp_max(size))
