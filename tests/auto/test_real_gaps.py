@@ -11,7 +11,7 @@ from torchtc.auto.effort import EFFORTS
 from torchtc.auto.facts import Aim, Facts
 from torchtc.auto.folds import Crop, Folds
 from torchtc.auto.trial import trials_of
-from torchtc.core.gaps import Gaps, kinds_of_gap, split_by_size
+from torchtc.core.gaps import Gaps, kinds_by_size, kinds_of_gap, split_by_size
 from torchtc.core.layout import Layout
 from torchtc.functional.runs import bracket
 
@@ -122,10 +122,10 @@ def test_nothing_filled_is_negative_where_nothing_observed_is_unless_bounds_say_
 def test_gaps_are_scattered_if_they_are_so_in_each_variable_and_long_where_they_are():
     rng = np.random.default_rng(0)
     table = np.where(rng.random((3000, 12)) < np.repeat([0.45, 0], [4, 8]), np.nan, 1.0)
-    (gaps,) = split_by_size(data := sample(table, "TV"), kinds_of_gap(data))
+    (gaps,) = kinds_by_size(sample(table, "TV"))
     assert gaps.lengths.tolist() == [[1, 1]]
     table[100:300, 7] = np.nan
-    assert split_by_size(data := sample(table, "TV"), kinds_of_gap(data))[0].kind.reach == 63
+    assert kinds_by_size(sample(table, "TV"))[0].kind.reach == 63
 
 
 def test_ratings_beat_the_means_of_rows_and_columns():

@@ -21,7 +21,7 @@ _WIDEST = 512
 _MIXED_COLUMNS, _GAPS_IN_A_ROW, _FEW_GAPS_IN_A_ROW = 128, 32, 8
 # They are fitted to at most so many rows. Beyond so many rows times components, there are fewer of them.
 _FITTED_ROWS, _MIXING_WORK = 12_000, 800_000
-# In a longer table, most of a row's likes are not among those that it is compared with.
+# In a longer table, a row is compared with too small a share of the others to find the similar ones.
 _COMPARED_ROWS = 30_000
 # A series is folded if it has at least this many whole periods.
 _LEAST_CYCLES = 6

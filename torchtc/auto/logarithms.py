@@ -22,16 +22,13 @@ def with_logarithms(data: Observation) -> Observation:
     """
     if not (modes := data.layout.modes("V")) or len(data.layout.long) < 2:
         return data
-    fixed, dims = (
-        data._replace(values=data.values.detach()),
-        [m + 1 for m in range(data.mask.ndim - 1) if m != modes[0]],
-    )
+    fixed = data._replace(values=data.values.detach())
+    dims = [dim for dim in range(1, data.mask.ndim) if dim != modes[0] + 1]
     least, largest = fixed.values.where(data.mask, math.inf).amin(dims, True), fixed.values.amax(dims, True)
     taken = (least > 0) & (largest >= DECADES * least) & (data.weight.sum(dims, True) >= _READINGS)
     if taken.any():
-        log_mean, log_deviation = moments(
-            fixed._replace(values=fixed.values.where(taken & data.mask, 1).log()), modes[0]
-        )
+        logs = fixed._replace(values=fixed.values.where(taken & data.mask, 1).log())
+        log_mean, log_deviation = moments(logs, modes[0])
         taken &= log_deviation * log_mean.exp() < moments(fixed, modes[0])[1]
         for mode in data.layout.smooth:
             taken &= ~is_smooth(fixed, mode).view(-1, *[1] * len(data.layout.shape))
