@@ -167,7 +167,9 @@ class Trial(Part):
             value, holdout = self.solutions[member].value, self.holdout
             if self.absolute:
                 error = inner((value - holdout.data.values).abs(), holdout.weight).sum().nan_to_num(math.inf)
-            self._errors[member] = float(error) if self.absolute else math.sqrt(self.squared_error(value))
+                self._errors[member] = float(error)
+            else:
+                self._errors[member] = math.sqrt(self.squared_error(value))
         return self._errors[member]
 
     def squared_error_in_units(self, value: Tensor) -> Tensor:

@@ -42,7 +42,7 @@ class Table:
         return self.columns[j].classes and not document.meta.get("companion")
 
     def plain(self, j: int, values: Any, document: Document) -> list[Any]:
-        """Some numbers as cells of a column: which are labels if it holds classes."""
+        """Some numbers as the cells of a column, which are labels if it holds classes."""
         if not self.holds_labels(j, document):
             return as_cells(values)
         labels = map(self.contents(j).__getitem__, self.columns[j].examples(values[values == values]))
