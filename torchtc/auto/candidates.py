@@ -23,6 +23,8 @@ _MIXED_COLUMNS, _GAPS_IN_A_ROW, _FEW_GAPS_IN_A_ROW = 128, 32, 8
 _FITTED_ROWS, _MIXING_WORK = 12_000, 800_000
 # In a longer table, a row is compared with too small a share of the others to find the similar ones.
 _COMPARED_ROWS = 30_000
+# Many series tell more about one another than their own pasts do.
+_FEW_SERIES = 3
 # A series is folded if it has at least this many whole periods.
 _LEAST_CYCLES = 6
 _LEAST_SIDE, _BLOCK_SIDE = 32, 128
@@ -79,7 +81,9 @@ class Row(NamedTuple):
 
     def members(self, facts: Facts, more: tuple[Reading, ...] = ()) -> list[Member]:
         """Its candidates for a sample, with some ``more`` readings than its own."""
-        if facts.effort.level < self.effort[not facts.picture] or not self.applies(facts):
+        if facts.effort.level < self.effort[not facts.picture] or self.turn > facts.effort.last_turn:
+            return []
+        if not self.applies(facts):
             return []
         options = tuple(self.options(facts).items())
         return [Member(self.model, options, views, bool(self.follows)) for views in (*self.readings(facts), *more)]
@@ -155,7 +159,8 @@ def _quickest_network(f: Facts) -> dict[str, Any]:
 
 
 def _maybe_table(f: Facts) -> bool:
-    return f.low_rank and (not f.picture or f.entries < 10**5) and not f.photograph
+    """Gaps that follow the peaks or edges of a picture show that its order matters."""
+    return f.low_rank and (not f.picture or (f.entries < 10**5 and not f.unusual)) and not f.photograph
 
 
 def _table(f: Facts) -> bool:
@@ -271,6 +276,15 @@ def _rounds_of_em(f: Facts) -> dict[str, Any]:
     return {"rounds": min(9, rounds * (1 if len(f.layout.long) == 1 else 2))}
 
 
+def _long_memory(f: Facts) -> dict[str, Any]:
+    return _rounds_of_em(f) | {"order": f.order}
+
+
+def _may_recur(f: Facts) -> bool:
+    """A few series, with gaps that could hide a shape."""
+    return f.series and f.holes and not f.shuffled and f.entries <= _FEW_SERIES * f.layout.shape[f.layout.smooth[0]]
+
+
 def _smooth_helps(f: Facts) -> bool:
     """Beside an autoregression on several variables it adds nothing, and is slower."""
     return f.noisy or not f.series or (f.small and not (f.matrix and (f.shuffled or _ample(f))))
@@ -325,6 +339,15 @@ TABLE = [
     _SMOOTH_ACROSS._replace(applies=_maybe_table, readings=_unordered),
     Row("smooth", lambda f: f.series and f.small and not (f.matrix and _easy(f)), 2, _USUALLY, _folded),
     _SERIES,
+    _SERIES._replace(
+        applies=lambda f: f.order > 0 and not f.aliased,
+        cost=12,
+        effort=_USUALLY,
+        readings=lambda f: [()],
+        options=_long_memory,
+    ),
+    Row("spectral", lambda f: f.window > 0 and not f.aliased, 6, options=lambda f: {"window": f.window}),
+    Row("nonlocal_matches", _may_recur, 2, _USUALLY),
     # One Gaussian, then coarse mixtures if that is near the best, and then fine ones if those are ahead.
     Row("mixture", _by_rows, 1, readings=_as_table_on_roots_too, options=_mixtures(0)),
     Row("autoregressive", _by_iteration, 3, readings=_as_table_on_roots_too),

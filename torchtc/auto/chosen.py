@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -17,13 +18,14 @@ from torchtc.auto.logarithms import expected_error, with_logarithms
 from torchtc.auto.parts import Part, solve_together
 from torchtc.auto.plan import Member, Plan, alike
 from torchtc.auto.rules import NEVER_NEGATIVE, obeying
+from torchtc.auto.wild import wild_readings
 from torchtc.core.bounds import Bounds
 from torchtc.core.gaps import places_of
 from torchtc.core.lattice import Lattice
 from torchtc.core.layout import Spacing, parse_spacing
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution, joined
-from torchtc.functional.batch import picked
+from torchtc.functional.batch import anywhere, broadcastable, picked, readable
 from torchtc.functional.threads import threads_for
 from torchtc.functional.unfolding import reordered
 from torchtc.models.base import LEARNING, Model
@@ -64,14 +66,28 @@ class Blending(Gridded):
     def _threads(self, x: Tensor) -> AbstractContextManager[None]:
         return threads_for(x)
 
+    def _without(self, wild: Tensor | None, data: Observation) -> Observation:
+        """The data without its ``wild`` readings, which are no gaps to be filled. They are put back at the end."""
+        if wild is None or not (wild := wild & broadcastable(anywhere(data.gaps) | bool(self.noise), wild)).any():
+            return data
+        count, kept = int(wild.sum()), "denoised" if self.noise else "kept as they are"
+        warnings.warn(
+            f"{count} of the readings {'lies' if count == 1 else 'lie'} far from what the others suggest. They are "
+            f"{kept}, but the fills do not rest on them. To replace them, pass outliers=True, or --outliers.",
+            stacklevel=2,
+        )
+        return data.restricted(~wild)._replace(wanted=~wild if data.wanted is None else data.wanted & ~wild)
+
     def _by_rules(self, data: Observation, request: Request, bounds: Bounds | None) -> Solution:
-        """The solution in the user's units. Their ``bounds`` for these samples replace the limits of the rules."""
+        """The solution in the user's units. Their ``bounds`` for these samples replace the rules on the range."""
         seen = with_logarithms(data) if self.logarithms else data
         solution = self._scaled(seen, request)
-        value, (low, high) = obeying(solution.value, data, self.rules, bounds)
+        value, limits, names = obeying(solution.value, data, self.rules, bounds)
+        solution, (low, high) = replace(solution, rules=names), (limits.low, limits.high)
         if solution.calibration is None:
             return replace(solution, value=value)
         std = solution.std if seen.ceiling is None else expected_error(solution.value, solution.std, seen.ceiling)
+        std = std.minimum(high - low)  # a fill that a rule fixes has no error
         by_factors = data.mask.new_zeros(()) if seen.ceiling is None else seen.ceiling > 0
         calibration = solution.calibration._replace(limits=(low, high), by_factors=by_factors)
         return replace(solution, value=value, std=std, calibration=calibration.mapped(lambda t: t.expand_as(value)))
@@ -105,20 +121,30 @@ class Chosen(Blending):
         plans: One for all samples, or one for each. A member runs once, on the samples whose plans have it.
         rules: The names of those that it imposes on a sample whose readings obey them.
         logarithms: Complete the columns of a table that call for it as logarithms.
+        guarded: Leave the plainly wild readings out of the fit.
         **options: Those of :class:`Model`, ``coords`` and ``spacing``, except learning.
     """
 
     name = "chosen"
     _version = VERSION
 
-    def __init__(self, plans: Sequence[Plan], *, rules: Sequence[str] = (), logarithms: bool = False, **options: Any):
+    def __init__(
+        self,
+        plans: Sequence[Plan],
+        *,
+        rules: Sequence[str] = (),
+        logarithms: bool = False,
+        guarded: bool = False,
+        **options: Any,
+    ):
         super().__init__(**options)
-        self.plans, self.rules, self.logarithms = plans, tuple(rules), logarithms
+        self.plans, self.rules, self.logarithms, self.guarded = plans, tuple(rules), logarithms, guarded
         self.built_with = {
             "version": VERSION,
             "plan": plans[0].stored(),
             "rules": self.rules,
             "logarithms": logarithms,
+            "guarded": guarded,
             **options,
         }
         used = dict.fromkeys(member for plan in plans for member in (*plan.members, plan.fallback))
@@ -142,7 +168,8 @@ class Chosen(Blending):
 
     def _in_user_units(self, data: Observation, request: Request) -> Solution:
         self._refuse_outside_bounds(data)
-        return self._by_rules(data, request, self.bounds)
+        wild = wild_readings(data) if self.guarded and readable(data.values) else None
+        return self._by_rules(self._without(wild, data), request, self.bounds)
 
     def solve_on_grid(self, data: Observation, request: Request) -> Solution:
         return self.solve_in_parts(data, request)[0]
@@ -161,7 +188,7 @@ class Chosen(Blending):
             users, share = [part for part in parts if member in part.plan.members], 1 / len(self.members)
             solve_together(member, partial(self._model, data.values.device), users, data, request.part(share))
         for part in parts:
-            plan, value = part.plan, part.blended(part.plan.weights)
+            plan, value = part.plan, part.filled(part.plan, data.take(part.rows))
             if plan.cleaning:
                 value = torch.where(picked(data.mask, part.rows), part.blended(plan.cleaning), value)
             filling = [part.solutions[member] for weights in plan.weights for member in weights]

@@ -24,6 +24,7 @@ class Effort(NamedTuple):
         rounds: Those of ``nonlocal``, on densely observed data.
         picture_tol: The tolerance of ``smooth`` on a photograph, or on scattered gaps in a picture, if not its own.
         footprint: As for any model.
+        last_turn: Rows of the table with a later turn are not tried.
     """
 
     level: int
@@ -40,6 +41,7 @@ class Effort(NamedTuple):
     rounds: int
     picture_tol: float | None
     footprint: int
+    last_turn: float = math.inf
 
 
 EFFORTS = {

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torchtc.auto.axes import is_narrow
 from torchtc.auto.effort import Effort
+from torchtc.auto.patterns import is_aliased
+from torchtc.auto.waves import orders_and_windows
 from torchtc.core.gaps import Gaps
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
@@ -58,6 +60,10 @@ class Facts:
         fibres: Whether it is a tensor, such as of stations by days, of which mostly whole fibres are missing.
         shuffled: Whether it is a table whose rows might have had an order, but show none.
         gaussian: Whether it is a matrix whose rows show no sign of being anything but draws from one Gaussian.
+        unusual: Whether some gaps lie in unusual places, such as at peaks or on edges.
+        aliased: Whether its readings lie on a lattice that is coarser than the grid.
+        order: That of an autoregression, if the data supports more than the usual lags.
+        window: The length over which its spectrum is steady, if it has tones or wavefronts.
     """
 
     layout: Layout
@@ -73,6 +79,10 @@ class Facts:
     fibres: bool
     shuffled: bool
     gaussian: bool
+    unusual: bool
+    aliased: bool
+    order: int
+    window: int
 
     def __post_init__(self) -> None:
         layout, sides = self.layout, sorted(self.layout.shape[mode] for mode in self.layout.long)
@@ -98,7 +108,9 @@ class Facts:
         #: Whether it may pay to look for a low rank. A few variables are better served by their covariance.
         few_series = self.series and self.matrix and not (self.small and sides[0] > 8)
         few_columns = self.records and is_narrow(self.rows, self.columns) and not self.noisy
-        self.low_rank = len(sides) > 1 and not (self.sparse or self.terrain or few_series or few_columns)
+        self.low_rank = len(sides) > 1 and not (
+            self.sparse or self.terrain or few_series or few_columns or self.aliased
+        )
         #: Whether its unfoldings are small enough to decompose, too.
         self.decomposable = self.low_rank and sides[-2] <= _LONGEST_SIDE
 
@@ -121,8 +133,10 @@ class Facts:
             add(gaps.portion * (tensor and bool(gaps.kind.spans)) for gaps in kinds) > 0.5,
             _shuffled(data),
             _gaussian(data),
+            never.new_tensor([any(i in gaps.unusual for gaps in kinds) for i in range(len(never))]),
+            is_aliased(data),
         )
-        samples = zip(periods, *(column.tolist() for column in columns), strict=True)
+        samples = zip(periods, *(column.tolist() for column in columns), *orders_and_windows(data), strict=True)
         return [Facts(layout, effort, aim, data.sigma is not None, *values) for values in samples]
 
 

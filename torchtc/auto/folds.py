@@ -84,6 +84,8 @@ def folds_for(
             share = min(MOST_HELD_OUT, _IN_CROP * wanted * facts.entries / math.prod(crops[0].shape))
             return Folds(share, crops, True, error_ratio)
     share, whole = min(MOST_HELD_OUT, max(_LEAST_HELD_OUT, wanted)), Crop(layout.shape, (0,) * len(layout.shape))
+    if facts.unusual and facts.entries <= _LARGEST_CROP:
+        return Folds(share, (whole,) * min(_IF_SCATTERED, _LARGEST_CROP // facts.entries))  # each holds few copies
     if facts.picture and (layout.colour or not facts.voids):
         return Folds(share, (whole,))  # its entries are many, or its candidates costly
     affordable = int(effort.folded_work / (facts.entries * max(1, sum(row.cost for row in rows.values()))))

@@ -7,18 +7,18 @@ from typing import Any
 import torch
 
 from torchtc import checks
-from torchtc.auto.axes import described
 from torchtc.auto.chosen import Blending, Chosen
 from torchtc.auto.effort import EFFORTS
 from torchtc.auto.facts import Aim
 from torchtc.auto.rules import NEVER_NEGATIVE, RULES
 from torchtc.auto.search import Search
 from torchtc.auto.uncertainty import expected_errors, untested_errors
+from torchtc.auto.wild import set_apart
 from torchtc.core.bounds import beside
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Calibration, Solution, gathered
 from torchtc.core.terms import sample_values
-from torchtc.functional.batch import grouped, picked, readable, writable
+from torchtc.functional.batch import broadcastable, grouped, picked, readable, writable
 from torchtc.models.base import LOSSES
 from torchtc.models.registry import register
 from torchtc.solvers.loop import Request
@@ -42,6 +42,7 @@ class Auto(Blending):
         places: For a table, the indices of its columns of longitude and latitude, in degrees.
         spacing: As for :class:`Smooth`.
         uncertainty: Also estimate each entry's error, as ``Solution.std``.
+        rules: Whether the fills keep the rules that every reading obeys, such as that none is negative.
         **options: Those of :class:`Model` and ``coords``, except learning. ``max_iter`` and ``tol`` apply to each
             model tried.
     """
@@ -55,6 +56,7 @@ class Auto(Blending):
         loss: str = "squared",
         places: Sequence[int] | None = None,
         uncertainty: bool = False,
+        rules: bool = True,
         **options: Any,
     ):
         super().__init__(**options)
@@ -65,8 +67,9 @@ class Auto(Blending):
             raise checks.OptionError(f"places must be the indices of two columns, such as (0, 1), not {places!r}.")
         self.places = None if places is None else tuple(checks.integer("places", column, 0) for column in places)
         # Noisy readings obey no rule exactly.
-        self.rules, self.logarithms = (RULES, True) if self.noise is None else ((NEVER_NEGATIVE,), False)
-        self.footprint = EFFORTS[effort].footprint
+        self.rules, self.logarithms = (tuple(RULES), True) if self.noise is None else ((NEVER_NEGATIVE,), False)
+        self.rules = self.rules if checks.choice("rules", rules, (False, True)) else ()
+        self.search_effort, self.footprint = EFFORTS[effort], EFFORTS[effort].footprint
 
     def _in_user_units(self, data: Observation, request: Request) -> Solution:
         """Each sample has its own layout, on which its scaling depends."""
@@ -78,9 +81,9 @@ class Auto(Blending):
             data = data._replace(sigma=torch.ones_like(data.observed) * sample_values(self.sigma, data.values))
         self._refuse_outside_bounds(data)
         with torch.no_grad():
-            layouts = grouped(described(data, scalable=self.sigma is None))
-        parts = []
-        for layout, rows in layouts.items():
+            layouts, wild = set_apart(data, scalable=self.sigma is None)
+        parts, observed, data = [], data.mask, self._without(wild, data)
+        for layout, rows in grouped(layouts).items():
             if self.places and not any(layout.shape[mode] > max(self.places) for mode in layout.modes("V")):
                 raise checks.OptionError(f"places={self.places} names columns that the data lacks. Give layout='XV'.")
             bounds: Any = self.bounds and [
@@ -88,12 +91,15 @@ class Auto(Blending):
             ]
             group, share = data.take(rows)._replace(layout=layout), len(rows) / len(data.values)
             parts.append((rows, self._by_rules(group, request.part(share), bounds)))
-        return gathered(parts)
+        solution = gathered(parts)
+        if wild is None or solution.std is None or self.noise:
+            return solution
+        return replace(solution, std=solution.std.masked_fill(observed, 0))
 
     def solve_on_grid(self, data: Observation, request: Request) -> Solution:
         assert request.settled is not None
         aim = Aim(self.loss == "absolute", self.places)
-        search = Search(EFFORTS[self.effort], aim, self.noise, self.shared, request.progress.part(_CHOOSING))
+        search = Search(self.search_effort, aim, self.noise, self.shared, request.progress.part(_CHOOSING))
         # Inference mode saves a fifth of the cost of a small operation, but torch.func's transforms reject it.
         with torch.inference_mode() if writable(data.values) else torch.no_grad():
             choices = search.choose(data, request.settled.tolist(), estimated_noise=self.sigma is None)
@@ -117,6 +123,7 @@ class Auto(Blending):
                 for row, choice in enumerate(choices)
             ]
         std, widths = map(torch.cat, zip(*errors, strict=True))
+        std = std * broadcastable(std.new_tensor([choice.error_factor for choice in choices]), std)
         return replace(solution, std=std, calibration=Calibration(widths))
 
     def _options_of_choice(self, data: Observation) -> dict[str, Any]:
@@ -127,4 +134,5 @@ class Auto(Blending):
             name: getattr(self, name)
             for name in ("noise", "sigma", "bounds", "coords", "spacing", "rules", "logarithms")
         }
-        return known | self.shared | {"layout": layout}
+        rings = [mode for mode in self.periodic if layout[mode] not in "CXV"]
+        return known | self.shared | {"layout": layout, "guarded": True, "periodic": rings}

@@ -12,6 +12,7 @@ from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution, taken
 from torchtc.functional.batch import add, anywhere
+from torchtc.functional.runs import closest_on_rim
 from torchtc.functional.threads import threads_for
 from torchtc.models import Model
 from torchtc.solvers.loop import Request
@@ -34,6 +35,12 @@ class Part:
         for of_kind, where in reversed(list(zip(larger, self.places, strict=False))):
             value = torch.where(where, of_kind, value)
         return value
+
+    def filled(self, plan: Plan, data: Observation) -> Tensor:
+        """A plan's fills for the ``data`` that the members have solved."""
+        value = self.blended(plan.weights)
+        dims = [mode + 1 for mode in data.layout.smooth]
+        return closest_on_rim(value, data.values, data.mask, dims) if plan.one_sided else value
 
     def _weighted(self, member: Member, weights: tuple[float, ...]) -> Tensor:
         value: Tensor = self.solutions[member].value

@@ -14,12 +14,13 @@ from torchtc.core.layout import Layout
 from torchtc.models import LRATM, TCTV, TNN, Autoregressive, HaLRTC, Kriging, Model, Nonlocal, Smooth, TMac, Unrolled
 from torchtc.models.factorised.sparse import SparseFactors
 from torchtc.models.factorised.wiener import MultiwayWiener
-from torchtc.models.smooth.nonlocal_ import NonlocalRounds
+from torchtc.models.smooth.nonlocal_ import NonlocalMatches, NonlocalRounds
 from torchtc.models.statistical.autoregressive import AutoregressiveRounds
 from torchtc.models.statistical.mixture import Mixture
 from torchtc.models.statistical.nearby import Nearby
 from torchtc.models.statistical.similar import SimilarRows
 from torchtc.models.statistical.simple import SIMPLE_TOOLS
+from torchtc.models.statistical.spectral import Spectral
 
 #: The models that a member can be, by the names under which they are stored.
 MODELS: dict[str, type[Model]] = {
@@ -28,6 +29,8 @@ MODELS: dict[str, type[Model]] = {
     **{model.name: model for model in (MultiwayWiener, Mixture, Nearby, SimilarRows)},
     "autoregressive_rounds": AutoregressiveRounds,
     "nonlocal": Nonlocal,
+    "nonlocal_matches": NonlocalMatches,
+    "spectral": Spectral,
     "nonlocal_rounds": NonlocalRounds,
 }
 # Version 1 left these options unsaid.
@@ -58,6 +61,7 @@ class Member(NamedTuple):
         """Its name, and how it sees the data."""
         options = dict(self.options)
         notes = [view.name(plain) for view in self.views] + ["fixed ranks"] * ("ranks" in options)
+        notes += [f"{options['order']} lags"] if "order" in options else []
         most = max(options.get("components", [0]))
         notes += ["one Gaussian" if most == 1 else f"up to {most} components"] * bool(most)
         return MODELS[self.model].name + (f" ({', '.join(notes)})" if notes else "")
@@ -101,6 +105,7 @@ class Plan:
         cleaning: With noise, the blend for the observed entries.
         noise_factor: A factor on the estimated noise level.
         iterations: After how many a member stops, where more did not help on the held-out entries.
+        one_sided: Whether each fill then moves to the closest value on its gap's rim, and so to one side of an edge.
     """
 
     weights: Blend = ({UNTESTED: (1.0,)},)
@@ -112,6 +117,7 @@ class Plan:
     cleaning: Blend = ()
     noise_factor: float = 1.0
     iterations: Mapping[Member, int] = field(default_factory=dict)
+    one_sided: bool = False
 
     @property
     def sources(self) -> list[Member]:

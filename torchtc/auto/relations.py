@@ -1,11 +1,17 @@
 """Exact linear relations among the columns of a table, such as parts and their total: finding and imposing them."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchtc.core.bounds import Bounds, beside
+from torchtc.core.observation import Observation
+from torchtc.core.terms import Constraint, needs_data
+from torchtc.core.variables import as_columns, from_columns
+from torchtc.functional.batch import Scalar
 from torchtc.functional.devices import on_host
 
 # A column is examined if the others leave under this share of its variance in the filled table.
@@ -22,24 +28,41 @@ _TINY = 1e-4
 _FAILURES = 12
 
 
-def with_relations(table: Tensor, observed: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """A filled table ``(rows, columns)``, with its fills moved to where they obey the relations of its readings.
+class Relations(Constraint):
+    """A x = b in every row of a table, with an (A, b) or ``None`` for each sample.
 
-    They stay within the limits, and whole in a column of whole numbers, unless the relations leave no choice. The
-    gradient ignores the move.
+    The prox moves only the fills. They stay within the ``limits``, and whole in a column of whole numbers, unless the
+    relations leave no choice. The gradient ignores the move.
     """
-    if observed.all() or len(table) < _SPARE_ROWS + 2 or not 1 < table.shape[1] < len(table):
-        return table
-    values, seen = on_host(table), on_host(observed)
-    relations, sums = find_relations(values, seen)
-    if not len(relations):
-        return table
-    used = np.flatnonzero(relations.any(0))
-    moved = values.copy()
-    moved[:, used] = _imposed(
-        relations[:, used], sums, *(t[:, used] for t in (values, seen, *map(on_host, (low, high))))
-    )
-    return torch.from_numpy(moved).to(table.dtype).to(table.device) + (table - table.detach())
+
+    def __init__(self, mode: int, equations: list[tuple[Any, Any] | None]):
+        super().__init__()
+        self.mode, self.equations = mode, equations
+        self.limits: Bounds = (-math.inf, math.inf)
+
+    @staticmethod
+    def of(data: Observation, filled: Tensor) -> "Relations | None":
+        """Those that the readings of a batch obey, if there are any."""
+        for mode in data.layout.modes("V"):
+            found: list[tuple[Any, Any] | None] = []
+            for table, seen in zip(
+                *(on_host(as_columns(t, mode)) for t in (data.impose(filled), data.mask)), strict=True
+            ):
+                usable = not seen.all() and len(table) >= max(_SPARE_ROWS + 2, table.shape[1] + 1)
+                found.append(own if usable and len((own := find_relations(table, seen))[0]) else None)
+            if any(found):
+                return Relations(mode, found)
+        return None
+
+    def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
+        data = needs_data(self, data)
+        x, ends = data.impose(x), (beside(end, x) for end in self.limits)
+        tables = [on_host(as_columns(t.expand_as(x), self.mode)) for t in (x, data.mask, *ends)]
+        moved = tables[0].copy()
+        for row, (relations, sums) in ((row, own) for row, own in enumerate(self.equations) if own):
+            used = np.flatnonzero(relations.any(0))
+            moved[row][:, used] = _imposed(relations[:, used], sums, *(t[row][:, used] for t in tables))
+        return from_columns(torch.from_numpy(moved).to(x.dtype).to(x.device), x, self.mode) + (x - x.detach())
 
 
 def find_relations(table: Any, seen: Any) -> tuple[Any, Any]:

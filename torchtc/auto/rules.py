@@ -1,87 +1,223 @@
-"""Rules that every reading of a sample obeys, and that its fills are then made to obey too."""
+"""Rules that every reading of a sample obeys, and that its fills are then made to obey too.
+
+A rule is a row of ``RULES``: a function that looks at the readings of a batch, and gives the constraints that they
+obey by more than chance. Those are imposed in the table's order.
+"""
 
 import math
 from collections.abc import Callable, Collection
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtc.auto.relations import with_relations
+from torchtc.auto.relations import Relations
+from torchtc.constraints import Constraint, Monotone
 from torchtc.core.bounds import Bounds, beside
+from torchtc.core.lattice import Lattice
 from torchtc.core.observation import Observation
-from torchtc.core.variables import DECADES, as_columns, from_columns
+from torchtc.core.variables import DECADES
+from torchtc.functional.batch import Scalar, flat, readable
+from torchtc.functional.differences import padded
+from torchtc.functional.runs import bracket
 
-# With fewer readings, a variable may obey a rule by chance.
-_READINGS = 20
+# A rule is imposed if readings would obey it with less than this probability, were it not so.
+_CHANCE = 1e-3
+# A sign is a toss of a coin, so a sample needs so many readings. One of many variables needs more.
+_READINGS, _READINGS_A_VARIABLE = 10, 20
 # A scale has at most so many marks, each of which is read so many times on average. So many readings are examined.
 _MOST_MARKS, _READINGS_A_MARK, _EXAMINED = 21, 5, 20_000
 # A positive quantity that spans decades stays above its least reading divided by this. It is under 2, so that a count
 # is not rounded to 0.
 _BELOW_LEAST = 1.9
-
-#: Takes readings and their mask as ``(B, rows, columns)``, and gives each column's lower and upper limit.
-Limit = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-
-
-def _extremes(values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
-    return values.where(observed, math.inf).amin(1, True), values.where(observed, -math.inf).amax(1, True)
+# The longest cycle in whose phases a constant is looked for, and the fewest readings of such a phase.
+_LONGEST_CYCLE, _READINGS_A_PHASE = 2**14, 3
 
 
-def _never_negative(values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
-    least = values.amin(1, keepdim=True)  # with the zeros in the gaps
-    return torch.zeros_like(least).masked_fill(least < 0, -math.inf), torch.full_like(least, math.inf)
+class Limits(Constraint):
+    """Each entry lies between two ends, which broadcast against the batch."""
+
+    def __init__(self, low: Tensor, high: Tensor):
+        super().__init__()
+        self.low, self.high = low, high
+
+    def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
+        return x.clamp(self.low, self.high)
+
+    @staticmethod
+    def where(holds: Tensor, low: Tensor, high: Tensor) -> "Limits":
+        """Those that are open unless something ``holds``."""
+        return Limits(low.where(holds, -math.inf), high.where(holds, math.inf))
+
+    def within(self, other: "Limits") -> "Limits":
+        """Both together."""
+        return Limits(self.low.maximum(other.low), self.high.minimum(other.high))
 
 
-def _above_zero(values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
-    low, high = _extremes(values, observed)
-    spans_decades = (low > 0) & (high >= DECADES * low)
-    return torch.where(spans_decades, low / _BELOW_LEAST, -math.inf), torch.full_like(low, math.inf)
+class _Counter(Limits):
+    """Some fibres are ``Monotone``, and so each gap lies between the readings beside it."""
+
+    def __init__(self, limits: Limits, fibres: Tensor, order: Monotone):
+        super().__init__(limits.low, limits.high)
+        self.fibres, self.order = fibres, order
+
+    def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
+        # The second clamp only undoes rounding.
+        return torch.where(self.fibres, super().prox(self.order.prox(super().prox(x))), x)
 
 
-def _on_its_scale(values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+class Found(NamedTuple):
+    """A constraint, and the samples that it restricts."""
+
+    constraint: Constraint
+    samples: Tensor
+
+
+def _limiting(limits: Limits) -> Found:
+    return Found(limits, flat(limits.low.isfinite() | limits.high.isfinite()).any(1))
+
+
+#: Takes readings, their mask and the dimensions that they lie along, and gives their limits.
+Range = Callable[[Tensor, Tensor, list[int]], Limits]
+
+
+def _extremes(values: Tensor, observed: Tensor, dims: list[int]) -> tuple[Tensor, Tensor]:
+    return values.where(observed, math.inf).amin(dims, True), values.where(observed, -math.inf).amax(dims, True)
+
+
+def _never_negative(values: Tensor, observed: Tensor, dims: list[int]) -> Limits:
+    least = values.amin(dims, keepdim=True)  # with the zeros in the gaps
+    return Limits.where(least >= 0, torch.zeros_like(least), torch.full_like(least, math.inf))
+
+
+def _above_zero(values: Tensor, observed: Tensor, dims: list[int]) -> Limits:
+    low, high = _extremes(values, observed, dims)
+    return Limits.where((low > 0) & (high >= DECADES * low), low / _BELOW_LEAST, torch.full_like(low, math.inf))
+
+
+def _on_its_scale(values: Tensor, observed: Tensor, dims: list[int]) -> Limits:
     """Readings with a few distinct values, such as ratings, lie between the least and the greatest of them."""
-    (low, high), step = _extremes(values, observed), values.shape[1] // _EXAMINED | 1
-    marks = 1 + values[:, ::step].where(observed[:, ::step], low).sort(1).values.diff(dim=1).count_nonzero(1)[:, None]
-    scale = (marks <= _MOST_MARKS) & (_READINGS_A_MARK * marks <= observed[:, ::step].sum(1, keepdim=True))
-    return low.where(scale, -math.inf), high.where(scale, math.inf)
+    (low, high), last = _extremes(values, observed, dims), list(range(-len(dims), 0))
+    rows, seen = (t.movedim(dims, last).flatten(-len(dims)) for t in (values.where(observed, low), observed))
+    step = rows.shape[-1] // _EXAMINED | 1
+    marks = 1 + rows[..., ::step].sort(-1).values.diff(dim=-1).count_nonzero(-1)
+    scale = (marks <= _MOST_MARKS) & (_READINGS_A_MARK * marks <= seen[..., ::step].sum(-1))
+    return Limits.where(scale.view_as(low), low, high)
 
 
-NEVER_NEGATIVE, RELATIONS = "never negative", "exact relations"
-#: The rules that limit each value, and whether they are looked for in pictures too.
-LIMITS: dict[str, tuple[Limit, bool]] = {
-    NEVER_NEGATIVE: (_never_negative, True),
-    "above zero": (_above_zero, False),
-    "on its scale": (_on_its_scale, False),
+def _in_range(of: Range, data: Observation, value: Tensor, *, in_pictures: bool = False) -> Found | None:
+    """The limits of each sample, and those of each of its variables."""
+    if data.layout.is_picture and not in_pictures:
+        return None
+    found = []
+    for mode in (-1, *data.layout.modes("V")):
+        if dims := [dim for dim in range(1, value.ndim) if dim != mode + 1]:
+            own, least = of(data.values, data.mask, dims), _READINGS if mode < 0 else _READINGS_A_VARIABLE
+            found.append(Limits.where(data.weight.sum(dims, keepdim=True) >= least, own.low, own.high))
+    return _limiting(found[0].within(found[-1]))
+
+
+def _one_way(sign: int, data: Observation, value: Tensor) -> Found | None:
+    """Fibres that never fall from one reading to the next, as a meter's; or with a ``sign`` of −1 never rise."""
+    layout = data.layout
+    if len(layout.smooth) != 1:
+        return None
+    (mode,), values, size = layout.smooth, sign * data.values, layout.shape[layout.smooth[0]]
+    before, after = bracket(data.mask, mode + 1)
+    low = values.gather(mode + 1, before.clamp_min(0).long()).masked_fill(before < 0, -math.inf)
+    steps = low.diff(dim=mode + 1).nan_to_num(0, 0, 0)
+    # Each step could have gone the other way, in any of the fibres and for either sign.
+    needed = math.log2(2 * values[0].numel() / size / _CHANCE)
+    fibres = (steps >= 0).all(mode + 1, keepdim=True) & ((steps > 0).sum(mode + 1, keepdim=True) >= needed)
+    if len(layout.long) > 1 and layout.letters[mode] != "T":
+        # Sorting a table by a column puts its gaps at one end, whatever they hide.
+        fibres &= (~data.mask & (before >= 0) & (after < size)).any(mode + 1, keepdim=True)
+    if not fibres.any():
+        return None
+    high = values.gather(mode + 1, after.clamp_max(size - 1).long()).masked_fill(after == size, math.inf)
+    limits = Limits.where(fibres, *((low, high) if sign > 0 else (-high, -low)))
+    return Found(_Counter(limits, fibres, Monotone(mode, decreasing=sign < 0)), flat(fibres).any(1))
+
+
+def _same_at_phase(data: Observation, value: Tensor) -> Found | None:
+    """Phases of a cycle at which a variable always has one value, as solar power is 0 at midnight."""
+    if not data.layout.is_series or not (lattice := Lattice.of(data, data.layout.smooth)).exact:
+        return None
+    (mode,), grid = data.layout.smooth, lattice.place(data)
+    series = grid.values.where(grid.mask, math.nan).movedim(mode + 1, -1)
+    # A constant phase repeats its value in every cycle, which few series do at all.
+    if not (series[..., :_EXAMINED].sort(-1).values.diff(dim=-1) == 0).any():
+        return None
+    fixed = torch.full_like(series, math.nan)
+    for row, periods in enumerate(grid.periods(mode)):
+        for period in (int(period) for period in periods if period % 1 == 0 and period <= _LONGEST_CYCLE):
+            fixed[row] = fixed[row].where(fixed[row].isfinite(), _constant_phases(series[row], period))
+    fixed = lattice.read(fixed.movedim(-1, mode + 1))
+    return _limiting(Limits.where(fixed.isfinite(), fixed, fixed))
+
+
+def _constant_phases(series: Tensor, period: int) -> Tensor:
+    """The constant of each entry's phase, or NaN. Its readings must be too many for a value that is merely common."""
+    length = series.shape[-1]
+    seen, values = (padded(t, t.ndim - 1, 0, -length % period) for t in (series == series, series.nan_to_num()))
+    seen, values = (t.unflatten(-1, (-1, period)) for t in (seen, values))
+    (low, high), counts = _extremes(values, seen, [-2]), seen.sum(-2, keepdim=True)
+    constant = (low == high) & (counts >= _READINGS_A_PHASE)
+    # How common each constant is in the phases that vary, by Laplace's rule of succession.
+    others = values.where(seen & (low < high), math.inf).flatten(-2).sort(-1).values
+    first, last = (torch.searchsorted(others, low[..., 0, :].contiguous(), right=side) for side in (False, True))
+    common = ((last - first + 1) / (others.isfinite().sum(-1, keepdim=True) + 2))[..., None, :]
+    certain = constant & ((counts - 1) * common.log() < math.log(_CHANCE / low.numel()))
+    return low.where(certain, math.nan).expand_as(values).flatten(-2)[..., :length]
+
+
+def _related(data: Observation, value: Tensor) -> Found | None:
+    if (relations := Relations.of(data, value)) is None:
+        return None
+    return Found(relations, data.mask.new_tensor([own is not None for own in relations.equations]))
+
+
+class Rule(NamedTuple):
+    """How to ``find`` a rule from the readings and a first result, and whether the user's bounds take its place."""
+
+    find: Callable[[Observation, Tensor], Found | None]
+    is_range: bool = False
+
+
+NEVER_NEGATIVE = "never negative"
+RULES = {
+    NEVER_NEGATIVE: Rule(partial(_in_range, _never_negative, in_pictures=True), is_range=True),
+    "above zero": Rule(partial(_in_range, _above_zero), is_range=True),
+    "on its scale": Rule(partial(_in_range, _on_its_scale), is_range=True),
+    "never falls": Rule(partial(_one_way, 1)),
+    "never rises": Rule(partial(_one_way, -1)),
+    "the same at this phase": Rule(_same_at_phase),
+    "exact relations": Rule(_related),
 }
-RULES = (*LIMITS, RELATIONS)
 
 
-def limits_of(data: Observation, rules: Collection[str]) -> tuple[Tensor, Tensor]:
-    """The limits that some rules set on each sample, and on each of its variables that has enough readings."""
-    layout, values = data.layout, data.values.detach()
-    low, high = (values.new_full((len(values), *[1] * len(layout.shape)), end) for end in (-math.inf, math.inf))
-    for mode in (None, *layout.modes("V")):
-        table, observed = as_columns(values, mode), as_columns(data.mask, mode)
-        for limit, in_pictures in (LIMITS[name] for name in rules if name in LIMITS):
-            if in_pictures or not layout.is_picture:
-                least, most = limit(table, observed)
-                if mode is not None:
-                    few = observed.sum(1, keepdim=True) < _READINGS
-                    least, most = least.masked_fill(few, -math.inf), most.masked_fill(few, math.inf)
-                shape = [size if other == mode else 1 for other, size in enumerate(layout.shape)]
-                low, high = low.maximum(least.view(-1, *shape)), high.minimum(most.view(-1, *shape))
-    return low, high
+class Obeyed(NamedTuple):
+    """A ``value`` that obeys the rules, the ``limits`` that they set on each entry, and their names for each sample."""
+
+    value: Tensor
+    limits: Limits
+    names: tuple[tuple[str, ...], ...] | None
 
 
-def obeying(
-    value: Tensor, data: Observation, rules: Collection[str], bounds: Bounds | None
-) -> tuple[Tensor, tuple[Tensor, Tensor]]:
-    """A result for the ``data`` that obeys the rules, and its limits. The user's ``bounds`` replace the rules' own."""
-    limits = limits_of(data, rules) if bounds is None else (beside(bounds[0], value), beside(bounds[1], value))
-    value = value.clamp(*limits) if bounds is None else value
-    for mode in data.layout.modes("V") if RELATIONS in rules else ():
-        columns = (as_columns(t.expand_as(value), mode) for t in (data.impose(value), data.mask, *limits))
-        value = from_columns(
-            torch.stack([with_relations(*sample) for sample in zip(*columns, strict=True)]), value, mode
-        )
-    return value, limits
+def obeying(value: Tensor, data: Observation, rules: Collection[str], bounds: Bounds | None) -> Obeyed:
+    """Impose some rules on a result for the ``data``, as far as its readings obey them."""
+    data, used = data._replace(values=data.values.detach()), {}
+    limits = Limits(*(beside(end, value) for end in bounds or (-math.inf, math.inf)))
+    for name, rule in RULES.items():
+        if name not in rules or (bounds and rule.is_range) or (found := rule.find(data, value)) is None:
+            continue
+        constraint, used[name] = found
+        if isinstance(constraint, Relations):
+            constraint.limits = (limits.low, limits.high)
+        value = constraint.prox(value, 1.0, data)
+        limits = limits.within(constraint) if isinstance(constraint, Limits) else limits
+    if not readable(value):
+        return Obeyed(value, limits, None)
+    holds = {name: samples.tolist() for name, samples in used.items()}
+    return Obeyed(value, limits, tuple(tuple(name for name in holds if holds[name][i]) for i in range(len(value))))

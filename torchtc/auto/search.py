@@ -11,25 +11,29 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtc.auto.candidates import LAST_TURN, NOISE_PROBES, TABLE, Row, candidates, letters_of
+from torchtc.auto.chosen import Chosen
 from torchtc.auto.contest import Contest
 from torchtc.auto.effort import Effort
 from torchtc.auto.facts import Aim, Facts
 from torchtc.auto.folds import MOST_HELD_OUT, Folds, folds_for
 from torchtc.auto.parts import solve_together
+from torchtc.auto.patterns import error_factor, is_regular
 from torchtc.auto.plan import Member, Plan, Weights
 from torchtc.auto.racing import Race, is_exact
 from torchtc.auto.trial import Trial, trials_of
-from torchtc.core.gaps import kinds_by_size
+from torchtc.core.gaps import Gaps, kinds_by_size
 from torchtc.core.holdout import Holdout
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.progress import Progress
+from torchtc.core.rims import in_unusual_places, share_without_like
 from torchtc.core.solution import UncertaintyWarning
 from torchtc.functional.batch import grouped
 from torchtc.models import Model
@@ -39,6 +43,8 @@ from torchtc.solvers.loop import Request
 _LEAST_OBSERVED = 30
 # From this share of the gaps, it matters that they could not be imitated.
 _UNMATCHED = 0.1
+# An edge runs through a copy less squarely than through the real gap, which flatters a mean by about this factor.
+_OFF_CENTRE = 1.15
 # About the cost of a refinement, for the progress bar.
 _REFINING_COST = 15
 
@@ -50,6 +56,8 @@ class Choice(NamedTuple):
     label: str = Plan.lead.model
     rmse: float = math.nan
     trial: Trial | None = None
+    #: The real errors over those of the trial.
+    error_factor: float = 1.0
 
 
 class Search:
@@ -77,7 +85,7 @@ class Search:
 
     def _choices(self, data: Observation, alike: Sequence[int], *, cropping: bool) -> list[Choice]:
         """Those for samples whose gaps are ``alike`` along some modes."""
-        kinds = kinds_by_size(data, alike)
+        kinds = [_with_unusual_places(gaps, data) for gaps in kinds_by_size(data, alike)]
         choices: dict[int, Choice] = {}
         facts = Facts.of(data, kinds, self.effort, self.aim)
         rows = [candidates(sample) for sample in facts]
@@ -99,6 +107,15 @@ class Search:
             choices |= {i: self._decided(contest) for i, contest in contests.items()}
         if again := [i for i, sample in enumerate(folds) if i not in choices and sample.cropped]:
             choices |= zip(again, self._choices(data.take(again), alike, cropping=False), strict=True)
+        for i in (i for i in choices if i not in again):
+            unusual = [gaps.take([i]) for gaps in kinds if i in gaps.unusual]
+            if (
+                share := sum(float(own.portion) * share_without_like(own, data.take([i])) for own in unusual)
+            ) > _UNMATCHED:
+                _warn(
+                    f"{share:.0%} of the missing entries lie in places unlike any that is observed, such as saturated "
+                    "peaks. The method could not be tested on the like, and its error may be far above the estimate."
+                )
         if len(choices) < len(facts):
             _warn("No observed entries can imitate these gaps, so the method is untested and its error unknown.")
         return [choices.get(i, Choice()) for i in range(len(facts))]
@@ -167,10 +184,20 @@ class Search:
             if early and not contest.facts.wide and not is_exact(trial, run.value):
                 plan = replace(plan, iterations={**plan.iterations, member: contest.enough[member]})
         names = [f"{w:.2f} " * (len(shares) > 1) + m.label(trial.data.layout) for m, w in shares.items() if w >= 0.005]
-        value = trial.blended(weights)
+        label, value = " + ".join(names), trial.blended(weights)
+        if trial.absolute and trial.layout.smooth and not (self.noise or contest.facts.records):
+            sided = trial.filled(replace(plan, one_sided=True), trial.holdout.train)
+            if trial.loss(sided) < trial.loss(value) * (_OFF_CENTRE if contest.facts.unusual else 1):
+                plan, label, value = replace(plan, one_sided=True), f"{label}, then the closest reading", sided
         clean = trial.clean_squared_error(value, self.noise) / (trial.squared_error(value) + 1e-30) if self.noise else 1
         rmse = (clean * trial.squared_error_in_units(value) * trial.folds.error_ratio).sqrt()
-        return Choice(plan, " + ".join(names), float(rmse), trial)
+        factor = error_factor(trial.holdout, value, partial(self._fills, plan)) if is_regular(trial.data) else 1.0
+        return Choice(plan, label, factor * float(rmse), trial, factor)
+
+    def _fills(self, plan: Plan, data: Observation) -> Tensor:
+        model = Chosen([plan], noise=self.noise, **self.shared).to(data.values.device)
+        value: Tensor = model.solve_on_grid(data, Request()).value
+        return value
 
     def _noise_bound(self, data: Observation) -> Tensor:
         """Differences overestimate the noise of data that is not smooth; a fit's held-out error bounds it better."""
@@ -179,6 +206,11 @@ class Search:
         fits = (m.built(self.noise, self.shared).solve_observation(holdout.train, Request()) for m in NOISE_PROBES)
         squared = torch.stack([data.deviation() ** 2, *(holdout.squared_error(fit.value) for fit in fits)])
         return (squared.where(squared > 0, math.inf).amin(0) / (2 if self.noise == "laplace" else 1) + 1e-12).sqrt()
+
+
+def _with_unusual_places(gaps: Gaps, data: Observation) -> Gaps:
+    rows = gaps.portion.nonzero()[:, 0].tolist()
+    return gaps._replace(unusual=tuple(i for i in rows if in_unusual_places(gaps.take([i]), data.take([i]))))
 
 
 def _corrected(weights: Weights, refiner: Member, rows: dict[Member, Row], layout: Layout) -> Weights:

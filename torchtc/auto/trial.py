@@ -162,15 +162,16 @@ class Trial(Part):
         return without_noise(squared, self.data, noise) ** 2 if noise else squared
 
     def error(self, member: Member) -> float:
-        """The root of its mean squared error, or its mean absolute one, for a member that has run."""
+        """The :meth:`loss` of a member that has run."""
         if member not in self._errors:
-            value, holdout = self.solutions[member].value, self.holdout
-            if self.absolute:
-                error = inner((value - holdout.data.values).abs(), holdout.weight).sum().nan_to_num(math.inf)
-                self._errors[member] = float(error)
-            else:
-                self._errors[member] = math.sqrt(self.squared_error(value))
+            self._errors[member] = self.loss(self.solutions[member].value)
         return self._errors[member]
+
+    def loss(self, value: Tensor) -> float:
+        """The root of the mean squared error of an estimate of all folds, or its mean absolute one."""
+        if not self.absolute:
+            return math.sqrt(self.squared_error(value))
+        return float(inner((value - self.holdout.data.values).abs(), self.holdout.weight).sum().nan_to_num(math.inf))
 
     def squared_error_in_units(self, value: Tensor) -> Tensor:
         """As :meth:`squared_error`, but each variable counts as it does among the real gaps, and in its own unit."""

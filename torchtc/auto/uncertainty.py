@@ -44,7 +44,7 @@ def untested_errors(data: Observation, rmse: float) -> tuple[Tensor, Tensor]:
 def expected_errors(trial: Trial, result: Part, real: Tensor) -> tuple[Tensor, Tensor]:
     """The ``std`` of each entry of the ``real`` value of a ``result``, and the quantiles of error over ``std``."""
     data, tests, blend = trial.data, trial.tests, result.plan.weights
-    mock, members = trial.blended(blend), list(trial.shares(blend))
+    mock, members = trial.filled(result.plan, trial.holdout.train), list(trial.shares(blend))
     index, kind = torch.cat([t.places for t in tests]), torch.cat([t.places * 0 + i for i, t in enumerate(tests)])
     size = torch.cat([trial.missed(mock, test).abs() for test in tests])
     size = size + 0.01 * size.mean() + 1e-7

@@ -49,7 +49,9 @@ def _complete(command: argparse.ArgumentParser) -> None:
     _output(command, "the file to write, or a folder for many; its suffix gives the format")
     command.add_argument("--preview", type=Path, metavar="PNG", help="also write a before-and-after picture")
     command.add_argument("--std", type=Path, metavar="FILE", help="also write each entry's expected error")
-    command.add_argument("--flags", type=Path, metavar="FILE", help="also write which entries were filled: 1, or white")
+    command.add_argument(
+        "--flags", type=Path, metavar="FILE", help="also write what was filled: 1, or white; and replaced: 2, or grey"
+    )
     _json(command)
 
     always = "NaN, empty cells and what the file declares missing always are; without these flags, transparency."
@@ -100,6 +102,12 @@ def _complete(command: argparse.ArgumentParser) -> None:
         metavar="[COLUMN=]TURN",
         help="the values, or those of a column, are angles: 360 for degrees",
     )
+    known.add_argument(
+        "--periodic",
+        action="append",
+        metavar="AXIS",
+        help="an axis whose two ends are neighbours, by number or name; may repeat; 'none' for not even longitude",
+    )
     # argparse takes only plain negative numbers for values, and would read -inf or -5,0 as a flag.
     command._negative_number_matcher = re.compile(r"-(\d|\.\d|inf)")
 
@@ -109,6 +117,13 @@ def _complete(command: argparse.ArgumentParser) -> None:
     which.add_argument("--checkpoint", type=Path, metavar="FILE", help="use a model from torchtc train")
     method.add_argument("--effort", choices=["fast", "balanced", "best"], help="for auto; default: balanced")
     method.add_argument("--loss", choices=["squared", "absolute"], help="the error to aim at; default: squared")
+    method.add_argument("--outliers", action="store_true", help="find wrong readings, and fill them like gaps")
+    method.add_argument(
+        "--rules",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="whether fills keep what every reading obeys, such as that none is negative",
+    )
     _noise(method, "denoise too", "its level in the data's units; default: estimated")
     method.add_argument("--max-iter", type=int, metavar="N")
     method.add_argument("--tol", type=float)

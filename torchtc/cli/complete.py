@@ -90,11 +90,15 @@ def _describe(summary: dict[str, Any]) -> str:
     if summary["tiles"] > 1:
         parts[0] += f", in {summary['tiles']} tiles"
     parts.append(f"Filled: {summary['filled']} entries")
+    if summary["replaced"]:
+        parts.append(f"Replaced: {summary['replaced']} wrong readings")
     if summary["unfilled"]:
         reasons = ", ".join(f"{count} {REASONS[name]}" for name, count in summary["left"].items() if count)
         parts.append(f"Left missing: {summary['unfilled']} entries ({reasons})")
     if summary["labels_left"]:
         parts.append(labels_remark(summary["labels_left"]))
+    if summary["rules"]:
+        parts.append(f"Rules kept: {', '.join(summary['rules'])}")
     if summary["sigma"] is not None:
         parts.append(f"Noise level: {summary['sigma']:.3g}")
     if summary["rmse"] is not None and summary["rmse"] == summary["rmse"] and summary["filled"]:

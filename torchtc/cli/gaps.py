@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from torchtc import checks, io
-from torchtc.cli.known import coords_of, period_of, region_of
+from torchtc.cli.known import coords_of, period_of, region_of, rings_of
 from torchtc.cli.method import Method
 from torchtc.cli.options import is_numeric
 from torchtc.completion.description import Description, Index, Source
 from torchtc.completion.inspection import usable_coords, warn_of_codes
 from torchtc.completion.kinds import with_kinds
 from torchtc.core.arrays import blocks
+from torchtc.core.layout import parse
 from torchtc.core.solution import Solution
 from torchtc.io.blocks import Derived, OnDisk
 from torchtc.io.files import natural_order
@@ -51,7 +52,13 @@ class Gaps:
         self.labels_left = {} if table is None else labels_left(table.columns, table.plan)
         if table is not None:
             said = described(table.columns, table.plan, [column.name for column in table.columns], **said)
-        asked = Description(bounds=method.bounds, max_gap=arguments.max_gap, **said).meaning(declared, method.options)
+        asked = Description(
+            bounds=method.bounds,
+            max_gap=arguments.max_gap,
+            layout=parse(method.layout or document.layout, batch=True),
+            periodic=rings_of(document, arguments),
+            **said,
+        ).meaning(declared, method.options)
         amounts = asked.amounts
         self.letters = method.letters(document, self.observed, amounts=amounts, given=arguments.layout is not None)
         self.source = Source(document.values, self.observed, self.letters)
@@ -86,6 +93,7 @@ class Gaps:
         markers = Declared.of({"nodata": [n for marker, _ in self.observed.markers for n in marker]}, value.dtype)
         for index in blocks(self.observed.shape):
             new, old, observed = np.asarray(value[index]), np.asarray(before[index]), self.observed[index]
+            observed = observed if solution.outliers is None else observed & ~np.asarray(solution.outliers[index])
             if (absent := (new != new) & ~observed).any():
                 unfilled = np.zeros(value.shape, bool) if unfilled is None else unfilled
                 unfilled[index] |= absent
@@ -124,7 +132,14 @@ class Gaps:
         filled = self.count - sum(left.values())
         if table is not None and table.plan.keys:
             filled += table.repeated(self.filled(unfilled), np.asarray(solution.value))
-        return {"filled": filled, "unfilled": sum(left.values()), "left": left, "labels_left": self.labels_left}
+        replaced = 0 if solution.outliers is None else int(np.count_nonzero(solution.outliers))
+        return {
+            "filled": filled,
+            "replaced": replaced,
+            "unfilled": sum(left.values()),
+            "left": left,
+            "labels_left": self.labels_left,
+        }
 
     def partial_pixels(self) -> bool:
         """Whether some pixel of a video lacks only some of its colours."""

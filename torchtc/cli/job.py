@@ -62,18 +62,19 @@ class Job:
         self.gaps = Gaps(source, self.document, method, arguments)
         self.observed, self.letters, self.known = self.gaps.observed, self.gaps.letters, self.gaps.known
         self.missing = self.gaps.count / max(self.gaps.entries, 1)
-        if self.missing == 0 and method.model.noise is None:
+        if self.missing == 0 and method.model.noise is None and not method.outliers:
             if self.gaps.labels_left:
                 raise ValueError(f"No number is missing in {source}. {labels_remark(self.gaps.labels_left)}.")
             raise ValueError(
                 f"Nothing is missing in {source}. Mark the gaps with NaN, empty cells, transparency, "
-                "--missing-value V, --mask FILE or --holes FILE; or denoise with --noise gaussian."
+                "--missing-value V, --mask FILE or --holes FILE; or find wrong readings with --outliers, "
+                "or denoise with --noise gaussian."
             )
         if self.missing == 1:
             raise ValueError(
                 f"Every entry of {source} is marked as missing. With --mask white is observed; with --holes, missing."
             )
-        self.tiles = tiles_for(self.gaps.source, method.model, method.memory)
+        self.tiles = tiles_for(self.gaps.source, self.known, method.model, method.memory)
         for path, document in documents.items() if writes else ():
             try_writing(path, document)
 
@@ -113,11 +114,19 @@ class Job:
             table = "table" in meta or bool(set("XV") & set(self.letters))
             shown = value if solution.unfilled is None else np.ma.MaskedArray(np.asarray(value), solution.unfilled)
             picture = before_and_after(
-                document.values, self.observed, shown, self.letters, table=table, std=solution.std
+                document.values,
+                self.observed,
+                shown,
+                self.letters,
+                table=table,
+                std=solution.std,
+                replaced=solution.outliers,
             )
         if self.flags is not None:
             white = 255 if known_format(self.flags, PICTURES) and "map" not in meta else 1
             flags = self.gaps.filled(solution.unfilled) * np.uint8(white)
+            if solution.outliers is not None:
+                flags[np.asarray(solution.outliers)] = 2 if white == 1 else 128
         lossy = write_checked(self.output, replace(document, values=value, meta=meta), overwrite=overwrite)
         if self.preview is not None and picture is not None:
             with replacing(self.preview, overwrite=overwrite) as draft:
@@ -134,6 +143,7 @@ class Job:
             **account,
             "method": solution.method,
             "chosen": None if solution.chosen is None else "; ".join(dict.fromkeys(solution.chosen[samples])),
+            "rules": list(dict.fromkeys(name for own in (solution.rules or ())[samples] for name in own)),
             "rmse": None if solution.rmse is None else float(solution.rmse[samples].square().mean().sqrt()),
             "sigma": float(solution.details["sigma"][samples].mean()) if "sigma" in solution.details else None,
             "converged": bool(solution.converged[samples].all()),

@@ -38,6 +38,16 @@ def period_of(arguments: Namespace) -> Any:
     return turns.get("", turns or None)
 
 
+def rings_of(document: io.Document, arguments: Namespace) -> list[int] | None:
+    """The axes that ``--periodic`` names."""
+    if arguments.periodic is None:
+        return None
+    names, given = list(document.meta.get("dimensions", ())), [axis for axis in arguments.periodic if axis != "none"]
+    for axis in (axis for axis in given if axis not in names and not axis.removeprefix("-").isdigit()):
+        raise ValueError(f"--periodic takes the number of an axis{''.join(f' or {n}' for n in names)}, not {axis!r}.")
+    return [names.index(axis) if axis in names else int(axis) for axis in given]
+
+
 def coords_of(document: io.Document, arguments: Namespace) -> dict[int, Any]:
     """The positions that ``--coords`` gives."""
     limit, coords = checks.byte_count("--max-size", arguments.max_size), {}

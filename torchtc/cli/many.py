@@ -5,6 +5,7 @@ import os
 from argparse import Namespace
 from contextlib import suppress
 from dataclasses import replace
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from torchtc.cli.job import Job, Outputs
 from torchtc.cli.method import Method
 from torchtc.completion.description import Description
 from torchtc.completion.distributed import Team
+from torchtc.core.solution import entrywise
 from torchtc.io import netcdf, tables
 from torchtc.io.files import known_format
 
@@ -102,10 +104,8 @@ class _Queue:
                 if solution is None:
                     self.summaries.append(job.run(Team(), progress=False))
                 else:
-                    unfilled = None if solution.unfilled is None else solution.unfilled[i]
-                    value = solution.value[i].numpy().astype(job.document.values.dtype, copy=False)
-                    self.summaries.append(
-                        job.finish(replace(solution, value=value, unfilled=unfilled), slice(i, i + 1))
-                    )
+                    own = entrywise(solution, itemgetter(i))
+                    value = own.value.numpy().astype(job.document.values.dtype, copy=False)
+                    self.summaries.append(job.finish(replace(own, value=value), slice(i, i + 1)))
             except _FAILURES as error:
                 self.fail(job.source, error)

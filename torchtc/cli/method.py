@@ -16,7 +16,7 @@ from torchtc.completion.task import DEFAULT_METHOD, Task
 from torchtc.completion.whole import solve_whole
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.layout import Layout, Spacing, parse
-from torchtc.core.solution import Solution
+from torchtc.core.solution import Solution, entrywise
 from torchtc.io.config import parse_yaml
 from torchtc.solvers.completer import Completer
 from torchtc.training import checkpoint
@@ -41,7 +41,9 @@ class Method:
         self.bounds = self.options.pop("bounds", bounds_of(arguments))
         self.options |= {"uncertainty": True} if arguments.std else {}
         self.trained = arguments.checkpoint is not None
-        if self.trained and (given := [*self.options, *["bounds"] * (self.bounds is not None)]):
+        self.outliers, self.rules = arguments.outliers, arguments.rules
+        described = {"bounds": self.bounds, "periodic": arguments.periodic}
+        if self.trained and (given := [*self.options, *(name for name in described if described[name] is not None)]):
             raise checks.OptionError(f"A checkpoint brings its own options, so drop {', '.join(given)}.")
         if self.trained:
             self.model = checkpoint.load(arguments.checkpoint).to(self.device)
@@ -68,7 +70,7 @@ class Method:
             method = OnPictures(self.model, sample) if self.model.layout == PICTURE else self.model
         elif spacing is not None and "spacing" in self.model.options() and len(spacing) == len(sample):
             options = {"spacing": spacing} | options
-        return Task(values, mask, known, method, options, progress=progress)
+        return Task(values, mask, known, method, options, progress=progress, outliers=self.outliers, rules=self.rules)
 
     def solve(self, task: Task) -> Solution:
         """Complete some tensors on the device."""
@@ -76,10 +78,9 @@ class Method:
         work = values.float() if self.device.type == "mps" and values.dtype == torch.float64 else values
         with torch.no_grad():
             solution = solve_whole(replace(task, values=work.to(self.device)))
-        std, unfilled = (t if t is None else t.cpu() for t in (solution.std, solution.unfilled))
+        solution = entrywise(solution, torch.Tensor.cpu)
+        unfilled, mask = solution.unfilled, mask if solution.outliers is None else mask & ~solution.outliers
         # What is left unfilled stays as the file has it, so that a marker such as -9999 still marks it.
         kept = torch.zeros_like(mask) if self.model.noise else mask
-        value = keep_observed(
-            kept if unfilled is None else kept | unfilled, values, cast(solution.value.cpu(), values.dtype)
-        )
-        return replace(solution, value=value, std=std, unfilled=unfilled)
+        value = keep_observed(kept if unfilled is None else kept | unfilled, values, cast(solution.value, values.dtype))
+        return replace(solution, value=value)

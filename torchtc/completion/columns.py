@@ -18,6 +18,7 @@ from torchtc.labels.kinds import ANGLE, CLASS, CODES, WHOLE, Columns, Kind
 
 # Indicators are this small against the amounts, so that they add nothing to the estimated error.
 _INDICATOR_SCALE = 1e-4
+_RULES = {WHOLE: "whole numbers", CODES: "one of its codes"}
 
 
 def columns_last(x: Tensor, axis: int | None) -> Tensor:
@@ -39,7 +40,9 @@ def solve_columns(task: Task, columns: Columns, solve: Callable[[Task], Solution
         return solution
     # The intervals stay around the estimate, since rounding would move them off the values that they are to hold.
     calibration = solution.calibration and solution.calibration._replace(centre=solution.value.detach())
-    return replace(solution, value=_allowed(solution, task, columns), calibration=calibration)
+    names = [rule for kind, rule in _RULES.items() if any(own.name == kind for own in columns.kinds)]
+    rules = tuple((*own, *names) for own in solution.rules or [()])
+    return replace(solution, value=_allowed(solution, task, columns), calibration=calibration, rules=rules)
 
 
 def _allowed(solution: Solution, task: Task, columns: Columns) -> Tensor:

@@ -17,6 +17,7 @@ from torchtc.core.bounds import check_fit, parse_bounds
 from torchtc.core.lattice import parse_coords
 from torchtc.core.layout import Layout
 from torchtc.core.masks import aligned, as_bool, observed_entries
+from torchtc.core.rings import checked_rings, parse_rings
 from torchtc.functional.runs import bracket
 from torchtc.labels.kinds import Columns, listed_classes
 from torchtc.labels.meaning import Meaning, Stations
@@ -82,6 +83,7 @@ class Description:
     shape: tuple[int, ...] = ()
     stations: Stations | None = None
     columns: Columns | None = None
+    periodic: Any = None
 
     @property
     def letters(self) -> str:
@@ -90,7 +92,8 @@ class Description:
 
     def meaning(self, declared: Meaning, options: Mapping[str, Any]) -> Description:
         """The description with what the data's metadata declares, as far as the user has not said otherwise."""
-        known = replace(self, stations=declared.stations)
+        rings = [axis for axis in declared.periodic if not self.layout or self.layout[axis : axis + 1] not in "BCXV"]
+        known = replace(self, stations=declared.stations, periodic=rings if self.periodic is None else self.periodic)
         meant = replace(known, categorical=declared.categorical, period=declared.period)
         if self.categorical is not False or self.period is not None or meant.amounts:
             return known
@@ -152,6 +155,7 @@ class Description:
             bounds=limits,
             max_gap=None if self.max_gap is None else checks.integer("max_gap", self.max_gap, 0),
             categorical=categorical,
+            periodic=checked_rings(parse_rings(self.periodic), self.layout, shape) or None,
             period=period if period is None or by_column else checks.number("period", period, strict=True),
         )
 
@@ -163,14 +167,22 @@ class Description:
     @property
     def plain(self) -> bool:
         """Whether nothing is known but the layout and the bounds."""
-        facts = (self.coords, self.region, self.max_gap, self.stations, self.columns)
+        facts = (self.coords, self.region, self.max_gap, self.stations, self.columns, self.periodic)
         return self.amounts and all(fact is None for fact in facts)
+
+    @property
+    def wraps(self) -> tuple[int, ...]:
+        """The rings across whose ends a block can reach. The others have more facts along them, and are kept whole."""
+        plain = self.stations is self.columns is None and not any(isinstance(end, Tensor) for end in self.bounds or ())
+        return tuple(axis for axis in self.periodic or () if plain and axis not in (self.coords or ()))
 
     def cut(self, index: Index) -> Description:
         """The description of one block, taken as an array of its own."""
+        shape = tuple(len(range(size)[cut]) for size, cut in zip(self.shape, index, strict=True))
         return replace(
             self,
-            shape=tuple(len(range(size)[cut]) for size, cut in zip(self.shape, index, strict=True)),
+            shape=shape,
+            periodic=tuple(axis for axis in self.periodic or () if shape[axis] == self.shape[axis]) or None,
             coords=self.coords and {axis: places[index[axis]] for axis, places in self.coords.items()},
             region=None if self.region is None else as_bool(as_tensor(self.region[index], "region")),
             bounds=self.bounds and tuple(_cut(end, index) for end in self.bounds),

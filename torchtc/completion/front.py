@@ -46,6 +46,9 @@ def solve(
     max_gap: int | None = None,
     categorical: bool | Sequence[Any] = False,
     period: float | Mapping[Any, float] | None = None,
+    periodic: Sequence[int | str] | None = None,
+    outliers: bool = False,
+    rules: bool = True,
     uncertainty: bool = False,
     max_iter: int | None = None,
     tol: float | None = None,
@@ -79,6 +82,9 @@ def solve(
         categorical: The values are names, such as codes of land cover, and gaps get one of them. A list says so
             of some columns of a table, by name or index, and has those that hold text filled too.
         period: The values are angles, with this many to a full turn. ``{column: turn}`` says so of some columns.
+        periodic: The axes whose two ends are neighbours. Left out, those of longitudes that go round the globe.
+        outliers: Find the readings that the rest of the data contradicts, and fill them like gaps.
+        rules: Whether fills keep what every reading obeys, such as that it is whole, or that a meter never falls.
         uncertainty: For ``auto``: also give ``Solution.std`` and ``Solution.interval``.
         max_iter, tol: The most iterations, and the relative residual at which to stop. Each model has its defaults.
         init: A warm start, in the shape of ``x``.
@@ -96,8 +102,11 @@ def solve(
     options |= {name: value for name, value in shared.items() if value is not None}
     options |= {"uncertainty": uncertainty} if uncertainty else {}
     layout = parse(layout, batch=True) or getattr(method, "layout", None)
-    known = Description(layout, coords, region, bounds, max_gap, categorical, period)
-    container = containers.unpacked(Task(x, mask, known, method, options, init, history, progress))
+    known = Description(layout, coords, region, bounds, max_gap, categorical, period, periodic=periodic)
+    if periodic is not None and not isinstance(method, str):
+        raise checks.OptionError("A model that is built already takes no periodic. Build it with that option.")
+    outliers, rules = checks.choice("outliers", outliers, (False, True)), checks.choice("rules", rules, (False, True))
+    container = containers.unpacked(Task(x, mask, known, method, options, init, history, progress, outliers, rules))
     solutions = [_run(_described(piece), memory, out) for piece in container.pieces]
     return containers.packed(container, solutions)
 
@@ -140,7 +149,7 @@ def _run(task: Task, memory: int | str | None, out: Any) -> Solution:
     """Complete an array in tiles, in dask's chunks, or whole."""
     x = task.values
     if memory is not None or out is not None:
-        tiles = tiles_for(task.source, task.model(), checks.byte_count("memory", memory))
+        tiles = tiles_for(task.source, task.known, task.model(), checks.byte_count("memory", memory))
         if len(tiles) > 1 or out is not None:
             return solve_tiles(task, tiles, out)
     elif hasattr(x, "dask"):

@@ -34,7 +34,7 @@ def with_kinds(task: Task) -> Description:
     beside: tuple[Column, ...] = ()
     if examined:
         table = _readings(task, columns.axis)
-        kinds = [kind_of(column[column == column], keeps_whole=columns.keeps_whole) for column in table]
+        kinds = [kind_of(own[own == own], keeps_whole=columns.keeps_whole) for own in table] if task.rules else kinds
         beside = informing(columns.beside, table, timed="T" in letters) if _takes_labels(task) else ()
     for j, kind in _named_kinds(known, len(kinds)).items():
         kinds[j] = kind

@@ -2,17 +2,21 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
-from torchtc.completion.description import Index
+from torchtc.completion.description import Description, Index
 from torchtc.completion.task import Task
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.bounds import clamped
-from torchtc.core.solution import Solution, UnfilledWarning
+from torchtc.core.solution import Solution, UnfilledWarning, entrywise
 from torchtc.solvers.completer import left_missing
+
+# How far a block at one end of a ring reaches into the other.
+_ACROSS = 32
 
 
 def solve_piece(
@@ -23,14 +27,40 @@ def solve_piece(
     A sample with nothing observed in the block gets the ``mean`` of the data if there is one, and otherwise stays
     missing. The ``warning`` has a ``{}`` for which of the two.
     """
-    (values, observed), known = task.source.block(index), task.known.of_block(index, task.source)
+    values, observed, known, own = _read(task, index, task.known.wraps)
+    piece = replace(task, values=values, mask=observed, known=known)
     inside = torch.ones_like(observed) if known.region is None else known.region.to(values.device)
+    counts = (inside & ~observed)[own].sum([axis for axis, letter in enumerate(known.letters) if letter != "B"])
+    solution = replace(_solved(piece, inside, solve, mean, warning), model=None)
+    return entrywise(solution, lambda t: t[own] if t.ndim else t), counts.reshape(-1).tolist()
+
+
+def _read(task: Task, index: Index, rings: Sequence[int]) -> tuple[Tensor, Tensor, Description, Index]:
+    """A block's values, mask and description, and its place in them. At one end of a ring, it gets some of the other."""
+    if not rings:
+        return *task.source.block(index), task.known.of_block(index, task.source), (slice(None),) * len(index)
+    axis, size = rings[0], task.known.shape[rings[0]]
+    (start, stop, _), block = index[axis].indices(size), _read(task, index, rings[1:])
+    if (start == 0) == (stop == size):
+        return block
+    reach = min(_ACROSS, size - (stop - start), (stop - start) // 3)
+    far = slice(0, reach) if start else slice(size - reach, size)
+    parts = [block, _read(task, (*index[:axis], far, *index[axis + 1 :]), rings[1:])][:: 1 if start else -1]
+    values, observed = (torch.cat([part[i] for part in parts], axis) for i in (0, 1))  # type: ignore[misc]
+    region = None if block[2].region is None else torch.cat([part[2].region for part in parts], axis)
+    own = (*block[3][:axis], slice(stop - start) if start else slice(reach, None), *block[3][axis + 1 :])
+    return values, observed, replace(block[2], shape=tuple(values.shape), region=region), own
+
+
+def _solved(
+    piece: Task, inside: Tensor, solve: Callable[[Task], Solution], mean: Callable[[], float] | None, warning: str
+) -> Solution:
+    values, observed, known = piece.values, piece.mask, piece.known
     others = [axis for axis, letter in enumerate(known.letters) if letter != "B"]
     empty, gaps = ~(observed & inside).any(others, keepdim=True), inside & ~observed
-    piece, counts = replace(task, values=values, mask=observed, known=known), gaps.sum(others).reshape(-1).tolist()
     if not empty.any():
         with torch.no_grad():
-            return replace(solve(piece), model=None), counts
+            return solve(piece)
 
     mean = mean if known.amounts and known.columns is None and "V" not in known.letters else None
     if (gaps & empty).any():
@@ -42,9 +72,9 @@ def solve_piece(
     with torch.no_grad():
         solution = solve(piece if known.region is None else piece.knowing(region=inside | empty))
     left = empty & ~observed & ~(inside & bool(mean))
-    solution = replace(solution, value=keep_observed(empty & observed, values, solution.value), model=None)
+    solution = replace(solution, value=keep_observed(empty & observed, values, solution.value))
     if solution.std is not None:
         solution = replace(solution, std=solution.std.masked_fill(empty & ~observed, math.nan))
     if left.any():
         solution = left_missing(solution, values, left if solution.unfilled is None else left | solution.unfilled)
-    return solution, counts
+    return solution

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchtc.completion.inspection import usable_coords
 from torchtc.completion.task import Task
 from torchtc.core.arrays import as_tensor, refuse_dense
-from torchtc.core.solution import Solution, UnfilledWarning
+from torchtc.core.solution import Solution, UnfilledWarning, entrywise
 from torchtc.labels.axes import uneven
 from torchtc.labels.keys import Key, together, within
 from torchtc.labels.meaning import Stations
@@ -21,6 +21,19 @@ from torchtc.labels.tables import axis_of_time
 
 def solve_ragged(task: Task, stations: Stations, solve: Callable[[Task], Solution]) -> Solution:
     """Lay the tensors of a task on a grid of stations and times, complete that, and read the entries back."""
+    grid, gathered = _laid_out(task, stations)
+    solution, axis = entrywise(solve(grid), gathered), max(task.known.letters.find("B"), 0)
+    return replace(solution, calibration=solution.calibration and solution.calibration._replace(axis=axis))
+
+
+def on_grid(task: Task, stations: Stations, marks: Callable[[Task], Tensor]) -> Tensor:
+    """The entries that ``marks`` finds on that grid."""
+    grid, gathered = _laid_out(task, stations)
+    return gathered(marks(grid))
+
+
+def _laid_out(task: Task, stations: Stations) -> tuple[Task, Callable[[Tensor], Tensor]]:
+    """The task on the grid, and the function that reads its entries back."""
     known, axis, device = task.known, stations.axis, task.values.device
     station, time = _keys(stations)
     shape = (*known.shape[:axis], station.size, time.size, *known.shape[axis + 1 :])
@@ -57,13 +70,10 @@ def solve_ragged(task: Task, stations: Stations, solve: Callable[[Task], Solutio
         coords=coords or None,
         region=placed if known.region is None else placed & spread(known.region),
         bounds=known.bounds and tuple(map(spread, known.bounds)),
+        periodic=known.periodic and tuple(other + (other >= axis) for other in known.periodic),
         stations=None,
     )
-    solution = solve(grid)
-    if (calibration := solution.calibration) is not None:
-        calibration = calibration.mapped(gathered)._replace(axis=max(known.letters.find("B"), 0))
-    value, std, unfilled = map(gathered, (solution.value, solution.std, solution.unfilled))
-    return replace(solution, value=value, std=std, unfilled=unfilled, calibration=calibration)
+    return grid, gathered
 
 
 def _keys(stations: Stations) -> tuple[Key, Key]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torchtc import checks
+from torchtc.auto.chosen import Blending
 from torchtc.auto.model import Auto
 from torchtc.completion.description import Description, Source
 from torchtc.models.registry import get_model
@@ -26,6 +27,8 @@ class Task:
     init: Any = None
     history: bool = False
     progress: bool = False
+    outliers: bool = False
+    rules: bool = True
 
     @property
     def source(self) -> Source:
@@ -44,6 +47,8 @@ class Task:
     def model(self, **more: Any) -> Completer:
         """The model for one sample's layout, with some ``more`` options. Building it checks them."""
         layout, options = self.known.layout and self.known.layout.replace("B", ""), self.options | more
+        if not self.rules and (self.method == Auto.name or isinstance(self.method, Blending)):
+            options["rules"] = False  # the other models have none
         if not isinstance(self.method, Completer):
             return get_model(self.method, layout=layout, **options)
         if options:

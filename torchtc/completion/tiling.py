@@ -21,6 +21,7 @@ from torchtc.completion.piece import solve_piece
 from torchtc.completion.task import Task
 from torchtc.completion.whole import solve_whole
 from torchtc.core.arrays import as_tensor, blocks, cast, keep_observed
+from torchtc.core.bounds import Bounds, beside
 from torchtc.core.progress import Progress
 from torchtc.core.solution import Calibration, Solution
 from torchtc.models import Model
@@ -59,7 +60,7 @@ class Span(NamedTuple):
 Tile = tuple[Span, ...]
 
 
-def tiles_for(source: Source, model: Completer, memory: int) -> list[Tile]:
+def tiles_for(source: Source, known: Description, model: Completer, memory: int) -> list[Tile]:
     """The tiles in which a model completes some data."""
     largest = _LARGEST
     if isinstance(model, Auto) and model.noise is None and math.prod(source.x.shape) > largest:
@@ -67,7 +68,10 @@ def tiles_for(source: Source, model: Completer, memory: int) -> list[Tile]:
         masks = [source.block(index)[1] for index in every[:: len(every) // _EXAMINED | 1]]
         missing = 1 - sum(int(mask.count_nonzero()) for mask in masks) / sum(mask.numel() for mask in masks)
         largest = int(_MOST_GAPS / max(missing, 1e-9)) if missing <= _FEW else largest
-    return plan(source.x, source.letters, memory, getattr(model, "footprint", Model.footprint), largest)
+    # Like variables, a ring that a tile cannot reach across is kept whole.
+    whole = set(known.periodic or ()) - set(known.wraps)
+    letters = "".join("V" if axis in whole else letter for axis, letter in enumerate(source.letters))
+    return plan(source.x, letters, memory, getattr(model, "footprint", Model.footprint), largest)
 
 
 def plan(x: Any, letters: str, memory: int, footprint: int, largest: int = _LARGEST) -> list[Tile]:
@@ -129,6 +133,8 @@ def solve_tiles(
     elif team.rank == 0 and (out is x or tuple(out.shape) != tuple(x.shape) or out.dtype != x.dtype):
         raise checks.OptionError("out must be another array, with the shape and dtype of x.")
     tally, bar, unfilled = _Tally(known.letters, x.shape), Progress.start(task.progress and not each.progress), None
+    outliers = _like(x, torch.bool) if task.outliers and team.rank == 0 else None
+    limits = None
     try:
         for first in range(0, len(tiles), team.size):
             group = tiles[first : first + team.size]
@@ -141,15 +147,27 @@ def solve_tiles(
                     unfilled = _like(x, torch.bool)
                 if part.std is not None and std is None:
                     std = _like(x, part.std.dtype)
-                mix = known.amounts and known.columns is None
-                _blend(tile, [(out, part.value), (std, part.std)], unfilled, part.unfilled, mix=mix)
+                if part.calibration is not None and isinstance(std, Tensor | np.ndarray):
+                    limits = _widened(limits, tile, part, x.shape)
+                pairs = [(out, part.value), (std, part.std), (outliers, part.outliers)]
+                _blend(tile, pairs, unfilled, part.unfilled, mix=known.amounts and known.columns is None)
             bar.advance(len(group) / len(tiles))
     finally:
         bar.close()
     value = (
         np.ma.MaskedArray(out, unfilled if unfilled is not None else False) if isinstance(x, np.ma.MaskedArray) else out
     )
-    return replace(tally.solution(value, known), std=std, unfilled=unfilled)
+    return replace(tally.solution(value, limits or known.bounds), std=std, unfilled=unfilled, outliers=outliers)
+
+
+def _widened(limits: Any, tile: Tile, part: Solution, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """The limits of the intervals, widened to take in those of a tile. They start as empty."""
+    assert part.calibration is not None
+    low, high = limits or (part.std.new_full(tuple(shape), end) for end in (math.inf, -math.inf))
+    least, most = (beside(end, part.std) for end in part.calibration.limits)
+    index = _index(tile)
+    low[index], high[index] = low[index].minimum(least), high[index].maximum(most)
+    return low, high
 
 
 def _like(x: Any, dtype: torch.dtype) -> Any:
@@ -191,13 +209,16 @@ def _blend(tile: Tile, pairs: list[tuple[Any, Any]], unfilled: Any, left: Any, *
         own, earlier = _weights(tile, strip, first.new_ones((), dtype=dtype))
         past = earlier / (earlier + own)
         past = past if mix else past.round()
+        for old, new in pairs:
+            if new.dtype == torch.bool:  # a reading is either kept or replaced
+                past = torch.where(as_tensor(old[index]).to(new.device) != new[strip], past.round(), past)
         if unfilled is not None:
             lacking = as_tensor(unfilled[index]).to(first.device) | (earlier == 0)
             past = torch.where(lacking, 0, torch.where(left[strip], 1, past))
             left[strip] &= lacking
         for out, whole in pairs:
             new, old = whole[strip], as_tensor(out[index]).to(whole.device, whole.dtype)
-            mixed = cast(torch.lerp(new.to(dtype), old.to(dtype), past), new.dtype)
+            mixed = new if new.dtype == torch.bool else cast(torch.lerp(new.to(dtype), old.to(dtype), past), new.dtype)
             # Entries that no tile has written yet, and those on which the tiles agree, are taken bit for bit.
             whole[strip] = keep_observed((past == 0) | (old == new), new, keep_observed(past == 1, old, mixed))
     if unfilled is not None:
@@ -241,12 +262,13 @@ class _Tally:
         for i, count in enumerate(missing):
             part = {name: getattr(solution, name)[i].item() for name in ("converged", "iterations", "residual")}
             part["chosen"] = None if solution.chosen is None else solution.chosen[i]
+            part["rules"] = solution.rules and solution.rules[i]
             part["rmse"] = None if solution.rmse is None else float(solution.rmse[i])
             part["widths"] = solution.calibration and solution.calibration.widths[i].cpu()
             part["sigma"] = float(solution.details["sigma"][i]) if "sigma" in solution.details else None
             self.parts[i + (tile[self.axis].start if self.axis >= 0 else 0)].append(part | {"missing": count + 1e-9})
 
-    def solution(self, value: Any, known: Description) -> Solution:
+    def solution(self, value: Any, limits: Bounds | None) -> Solution:
         def over(reduce: Callable[..., Any], name: str) -> Tensor:
             return torch.tensor([reduce(part[name] for part in parts) for parts in self.parts])
 
@@ -257,12 +279,17 @@ class _Tally:
             rmse = torch.tensor([_mean(parts, lambda part: part["rmse"] ** 2) for parts in self.parts]).sqrt()
         if self.parts[0][0]["widths"] is not None:
             widths = torch.stack([_mean(parts, lambda part: part["widths"]) for parts in self.parts])
-            calibration = Calibration(widths, max(self.axis, 0), known.bounds or (-math.inf, math.inf))
+            calibration = Calibration(widths, max(self.axis, 0), limits or (-math.inf, math.inf))
         details = {"tiles": torch.tensor([len(parts) for parts in self.parts])}
         if self.parts[0][0]["sigma"] is not None:
             details["sigma"] = over(median, "sigma")
         status = over(all, "converged"), over(max, "iterations"), over(max, "residual")
-        return Solution(value, *status, self.method, None, details, chosen, rmse, calibration=calibration)
+        rules = None
+        if self.parts[0][0]["rules"] is not None:
+            rules = tuple(
+                tuple(dict.fromkeys(name for p in parts for name in p["rules"] or ())) for parts in self.parts
+            )
+        return Solution(value, *status, self.method, None, details, chosen, rmse, calibration=calibration, rules=rules)
 
 
 def _mean(parts: list[dict[str, Any]], of: Callable[[dict[str, Any]], Any]) -> Any:

@@ -2,7 +2,8 @@
 
 from torchtc.constraints.agreement import GaussianBall, LaplaceBall
 from torchtc.constraints.box import Box
+from torchtc.constraints.monotone import Monotone
 from torchtc.constraints.tubal import TubalNuclearBall
 from torchtc.core.terms import Constraint, Exact
 
-__all__ = ["Box", "Constraint", "Exact", "GaussianBall", "LaplaceBall", "TubalNuclearBall"]
+__all__ = ["Box", "Constraint", "Exact", "GaussianBall", "LaplaceBall", "Monotone", "TubalNuclearBall"]

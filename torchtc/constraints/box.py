@@ -38,9 +38,18 @@ class Box(Constraint):
     def _limit(end: Scalar, x: Tensor, data: Observation | None) -> Tensor | None:
         if not isinstance(end, Tensor) and abs(end) == math.inf:
             return None
-        limit = beside(end, x)
+        limit = beside(end, x) if data is None or not data.openings else _on_open_rings(end, x, data)
         # An infinite end is kept out of the scaling, whose gradient it would turn into NaN.
         return limit if data is None else torch.where(limit.isinf(), limit, data.from_user(limit.nan_to_num(0, 0, 0)))
 
     def extra_repr(self) -> str:
         return f"{self.low}, {self.high}"
+
+
+def _on_open_rings(end: Scalar, x: Tensor, data: Observation) -> Tensor:
+    for opening in data.openings:
+        x = x.narrow(opening.mode + 1, 0, opening.size)
+    limit = beside(end, x).expand_as(x)
+    for opening in data.openings:
+        limit = opening.opened(limit)
+    return limit

@@ -46,6 +46,7 @@ class Gaps(NamedTuple):
             gaps of a larger kind.
         portion: Its share of each sample's missing entries; 0 for a sample without this kind.
         lengths: For each sample and mode, about how far a gap reaches: 1 if scattered, up to the grid's length.
+        unusual: The samples in which they are known to lie in unusual places.
     """
 
     missing: Tensor
@@ -53,6 +54,7 @@ class Gaps(NamedTuple):
     portion: Tensor
     lengths: Tensor
     kind: Kind = Kind()
+    unusual: tuple[int, ...] = ()
 
     def holes(self) -> Tensor:
         """The samples in which these gaps clump together."""
@@ -66,14 +68,17 @@ class Gaps(NamedTuple):
     def take(self, rows: Sequence[int]) -> Gaps:
         """Those of some of the samples."""
         missing, seen, portion, lengths = (picked(t, rows) for t in self[:4])
-        return Gaps(missing, seen, portion, lengths, self.kind)
+        return Gaps(missing, seen, portion, lengths, self.kind, self._unusual_among(rows))
 
     def within(self, crop: Callable[[Tensor], Tensor], rows: Sequence[int]) -> Gaps:
         """Those in the blocks that ``crop`` cuts, one from each of the samples ``rows``."""
         missing, seen = crop(self.missing), crop(self.seen)
         lengths = picked(self.lengths, rows).minimum(self.lengths.new_tensor(seen.shape[1:]))
         present = (total(missing) > 0) | (not self.kind.along)
-        return Gaps(missing, seen, picked(self.portion, rows) * present, lengths, self.kind)
+        return Gaps(missing, seen, picked(self.portion, rows) * present, lengths, self.kind, self._unusual_among(rows))
+
+    def _unusual_among(self, rows: Sequence[int]) -> tuple[int, ...]:
+        return tuple(i for i, row in enumerate(rows) if row in self.unusual)
 
 
 def kinds_of_gap(data: Observation) -> list[Gaps]:

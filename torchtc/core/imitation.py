@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchtc.core.gaps import Gaps
 from torchtc.core.observation import Observation
+from torchtc.core.rims import copies_in_like_places
 from torchtc.functional.batch import broadcastable, draw, flat, total
 from torchtc.functional.runs import bracket, positions_along, widened
 
@@ -18,6 +19,14 @@ _PLACES, _COPIES = 12, 12
 
 def imitate(gaps: Gaps, share: Tensor, data: Observation, fold: int) -> Tensor:
     """About ``share`` of the seen units, shaped like ``gaps``. Long gaps are never replaced by single units."""
+    held = _anywhere(gaps, share, data, fold)
+    for row in gaps.unusual:
+        if (copies := copies_in_like_places(gaps.take([row]), float(share[row]), data.take([row]), fold)).any():
+            held[row] = copies[0]
+    return held
+
+
+def _anywhere(gaps: Gaps, share: Tensor, data: Observation, fold: int) -> Tensor:
     if gaps.kind.open_ended:
         return _lengthened(gaps, fold)
     if not gaps.kind.along:

@@ -54,6 +54,7 @@ class Observation(NamedTuple):
         error: The error of a first estimate in those units, if a model has measured one.
         period, longer_period: Those of each series, or 0, if they have been looked for.
         autocast: The lower precision that the caller chose, for networks and terms. The solvers do not use it.
+        openings: Those of the rings that have been cut open.
     """
 
     values: Tensor
@@ -73,6 +74,7 @@ class Observation(NamedTuple):
     longer_period: Tensor | None = None
     autocast: torch.dtype | None = None
     ceiling: Tensor | None = None
+    openings: tuple[Any, ...] = ()
 
     @staticmethod
     def of(x: Tensor, mask: Tensor | None = None, layout: Layout | None = None) -> Observation:

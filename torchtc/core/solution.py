@@ -30,7 +30,9 @@ class UnfilledWarning(UserWarning):
 
 #: The share of the errors that lies beyond the last calibrated width.
 TAIL = 0.005
-_PER_SAMPLE = ("value", "converged", "iterations", "residual", "history", "rmse", "std", "unfilled")
+_PER_SAMPLE = ("value", "converged", "iterations", "residual", "history", "rmse", "std", "unfilled", "outliers")
+#: The fields that mark some entries, and are ``None`` where there can be none.
+MARKS = ("unfilled", "outliers")
 
 
 class Calibration(NamedTuple):
@@ -77,6 +79,8 @@ class Solution:
         model: From ``auto``, the module that made the result of the first sample. It completes batches of the like.
             Its gradient, like that of ``auto``, holds the choice and the members' fitted statistics fixed.
         unfilled: True at the gaps that were left missing, or ``None`` if there can be none.
+        outliers: With ``outliers=True``, True at the readings that were set aside and filled like gaps.
+        rules: From ``auto``, the names of the rules that each sample's readings obey, and that its fills keep.
     """
 
     value: Any
@@ -93,6 +97,8 @@ class Solution:
     model: Any = field(default=None, repr=False)
     #: Internal; :meth:`interval` reads it.
     calibration: Calibration | None = field(default=None, repr=False)
+    outliers: Any = None
+    rules: tuple[tuple[str, ...], ...] | None = None
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
         """``(low, high)`` for each entry, which hold the true value with probability ``level``."""
@@ -124,10 +130,17 @@ def taken(solution: Solution, rows: Sequence[int]) -> Solution:
     return replace(
         solution,
         chosen=solution.chosen and tuple(solution.chosen[row] for row in rows),
+        rules=solution.rules and tuple(solution.rules[row] for row in rows),
         details={name: picked(t, rows) for name, t in solution.details.items()},
         calibration=calibration and calibration._replace(widths=picked(calibration.widths, rows)),
         **fields,  # type: ignore[arg-type]
     )
+
+
+def entrywise(solution: Solution, function: Callable[[Any], Any]) -> Solution:
+    """The solution with a function of each field that has the value's shape, and of those of its calibration."""
+    fields = {name: function(t) for name in ("value", "std", *MARKS) if (t := getattr(solution, name)) is not None}
+    return replace(solution, calibration=solution.calibration and solution.calibration.mapped(function), **fields)
 
 
 def gathered(parts: Iterable[tuple[Sequence[int], Solution]]) -> Solution:
@@ -142,10 +155,10 @@ def joined(parts: Sequence[Solution]) -> Solution:
     first = parts[0]
     if len(parts) == 1:
         return first
-    names = [name for name in _PER_SAMPLE if name not in ("history", "unfilled") and getattr(first, name) is not None]
+    names = [name for name in _PER_SAMPLE if name not in ("history", *MARKS) and getattr(first, name) is not None]
     fields: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
-    if any(part.unfilled is not None for part in parts):
-        fields["unfilled"] = torch.cat([p.value > math.inf if p.unfilled is None else p.unfilled for p in parts])
+    for name in (name for name in MARKS if any(getattr(part, name) is not None for part in parts)):
+        fields[name] = torch.cat([p.value > math.inf if (own := getattr(p, name)) is None else own for p in parts])
     if first.calibration is not None:
         others = [part.calibration for part in parts[1:] if part.calibration]
         widths = torch.cat([own.widths for own in (first.calibration, *others)])
@@ -153,6 +166,7 @@ def joined(parts: Sequence[Solution]) -> Solution:
     return replace(
         first,
         chosen=first.chosen and tuple(name for part in parts for name in part.chosen or ()),
+        rules=first.rules and tuple(own for part in parts for own in part.rules or [()] * len(part.converged)),
         details={name: torch.cat([part.details[name] for part in parts]) for name in first.details},
         history=None if first.history is None else _padded([part.history for part in parts]),
         **fields,

@@ -45,6 +45,11 @@ class Identity(LinearOperator):
         return 1.0
 
 
+def is_isometry(operator: LinearOperator) -> bool:
+    """Whether KᵀK is known to be the identity."""
+    return type(operator) is Identity or getattr(operator, "_isometry", False)
+
+
 def operator_option(operator: Any) -> Any:
     """Check an ``operator`` option, which may be ``None``."""
     if operator is not None and not all(hasattr(operator, name) for name in ("adjoint", "norm_bound")):

@@ -17,6 +17,8 @@ from torchtc.functional.unfolding import fold, unfold
 _PLAINLY = 10
 # The columns of a picture or a field can differ as much, but gradually. This share of them must jump by this factor.
 _JUMPING, _JUMP = 0.05, 3
+# Neighbouring slices share a unit if most of their entries differ by under this many of the lesser deviation.
+_SAME_UNIT = 1.5
 # The slices of a tensor may be variables if there are up to so many.
 _MOST_SLICES = 32
 #: A positive quantity spans decades if its largest reading is this many times its least.
@@ -82,7 +84,14 @@ def in_mixed_units(data: Observation, mode: int) -> list[bool]:
     """For each sample, whether its slices along ``mode`` are plainly in different units."""
     means, deviations = (on_host(t.flatten(1)) for t in moments(data, mode))
     rounding = 10 * torch.finfo(data.values.dtype).eps
-    return [_differ(mean, deviation, rounding) for mean, deviation in zip(means, deviations, strict=True)]
+    mixed = [_differ(mean, deviation, rounding) for mean, deviation in zip(means, deviations, strict=True)]
+    if not any(mixed) or data.layout.shape[mode] <= _MOST_SLICES:
+        return mixed
+    steps = unfold(data.values.where(data.mask, torch.nan), mode).diff(dim=1).abs()
+    steps = on_host(steps.detach().cpu().nanmedian(2).values)
+    # Among many slices, some peaks, edges or wild readings make the moments jump, though most entries do not.
+    alike = (steps > 0) & (steps < _SAME_UNIT * np.minimum(deviations[:, 1:], deviations[:, :-1]))
+    return np.logical_and(mixed, alike.mean(1) < 1 - _JUMPING).tolist()
 
 
 def _differ(mean: Any, deviation: Any, rounding: float) -> bool:

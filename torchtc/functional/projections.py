@@ -22,6 +22,14 @@ def shrunk(x: Tensor, limit: Scalar) -> Tensor:
     return x - x.clamp(-limit, limit)  # type: ignore[arg-type]
 
 
+def half_thresholded(x: Tensor, step: Scalar) -> Tensor:
+    """The prox of ``step`` times the square root of each entry's size (Xu et al., 2012). ``step`` broadcasts."""
+    # The limit over the entry's size, to the power 3/2. The entries for which that is 1 or more become zero.
+    fourth_root = (squares(x) + tiny(x) ** 0.5).rsqrt().sqrt()
+    share = (1.5**1.5 * step * fourth_root**3).clamp_max(1)
+    return x * ((share < 1) * (2 / 3) * (1 + (2 / 3 * (-(0.5**0.5) * share).acos()).cos()))
+
+
 def _shortened(x: Tensor, squared: Tensor, limit: Scalar) -> Tensor:
     return x * (1 - limit / squared.clamp_min(limit * limit + tiny(x)).sqrt())
 

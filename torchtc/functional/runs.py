@@ -95,6 +95,18 @@ def nearest(values: Tensor, known: Tensor, positions: Mapping[int, Sequence[floa
     return values
 
 
+def closest_on_rim(estimate: Tensor, values: Tensor, known: Tensor, dims: Sequence[int]) -> Tensor:
+    """Of the first known values on each side along each of ``dims``, the one that is closest to an estimate."""
+    best, least = estimate, torch.full_like(estimate, torch.inf)
+    for dim in dims:
+        for index in bracket(known, dim):
+            inside = index.clamp(0, known.shape[dim] - 1)
+            value = values.gather(dim, inside.long())
+            distance = (value - estimate).detach().abs().masked_fill(inside != index, torch.inf)
+            best, least = torch.where(distance < least, value, best), least.minimum(distance)
+    return best
+
+
 def remoteness(known: Tensor, dims: Sequence[int]) -> Tensor:
     """How hard each entry is to reach, in steps and from 1: its depth, or in a series the geometric mean of the steps
     back and ahead. A side with nothing known counts as four times as far as the other."""

@@ -45,11 +45,11 @@ def find_periods(x: Tensor, weight: Tensor) -> list[list[float]]:
         return [[] for _ in x]
     # A cycle on top of a wandering level shows only in the steps.
     views = [(x - straight_trend(x, weight), weight), (x.diff(), weight[..., 1:] * weight[..., :-1])]
-    found = [[_periods(*sample, longest) for sample in zip(*_autocorrelation(*view), strict=True)] for view in views]
+    found = [[_periods(*sample, longest) for sample in zip(*autocorrelation(*view), strict=True)] for view in views]
     return [max(of_views, key=lambda pair: pair[0])[1] for of_views in zip(*found, strict=True)]
 
 
-def _autocorrelation(x: Tensor, weight: Tensor) -> tuple[Any, Any]:
+def autocorrelation(x: Tensor, weight: Tensor) -> tuple[Any, Any]:
     """Pooled over the variables, and the number of pairs of one variable behind it."""
     count, length = weight.sum(2, keepdim=True).clamp_min(1), x.shape[2]
     x = (x - (x * weight).sum(2, keepdim=True) / count) * weight

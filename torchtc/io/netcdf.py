@@ -17,7 +17,7 @@ from torchtc.core.arrays import blocks
 from torchtc.io.document import Document, Format, Reading, require, source_in
 from torchtc.io.entries import Block, Entries, Precision, fingerprint
 from torchtc.io.hdf5 import hdf5_parts
-from torchtc.labels.axes import Dimension, described
+from torchtc.labels.axes import Dimension, described, rings_of
 from torchtc.labels.declared import Declared, declared_dtype, equals_code, is_missing, miscased_codes, unused_code
 from torchtc.labels.meaning import Variable, meaning_of, orders_stations, stations_of
 
@@ -76,7 +76,9 @@ def _read(path: Path, reading: Reading) -> Document:
         dimensions = [_dimension(own) for own in variable.get_dims()]
         letters, coords = described(dimensions, reading.notes.append, stations)
         meta = {"dimensions": variable.dimensions, "others": len(variables) > 1, "attributes": True}
-        meta |= meaning_of(attributes, lambda: values)._replace(stations=stations)._asdict()
+        meta |= (
+            meaning_of(attributes, lambda: values)._replace(stations=stations, periodic=rings_of(dimensions))._asdict()
+        )
     return Document(values, letters or None, key=key, meta=meta, coords=coords or None)
 
 

@@ -10,7 +10,7 @@ from torchtc.core.layout import Layout
 _SIDE = 384
 # Dark blue to yellow, for tables, where grey would hide small differences.
 _HEAT = np.array([[20, 20, 70], [40, 110, 160], [90, 190, 130], [250, 235, 80]])
-_GAP = (255, 0, 200)
+_GAP, _REPLACED = (255, 0, 200), (0, 190, 70)
 # A table with up to so many columns is plotted: the first few, each where about a third is missing.
 _MOST_SERIES, _SHOWN_SERIES, _SHOWN_ROWS = 64, 6, 1200
 _OBSERVED, _FILLED, _BAND = (40, 110, 160), (220, 70, 30), (250, 205, 180)
@@ -42,16 +42,16 @@ def thumbnail(values: Any, letters: str | None, limits: tuple[float, float]) -> 
 
 
 def before_and_after(
-    before: Any, observed: Any, after: Any, letters: str | None, *, table: bool, std: Any = None
+    before: Any, observed: Any, after: Any, letters: str | None, *, table: bool, std: Any = None, replaced: Any = None
 ) -> Image.Image:
     """A row for each view: the input, with wholly missing pixels in magenta, beside the result and its ``std``.
 
-    A series, or a few of them, is plotted instead, with a band around what was filled in.
+    The readings that were ``replaced`` get a panel of their own. A series, or a few of them, is plotted instead, with a band around what was filled in.
     """
     shape, photograph = tuple(after.shape), after.dtype == np.uint8 and not table
     after = np.ma.filled(after.astype(float), np.nan) if np.ma.isMaskedArray(after) else after
     if len(shape) == 1 or (len(shape) == 2 and min(shape) <= (_MOST_SERIES if table else 4) and max(shape) > 4):
-        return _series(*(None if a is None else np.asarray(a, float) for a in (observed, after, std)))
+        return _series(*(None if a is None else np.asarray(a, float) for a in (observed, after, std, before, replaced)))
     rows = []
     for index in views(shape, letters):
         # Every axis is sliced, which arrays on disk need, and the single ones are dropped afterwards.
@@ -62,11 +62,19 @@ def before_and_after(
         left, right = _rgb(np.where(seen, old, limits[0]), limits, table), _rgb(new, limits, table)
         left[~_colour_last(seen).any(2)] = right[np.isnan(_colour_last(new)).all(2)] = _GAP
         pictures = [left, right]
+        if replaced is not None:
+            pictures.append(right // 3)
+            pictures[-1][_colour_last(np.asarray(replaced[block]).squeeze(dropped)).any(2)] = _REPLACED
         if std is not None:
             errors = _colour_last(np.asarray(std[block]).squeeze(dropped)).mean(2)
             pictures.append(_rgb(errors, (0, top := _range(errors)[1]), True))
         rows.append([_fitted(Image.fromarray(picture), stretch=table) for picture in pictures])
-    titles = ["before", "after", *([] if std is None else [f"expected error, 0 to {top:.3g}"])]
+    titles = [
+        "before",
+        "after",
+        *["replaced readings"] * (replaced is not None),
+        *([] if std is None else [f"expected error, 0 to {top:.3g}"]),
+    ]
     width, margin = max(row[0].width for row in rows), 16
     sheet = Image.new("RGB", (len(titles) * (width + 8) - 8, sum(row[0].height + 4 for row in rows) + margin), "white")
     for column, title in enumerate(titles):
@@ -103,18 +111,23 @@ def _fitted(image: Image.Image, *, stretch: bool) -> Image.Image:
     return image.resize((image.width * zoom, image.height * zoom), Image.Resampling.NEAREST)
 
 
-def _series(observed: Any, after: Any, std: Any) -> Image.Image:
-    """A panel for each column: observed in blue, filled in red, and a band of two ``std`` either side."""
-    arrays = [a.reshape(len(a), -1) for a in (observed, after, np.zeros(after.shape) if std is None else std)]
+def _series(observed: Any, after: Any, std: Any, before: Any, replaced: Any) -> Image.Image:
+    """A panel for each column: observed in blue, filled in red, and a band of two ``std`` either side.
+
+    A green cross marks each replaced reading, or the edge of the panel beyond which it lies.
+    """
+    arrays = [np.zeros(after.shape) if a is None else a for a in (observed, after, std, before, replaced)]
+    arrays = [a.reshape(len(a), -1) for a in arrays]
     arrays[1] = np.where(np.isinf(arrays[1]), np.nan, arrays[1])
-    observed, after, std = (a.T if a.shape[0] < a.shape[1] else a for a in arrays)
+    observed, after, std, before, replaced = (a.T if a.shape[0] < a.shape[1] else a for a in arrays)
     filled = (observed == 0) & np.isfinite(after)
-    columns = np.sort(np.argsort(~filled.any(0), kind="stable")[:_SHOWN_SERIES])
+    changed = filled | (replaced > 0)
+    columns = np.sort(np.argsort(~changed.any(0), kind="stable")[:_SHOWN_SERIES])
     width, height, length = 3 * _SIDE, _SIDE // 3 + 30, min(_SHOWN_ROWS, len(after))
     sheet = Image.new("RGB", (width, height * len(columns)), "white")
     pen = ImageDraw.Draw(sheet)
     for panel, column in enumerate(columns):
-        counts = np.append(0, filled[:, column].cumsum())
+        counts = np.append(0, changed[:, column].cumsum())
         fullest = -np.abs(counts[length:] - counts[:-length] - length // 3)
         best = np.flatnonzero(fullest == fullest.max())
         rows = slice(first := int(best[len(best) // 2]), first + length)
@@ -134,4 +147,8 @@ def _series(observed: Any, after: Any, std: Any) -> Image.Image:
             )
         for i in steps:
             pen.line((x[i], y[i], x[i + 1], y[i + 1]), _FILLED if new[i : i + 2].any() else _OBSERVED)
+        for i in np.flatnonzero(replaced[rows, column]).tolist():
+            was = height * (panel + 1) - 6 - (before[rows, column][i].clip(low, high) - low) * scale
+            for slant in (-4, 4):
+                pen.line((x[i] - 4, was - slant, x[i] + 4, was + slant), _REPLACED, 2)
     return sheet

@@ -25,6 +25,7 @@ _LETTERS = {
     "B": "batch",
 }
 _STANDARD = {"time": "T", "latitude": "H", "longitude": "W", "depth": "D", "T": "T", "Y": "H", "X": "W", "Z": "D"}
+_LONGITUDE = r"(?<![a-z]).?lon(gitudes?)?(?![a-z])|degrees?_?e(ast)?\b"
 # A grid with several ordered axes takes uneven positions if it then has at most this many nodes, or times as many.
 _AFFORDABLE, _GROWTH = 300_000, 4
 
@@ -75,6 +76,27 @@ def described(
                 )
                 del coords[axis]
     return letters, coords
+
+
+def rings_of(dimensions: Sequence[Dimension]) -> tuple[int, ...]:
+    """The axes of longitudes that go round the globe."""
+
+    def is_ring(dimension: Dimension) -> bool:
+        said = " ".join(
+            [dimension.name, *(str(dimension.attributes.get(key, "")) for key in ("standard_name", "units"))]
+        )
+        values = np.asarray(dimension.values)
+        if values.dtype.kind not in "iuf" or values.size < 3 or not re.search(_LONGITUDE, said.lower()):
+            return False
+        steps = np.diff(np.unwrap(values.astype(float), period=360))
+        return bool((steps * steps[0] > 0).all()) and closes(abs(steps.sum()), abs(steps).max())
+
+    return tuple(axis for axis, dimension in enumerate(dimensions) if is_ring(dimension))
+
+
+def closes(span: float, step: float) -> bool:
+    """Whether longitudes with this span leave no more than a step of the full turn. The last may repeat the first."""
+    return bool(-0.5 * step < 360 - span < 1.5 * step)
 
 
 def _letter(dimension: Dimension) -> str:

@@ -43,6 +43,7 @@ class Meaning(NamedTuple):
     categorical: bool = False
     period: float | None = None
     stations: Stations | None = None
+    periodic: tuple[int, ...] = ()
 
 
 class Variable(NamedTuple):

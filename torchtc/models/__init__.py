@@ -22,6 +22,7 @@ from torchtc.models.smooth.tv import GTV, TV
 from torchtc.models.statistical.autoregressive import Autoregressive
 from torchtc.models.statistical.kriging import Kriging
 from torchtc.models.statistical.mixture import Mixture
+from torchtc.models.statistical.spectral import Spectral
 from torchtc.models.variational import Variational
 
 __all__ = [
@@ -51,6 +52,7 @@ __all__ = [
     "Model",
     "Nonlocal",
     "Smooth",
+    "Spectral",
     "TMac",
     "Unrolled",
     "Variational",

@@ -14,6 +14,7 @@ from torchtc.core.bounds import beside, clamped, parse_bounds
 from torchtc.core.layout import Layout, parse
 from torchtc.core.noise import estimate_noise
 from torchtc.core.observation import Observation, refuse
+from torchtc.core.rings import checked_rings, parse_rings, solve_rings
 from torchtc.core.solution import Solution, UnfilledWarning
 from torchtc.core.terms import sample_values, store_option
 from torchtc.core.variables import standardised, variable_modes
@@ -43,6 +44,7 @@ class Model(Completer):
         sigma: The standard deviation or Laplace scale of the noise, in the data's units: a number, or a tensor
             with one value or one a sample. Left out, it is estimated.
         bounds: ``(low, high)``; numbers or arrays that broadcast; the result lies inside. ``None`` leaves an end open.
+        periodic: The modes whose two ends are neighbours.
         max_iter, tol, learn, tied, gradient: As for :class:`torchtc.solvers.Solver`.
     """
 
@@ -66,6 +68,7 @@ class Model(Completer):
     solver: Solver
     sigma: Scalar | None
     spacing: tuple[float | None, ...] | None = None
+    periodic: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -79,6 +82,7 @@ class Model(Completer):
         learn: bool | str = False,
         tied: bool = False,
         gradient: str = "unrolled",
+        periodic: Sequence[int] | None = None,
         **unknown: Any,
     ):
         super().__init__()
@@ -92,6 +96,7 @@ class Model(Completer):
             raise checks.OptionError("One sigma cannot serve variables in different units. Leave it to be estimated.")
         store_option(self, "sigma", sigma)
         self.bounds = None if bounds is None else parse_bounds(bounds)
+        self.periodic = parse_rings(periodic)
         #: The arguments for the solver's loop.
         self.loop: dict[str, Any] = {
             "max_iter": checks.integer("max_iter", self.stopping[0] if max_iter is None else max_iter),
@@ -177,7 +182,10 @@ class Model(Completer):
             assert isinstance(sigma, Tensor)
             scaled = scaled._replace(sigma=sigma)
         start = None if request.start is None else scaled.from_user(request.start)
-        solution = self.solve_observation(scaled, request._replace(start=start, settled=settled))
+        rings = [
+            mode for mode in checked_rings(self.periodic, self.layout, data.layout.shape) if mode in data.layout.smooth
+        ]
+        solution = solve_rings(self.solve_observation, rings, scaled, request._replace(start=start, settled=settled))
         if scaled.sigma is not None:
             details["sigma"] = (solution.details.get("sigma", scaled.sigma) * scaled.typical_unit()).detach()
         scaled = scaled._replace(values=solution.value)  # which frees the scaled readings' memory for the result

@@ -3,6 +3,7 @@
 from torchtc.core.terms import Denoiser, Split
 from torchtc.regularizers.base import Regularizer
 from torchtc.regularizers.correlated import CorrelatedVariation
+from torchtc.regularizers.fourier import FourierSparsity
 from torchtc.regularizers.learned import LearnedNuclearNorm
 from torchtc.regularizers.lgamma import LGamma
 from torchtc.regularizers.misfit import AbsoluteError, SquaredError
@@ -19,6 +20,7 @@ __all__ = [
     "AbsoluteError",
     "CorrelatedVariation",
     "Denoiser",
+    "FourierSparsity",
     "LGamma",
     "LearnedNuclearNorm",
     "NuclearNorm",

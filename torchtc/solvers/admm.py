@@ -6,7 +6,7 @@ With v_i = z_i + u_i, the sum of a split and its scaled multiplier, one iteratio
     x   = argmin Σ ρ_i ‖K_i x − (2 z_i − v_i)‖²
     v_i ← v_i + relaxation · (K_i x − z_i)
 
-If every K_i is the identity, f goes into the step for x. Otherwise it is one more split.
+If every K_iᵀK_i is the identity, f goes into the step for x. Otherwise it is one more split.
 """
 
 import math
@@ -18,9 +18,8 @@ from torch import Tensor, nn
 
 from torchtc import checks
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Constraint, Split, as_split
+from torchtc.core.terms import Constraint, Split, as_split, is_isometry
 from torchtc.functional.batch import Scalar, add, broadcastable, energy, inner, tiny, tracked, writable
-from torchtc.operators import Identity
 from torchtc.solvers.compilation import known_to_be_zero
 from torchtc.solvers.normal_equations import Basis, diagonalise, solve_exactly, solve_roughly
 from torchtc.solvers.splitting import SplittingSolver, weighted
@@ -97,7 +96,7 @@ class ADMM(SplittingSolver):
         fidelity, splits, owners = self.summands(data, k)
         if self.operator is not None:
             return None, splits, owners
-        if splits and all(type(split.operator) is Identity for split in splits):
+        if splits and all(is_isometry(split.operator) for split in splits):
             return fidelity, splits, owners
         return None, [*splits, fidelity], [*owners, len(self.terms)]
 

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtc.core.terms import is_isometry
 from torchtc.functional.batch import add, broadcastable
 from torchtc.functional.cosine import LONGEST_DENSE, dct, dct_matrix, idct, laplacian_eigenvalues
 from torchtc.functional.linear import conjugate_gradient
 from torchtc.functional.unfolding import dimension, mode_product
-from torchtc.operators import Gradient, Identity, LinearOperator
+from torchtc.operators import Gradient, LinearOperator
 
 _CG_STEPS = 8
 
@@ -63,7 +64,7 @@ def diagonalise(operators: Sequence[LinearOperator], x: Tensor) -> tuple[Basis, 
                 too_long = operator.central and x.shape[dim] > 4 * LONGEST_DENSE
                 if too_long or central.setdefault(dim - 1, operator.central) != operator.central:
                     return None
-        elif type(operator) is not Identity:
+        elif not is_isometry(operator):
             return None
     return tuple([Basis.of(x, mode, central=kind) for mode, kind in central.items()])
 

@@ -34,6 +34,8 @@ def packed(container: Unpacked, parts: list[Solution]) -> Solution:
     fields: dict[str, Any] = {"value": pack([part.value for part in parts], "value")}
     if any(part.unfilled is not None for part in parts):
         fields["unfilled"] = pack([p.value != p.value if p.unfilled is None else p.unfilled for p in parts], "flags")
+    if first.outliers is not None:
+        fields["outliers"] = pack([part.outliers for part in parts], "outliers")
     if first.calibration is not None:
 
         def interval(level: float) -> tuple[Any, Any]:
@@ -50,6 +52,6 @@ def packed(container: Unpacked, parts: list[Solution]) -> Solution:
         parts = [
             replace(part, rmse=part.residual * math.nan) if rated and part.rmse is None else part for part in parts
         ]
-        without: dict[str, Any] = dict.fromkeys(("std", "unfilled", "model", "calibration"))
+        without: dict[str, Any] = dict.fromkeys(("std", "unfilled", "outliers", "model", "calibration"))
         first = joined([replace(part, value=nothing, details={}, **without) for part in parts])
     return replace(first, **fields)

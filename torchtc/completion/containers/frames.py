@@ -59,7 +59,7 @@ def unpack(x: Any, task: Task) -> Unpacked | None:
 
     def pack(arrays: list[Any], kind: str) -> Any:
         new, before = (plan.cells(array[:, None] if flat else array) for array in (arrays[0], values))
-        result = frame.copy() if kind != "flags" else frame.isna()
+        result = frame.isna() & (kind == "flags") if kind in ("flags", "outliers") else frame.copy()
         for k, j in enumerate(own):
             changed = (new[:, k] == new[:, k]) & ((new[:, k] != before[:, k]) | np.isnan(cells[:, k]))
             read = columns[j + len(index)]

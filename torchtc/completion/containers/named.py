@@ -10,7 +10,7 @@ from torchtc.completion.containers.attributes import with_fills, with_gaps
 from torchtc.completion.containers.pieces import Piece, Unpacked, is_a, note
 from torchtc.completion.description import INTERIOR
 from torchtc.completion.task import Task
-from torchtc.labels.axes import Dimension, described, in_order_of
+from torchtc.labels.axes import Dimension, described, in_order_of, rings_of
 from torchtc.labels.kinds import listed_classes, numbered
 from torchtc.labels.meaning import Meaning, Variable, meaning_of, orders_stations, stations_of
 
@@ -54,7 +54,13 @@ def _asked(own: Any, dataset: Any, task: Task) -> Task:
         categorical = names.index(own.name) in numbered("categorical", listed, names)
     if isinstance(period, Mapping):
         period = dict(zip(numbered("period", period, names), period.values(), strict=True)).get(names.index(own.name))
-    return task.knowing(categorical=categorical, period=period)
+    if isinstance(rings := task.known.periodic, str | list | tuple):
+        rings = [
+            axis
+            for axis in ([rings] if isinstance(rings, str) else rings)
+            if axis in own.dims or axis not in dataset.dims
+        ]
+    return task.knowing(categorical=categorical, period=period, periodic=rings)
 
 
 def _groups(dataset: Any, task: Task) -> list[list[Any]]:
@@ -70,7 +76,7 @@ def _groups(dataset: Any, task: Task) -> list[list[Any]]:
         groups.setdefault(own.dims if joins and _meaning(own, {}) == Meaning() else own.name, []).append(own)
 
     def wanted(own: Any) -> bool:
-        if "noise" in task.options or _for(mask, own, "mask") is not None:
+        if "noise" in task.options or task.outliers or _for(mask, own, "mask") is not None:
             return True
         values = with_gaps(own)
         return values.dtype.kind == "f" and (own.chunks is not None or 0 < np.isnan(values).mean() < 1)
@@ -110,6 +116,10 @@ def _piece(group: list[Any], task: Task, meaning: Meaning) -> Piece:
     values = np.stack([with_gaps(own) for own in group], -1) if len(group) > 1 else with_gaps(first)
     task = replace(task, values=values, mask=fitted(task.mask, "mask", True), init=fitted(task.init, "init", True))
     task = task.knowing(region=fitted(task.known.region, "region", True), bounds=bounds, coords=given_coords)
+    if isinstance(rings := task.known.periodic, str | list | tuple):
+        rings = [rings] if isinstance(rings, str) else rings
+        task = task.knowing(periodic=[first.dims.index(axis) if axis in first.dims else axis for axis in rings])
+    meaning = meaning._replace(periodic=rings_of(dimensions))
     task = replace(task, known=task.known.meaning(meaning, task.options | {"init": task.init}))
     return Piece(task, letters if letters.strip("?") else None, coords or None)
 

@@ -17,7 +17,8 @@ class Piece(NamedTuple):
 
 
 class Unpacked(NamedTuple):
-    """``pack`` takes an array for each piece. They are the ``"value"``, other ``"floats"``, or ``"flags"``."""
+    """``pack`` takes an array for each piece. They are the ``"value"``, other ``"floats"``, the ``"flags"`` of the
+    gaps that are left, or those of the ``"outliers"``."""
 
     pieces: list[Piece]
     pack: Callable[[list[Any], str], Any] | None

@@ -10,6 +10,7 @@ import numpy as np
 from torchtc import checks
 from torchtc.io.document import Document, Reading
 from torchtc.io.entries import Block, Entries, Precision
+from torchtc.labels.axes import closes
 from torchtc.labels.declared import Declared, equals_code
 
 _LOSSY = ("jpeg", "webp", "jxl")
@@ -32,6 +33,9 @@ def read(path: Path, reading: Reading) -> Document:
             reading.notes.append("Its compression loses detail each time, so a result is written with Deflate.")
         last = file.profile.get("interleave") == "pixel"
         meta = {"map": bands, "bands last": last, "categorical": file.colorinterp[0].name == "palette"}
+        step = abs(file.transform.a)
+        if file.crs and file.crs.is_geographic and closes(step * (file.width - 1), step):
+            meta["periodic"] = (1 if last or len(bands) == 1 else 2,)
     letter = "C" if len(bands) <= 4 else "S"
     values = np.ma.MaskedArray(values, missing) if missing.any() else values
     if len(bands) == 1:

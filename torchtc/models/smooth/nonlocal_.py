@@ -24,10 +24,12 @@ from torchtc.core.solution import Solution
 from torchtc.functional.batch import Scalar, broadcastable, inner
 from torchtc.functional.linear import conjugate_gradient
 from torchtc.functional.patch_groups import Penalty, Ridge, penalty, threads_beside_kernels
+from torchtc.functional.recurrence import matched_fill
 from torchtc.models.base import LEARNING, Model
 from torchtc.models.learned.unrolled import Unrolled
 from torchtc.models.registry import register
 from torchtc.models.smooth.smooth import Smooth
+from torchtc.models.statistical.simple import Linear
 from torchtc.regularizers.patches import Geometry, group_options
 from torchtc.solvers.base import Solver
 from torchtc.solvers.completer import rearranged
@@ -177,7 +179,8 @@ class PatchGroups(Solver):
 class Nonlocal(Model):
     """Start from ``smooth``, and make each group of similar patches as close to low rank as the data allows.
 
-    Laplace noise is treated as Gaussian noise of the same variance.
+    In a series, a longer gap starts from the windows that best match both of its sides, if that does better on held-out
+    entries. Laplace noise is treated as Gaussian noise of the same variance.
 
     Args:
         rounds: Over how many iterations ε falls; the run takes at least as many, if ``max_iter`` allows.
@@ -227,9 +230,30 @@ class Nonlocal(Model):
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         holdout = Holdout.of(data, kinds_of_gap(data), (1000 / data.observed).clamp(0.005, 0.1))
         first = self.first.solve_observation(holdout.train, Request(settled=request.settled)).value
+        if data.layout.is_series:
+            matched = _matched(holdout.train, first)
+            better = broadcastable(holdout.squared_error(matched) < holdout.squared_error(first), first)
+            first = torch.where(better & ~holdout.train.mask, matched, first)
         start = first if request.start is None else request.start
         data = data._replace(error=holdout.error(first, self.noise))
         return self.solver.solve_observation(data, request._replace(start=start))
+
+
+def _matched(data: Observation, first: Tensor) -> Tensor:
+    """A batch of series with the gaps filled from matching windows, where there are any."""
+    (mode,) = data.layout.smooth
+    fibres = zip(*(t.movedim(mode + 1, -1).flatten(0, -2) for t in (data.values, data.mask, first)), strict=True)
+    filled = torch.stack([matched_fill(*fibre) for fibre in fibres])
+    return filled.view(first.movedim(mode + 1, -1).shape).movedim(-1, mode + 1)
+
+
+class NonlocalMatches(Linear):
+    """The start of ``nonlocal`` in a series, with straight lines in the gaps that have no match."""
+
+    name = "nonlocal"
+
+    def fill(self, data: Observation) -> Tensor:
+        return _matched(data, super().fill(data))
 
 
 class NonlocalRounds(Model):

@@ -7,6 +7,7 @@ A fit to the conditional mean would be too smooth, so each round fits to *draws*
 noise added to the whitened innovations. The last round solves it without noise.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,9 +21,9 @@ from torch.nn.functional import pad
 from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
-from torchtc.core.solution import Solution
+from torchtc.core.solution import Solution, gathered
 from torchtc.core.variables import standardised
-from torchtc.functional.batch import add, draw, inner, total
+from torchtc.functional.batch import add, draw, grouped, inner, total
 from torchtc.functional.differences import padded
 from torchtc.functional.linear import Map, descend, start_descent
 from torchtc.functional.multilevel import Levels
@@ -32,6 +33,7 @@ from torchtc.models.base import LEARNING, NOISE
 from torchtc.models.gridded import Gridded
 from torchtc.models.registry import register
 from torchtc.models.statistical.dynamics import Dynamics, Lags, fit
+from torchtc.models.statistical.lags import lags_for, lead_in, memories
 from torchtc.solvers.base import Solver
 from torchtc.solvers.completer import rearranged
 from torchtc.solvers.loop import Loop, Request
@@ -43,7 +45,6 @@ _STEPS, _ROUNDS = 6, 9
 _LARGE = 100_000
 # Small data is drawn several times over, up to about this many entries, so that one draw's luck does not count.
 _DRAWN_ENTRIES, _MOST_CHAINS = 20_000, 6
-_LONGEST_LAG = 400
 # Beyond this, a covariance has too many entries to learn.
 MOST_VARIABLES = 2048
 # The degrees of freedom of the innovations' t distribution.
@@ -76,6 +77,8 @@ class Autoregression(Solver):
     check_every = 3
     #: Whether the preconditioner's coarse levels leave out the lead-in. The draws depend on it, and so the fit.
     lead_in_seen = False
+    #: Without ``lags``, so many are taken besides the usual ones.
+    order = 0
 
     def __init__(self, lags: Sequence[int] | None, rounds: int = _ROUNDS, chains: int = _MOST_CHAINS, **options: Any):
         super().__init__(**options)
@@ -90,7 +93,7 @@ class Autoregression(Solver):
     def init(self, data: Observation, start: Tensor) -> State:
         length, ordered = data.layout.shape[1], bool(data.layout.smooth) and self.lags != ()
         periods = data.periods(1) if ordered else [[] for _ in range(len(start))]
-        lead, each = self._lags(periods, length) if ordered else (0, [[] for _ in periods])
+        lead, each = self._lags(periods, length, self.order) if ordered else (0, [[] for _ in periods])
         lags = Lags.of(lead, each, start)
         seen = pad(data.weight[:, None], (lags.lead, 0), value=self.lead_in_seen)
         shared = Levels.of(seen.amax(2, keepdim=True), [3] if ordered else [])
@@ -131,20 +134,13 @@ class Autoregression(Solver):
     def _details(self, state: State) -> dict[str, Tensor]:
         return {"lags": state.dynamics.lags.table}
 
-    def _lags(self, periods: list[list[float]], length: int) -> tuple[int, list[list[int]]]:
+    def _lags(self, periods: list[list[float]], length: int, order: int) -> tuple[int, list[list[int]]]:
         """The length of the lead-in, and each sample's lags."""
         if self.lags is not None:
             if max(self.lags) >= length:
                 raise checks.OptionError(f"lags reach {max(self.lags)}, but the series has only {length} rows.")
             return max(self.lags), [list(self.lags)] * len(periods)
-        lead, count = max(1, min(length // 3, _LONGEST_LAG)), max(1, min(10, length // 8))
-        chosen = []
-        for own in periods:
-            day, week = (round(period) for period in [*own, 0, 0][:2])
-            seasonal = [day, 3, day + 1, day - 1, week, 2 * day, week + 1] if day else []
-            wanted = [1, 2, *(lag for lag in seasonal if lag > 1), 3, 4, 6, 9, 14, 21, 32, 48, *range(5, 12)]
-            chosen.append([lag for lag in dict.fromkeys(wanted) if lag <= lead][:count])
-        return lead, chosen
+        return lead_in(length), [lags_for(own, length, order) for own in periods]
 
     def _refit(self, state: State, data: Observation, done: int) -> State:
         lags, mean, x = state.dynamics.lags, state.mean, state.descent.x
@@ -275,7 +271,8 @@ class Autoregressive(Gridded):
     the fitted model as fixed.
 
     Args:
-        lags: The steps back in time that a row depends on. Left out, they come from the periods in the data.
+        lags: The steps back in time that a row depends on. Left out, there are ten that suit the periods in the data,
+            and 32, 64, 128 or 256 more if those predict it clearly better.
         **options: Those of :class:`Model` and ``coords``, except noise and learning.
     """
 
@@ -284,6 +281,7 @@ class Autoregressive(Gridded):
     takes = ("labels",)
     shift = True
     footprint = 50
+    solver: Autoregression
 
     def __init__(self, *, lags: Sequence[int] | None = None, **options: Any):
         super().__init__(**options)
@@ -308,14 +306,31 @@ class Autoregressive(Gridded):
     def _on_table(self, given: Observation, data: Observation, request: Request) -> Solution:
         table = standardised(data)._replace(period=given.period, longer_period=given.longer_period)
         start = None if request.start is None else table.from_user(request.start)
-        solution = self.solver.solve_observation(table, request._replace(start=start))
+        request = request._replace(start=start)
+        parts: list[tuple[list[int], Solution]] = []
+        for order, rows in sorted(grouped(self._orders(table)).items(), reverse=True):
+            solver = copy.copy(self.solver)
+            solver.order = order
+            solution = solver.solve_observation(table.take(rows), request.take(rows))
+            # Zeros stand for the lags that only other samples have.
+            lags, most = solution.details["lags"], (parts[0][1] if parts else solution).details["lags"].shape[1]
+            parts.append((rows, replace(solution, details={"lags": padded(lags, 1, 0, most - lags.shape[1])})))
+        solution = gathered(parts)
         return replace(solution, value=table.to_user(solution.value))
+
+    def _orders(self, table: Observation) -> list[int]:
+        if self.solver.lags is not None or not table.layout.smooth:
+            return [0] * len(table.values)
+        return [memory.order for memory in memories(table.values, table.weight, table.periods(1))]
 
 
 class AutoregressiveRounds(Autoregressive):
     """``autoregressive`` with the options of :class:`Autoregression`, as ``auto`` chooses them."""
 
-    def __init__(self, *, rounds: int = _ROUNDS, chains: int = _MOST_CHAINS, **options: Any):
+    def __init__(self, *, rounds: int = _ROUNDS, chains: int = _MOST_CHAINS, order: int = 0, **options: Any):
         super().__init__(**options)
-        self.solver = Autoregression(None, rounds, chains, **self.loop)
+        self.order, self.solver = order, Autoregression(None, rounds, chains, **self.loop)
         self.solver.lead_in_seen = True  # it has a prior of its own, and the levels double the cost of a step
+
+    def _orders(self, table: Observation) -> list[int]:
+        return [self.order] * len(table.values)

@@ -16,11 +16,14 @@ from torchtc.functional.batch import add, whole_numbers
 from torchtc.functional.decomposition import decompose
 from torchtc.functional.devices import cholesky_whitened
 from torchtc.functional.differences import padded
+from torchtc.models.statistical.covariance import fast_length
 
 # Ridges tried on the terms between components, relative to each regressor's energy.
 _RIDGES = (1e-4, 3e-3, 0.05, 0.5)
 # Those terms need this many rows for each regressor, and are limited in number for the sake of time.
 _ROWS_A_TERM, _MOST_TERMS = 8, 150
+# So many terms may mix the components. Many further ones are applied as one filter, by the FFT.
+_ONE_BY_ONE = 12
 # The fit reads at most about so many entries, but at least so many rows for each variable.
 _MOST_ENTRIES, _LEAST_ROWS = 400_000, 20
 # No variance is below this share of the mean, so that float32 can hold the problem.
@@ -40,13 +43,15 @@ class Lags(NamedTuple):
         shared = [term[0] if len(set(term)) == 1 else None for term in zip(*lags, strict=True)]
         return Lags(lead, shared, whole_numbers(lags, like))
 
-    def shifted(self, z: Tensor, first: int, length: int, sign: int = -1) -> list[Tensor]:
-        """For each term, ``length`` rows from ``first``, moved back by its lag; or with ``sign=1`` ahead."""
-        if None in self.terms:
-            rows = torch.arange(first, first + length, device=z.device) + sign * self.table.T[..., None, None, None]
+    def shifted(self, z: Tensor, first: int, length: int, sign: int = -1, count: int | None = None) -> list[Tensor]:
+        """For each term, or the first ``count``, ``length`` rows from ``first``, moved back by its lag; or with ``sign=1`` ahead."""
+        if None in self.terms[:count]:
+            rows = (
+                torch.arange(first, first + length, device=z.device) + sign * self.table.T[:count, :, None, None, None]
+            )
         return [
             z.gather(3, rows[k].expand(*z.shape[:3], -1)) if lag is None else z.narrow(3, first + sign * lag, length)
-            for k, lag in enumerate(self.terms)
+            for k, lag in enumerate(self.terms[:count])
         ]
 
 
@@ -58,6 +63,7 @@ class Dynamics(NamedTuple):
         variances: Those of z, as a column.
         coefficients: A_l for each term: a matrix, or its diagonal as a column.
         whitener: W, with Wᵀ W the inverse covariance of e.
+        response: If there are many terms, the spectrum of the filter that all but the ``first`` of them make up.
     """
 
     lags: Lags
@@ -65,19 +71,22 @@ class Dynamics(NamedTuple):
     variances: Tensor
     coefficients: list[Tensor]
     whitener: Tensor
+    first: int | None = None
+    response: Tensor | None = None
 
     def innovations(self, z: Tensor) -> Tensor:
         """e, for the rows after the lead-in."""
-        length = z.shape[-1] - self.lags.lead
-        return _less(
-            z.narrow(-1, self.lags.lead, length), self.coefficients, self.lags.shifted(z, self.lags.lead, length)
-        )
+        lead, length = self.lags.lead, z.shape[-1] - self.lags.lead
+        terms = self.lags.shifted(z, lead, length, count=self.first)
+        e = _less(z.narrow(-1, lead, length), self.coefficients[: self.first], terms)
+        return e if self.response is None else e - _filtered(z, self.response).narrow(-1, lead, length)
 
     def innovations_adjoint(self, e: Tensor) -> Tensor:
         """The adjoint of :meth:`innovations`."""
         length, wide = e.shape[-1] + self.lags.lead, padded(e, 3, self.lags.lead, self.lags.lead)
-        turned = [a if a.shape[-1] == 1 else a.mT for a in self.coefficients]
-        return _less(wide.narrow(-1, 0, length), turned, self.lags.shifted(wide, 0, length, 1))
+        turned = [a if a.shape[-1] == 1 else a.mT for a in self.coefficients[: self.first]]
+        z = _less(wide.narrow(-1, 0, length), turned, self.lags.shifted(wide, 0, length, 1, self.first))
+        return z if self.response is None else z - _filtered(wide.narrow(-1, 0, length), self.response.conj())
 
     def responses(self, *, principal: bool) -> Tensor:
         """``(B, 1, variables, terms + 1, terms + 1)``: the Gram matrix of what one entry adds to the whitened
@@ -97,6 +106,12 @@ def _less(x: Tensor, coefficients: list[Tensor], terms: list[Tensor]) -> Tensor:
     return x
 
 
+def _filtered(x: Tensor, response: Tensor) -> Tensor:
+    size = 2 * response.shape[-1] - 2
+    result: Tensor = torch.fft.irfft(torch.fft.rfft(x, size) * response, size)
+    return result[..., : x.shape[-1]]
+
+
 def _eigenvectors(moments: Tensor) -> Tensor:
     """Those of ``(B, n, n)``, by ascending eigenvalue. A slight, uneven ridge keeps rounding from breaking ties."""
     diagonal = moments.diagonal(dim1=1, dim2=2)
@@ -109,7 +124,8 @@ def _eigenvectors(moments: Tensor) -> Tensor:
 def fit(x: Tensor, weight: Tensor, lags: Lags) -> Dynamics:
     """Fit to centred series, with a ``weight``, ``(B, 1, 1, time)``, on each row after the lead-in."""
     chains, width, length = x.shape[1], x.shape[2], weight.shape[-1]
-    stride = max(1, length // max(_MOST_ENTRIES // width, _LEAST_ROWS * width)) | 1
+    entries = _MOST_ENTRIES * _ONE_BY_ONE // max(_ONE_BY_ONE, len(lags.terms))
+    stride = max(1, length // max(entries // width, _LEAST_ROWS * width)) | 1
     weight = weight[..., ::stride]
     rows = weight.sum(-1).clamp_min(1e-6)
     root = (weight / (chains * rows[..., None])).sqrt()
@@ -129,7 +145,8 @@ def fit(x: Tensor, weight: Tensor, lags: Lags) -> Dynamics:
         # Differences from the latest row are far less collinear than the rows themselves.
         regressors = torch.stack([latest, *[row - latest for row in earlier]], 2).transpose(1, 2)
         own, target = _own_terms(regressors, target - latest, rows)
-        count = min(len(lags.terms), min(_MOST_TERMS, weight.shape[-1] // _ROWS_A_TERM) // width) if width > 1 else 0
+        count = min(_MOST_TERMS, weight.shape[-1] // _ROWS_A_TERM) // width if width > 1 else 0
+        count = min(count, len(lags.terms), _ONE_BY_ONE)
         cross, target = _cross_terms(regressors[:, :count], target)
         eye = torch.eye(width, dtype=x.dtype, device=x.device)
         coefficients = [eye * a + b for a, b in zip(own, cross, strict=False)] + own[count:]
@@ -140,7 +157,13 @@ def fit(x: Tensor, weight: Tensor, lags: Lags) -> Dynamics:
     whitener = _whitener(basis[:, 0] @ target, rows)[:, None] @ basis
     # With fewer rows than variables, some components seem not to vary at all.
     variances = variances.maximum(1 / whitener.square().sum(2)[..., None])
-    return Dynamics(lags, basis, variances, [a[:, None] for a in coefficients], whitener)
+    dynamics = Dynamics(lags, basis, variances, [a[:, None] for a in coefficients], whitener)
+    if len(coefficients) <= 2 * _ONE_BY_ONE:
+        return dynamics
+    taps = torch.cat(coefficients[_ONE_BY_ONE:], 2)
+    kernel = taps.new_zeros(len(x), width, fast_length(x.shape[-1], 2))
+    kernel = kernel.scatter(2, lags.table[:, None, _ONE_BY_ONE:].expand_as(taps), taps)
+    return dynamics._replace(first=_ONE_BY_ONE, response=torch.fft.rfft(kernel)[:, None])
 
 
 def _floored(variances: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ Fourier basis, and conjugate gradients minimise ⟨x, C⁻¹ x⟩ over the missi
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -148,6 +148,20 @@ def grid_modes(layout: Layout) -> list[int]:
     return sorted(sorted(layout.smooth, key=lambda mode: -layout.shape[mode])[:3])
 
 
+def as_fields(
+    name: str, solve: Callable[[Observation, Request], Solution], data: Observation, request: Request
+) -> Solution:
+    """``solve`` on samples of shape ``(channels, *grid)``, for the model of this ``name``."""
+    if not (grid := grid_modes(data.layout)):
+        raise checks.OptionError(
+            f'{name} needs an ordered axis, which {data.layout.letters!r} lacks. Use method="autoregressive".'
+        )
+    others = [mode for mode in range(len(data.layout.shape)) if mode not in grid]
+    return rearranged(
+        solve, data, request, others + grid, data.layout.permuted(others + grid).merged(0, len(others), "X")
+    )
+
+
 @register("kriging")
 class Kriging(Gridded):
     """A Gaussian field on a grid of one to three ordered axes, with a linear trend and a fitted covariance.
@@ -171,11 +185,4 @@ class Kriging(Gridded):
         return grid_modes(data.layout)
 
     def solve_on_grid(self, data: Observation, request: Request) -> Solution:
-        grid, shape = grid_modes(data.layout), data.layout.shape
-        if not grid:
-            raise checks.OptionError(
-                f'kriging needs an ordered axis, which {data.layout.letters!r} lacks. Use method="autoregressive".'
-            )
-        others = [mode for mode in range(len(shape)) if mode not in grid]
-        fields = data.layout.permuted(others + grid).merged(0, len(others), "X")
-        return rearranged(self.solver.solve_observation, data, request, others + grid, fields)
+        return as_fields(self.name, self.solver.solve_observation, data, request)

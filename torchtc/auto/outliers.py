@@ -1,0 +1,202 @@
+"""The readings that the rest of a sample contradicts.
+
+The readings are dealt into folds, and a quick model predicts each fold from the others. An error is either that of a
+good reading, whose size follows the errors around it, or that of a wrong one, which could be anything. The share of
+wrong ones is estimated, so clean data loses next to none. Every reading is judged anew in each round, and one that
+was set aside can return.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from torchtc.auto.axes import described
+from torchtc.auto.effort import EFFORTS
+from torchtc.auto.logarithms import with_logarithms
+from torchtc.auto.model import Auto
+from torchtc.auto.wild import Contrast, as_batch, set_apart
+from torchtc.core.observation import Observation
+from torchtc.core.variables import standardised
+from torchtc.functional.batch import add, draw
+from torchtc.functional.differences import padded
+from torchtc.solvers.loop import Request
+
+_ROUNDS = 4
+# There are between so many folds, as far as they have this many entries together.
+_FEWEST_FOLDS, _MOST_FOLDS, _FOLDED_ENTRIES = 3, 8, 2**16
+# So many entries are predicted in one batch.
+_AT_ONCE = 2**19
+# The later turns of the search have the slow models.
+_QUICK = EFFORTS["fast"]._replace(last_turn=2)
+# With fewer readings, nothing can be told. Nor can it in a variable with two values, such as a flag.
+_READINGS = 30
+# At first a reading is suspect if it lies so many times its neighbours' scale beyond them.
+_SUSPECT = 2.0
+# The errors of good readings follow Student's t with one of these degrees of freedom, and factors on their size.
+_TAILS = ((4.0, 1.0), (2.0, 0.6), (1.0, 0.3), (0.5, 0.03))
+# Their size is taken from those up to so many steps away, by the number of ordered axes, and so many typical ones.
+_REACH, _TYPICAL = {1: 8, 2: 2}, 1.0
+# Heavy tails alone make up to this share of real readings look wrong, so it is taken off the estimate.
+_NATURAL = 0.002
+# EM for that share starts from the first, and keeps above the second, so that a lone wrong reading can be found.
+_FIRST_SHARE, _LEAST_SHARE, _EM_STEPS = 0.02, 1e-4, 5
+# The histogram of wrong values has so many bins. It gets this share of its readings again, and so many more, evenly.
+_BINS, _EVEN, _EVEN_READINGS = 64, 0.1, 200
+# A line is a stretch with this half-width, in which over this share of the readings is suspect.
+_LINE_REACH, _IN_LINE = 8, 0.7
+# A wild reading is brought in to this many ranges of the others, so that its square cannot overflow.
+_FAR = 1e6
+# The rounds end once they change under this share of the readings set aside.
+_SETTLED = 0.05
+
+
+def wrong_readings(data: Observation) -> Tensor:
+    """Those of a batch in the user's units."""
+    with torch.no_grad(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about the quick models, which are not the user's
+        samples = (data.take([row]) for row in range(len(data.values)))
+        return torch.cat([_wrong(sample) for sample in samples])
+
+
+def _wrong(data: Observation) -> Tensor:
+    (layout,), wild = set_apart(data, scalable=True)
+    wild = torch.zeros_like(data.mask) if wild is None else wild
+    if data.observed < _READINGS:
+        return wild
+    # Many wrong readings hide the order of an axis, so the first suspects are sought along all that may have one.
+    contrast = Contrast.of(open_ := data._replace(layout=data.layout.relabelled(layout.modes("V"), "V")))
+    wrong = wild | _without_lines(as_batch(contrast.excess > _SUSPECT * contrast.scale, open_), open_)
+    scaled = _scaled(data._replace(layout=described(data.restricted(~wrong), scalable=True)[0]), wild)
+    predict = _predictor(scaled.restricted(~wrong))
+    for turn in range(_ROUNDS):
+        errors = (predict(scaled.restricted(~wrong), turn) - scaled.values).abs().nan_to_num(0)
+        before, wrong = wrong, wild | _without_lines(_judged(scaled, errors, wrong), scaled)
+        if (wrong ^ before).sum() <= _SETTLED * wrong.sum() + _LEAST_SHARE * data.observed:
+            break
+    # Without those, others may stand out.
+    while (more := set_apart(data.restricted(~wrong), scalable=True)[1]) is not None:
+        wrong = wrong | more
+    return wrong
+
+
+def _scaled(data: Observation, wild: Tensor) -> Observation:
+    """All readings, in the units in which ``auto`` would see those that are not wild."""
+    tame = standardised(with_logarithms(data.restricted(~wild))).normalised(shift=True)
+    values = tame.from_user(data.values).clamp(-_FAR, _FAR) * data.weight
+    return tame._replace(values=values, mask=data.mask, weight=data.weight)
+
+
+def _predictor(data: Observation) -> Callable[[Observation, int], Tensor]:
+    """A function that predicts each entry of such data without the fold that it is in, which depends on the turn."""
+
+    count = min(_MOST_FOLDS, max(_FEWEST_FOLDS, _FOLDED_ENTRIES // data.values.numel()))
+
+    def folds(turn: int) -> Tensor:
+        return (draw(data.layout.shape, data.values, 100 + turn) * count).long()[None]
+
+    hidden = data.mask & (folds(0) == 0)
+    request = Request(settled=data.observed < 0)
+    chooser = Auto()
+    chooser.search_effort = _QUICK
+    model = chooser.solve_observation(data.restricted(~hidden)._replace(wanted=hidden), request).model
+
+    def predict(kept: Observation, turn: int) -> Tensor:
+        fold, predicted = folds(turn), torch.zeros_like(kept.values)
+        for numbers in torch.arange(count, device=fold.device).split(max(1, _AT_ONCE // fold.numel())):
+            own = fold == numbers.view(-1, *[1] * (fold.ndim - 1))
+            batch = kept.take([0] * len(numbers)).restricted(~own)._replace(wanted=None)
+            # Every fold predicts the readings that are set aside.
+            predicted += (model.solve_observation(batch, Request()).value * torch.where(kept.mask, own, 1 / count)).sum(
+                0
+            )
+        return predicted
+
+    return predict
+
+
+def _judged(data: Observation, errors: Tensor, wrong: Tensor) -> Tensor:
+    """The readings whose errors are likelier those of wrong readings, given those that were ``wrong`` so far."""
+    mode, kept = next(iter(data.layout.modes("V")), None), data.mask & ~wrong
+    dims = [dim for dim in range(1, errors.ndim) if dim - 1 != mode]
+
+    def mean(t: Tensor) -> Tensor:
+        return (t * kept).sum(dims, keepdim=True) / kept.sum(dims, keepdim=True).clamp_min(1)
+
+    spread = mean((data.values - mean(data.values)).abs()) + 1e-12
+    typical = mean(errors.minimum(10 * mean(errors))) + 1e-3 * spread
+    sums, counts = (_around(t, data) for t in (errors * kept, kept.to(errors.dtype)))
+    size = (sums + _TYPICAL * typical) / (counts + _TYPICAL)
+    evidence = _log_odds(data, errors, size, dims)
+    found = evidence > 0
+    if mode is not None:
+        # One wrong cell makes the others of its row look wrong too, so a row loses only its worst one in a round.
+        fresh = evidence.masked_fill(wrong, -math.inf)
+        found &= wrong | (fresh == fresh.amax(mode + 1, keepdim=True))
+    return found & _has_three_values(data, dims)
+
+
+def _log_odds(data: Observation, errors: Tensor, size: Tensor, dims: list[int]) -> Tensor:
+    """Those that each reading is wrong. Its value is then taken to be anywhere in the range of the readings."""
+    low, high = _extremes(data.restricted((data.values >= 0) & (data.values <= 1)), dims)
+    span = (high - low).nan_to_num(1, 1, 1).clamp_min(1e-12)
+    share, ratios, count = errors.new_tensor(_FIRST_SHARE), errors / size, data.observed
+    for _ in range(2):
+        # Each variable has the tail that explains its errors best, so that a heavy one is not taken for faults.
+        best = evidence = errors.new_tensor(-math.inf)
+        for freedom, factor in _TAILS:
+            own = (size * factor / span).log() - _log_student(ratios / factor, freedom)
+            fit = ((softplus(own + share.logit()) - own) * data.weight).sum(dims, keepdim=True)
+            best, evidence = fit.maximum(best), torch.where(fit > best, own, evidence)
+        evidence = evidence.where(data.mask, -math.inf)
+        for _ in range(_EM_STEPS):
+            share = ((evidence + share.logit()).sigmoid().sum() / count).clamp(_LEAST_SHARE, 0.5)
+    odds = evidence + (share - _NATURAL).clamp_min(_LEAST_SHARE).logit()
+    # A fault often has values of its own, such as black and white. The clear cases show them.
+    bins = ((data.values - low) / span * _BINS).nan_to_num(0).clamp(0, _BINS - 1).long()
+    clear, every = (torch.bincount(bins[marked], minlength=_BINS).to(odds) for marked in (odds > 0, data.mask))
+    counts = clear + (_EVEN * clear.sum() + _EVEN_READINGS) / _BINS
+    # That holds only for values that are wrong far more often than others, and not for the commonest ones.
+    favour = (counts / counts.mean()).minimum((counts / counts.sum() * count / every.clamp_min(1)).clamp_min(1))
+    return odds + favour.log()[bins]
+
+
+def _log_student(x: Tensor, freedom: float) -> Tensor:
+    constant = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2) - math.log(math.pi * freedom) / 2
+    return constant - (freedom + 1) / 2 * (x.square() / freedom).log1p()
+
+
+def _without_lines(wrong: Tensor, data: Observation) -> Tensor:
+    """In a picture, suspects that lie in a line bear one another out, as those of a wire or a frame do."""
+    lines = torch.zeros_like(wrong)
+    for dim in (mode + 1 for mode in data.layout.smooth if data.layout.is_picture):
+        suspects, readings = (_summed(t.to(data.weight), dim, _LINE_REACH) for t in (wrong, data.mask))
+        lines |= (suspects > _LINE_REACH) & (suspects > _IN_LINE * readings)
+    return wrong & ~lines
+
+
+def _summed(x: Tensor, dim: int, reach: int) -> Tensor:
+    wide = padded(x, dim, reach, reach)
+    return add(wide.narrow(dim, first, x.shape[dim]) for first in range(2 * reach + 1))
+
+
+def _around(x: Tensor, data: Observation) -> Tensor:
+    """The sum over a window along the ordered modes, without its centre. The other colours count half."""
+    reach, sums = _REACH.get(len(data.layout.smooth), 1), x
+    for mode in data.layout.smooth:
+        sums = _summed(sums, mode + 1, reach)
+    colours = [mode + 1 for mode in data.layout.colour]
+    return ((sums + sums.sum(colours, keepdim=True)) / 2 if colours else sums) - x
+
+
+def _extremes(data: Observation, dims: list[int]) -> tuple[Tensor, Tensor]:
+    values, mask = data.values, data.mask
+    return values.where(mask, math.inf).amin(dims, True), values.where(mask, -math.inf).amax(dims, True)
+
+
+def _has_three_values(data: Observation, dims: list[int]) -> Tensor:
+    low, high = _extremes(data, dims)
+    return (data.mask & (low < data.values) & (data.values < high)).any(dims, keepdim=True)

@@ -1,0 +1,150 @@
+"""Readings that are plainly wild, by a look at their neighbours that needs no model.
+
+A reading's *excess* is how far it lies beyond its neighbours, all but the most extreme one, which may be wild too. It
+counts against how much they vary, and against how heavy the tail of such ratios is. So rain and incomes are not wild.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtc.auto.axes import described, is_smooth
+from torchtc.core.layout import Layout
+from torchtc.core.observation import Observation
+from torchtc.core.variables import as_columns, from_columns
+from torchtc.functional.batch import draw, flat, grouped
+
+# The neighbours lie up to so many steps away along each ordered axis, by the number of those.
+_REACH = {1: 4, 2: 2}
+# A variable needs so many readings that differ from their neighbours, for its tail to be known.
+_READINGS = 24
+# The tail is extended from the median through this quantile, by two more such ratios and this factor.
+_UPPER, _MARGIN = 0.9, 1.2
+# Whatever the tail, a wild reading's ratio is above this.
+_LEAST_RATIO = 6
+# Wild readings spoil the fills only if they add this share to the squared distances of all the others.
+_SPOILING = 0.1
+# Stars and glints raise the pixels beside them by more than this share, and a wrong reading does not.
+_BLURRED = 0.06
+# A large picture is first judged by so many readings and its two extremes. The work is done on so many at a time.
+_SAMPLED, _AT_ONCE = 2048, 2**17
+
+
+class Contrast(NamedTuple):
+    """Each reading's ``distance`` from its neighbours' median, its ``excess``, and the ``scale`` of both.
+
+    They are tables of shape ``(B, rows, variables)``, with NaN in the gaps.
+    """
+
+    distance: Tensor
+    excess: Tensor
+    scale: Tensor
+    #: In a picture, how far the nearest neighbours lean the same way.
+    halo: Tensor
+
+    @staticmethod
+    def of(data: Observation, places: Tensor | None = None) -> "Contrast":
+        """That of all entries, or of some ``places`` in the flattened samples if those have no variables."""
+        values, mode = data.values.detach().where(data.mask, math.nan), next(iter(data.layout.modes("V")), None)
+        every = torch.arange(values[0].numel(), device=values.device).expand(len(values), -1)
+        parts = [_ranges(data, flat(values), part) for part in (every if places is None else places).split(_AT_ONCE, 1)]
+        own, low, middle, high, nearest = (
+            t[..., None] if mode is None else as_columns(t.view_as(values), mode) for t in torch.cat(parts, 2)
+        )
+        # A reading without neighbours is compared with its whole variable.
+        overall = zip((low, middle, high), _quantiles(own, 1 - _UPPER, 0.5, _UPPER), strict=True)
+        low, middle, high = (near.where(near == near, far) for near, far in overall)
+        distance = (own - middle).abs()
+        (typical,) = _quantiles(distance.where(distance > 0, math.nan), 0.5)
+        halo = (nearest - middle) * (own - middle).sign() * data.layout.is_picture
+        return Contrast(distance, (own - high).maximum(low - own).clamp_min(0), typical + (high - low) / 3, halo)
+
+    def wild(self, weight: Tensor | float = 1.0) -> Tensor:
+        """The wild readings, in the variables where they matter. Each stands for ``weight`` readings."""
+        ratios = (self.distance / self.scale).where(self.distance > 0, math.nan)
+        median, upper = _quantiles(ratios, 0.5, _UPPER)
+        limit = (_MARGIN * upper * (upper / median) ** 2).clamp_min(_LEAST_RATIO)
+        wild = (self.excess > limit * self.scale) & ((ratios == ratios).sum(1, keepdim=True) >= _READINGS)
+        squares = (self.distance / self.scale.nanmean(1, keepdim=True)).nan_to_num().square() * weight
+        products, norms = (
+            t.where(wild & self.halo.isfinite(), 0).sum(1, True) for t in (self.halo * self.distance, self.distance**2)
+        )
+        wild &= products <= _BLURRED * norms
+        return wild & (squares.where(wild, 0).sum(1, True) > _SPOILING * squares.where(~wild, 0).sum(1, True))
+
+
+def as_batch(table: Tensor, data: Observation) -> Tensor:
+    """A table like those of a :class:`Contrast`, in the shape of the data."""
+    modes = data.layout.modes("V")
+    return from_columns(table, data.values, modes[0]) if modes else table.view_as(data.values)
+
+
+def _quantiles(table: Tensor, *levels: float) -> list[Tensor]:
+    """Those of each column, without its NaN."""
+    ascending, counts = table.sort(1).values, (table == table).sum(1, keepdim=True)
+    return [ascending.gather(1, (level * (counts - 1)).round().long().clamp_min(0)) for level in levels]
+
+
+def _ranges(data: Observation, values: Tensor, places: Tensor) -> Tensor:
+    """The values at some places, their neighbours' low end, median and high end, and the nearest ones' mean."""
+    layout, own = data.layout, values.gather(1, places)
+    if not layout.smooth:
+        return torch.stack([own, *[own * math.nan] * 4])
+    steps, near = torch.arange(1, _REACH.get(len(layout.smooth), 1) + 1, device=places.device), []
+    steps = torch.cat([-steps, steps])
+    for mode in layout.smooth:
+        stride, size = math.prod(layout.shape[mode + 1 :]), layout.shape[mode]
+        along = (places // stride % size)[..., None] + steps
+        inside = (along >= 0) & (along < size)
+        found = values.gather(1, flat(places[..., None] + stride * steps * inside))
+        near.append(found.view_as(inside).where(inside, math.nan))
+    ascending = torch.cat(near, 2).sort(2).values
+    counts = (ascending == ascending).sum(2, keepdim=True)
+    spare = (counts >= 4).long()
+    ranks = torch.cat([spare, (counts - 1) // 2, counts // 2, counts - 1 - spare], 2).clamp_min(0)
+    low, below, above, high = ascending.gather(2, ranks).where(counts > 1, math.nan).unbind(2)
+    nearest = torch.cat([along[..., :: len(steps) // 2] for along in near], 2).nanmean(2)
+    return torch.stack([own, low, (below + above) / 2, high, nearest])
+
+
+def set_apart(data: Observation, *, scalable: bool) -> tuple[list[Layout], Tensor | None]:
+    """The layouts as :func:`described` finds them, and the wild readings, which have no say in those."""
+
+    def found_by(layouts: list[Layout]) -> Tensor | None:
+        wild = None
+        for layout, rows in grouped(layouts).items():
+            if (own := wild_readings(data.take(rows)._replace(layout=layout))) is not None:
+                wild = torch.zeros_like(data.mask) if wild is None else wild
+                wild[rows] = own
+        return wild
+
+    layouts = described(data, scalable=scalable)
+    if (wild := found_by(layouts)) is None:
+        return layouts, None
+    again = described(data.restricted(~wild), scalable=scalable)
+    return again, wild if again == layouts else found_by(again)
+
+
+def wild_readings(data: Observation) -> Tensor | None:
+    """The readings of a batch that are plainly wild, or ``None`` if there are none."""
+    rows = list(range(len(data.values)))
+    if data.layout.is_picture and (entries := data.values[0].numel()) > 4 * _SAMPLED:
+        values = flat(data.values.detach())
+        ends = torch.stack([values.argmax(1), values.argmin(1)], 1)
+        random = (draw([_SAMPLED], values, 0).double() * entries).long().expand(len(rows), -1)
+        weight = torch.cat([values.new_ones(2), values.new_full((_SAMPLED,), entries / _SAMPLED)])[:, None]
+        rows = flat(Contrast.of(data, torch.cat([ends, random], 1)).wild(weight)).any(1).nonzero()[:, 0].tolist()
+    if not rows or not (found := (contrast := Contrast.of(data.take(rows))).wild()).any():
+        return None
+    if found.shape[2] > 2:
+        # A row that is extreme in most of its variables, such as that of a large country, does not contradict itself.
+        usual = (contrast.distance / contrast.scale).cpu().nanmedian(2, keepdim=True).values.to(found.device)
+        rest, alone = data.restricted(~as_batch(found, data)), contrast.excess > _LEAST_RATIO * usual * contrast.scale
+        for mode in data.layout.smooth:
+            alone |= is_smooth(rest, mode)[:, None, None]
+        found &= alone
+    wild = torch.zeros_like(data.mask)
+    wild[rows] = as_batch(found, data.take(rows))
+    return wild if found.any() else None

@@ -1,0 +1,181 @@
+"""Whether gaps lie in unusual places, as at peaks or on outlines, and copies of them in places that are alike.
+
+A gap's *rim* is the first reading on each side of it, along every ordered axis. It shows the level there, the spread,
+and the slope towards the gap. The same is measured at other places, by moving the rim there. All this is for one sample.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtc.core.gaps import Gaps
+from torchtc.core.observation import Observation
+from torchtc.functional.batch import draw, without_repeats
+
+# So many gaps are examined, each against its share of so many places; and likewise to lay copies.
+_EXAMINED, _COMPARED, _COPIED, _TRIED = 48, 8192, 160, 2**19
+# A gap tells something if it could be compared with so many places.
+_FEWEST_PLACES = 16
+# Gaps are unusual if their ranks among those places, as normal scores, have a mean of the first, which is the second
+# many standard errors.
+_UNUSUAL, _BEYOND_CHANCE = 0.8, 3.2
+# Errors depend more on the spread and the slope than on the level, so a difference in those counts for more.
+_WEIGHTS = (1.0, 2.0, 2.0)
+# At so many of the best places, the shape of the rim is compared too, with this weight, from so many entries.
+_SHORTLIST, _SHAPE, _STARTS = 256, 6, 10
+# A copy must fall on at least this many readings, against what chance would give it.
+_SEEN = 0.85
+# A place is alike if it differs by less than this share of what a typical one does.
+_ALIKE = 0.3
+
+
+class Rims(NamedTuple):
+    """Some separate gaps.
+
+    Attributes:
+        centres: ``(gaps, modes)``, an entry in the middle of each.
+        steps: ``(sides, modes)``, a step backward along each ordered mode, and then one forward along each.
+        reach: ``(gaps, sides)``, the number of such steps to the rim.
+        shares: The share of the missing entries that each stands for.
+    """
+
+    centres: Tensor
+    steps: Tensor
+    reach: Tensor
+    shares: Tensor
+
+    @staticmethod
+    def of(gaps: Gaps, data: Observation, count: int, seed: int) -> Rims | None:
+        """Those around up to so many random missing entries. A gap that reaches a border has none."""
+        ordered, entries = list(data.layout.smooth), without_repeats(gaps.missing[0]).nonzero()
+        if gaps.kind.spans or not ordered or not len(entries):
+            return None
+        centres = entries[(draw([count], data.values, seed).double() * len(entries)).long()]
+        forward = torch.eye(centres.shape[1], dtype=torch.int64, device=centres.device)[ordered]
+        steps, half = torch.cat([-forward, forward]), len(ordered)
+        longest = min(max(data.layout.shape), 16 + 8 * int(gaps.lengths[0, ordered].max()))
+        for side in range(half):
+            reach = _reach(data, centres, steps, longest)
+            centres = centres + forward[side] * ((reach[:, half + side] - reach[:, side]) / 2).long()[:, None]
+        reach = _reach(data, centres, steps, longest)
+        if not (closed := (reach > 0).all(1)).any():
+            return None
+        rims = Rims(centres[closed], steps, reach[closed], centres)
+        low, high = (corner[:, None] for corner in rims.boxes())
+        first = ((low <= rims.centres) & (rims.centres <= high)).all(2).int().argmax(0)
+        kept, counts = first.unique(return_counts=True)
+        return Rims(rims.centres[kept], steps, rims.reach[kept], counts / count)
+
+    def boxes(self) -> tuple[Tensor, Tensor]:
+        """The first and the last corner of the block within each rim."""
+        backward, forward = ((self.reach - 1)[..., None] * self.steps).chunk(2, 1)
+        return self.centres + backward.sum(1), self.centres + forward.sum(1)
+
+    def features(self, data: Observation, centres: Tensor) -> Tensor:
+        """``(gaps, places, 3)``: the level, spread and slope of each rim at some places; NaN if it lacks a reading."""
+        points = centres[:, :, None] + (self.reach[..., None] * self.steps)[:, None]
+        (rim, whole), (outer, seen) = _read(data, points), _read(data, points + self.steps)
+        level, slope = rim.mean(2), ((rim - outer) * seen).sum(2) / seen.sum(2).clamp_min(1)
+        spread = (rim - level[..., None]).abs().mean(2)
+        return torch.stack([level, spread, slope], 2).where(whole.all(2, keepdim=True), math.nan)
+
+    def elsewhere(self, data: Observation, count: int, seed: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Observed places in each gap's own channel or variable, about so many in all; its features, and theirs."""
+        sizes, moved = self.steps.new_tensor(data.layout.shape), self.steps.abs().amax(0) > 0
+        count = min(count // len(self.centres), 2 * math.prod(data.layout.shape[mode] for mode in data.layout.smooth))
+        anywhere = (draw([count, len(sizes)], data.values, seed + 1) * sizes).long()
+        places = torch.where(moved, anywhere, self.centres[:, None])
+        others = self.features(data, places).where(_read(data, places)[1][..., None], math.nan)
+        return places, self.features(data, self.centres[:, None]), others
+
+    def mismatch(self, data: Observation, places: Tensor, seed: int) -> Tensor:
+        """How the shape of each whole rim, as seen from a few entries of its gap, differs from that at some places.
+
+        That tells where an edge runs through the gap. It is NaN at a place that has too few readings.
+        """
+        (low, high), count = self.boxes(), len(self.centres)
+        starts = (
+            low[:, None] + (draw([count, _STARTS, low.shape[1]], data.values, seed) * (high - low + 1)[:, None]).long()
+        )
+        starts = torch.where(_read(data, starts)[1][..., None], self.centres[:, None], starts)
+        reach = _reach(data, starts, self.steps, int((high - low).max()) + 1)
+        points = (starts[:, :, None] + reach[..., None] * self.steps).flatten(1, 2)[:, None]
+        beside = ((points >= low[:, None, None] - 1) & (points <= high[:, None, None] + 1)).all(3)
+        shifts = (places - self.centres[:, None])[:, :, None]
+        (own, usable), (others, seen) = _read(data, points), _read(data, points + shifts)
+        differences = (others - own).where(usable & beside & seen, math.nan)
+        differences = (differences - differences.nanmean(2, keepdim=True)).abs().nanmean(2)
+        inside = _read(data, starts[:, None] + shifts)[1].float().mean(2)
+        return differences.where(inside >= _SEEN * data.weight.mean(), math.nan)
+
+
+def _reach(data: Observation, points: Tensor, steps: Tensor, longest: int) -> Tensor:
+    """The number of each of the ``steps`` from some points to the first reading; 0 if it is over the ``longest``."""
+    rays = steps[:, None] * torch.arange(1, longest + 1, device=steps.device)[:, None]
+    seen = _read(data, points[..., None, None, :] + rays)[1]
+    return (seen.int().argmax(-1) + 1) * seen.any(-1)
+
+
+def _read(data: Observation, points: Tensor) -> tuple[Tensor, Tensor]:
+    """The values at points ``(..., modes)``, and whether they are readings."""
+    index, inside = points[..., 0] * 0, points[..., 0] >= 0
+    for along, size in zip(points.unbind(-1), data.layout.shape, strict=True):
+        index, inside = index * size + along, inside & (along >= 0) & (along < size)
+    index = index * inside
+    return data.values.detach().take(index), data.mask.take(index) & inside
+
+
+def in_unusual_places(gaps: Gaps, data: Observation) -> bool:
+    """Whether the rims are higher, lower, further out, wider or steeper than elsewhere."""
+    if (rims := Rims.of(gaps, data, _EXAMINED, 0)) is None:
+        return False
+    own, others = rims.elsewhere(data, _COMPARED, 0)[1:]
+    centre = others[..., :1].nanmean(1, keepdim=True)
+    own, others = (torch.cat([t, (t[..., :1] - centre).abs(), t[..., 2:].abs()], 2) for t in (own, others))
+    counts = others[..., 0].isfinite().sum(1, keepdim=True)
+    ranks = ((others < own).sum(1) + (1 + (others == own).sum(1)) / 2) / (counts + 1)
+    weight = rims.shares * (counts[:, 0] >= _FEWEST_PLACES)
+    means = (weight @ (2 * ranks - 1).erfinv()).abs() * math.sqrt(2)
+    return bool(means.max() > (_UNUSUAL * weight.sum()).maximum(_BEYOND_CHANCE * weight.norm()))
+
+
+def _distances(own: Tensor, others: Tensor) -> Tensor:
+    return ((others - own) * own.new_tensor(_WEIGHTS)).norm(dim=2)
+
+
+def share_without_like(gaps: Gaps, data: Observation) -> float:
+    """The share of the gaps that no observed place resembles, or whose rims head beyond the range of all readings."""
+    if (rims := Rims.of(gaps, data, _EXAMINED, 0)) is None:
+        return 0.0
+    own, others = rims.elsewhere(data, _TRIED // 4, 0)[1:]
+    distances, dims = _distances(own, others), [mode + 1 for mode in data.layout.smooth]
+    unlike = distances.nan_to_num(math.inf).amin(1) > _ALIKE * distances.nanmean(1)
+    inside, channel = own[:, 0, 0] + own[:, 0, 2], tuple((rims.centres * (rims.steps.abs().amax(0) == 0)).T)
+    for sign in (1, -1):
+        unlike |= sign * inside > (sign * data.values).where(data.mask, -math.inf).amax(dims, True)[0][channel]
+    return float((rims.shares * unlike).sum())
+
+
+def copies_in_like_places(gaps: Gaps, share: float, data: Observation, fold: int) -> Tensor:
+    """Copies of some of the gaps, with about ``share`` of the readings at most, each where its rim is most alike."""
+    held, seed = torch.zeros_like(data.mask), 2 * fold
+    if (rims := Rims.of(gaps, data, _COPIED, seed)) is None:
+        return held
+    places, own, others = rims.elsewhere(data, _TRIED, seed)
+    distances, best = _distances(own, others).nan_to_num(math.inf).topk(min(_SHORTLIST, places.shape[1]), largest=False)
+    places = places.gather(1, best[..., None].expand(-1, -1, places.shape[2]))
+    distances = (distances + _SHAPE * rims.mismatch(data, places, seed)).nan_to_num(math.inf, math.inf)
+    # Later folds take places that are a little less alike, or they would all be the same.
+    distances, best = (t[:, -1] for t in distances.topk(min(1 + 2 * fold, places.shape[1]), largest=False))
+    shifts, room = places[range(len(best)), best] - rims.centres, share * float(data.observed)
+    for low, high, shift in zip(*(t[distances.isfinite()].tolist() for t in (*rims.boxes(), shifts)), strict=True):
+        real = gaps.missing[0][tuple(slice(a, b + 1) for a, b in zip(low, high, strict=True))]
+        held[0][tuple(slice(a + s, b + s + 1) for a, b, s in zip(low, high, shift, strict=True))] |= real
+        if (room := room - real.numel()) <= 0:
+            break
+    whole = [mode + 1 for mode in data.layout.colour if gaps.lengths[0, mode] == data.layout.shape[mode]]
+    return (held.any(whole, keepdim=True) if whole else held) & gaps.seen
