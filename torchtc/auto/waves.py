@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
+from torchtc.core.noise import roughness
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import flat
 from torchtc.functional.runs import interpolate
 from torchtc.functional.seasons import autocorrelation
 from torchtc.functional.unfolding import unfold
 from torchtc.models.statistical.lags import Memory, memories
+from torchtc.models.statistical.spectral import DEFAULT_WINDOWS
 from torchtc.operators.windows import Windows
 
 # Pictures and terrain stay correlated over a short way. A wave has turned to this correlation within so many steps,
@@ -16,6 +18,8 @@ from torchtc.operators.windows import Windows
 _TURNED, _MOST_STEPS, _SHARE_OF_AXIS = -0.2, 32, 1 / 8
 # A series must be this long, and have room for so many such turns, or chance could make one.
 _LONG, _SWINGS = 2000, 64
+# Noise and edges keep the change over two steps under this many times that over one.
+_GENTLE = 1.94
 # About so many fibres are examined, and so many entries of a series.
 _FIBRES, _EXAMINED = 32, 2**16
 # The windows that are compared. Each must lower the sum of the coefficients' sizes to this share of the last one's.
@@ -34,7 +38,16 @@ def orders_and_windows(data: Observation) -> tuple[list[int], list[int]]:
     if not layout.is_picture or layout.colour or len(layout.smooth) > 3:
         return none, none
     swings = torch.stack([_swings(data, mode) for mode in layout.smooth]).any(0)
-    return none, (swings * (64 if len(layout.smooth) == 2 else 32)).tolist()
+    gentle = torch.stack([_is_gentle(data.excerpt(mode), mode) for mode in layout.smooth]).all(0)
+    return none, ((swings | gentle.cpu()) * DEFAULT_WINDOWS[len(layout.smooth)]).tolist()
+
+
+def _is_gentle(data: Observation, mode: int) -> Tensor:
+    """The samples that have only long waves along a mode, so that two steps change them twice as much as one."""
+    if data.layout.shape[mode] < 1 / _SHARE_OF_AXIS:
+        return data.observed < 0
+    one, two = (torch.div(*roughness(data, mode, lag)) for lag in (1, 2))
+    return two > _GENTLE**2 * one
 
 
 def _has_tones(memory: Memory, length: int) -> bool:

@@ -28,6 +28,8 @@ _LEAST_RATIO = 6
 _SPOILING = 0.1
 # Stars and glints raise the pixels beside them by more than this share, and a wrong reading does not.
 _BLURRED = 0.06
+# Beside plainly wild readings, so is one whose distance is this many times that of nearly all others.
+_BEYOND, _NEARLY_ALL = 3.5, 0.985
 # A large picture is first judged by so many readings and its two extremes. The work is done on so many at a time.
 _SAMPLED, _AT_ONCE = 2048, 2**17
 
@@ -43,6 +45,8 @@ class Contrast(NamedTuple):
     scale: Tensor
     #: In a picture, how far the nearest neighbours lean the same way.
     halo: Tensor
+    #: Whether it lies further from the median of its variable than its neighbours do.
+    outward: Tensor
 
     @staticmethod
     def of(data: Observation, places: Tensor | None = None) -> "Contrast":
@@ -54,12 +58,15 @@ class Contrast(NamedTuple):
             t[..., None] if mode is None else as_columns(t.view_as(values), mode) for t in torch.cat(parts, 2)
         )
         # A reading without neighbours is compared with its whole variable.
-        overall = zip((low, middle, high), _quantiles(own, 1 - _UPPER, 0.5, _UPPER), strict=True)
-        low, middle, high = (near.where(near == near, far) for near, far in overall)
+        overall = _quantiles(own, 1 - _UPPER, 0.5, _UPPER)
+        low, middle, high = (t.where(t == t, other) for t, other in zip((low, middle, high), overall, strict=True))
+        outward = (own - overall[1]).abs() > (middle - overall[1]).abs()
         distance = (own - middle).abs()
         (typical,) = _quantiles(distance.where(distance > 0, math.nan), 0.5)
         halo = (nearest - middle) * (own - middle).sign() * data.layout.is_picture
-        return Contrast(distance, (own - high).maximum(low - own).clamp_min(0), typical + (high - low) / 3, halo)
+        return Contrast(
+            distance, (own - high).maximum(low - own).clamp_min(0), typical + (high - low) / 3, halo, outward
+        )
 
     def wild(self, weight: Tensor | float = 1.0) -> Tensor:
         """The wild readings, in the variables where they matter. Each stands for ``weight`` readings."""
@@ -72,7 +79,12 @@ class Contrast(NamedTuple):
             t.where(wild & self.halo.isfinite(), 0).sum(1, True) for t in (self.halo * self.distance, self.distance**2)
         )
         wild &= products <= _BLURRED * norms
-        return wild & (squares.where(wild, 0).sum(1, True) > _SPOILING * squares.where(~wild, 0).sum(1, True))
+        spoiled = squares.where(wild, 0).sum(1, True) > _SPOILING * squares.where(~wild, 0).sum(1, True)
+        if not spoiled.any():
+            return wild & spoiled
+        # Wild readings that lie close together hide one another. Where there are some, their size gives those away.
+        (usual,) = _quantiles(self.distance.where(~wild, math.nan), _NEARLY_ALL)
+        return spoiled & (wild | (self.outward & (self.distance > _BEYOND * usual) & (usual > 0)))
 
 
 def as_batch(table: Tensor, data: Observation) -> Tensor:

@@ -36,7 +36,7 @@ def solve_piece(
 
 
 def _read(task: Task, index: Index, rings: Sequence[int]) -> tuple[Tensor, Tensor, Description, Index]:
-    """A block's values, mask and description, and its place in them. At one end of a ring, it gets some of the other."""
+    """A block's values, mask and description, and its place in them. One end of a ring gets some of the other."""
     if not rings:
         return *task.source.block(index), task.known.of_block(index, task.source), (slice(None),) * len(index)
     axis, size = rings[0], task.known.shape[rings[0]]

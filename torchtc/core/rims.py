@@ -1,7 +1,8 @@
 """Whether gaps lie in unusual places, as at peaks or on outlines, and copies of them in places that are alike.
 
 A gap's *rim* is the first reading on each side of it, along every ordered axis. It shows the level there, the spread,
-and the slope towards the gap. The same is measured at other places, by moving the rim there. All this is for one sample.
+and the slope towards the gap. The same is measured at other places, by moving the rim there.
+All this is for one sample.
 """
 
 from __future__ import annotations

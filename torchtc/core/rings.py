@@ -1,14 +1,13 @@
 """Axes whose two ends are neighbours, such as longitude.
 
-A ring is cut open where it has the fewest gaps, and each end gets a copy of the other as a margin. So any model can
-fill a gap that lies across the ends.
+A ring is cut open where it has the fewest gaps. If there are some even there, each end gets a copy of the other as a
+margin. So any model can fill a gap that lies across the ends.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,11 +17,13 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution, gathered
-from torchtc.functional.batch import add, grouped
+from torchtc.functional.batch import add, grouped, whole_numbers
 from torchtc.functional.unfolding import unfold
 
 # A longer margin would let a model find held-out entries in their copies.
 _MARGIN = 8
+# Gaps up to this far from a cut count against it.
+_NEAR = 16
 
 
 def parse_rings(axes: Any) -> tuple[int, ...]:
@@ -43,26 +44,26 @@ def checked_rings(axes: Sequence[int], letters: str | None, shape: Sequence[int]
     return tuple(sorted({axis % len(shape) for axis in axes}))
 
 
+def _cuts(data: Observation, mode: int) -> list[tuple[int, int]]:
+    """For each sample, the place with the fewest gaps around it, and the margin that it needs.
+
+    Among equals, the ring stays as it is, or else is cut as near as can be to the side opposite its ends.
+    """
+    gaps, size = unfold(data.gaps, mode).sum(2), data.layout.shape[mode]
+    near = add((_NEAR - abs(shift)) * gaps.roll(shift, 1) for shift in range(1 - _NEAR, _NEAR))
+    places = torch.arange(size, device=gaps.device)
+    rank = (1 + (places - size // 2).abs()) * (places > 0)
+    cuts = (near * (size + 1) + rank).argmin(1).tolist()
+    return list(zip(cuts, ((near.amin(1) > 0) * min(_MARGIN, size // 2)).tolist(), strict=True))
+
+
 class Opening(NamedTuple):
-    """Where each sample's ring along a ``mode`` of this ``size`` is ``cut``."""
+    """Where each sample's ring along a ``mode`` of this ``size`` is ``cut``, and the length of the margins."""
 
     mode: int
     size: int
     cut: Tensor
-
-    @staticmethod
-    def of(data: Observation, mode: int) -> Opening:
-        """The cuts with the fewest gaps around them."""
-        readings, size = unfold(data.mask, mode).sum(2), data.layout.shape[mode]
-        near = add(
-            (2 * _MARGIN - abs(shift)) * readings.roll(shift, 1) for shift in range(1 - 2 * _MARGIN, 2 * _MARGIN)
-        )
-        return Opening(mode, size, near.argmax(1))
-
-    @property
-    def margin(self) -> int:
-        """The length of each copy."""
-        return min(_MARGIN, self.size // 2)
+    margin: int
 
     def opened(self, x: Tensor) -> Tensor:
         """A batch from the cut on, with the margins. Anything else is left as it is."""
@@ -96,16 +97,19 @@ def solve_rings(
     """``solve`` with the rings along ``modes`` cut open."""
     if not modes:
         return solve(data, request)
-    opening, inner = Opening.of(data, modes[0]), partial(solve_rings, solve, modes[1:])
-    positions = list(data.layout.positions or [None] * len(data.layout.shape))
-    if (own := positions[opening.mode]) is not None:
-        if len(groups := grouped(opening.cut.tolist())) > 1:  # a batch shares its positions
-            parts = ((rows, solve_rings(solve, modes, data.take(rows), request.take(rows))) for rows in groups.values())
-            return gathered(parts)
-        positions[opening.mode] = opening.positions(own)
+    mode, positions = modes[0], list(data.layout.positions or [None] * len(data.layout.shape))
+    cuts, own = _cuts(data, mode), positions[mode]
+    # A batch shares its shape and its positions.
+    if len(groups := grouped((own and cut, margin) for cut, margin in cuts)) > 1:
+        return gathered(
+            (rows, solve_rings(solve, modes, data.take(rows), request.take(rows))) for rows in groups.values()
+        )
+    opening = Opening(mode, data.layout.shape[mode], whole_numbers([cut for cut, _ in cuts], data.values), cuts[0][1])
+    positions[mode] = own and opening.positions(own)
     opened = data.mapped(opening.opened)
     layout = opened.layout._replace(positions=data.layout.positions and tuple(positions))
     start = None if request.start is None else opening.opened(request.start)
-    solution = inner(opened._replace(layout=layout, openings=(*data.openings, opening)), request._replace(start=start))
+    opened = opened._replace(layout=layout, openings=(*data.openings, opening))
+    solution = solve_rings(solve, modes[1:], opened, request._replace(start=start))
     std = None if solution.std is None else opening.closed(solution.std)
     return replace(solution, value=opening.closed(solution.value), std=std)

@@ -46,7 +46,8 @@ def before_and_after(
 ) -> Image.Image:
     """A row for each view: the input, with wholly missing pixels in magenta, beside the result and its ``std``.
 
-    The readings that were ``replaced`` get a panel of their own. A series, or a few of them, is plotted instead, with a band around what was filled in.
+    The readings that were ``replaced`` get a panel of their own. A series, or a few of them, is plotted instead, with
+    a band around what was filled in.
     """
     shape, photograph = tuple(after.shape), after.dtype == np.uint8 and not table
     after = np.ma.filled(after.astype(float), np.nan) if np.ma.isMaskedArray(after) else after

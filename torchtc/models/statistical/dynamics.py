@@ -44,7 +44,7 @@ class Lags(NamedTuple):
         return Lags(lead, shared, whole_numbers(lags, like))
 
     def shifted(self, z: Tensor, first: int, length: int, sign: int = -1, count: int | None = None) -> list[Tensor]:
-        """For each term, or the first ``count``, ``length`` rows from ``first``, moved back by its lag; or with ``sign=1`` ahead."""
+        """For ``count`` terms, ``length`` rows from ``first``, moved back by its lag; or with ``sign=1`` ahead."""
         if None in self.terms[:count]:
             rows = (
                 torch.arange(first, first + length, device=z.device) + sign * self.table.T[:count, :, None, None, None]

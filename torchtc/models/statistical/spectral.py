@@ -27,8 +27,8 @@ from torchtc.regularizers import FourierSparsity
 from torchtc.solvers.admm import ADMM, State
 from torchtc.solvers.loop import Request
 
-# The default window, by the number of its sides.
-_WINDOWS = {1: 1024, 2: 64, 3: 32}
+#: The default window, by the number of its sides.
+DEFAULT_WINDOWS = {1: 1024, 2: 64, 3: 32}
 # The threshold falls by this factor within so many iterations, or within ``max_iter`` if that is less.
 _FALL, _ITERATIONS = 300, 60
 # Half thresholding with a step s sets the coefficients below this times s^(2/3) to zero.
@@ -41,7 +41,7 @@ class _InWindows(FourierSparsity):
     """Always with windows, whose default length depends on the number of their sides."""
 
     def _window(self, sides: int) -> int:
-        return self.window or _WINDOWS[sides]
+        return self.window or DEFAULT_WINDOWS[sides]
 
 
 class FallingThreshold(ADMM):
@@ -93,7 +93,7 @@ class Spectral(Gridded):
 
         def widened(x: Tensor) -> Tensor:
             for dim in dims:
-                half = min((self.window or _WINDOWS[len(dims)]) // 2, fast_length(shape[dim]))
+                half = min((self.window or DEFAULT_WINDOWS[len(dims)]) // 2, fast_length(shape[dim]))
                 x = padded(x, dim, 0, half * math.ceil(shape[dim] / half + 0.5) - shape[dim])
             return x
 
