@@ -1,7 +1,7 @@
 """A seeded study of the default on made-up series, tables and fields, with gaps of every length.
 
-``python -m benchmarks.gaps`` prints a line a case and a summary. The simple tools here are written with NumPy and
-SciPy, apart from the library's own, and are told the true period.
+``python -m benchmarks.gaps`` prints a line a case, with ! for a warning, and a summary. The simple tools here are
+written with NumPy and SciPy, apart from the library's own, and are told the true period.
 """
 
 import argparse
@@ -43,6 +43,20 @@ def features(rng: Random, rank: int, noise: float) -> Any:
     return (table + 5) * 10.0 ** rng.integers(-3, 4, 10)
 
 
+def tones(rng: Random) -> Any:
+    """Three notes of three partials each."""
+    frequencies = np.outer(rng.uniform(0.1, 0.3, 3), [1, 2, 3]).ravel()
+    waves = np.sin(np.outer(np.arange(ROWS), frequencies) + rng.uniform(0, 7, 9))
+    return waves @ rng.uniform(0.2, 1, 9) + 0.02 * rng.normal(size=ROWS)
+
+
+def beats(rng: Random) -> Any:
+    """A sharp pulse and a broad one, at uneven intervals."""
+    since = np.arange(ROWS)[:, None] - rng.normal(70, 5, ROWS // 60).cumsum()
+    shape = np.exp(-((since / 3) ** 2)) + 0.3 * np.exp(-(((since - 20) / 7) ** 2))
+    return shape.sum(1) + 0.01 * rng.normal(size=ROWS)
+
+
 SERIES: dict[str, Callable[[Random], Any]] = {
     "white noise": lambda rng: rng.normal(size=ROWS),
     "short memory": lambda rng: memory(rng, 0.9),
@@ -71,6 +85,14 @@ FIELDS: dict[str, Callable[[Random], Any]] = {
     "terrain": lambda rng: terrain(rng, 3.6),
     "noisy swell": lambda rng: (z := terrain(rng, 6)) / z.std() + 0.1 * rng.normal(size=z.shape),
 }
+SIGNALS: dict[str, Callable[[Random], Any]] = {
+    "tones": tones,
+    "beats": beats,
+    "counter": lambda rng: 800 + (rng.gamma(2, 1, ROWS) * (rng.random(ROWS) < 0.2 * (1 + cycle(rng)))).cumsum(),
+    "levels": lambda rng: rng.choice(rng.normal(size=4), ROWS)[(rng.random(ROWS) < 0.03).cumsum()],
+}
+#: The data whose highest 5% is hidden too.
+WITH_PEAKS = ("short memory", "smooth", "weather", "tide", "tones", "beats", "terrain", "noisy swell")
 
 
 def runs(rng: Random, shape: tuple[int, ...], lengths: list[int], share: float = 0.15) -> Any:
@@ -109,16 +131,18 @@ def simple_tools(y: Any, kind: str) -> Iterator[Any]:
 
 def cases(seed: int) -> Iterator[tuple[str, str, Any, Any]]:
     """The name, the kind of data, the truth and the gaps."""
-    for number, (name, make) in enumerate((SERIES | TABLES | FIELDS).items()):
+    for number, (name, make) in enumerate((SERIES | TABLES | FIELDS | SIGNALS).items()):
         rng = np.random.default_rng([seed, number])
         x = make(rng)
         patterns = {"scattered": rng.random(x.shape) < 0.25}
-        if name in SERIES:
+        kind = "table" if name in TABLES else "field" if name in FIELDS else "series"
+        if kind == "series":
             patterns |= {f"runs of {n}": runs(rng, x.shape, [n]) for n in (6, 24, 100)}
             patterns["mixed runs"] = runs(rng, x.shape, [1, 4, 16, 64, 200], 0.3)
         if name in FIELDS:
             patterns |= {f"discs of {2 * radius}": discs(rng, x.shape, radius) for radius in (3, 10)}
-        kind = "series" if name in SERIES else "table" if name in TABLES else "field"
+        if name in WITH_PEAKS:
+            patterns["peaks"] = x > np.quantile(x, 0.95)
         yield from ((f"{name}, {pattern}", kind, x, gaps) for pattern, gaps in patterns.items())
 
 
@@ -130,21 +154,21 @@ class Outcome(NamedTuple):
     estimated_over_true: float
     coverage: float
     chosen: str
+    warned: bool
 
 
 def outcome(name: str, kind: str, x: Any, gaps: Any) -> Outcome:
     y = np.where(gaps, np.nan, x)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         result, rivals = tc.solve(y, uncertainty=True), list(simple_tools(y, kind))
     # Columns count alike, whatever their units.
     unit = 1 if kind == "field" else x.std(0)
     ours, *theirs = (np.sqrt(np.nanmean(((value - x) / unit)[gaps] ** 2)) for value in (result.value, *rivals))
     low, high = result.interval(0.9)
     estimated = float(result.rmse) / np.sqrt(np.mean((result.value - x)[gaps] ** 2))
-    return Outcome(
-        name, ours / min(theirs), estimated, ((low <= x) & (x <= high))[gaps].mean(), (result.chosen or [""])[0]
-    )
+    coverage, warned = ((low <= x) & (x <= high))[gaps].mean(), any(w.category is tc.UncertaintyWarning for w in caught)
+    return Outcome(name, ours / min(theirs), estimated, coverage, (result.chosen or [""])[0], warned)
 
 
 def main() -> None:
@@ -158,12 +182,18 @@ def main() -> None:
                 start = time.perf_counter()
                 outcomes.append(last := outcome(f"{name}, seed {seed}", *case))
                 figures = " ".join(f"{figure:5.2f}" for figure in last[1:4])
-                print(f"{last.name:40}{figures} {time.perf_counter() - start:4.1f} s  {last.chosen}", flush=True)
+                print(
+                    f"{last.name:40}{figures} {time.perf_counter() - start:4.1f} s {' !'[last.warned]} {last.chosen}",
+                    flush=True,
+                )
     over, estimated, coverage = np.array([row[1:4] for row in outcomes]).T
     print(f"{len(outcomes)} cases. Over the best tool: median {np.median(over):.2f}, {sum(over > 1.15)} above 1.15.")
-    honest = np.mean(abs(np.log(estimated)) <= np.log(1.5))
-    print(f"rmse is within a factor of 1.5 in {honest:.0%}. Mean coverage: {coverage.mean():.1%}.")
-    for label, scores in (("error", over), ("estimate", abs(np.log(estimated)))):
+    warned, honest = np.array([row.warned for row in outcomes]), abs(np.log(estimated)) <= np.log(1.5)
+    print(
+        f"{warned.sum()} have a warning. Of the others, rmse is within a factor of 1.5 in {honest[~warned].mean():.0%},"
+    )
+    print(f"and the mean coverage is {coverage[~warned].mean():.1%}.")
+    for label, scores in (("error", over), ("estimate", abs(np.log(estimated)) * ~warned)):
         worst = (outcomes[i] for i in scores.argsort()[::-1][:4])
         print(
             f"Worst {label}:",

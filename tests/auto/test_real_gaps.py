@@ -113,7 +113,8 @@ def test_nothing_filled_is_negative_where_nothing_observed_is_unless_bounds_say_
         np.stack([wave > -0.8, np.arange(300) % 9 > 0], 1),
     )
     x[np.where(mask[:, 0], wave, 1).argmin(), 0] = 0  # a column with no zero would get none
-    kept, free = (tc.complete(x, mask, effort="fast", bounds=bounds) for bounds in (None, (None, None)))
+    with pytest.warns(tc.UncertaintyWarning, match="saturated"):
+        kept, free = (tc.complete(x, mask, effort="fast", bounds=bounds) for bounds in (None, (None, None)))
     assert kept[:, 0].min() == 0
     assert kept[~mask[:, 1], 1].min() < -0.9
     assert free[:, 0].min() < -0.1

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 import torchtc as tc
 from torchtc.auto.blending import weights_for
-from torchtc.auto.relations import find_relations, with_relations
+from torchtc.auto.relations import Relations, find_relations
+from torchtc.core.layout import Layout
 from torchtc.training import checkpoint
 
 FAST = {"effort": "fast"}
@@ -114,8 +115,9 @@ def test_fills_move_the_least_that_makes_the_relations_hold(seed, count):
     slopes = rng.uniform(0.5, 2, (4, count)) / free.std(0)[:, None]
     x, seen = np.c_[free, free @ slopes + 7], rng.random((80, 4 + count)) > 0.12
     guess = x + ~seen * rng.normal(0, 0.05, x.shape) * x.std(0)
-    ends = (torch.full(x.shape, end) for end in (-np.inf, np.inf))
-    result = with_relations(torch.from_numpy(guess), torch.from_numpy(seen), *ends).numpy()
+    filled = torch.from_numpy(guess)[None]
+    data = tc.Observation.of(filled, torch.from_numpy(seen)[None], Layout("XV", x.shape))
+    result = Relations.of(data, filled).prox(filled, 1.0, data)[0].numpy()
     relations = np.r_[slopes, -np.eye(count)].T * guess.std(0)
     for row, own, got in zip(guess, seen, result, strict=True):
         move = np.linalg.lstsq(relations[:, ~own], -7 - relations @ (row / guess.std(0)))[0]

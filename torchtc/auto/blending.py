@@ -19,6 +19,8 @@ _LUCK = 1.5
 # With fewer separate gaps than this, the weights are guarded against a few bad ones. So are those of a table with no
 # order, whose wildest rows would decide them otherwise.
 _MANY_GAPS = 300
+# So are those of a series whose squared errors come from fewer events than this, such as steps.
+_FEW_EVENTS = 30
 # A simple tool whose error is this many times the best one's could only get weight by chance.
 _HOPELESS = 2
 # Up to so many variables each get weights of their own if they have so many held-out entries, and in part from fewer.
@@ -41,6 +43,7 @@ def weights_for(
     *,
     absolute: bool = False,
     unordered: bool = False,
+    series: bool = False,
 ) -> Array:
     """One weight for each member, or one for each member and variable.
 
@@ -50,6 +53,7 @@ def weights_for(
         simple, safe: Which members are simple tools, and which to fall back on where the evidence is thin.
         absolute: Aim at the absolute error, and not the squared one.
         unordered: Whether the entries come from a table whose rows have no order.
+        series: Whether they come from a series, whose first safe member draws straight lines.
     """
     if len(errors) == 1:
         return np.ones((1, 1))
@@ -59,12 +63,14 @@ def weights_for(
 
     counts = np.bincount(variable, minlength=count)
     many = np.count_nonzero(counts) > _FEW_VARIABLES
+    squares = np.square(errors[sizes.argmin()] / (sizes.min() + 1e-300))
+    rare = series and squares.sum() ** 2 < _FEW_EVENTS * np.square(squares).sum()
     tamed = _tamed if unordered else np.asarray
 
     def fit(subset: Array) -> Array:
         weights, fallback = np.zeros(len(subset)), np.flatnonzero(np.array(safe)[kept]).tolist()
         method: Any = bagged_weights if unordered and not many else partial(blend_weights, safe=fallback)
-        method = partial(bagged_weights, safe=fallback) if separate < _MANY_GAPS else method
+        method = partial(bagged_weights, safe=fallback, plainest=series) if separate < _MANY_GAPS or rare else method
         weights[kept] = _reweighted(method, subset[kept]) if absolute else method(tamed(subset[kept]))
         return weights
 
@@ -121,11 +127,11 @@ def blend_weights(errors: Array, safe: Sequence[int] = ()) -> Array:
     return weights
 
 
-def bagged_weights(errors: Array, safe: Sequence[int] = ()) -> Array:
+def bagged_weights(errors: Array, safe: Sequence[int] = (), *, plainest: bool = False) -> Array:
     """The mean of such weights over random parts of the entries, for errors that come in runs, such as in holes.
 
     A few bad runs would otherwise decide the whole blend. As far as its gain over a blend of the ``safe`` members
-    could be luck, it gives way to that.
+    could be luck, it gives way to that. With ``plainest``, that in turn gives way to the first of them.
     """
     if errors.shape[1] < _STRETCHES:
         return blend_weights(errors, safe)
@@ -141,6 +147,10 @@ def bagged_weights(errors: Array, safe: Sequence[int] = ()) -> Array:
     if not len(safe):
         return weights
     fallback = bagged(safe)
+    return _unless_lucky(weights, _unless_lucky(fallback, bagged(safe[:1]), grams) if plainest else fallback, grams)
+
+
+def _unless_lucky(weights: Array, fallback: Array, grams: Array) -> Array:
     blend_errors, safe_errors = (
         w @ grams @ w / (fallback @ grams.mean(0) @ fallback + 1e-300) for w in (weights, fallback)
     )

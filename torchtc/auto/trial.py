@@ -204,7 +204,12 @@ class Trial(Part):
         """Each kind of gap has its own, since a model that is good at scattered entries may be poor at whole rows."""
         count = math.prod(self.layout.shape[mode] for mode in self.layout.modes("V"))
         flags = [member in simple for member in members], [member in safe for member in members]
-        blend, fitted = [], partial(weights_for, absolute=self.absolute, unordered=unordered)
+        blend, fitted = (
+            [],
+            partial(
+                weights_for, absolute=self.absolute, unordered=unordered, series=self.layout.is_series and not unordered
+            ),
+        )
         for test in self.tests:
             errors = torch.stack([self.missed(self.solutions[member].value, test) for member in members])
             weighted = on_host(errors * (test.weight if self.absolute else test.weight.sqrt()))

@@ -74,7 +74,7 @@ class Job:
             raise ValueError(
                 f"Every entry of {source} is marked as missing. With --mask white is observed; with --holes, missing."
             )
-        self.tiles = tiles_for(self.gaps.source, self.known, method.model, method.memory)
+        self.tiles = tiles_for(self.gaps.source, method.model, method.memory, self.known)
         for path, document in documents.items() if writes else ():
             try_writing(path, document)
 

@@ -149,7 +149,7 @@ def _run(task: Task, memory: int | str | None, out: Any) -> Solution:
     """Complete an array in tiles, in dask's chunks, or whole."""
     x = task.values
     if memory is not None or out is not None:
-        tiles = tiles_for(task.source, task.known, task.model(), checks.byte_count("memory", memory))
+        tiles = tiles_for(task.source, task.model(), checks.byte_count("memory", memory), task.known)
         if len(tiles) > 1 or out is not None:
             return solve_tiles(task, tiles, out)
     elif hasattr(x, "dask"):

@@ -60,7 +60,7 @@ class Span(NamedTuple):
 Tile = tuple[Span, ...]
 
 
-def tiles_for(source: Source, known: Description, model: Completer, memory: int) -> list[Tile]:
+def tiles_for(source: Source, model: Completer, memory: int, known: Description | None = None) -> list[Tile]:
     """The tiles in which a model completes some data."""
     largest = _LARGEST
     if isinstance(model, Auto) and model.noise is None and math.prod(source.x.shape) > largest:
@@ -69,7 +69,7 @@ def tiles_for(source: Source, known: Description, model: Completer, memory: int)
         missing = 1 - sum(int(mask.count_nonzero()) for mask in masks) / sum(mask.numel() for mask in masks)
         largest = int(_MOST_GAPS / max(missing, 1e-9)) if missing <= _FEW else largest
     # Like variables, a ring that a tile cannot reach across is kept whole.
-    whole = set(known.periodic or ()) - set(known.wraps)
+    whole = set() if known is None else set(known.periodic or ()) - set(known.wraps)
     letters = "".join("V" if axis in whole else letter for axis, letter in enumerate(source.letters))
     return plan(source.x, letters, memory, getattr(model, "footprint", Model.footprint), largest)
 

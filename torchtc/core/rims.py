@@ -30,6 +30,8 @@ _WEIGHTS = (1.0, 2.0, 2.0)
 _SHORTLIST, _SHAPE, _STARTS = 256, 6, 10
 # A copy must fall on at least this many readings, against what chance would give it.
 _SEEN = 0.85
+# A saturated rim is within so many steps of the extreme reading. A copy that rises less counts the rest so many times.
+_STEPS_TO_THE_TOP, _PEAKED = 2, 4
 # A place is alike if it differs by less than this share of what a typical one does.
 _ALIKE = 0.3
 
@@ -83,6 +85,20 @@ class Rims(NamedTuple):
         level, slope = rim.mean(2), ((rim - outer) * seen).sum(2) / seen.sum(2).clamp_min(1)
         spread = (rim - level[..., None]).abs().mean(2)
         return torch.stack([level, spread, slope], 2).where(whole.all(2, keepdim=True), math.nan)
+
+    def saturation(self, data: Observation) -> tuple[Tensor, Tensor]:
+        """1 for the rims that are within a step or two of the greatest reading, and −1 for those near the least, if
+        they head that way. Also how far their level is from that reading."""
+        points, dims = self.centres[:, None] + self.reach[..., None] * self.steps, [m + 1 for m in data.layout.smooth]
+        rim, (outer, seen) = _read(data, points)[0], _read(data, points + self.steps)
+        steps, channel = (rim - outer) * seen, tuple((self.centres * (self.steps.abs().amax(0) == 0)).T)
+        typical = _STEPS_TO_THE_TOP * steps.abs().amax(1).maximum(steps.abs().sum() / seen.sum().clamp_min(1))
+        top, bottom = (
+            (sign * data.values.detach()).where(data.mask, -math.inf).amax(dims, True)[0][channel] - sign * rim.mean(1)
+            for sign in (1, -1)
+        )
+        sign, room = torch.where(top < bottom, 1, -1), top.minimum(bottom)
+        return sign * ((room < typical) & (sign * steps.sum(1) > 0)), room
 
     def elsewhere(self, data: Observation, count: int, seed: int) -> tuple[Tensor, Tensor, Tensor]:
         """Observed places in each gap's own channel or variable, about so many in all; its features, and theirs."""
@@ -149,16 +165,13 @@ def _distances(own: Tensor, others: Tensor) -> Tensor:
 
 
 def share_without_like(gaps: Gaps, data: Observation) -> float:
-    """The share of the gaps that no observed place resembles, or whose rims head beyond the range of all readings."""
+    """The share of the gaps that no observed place resembles, or that look saturated."""
     if (rims := Rims.of(gaps, data, _EXAMINED, 0)) is None:
         return 0.0
     own, others = rims.elsewhere(data, _TRIED // 4, 0)[1:]
-    distances, dims = _distances(own, others), [mode + 1 for mode in data.layout.smooth]
+    distances = _distances(own, others)
     unlike = distances.nan_to_num(math.inf).amin(1) > _ALIKE * distances.nanmean(1)
-    inside, channel = own[:, 0, 0] + own[:, 0, 2], tuple((rims.centres * (rims.steps.abs().amax(0) == 0)).T)
-    for sign in (1, -1):
-        unlike |= sign * inside > (sign * data.values).where(data.mask, -math.inf).amax(dims, True)[0][channel]
-    return float((rims.shares * unlike).sum())
+    return float((rims.shares * (unlike | (rims.saturation(data)[0] != 0))).sum())
 
 
 def copies_in_like_places(gaps: Gaps, share: float, data: Observation, fold: int) -> Tensor:
@@ -167,7 +180,14 @@ def copies_in_like_places(gaps: Gaps, share: float, data: Observation, fold: int
     if (rims := Rims.of(gaps, data, _COPIED, seed)) is None:
         return held
     places, own, others = rims.elsewhere(data, _TRIED, seed)
-    distances, best = _distances(own, others).nan_to_num(math.inf).topk(min(_SHORTLIST, places.shape[1]), largest=False)
+    # What lies within a rim like a saturated one has stayed under the limit. So it must be a peak, or it is a dip.
+    sign, rise = (t[:, None] for t in rims.saturation(data))
+    short = (rise - sign * (_read(data, places)[0] - others[..., 0])).clamp_min(0) * sign.abs()
+    distances, best = (
+        (_distances(own, others) + _PEAKED * short)
+        .nan_to_num(math.inf)
+        .topk(min(_SHORTLIST, places.shape[1]), largest=False)
+    )
     places = places.gather(1, best[..., None].expand(-1, -1, places.shape[2]))
     distances = (distances + _SHAPE * rims.mismatch(data, places, seed)).nan_to_num(math.inf, math.inf)
     # Later folds take places that are a little less alike, or they would all be the same.
