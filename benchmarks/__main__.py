@@ -13,7 +13,18 @@ from matplotlib.figure import Figure
 
 from benchmarks import against_peers as peers
 from benchmarks import against_textbook as textbook
-from benchmarks import default, features, files, layers, learned, operations, priors, resources, series_and_fields
+from benchmarks import (
+    default,
+    features,
+    files,
+    layers,
+    learned,
+    operations,
+    outliers,
+    priors,
+    resources,
+    series_and_fields,
+)
 from benchmarks.harness import Bench, Race
 
 DOCS = Path(__file__).parent.parent / "docs"
@@ -25,6 +36,7 @@ TABLES: dict[str, list[Any]] = {
         priors.denoising,
     ],
     "series": [series_and_fields.series, series_and_fields.fields, series_and_fields.tables],
+    "outliers": [outliers.impulses, outliers.clean],
     "forest": [features.forest],
     "rows": [features.rows],
     "operations": [operations.operations],

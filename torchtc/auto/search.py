@@ -35,7 +35,7 @@ from torchtc.core.observation import Observation
 from torchtc.core.progress import Progress
 from torchtc.core.rims import in_unusual_places, share_without_like
 from torchtc.core.solution import UncertaintyWarning
-from torchtc.functional.batch import grouped
+from torchtc.functional.batch import grouped, total
 from torchtc.models import Model
 from torchtc.solvers.loop import Request
 
@@ -43,6 +43,8 @@ from torchtc.solvers.loop import Request
 _LEAST_OBSERVED = 30
 # From this share of the gaps, it matters that they could not be imitated.
 _UNMATCHED = 0.1
+# Scattered gaps are many from this number for each reading.
+_MANY_SCATTERED = 0.15
 # An edge runs through a copy less squarely than through the real gap, which flatters a mean by about this factor.
 _OFF_CENTRE = 1.15
 # About the cost of a refinement, for the progress bar.
@@ -209,7 +211,9 @@ class Search:
 
 
 def _with_unusual_places(gaps: Gaps, data: Observation) -> Gaps:
-    rows = gaps.portion.nonzero()[:, 0].tolist()
+    """Many gaps that followed the values would clump together, so many scattered ones need no closer look."""
+    few = total(gaps.missing) < _MANY_SCATTERED * data.observed
+    rows = ((gaps.portion > 0) & (few | gaps.holes() | bool(gaps.kind.along))).nonzero()[:, 0].tolist()
     return gaps._replace(unusual=tuple(i for i in rows if in_unusual_places(gaps.take([i]), data.take([i]))))
 
 

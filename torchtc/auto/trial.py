@@ -207,7 +207,10 @@ class Trial(Part):
         blend, fitted = (
             [],
             partial(
-                weights_for, absolute=self.absolute, unordered=unordered, series=self.layout.is_series and not unordered
+                weights_for,
+                absolute=self.absolute,
+                unordered=unordered,
+                series=self.layout.is_series and len(self.layout.long) == 1,
             ),
         )
         for test in self.tests:

@@ -28,6 +28,8 @@ _UPPER, _MARGIN = 0.9, 1.2
 _OF_NOISE = 0.5
 # Whatever the tail, a wild reading's ratio is above this.
 _LEAST_RATIO = 6
+# With half of the neighbours or a whole side lacking, a thin line or a step could look wild. It takes this much more.
+_CAUTION = 3
 # Wild readings spoil the fills only if they add this share to the squared distances of all the others.
 _SPOILING = 0.1
 # Stars and heartbeats raise the readings beside them by more than the first share. Among those, a wild reading must
@@ -52,6 +54,8 @@ class Contrast(NamedTuple):
     halo: Tensor
     #: Whether it lies far outside the bulk of its variable.
     outward: Tensor
+    #: A factor on the limit, which is above 1 at a border and where the neighbours are few.
+    caution: Tensor
 
     @staticmethod
     def of(data: Observation, places: Tensor | None = None) -> "Contrast":
@@ -62,7 +66,7 @@ class Contrast(NamedTuple):
             partial(_along_links, _links(data)) if len(data.layout.smooth) == 1 else partial(_along_axes, data.layout)
         )
         parts = [_ranges(flat(values), t, sides(t)) for t in (every if places is None else places).split(_AT_ONCE, 1)]
-        own, low, middle, high, nearest = (
+        own, low, middle, high, nearest, caution = (
             t[..., None] if mode is None else as_columns(t.view_as(values), mode) for t in torch.cat(parts, 2)
         )
         # A reading without neighbours is compared with its whole variable.
@@ -73,7 +77,7 @@ class Contrast(NamedTuple):
         (typical,) = _quantiles(distance.where(distance > 0, math.nan), 0.5)
         halo = (nearest - middle) * (own - middle).sign()
         return Contrast(
-            distance, (own - high).maximum(low - own).clamp_min(0), typical + (high - low) / 3, halo, outward
+            distance, (own - high).maximum(low - own).clamp_min(0), typical + (high - low) / 3, halo, outward, caution
         )
 
     def wild(self, weight: Tensor | float = 1.0) -> Tensor:
@@ -81,7 +85,9 @@ class Contrast(NamedTuple):
         ratios = (self.distance / self.scale).where(self.distance > 0, math.nan)
         median, upper = _quantiles(ratios, 0.5, _UPPER)
         limit = (_MARGIN * upper * (upper / median.clamp_min(_OF_NOISE)) ** 2).clamp_min(_LEAST_RATIO)
-        wild = (self.excess > limit * self.scale) & ((ratios == ratios).sum(1, keepdim=True) >= _READINGS)
+        wild = (self.excess > limit * self.scale * self.caution) & (
+            (ratios == ratios).sum(1, keepdim=True) >= _READINGS
+        )
         if not wild.any():
             return wild
         halo = self.halo / self.distance
@@ -140,13 +146,13 @@ def _along_axes(layout: Layout, places: Tensor) -> list[Tensor]:
 
 
 def _ranges(values: Tensor, places: Tensor, sides: list[Tensor]) -> Tensor:
-    """The values at some places, their neighbours' low end, median and high end, and the nearest ones' mean.
+    """The values at some places, the neighbours' low end, median and high end, the nearest ones' mean, and the caution.
 
     Each of the ``sides`` has the places of the neighbours in one direction, from the nearest, with −1 for none.
     """
     own = values.gather(1, places)
     if not sides:
-        return torch.stack([own, *[own * math.nan] * 4])
+        return torch.stack([own, *[own * math.nan] * 4, torch.ones_like(own)])
     index = torch.cat(sides, 2)
     near = values.gather(1, flat(index.clamp_min(0))).view_as(index).where(index >= 0, math.nan)
     ascending = near.sort(2).values
@@ -154,7 +160,10 @@ def _ranges(values: Tensor, places: Tensor, sides: list[Tensor]) -> Tensor:
     spare = (counts >= 4).long()
     ranks = torch.cat([spare, (counts - 1) // 2, counts // 2, counts - 1 - spare], 2).clamp_min(0)
     low, below, above, high = ascending.gather(2, ranks).where(counts > 1, math.nan).unbind(2)
-    return torch.stack([own, low, (below + above) / 2, high, near[..., :: sides[0].shape[2]].nanmean(2)])
+    nearest = slice(None, None, sides[0].shape[2])
+    thin = (2 * counts[..., 0] <= index.shape[2]) | (index[..., nearest] < 0).any(2)
+    caution = torch.ones_like(own).masked_fill(thin, _CAUTION)
+    return torch.stack([own, low, (below + above) / 2, high, near[..., nearest].nanmean(2), caution])
 
 
 def set_apart(data: Observation, *, scalable: bool) -> tuple[list[Layout], Tensor | None]:

@@ -38,9 +38,9 @@ def matched_fill(values: Tensor, known: Tensor, first: Tensor) -> Tensor:
     edges = edges[edges[:, 1] - edges[:, 0] >= _SHORTEST]
     starts, lengths = edges[:, 0], edges[:, 1] - edges[:, 0]
     filled = first = torch.where(known, values, first)
-    # Gaps within an octave of length share the size of their windows.
-    for longest, alike in grouped(2 ** math.ceil(math.log2(length)) for length in lengths.tolist()).items():
-        side, places = max(_LEAST_SIDE, longest), starts[alike].tolist()
+    # Gaps within an octave of length share their sides.
+    for side, alike in grouped(max(_LEAST_SIDE, 2 ** math.ceil(math.log2(n))) for n in lengths.tolist()).items():
+        longest, places = int(lengths[alike].max()), starts[alike].tolist()
         step = -(-side // _POINTS)
         side = min(side, len(values) // 8) // step * step
         for near in grouped(place // (step * _REACH) for place in places).values() if side else ():
