@@ -39,17 +39,25 @@ def _robust_pca(y: Tensor, mask: Tensor, price: float) -> Any:
     return robust_pca(values, known, reg_E=price, n_iter_max=130, verbose=0)[0]
 
 
+def _rtc(y: Tensor, mask: Tensor, price: float) -> Any:
+    return tc.complete(y, mask, method="rtc", noise="laplace", outlier_weight=price)
+
+
+def _tuned(method: Callable[..., Any], prices: tuple[float, ...], x: Tensor, y: Tensor, mask: Tensor) -> Any:
+    """The method with the price on outliers that does best against the truth."""
+    return partial(method, price=max(prices, key=lambda price: psnr(method(y, mask, price), x)))
+
+
 def impulses(bench: Bench) -> Iterator[Row]:
-    """The seven images with 30% missing and a tenth of the rest wrong. Robust PCA gets its best price on the first."""
+    """The seven images with 30% missing and a tenth of the rest wrong. The peers are tuned on the first."""
     tc.complete(*_damaged(bench, SEVEN[0], "any value")[1:], outliers=True)  # which loads the kernels
     for junk in _JUNK:
-        x, *given = _damaged(bench, SEVEN[0], junk)
-        price = max((0.05, 0.1, 0.2), key=lambda price: psnr(_robust_pca(*given, price), x))
+        first = _damaged(bench, SEVEN[0], junk)
         methods: dict[str, Callable[[Tensor, Tensor], Any]] = {
             "`outliers=True`": partial(tc.complete, outliers=True),
             "3×3 median filter": _median_filter,
-            '`rtc`, `noise="laplace"`': partial(tc.complete, method="rtc", noise="laplace"),
-            "TensorLy `robust_pca`": partial(_robust_pca, price=price),
+            "`rtc`": _tuned(_rtc, (0.01, 0.02, 0.04, 0.08), *first),
+            "TensorLy `robust_pca`": _tuned(_robust_pca, (0.05, 0.1, 0.2, 0.4), *first),
         }
         scores, seconds, plain = np.zeros((len(methods), len(SEVEN))), np.zeros((len(methods), len(SEVEN))), []
         for j, name in enumerate(SEVEN):

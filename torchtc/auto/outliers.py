@@ -9,23 +9,27 @@ was set aside can return.
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchtc.auto.axes import described
+from torchtc.auto.axes import described, is_smooth
 from torchtc.auto.effort import EFFORTS
 from torchtc.auto.logarithms import with_logarithms
 from torchtc.auto.model import Auto
 from torchtc.auto.wild import Contrast, as_batch, set_apart
 from torchtc.core.observation import Observation
-from torchtc.core.variables import standardised
+from torchtc.core.variables import as_columns, standardised
 from torchtc.functional.batch import add, draw
 from torchtc.functional.differences import padded
+from torchtc.functional.runs import positions_along
 from torchtc.solvers.loop import Request
 
 _ROUNDS = 4
+# The folds must not be the entries that a model holds out for itself, which come from small seeds.
+_SEED = 100
 # There are between so many folds, as far as they have this many entries together.
 _FEWEST_FOLDS, _MOST_FOLDS, _FOLDED_ENTRIES = 3, 8, 2**16
 # So many entries are predicted in one batch.
@@ -40,6 +44,8 @@ _SUSPECT = 2.0
 _TAILS = ((4.0, 1.0), (2.0, 0.6), (1.0, 0.3), (0.5, 0.03))
 # Their size is taken from those up to so many steps away, by the number of ordered axes, and so many typical ones.
 _REACH, _TYPICAL = {1: 8, 2: 2}, 1.0
+# The first and the last reading of a series are predicted from one side, and so this many times as badly.
+_AT_AN_END = 4
 # Heavy tails alone make up to this share of real readings look wrong, so it is taken off the estimate.
 _NATURAL = 0.002
 # EM for that share starts from the first, and keeps above the second, so that a lone wrong reading can be found.
@@ -71,10 +77,13 @@ def _wrong(data: Observation) -> Tensor:
     contrast = Contrast.of(open_ := data._replace(layout=data.layout.relabelled(layout.modes("V"), "V")))
     wrong = wild | _without_lines(as_batch(contrast.excess > _SUSPECT * contrast.scale, open_), open_)
     scaled = _scaled(data._replace(layout=described(data.restricted(~wrong), scalable=True)[0]), wild)
-    predict = _predictor(scaled.restricted(~wrong))
+    predict, errors = _predictor(scaled.restricted(~wrong)), None
     for turn in range(_ROUNDS):
-        errors = (predict(scaled.restricted(~wrong), turn) - scaled.values).abs().nan_to_num(0)
-        before, wrong = wrong, wild | _without_lines(_judged(scaled, errors, wrong), scaled)
+        last, errors = errors, (predict(scaled.restricted(~wrong), turn) - scaled.values).abs().nan_to_num(0)
+        size = _usual_size(scaled, errors, wrong)
+        # A model that is fitted to each fold can miss a good reading by bad luck. Those of pictures fit little.
+        least = errors if last is None or scaled.layout.is_picture else errors.minimum(last)
+        before, wrong = wrong, wild | _without_lines(_judged(scaled, least, size, wrong), scaled)
         if (wrong ^ before).sum() <= _SETTLED * wrong.sum() + _LEAST_SHARE * data.observed:
             break
     # Without those, others may stand out.
@@ -90,14 +99,21 @@ def _scaled(data: Observation, wild: Tensor) -> Observation:
     return tame._replace(values=values, mask=data.mask, weight=data.weight)
 
 
+def _folds(data: Observation, count: int, turn: int) -> Tensor:
+    """A random fold for each entry. The cells of a row, or else the neighbours in a series, get different ones."""
+    draws = (draw(data.layout.shape, data.values, _SEED + turn) * count).long()[None]
+    for mode in data.layout.modes("V") or data.layout.smooth[: data.layout.is_series]:
+        place = torch.arange(draws.shape[mode + 1], device=draws.device)
+        draws = (draws.index_select(mode + 1, place - place % count) + positions_along(draws, mode + 1)) % count
+    return draws
+
+
 def _predictor(data: Observation) -> Callable[[Observation, int], Tensor]:
     """A function that predicts each entry of such data without the fold that it is in, which depends on the turn."""
 
     count = min(_MOST_FOLDS, max(_FEWEST_FOLDS, _FOLDED_ENTRIES // data.values.numel()))
 
-    def folds(turn: int) -> Tensor:
-        return (draw(data.layout.shape, data.values, 100 + turn) * count).long()[None]
-
+    folds = partial(_folds, data, count)
     hidden = data.mask & (folds(0) == 0)
     request = Request(settled=data.observed < 0)
     chooser = Auto()
@@ -118,10 +134,17 @@ def _predictor(data: Observation) -> Callable[[Observation, int], Tensor]:
     return predict
 
 
-def _judged(data: Observation, errors: Tensor, wrong: Tensor) -> Tensor:
-    """The readings whose errors are likelier those of wrong readings, given those that were ``wrong`` so far."""
-    mode, kept = next(iter(data.layout.modes("V")), None), data.mask & ~wrong
-    dims = [dim for dim in range(1, errors.ndim) if dim - 1 != mode]
+def _within_variables(data: Observation) -> list[int]:
+    return [dim for dim in range(1, data.mask.ndim) if dim - 1 not in data.layout.modes("V")]
+
+
+def _usual_size(data: Observation, errors: Tensor, wrong: Tensor) -> Tensor:
+    """The size that each reading's error would have if it were good: that of the errors around it."""
+    dims, kept, mode = _within_variables(data), data.mask & ~wrong, next(iter(data.layout.modes("V")), None)
+    # Where most readings have one value, as on dry days, theirs says nothing about the others'.
+    middle = as_columns(data.values.where(kept, math.nan), mode).cpu().nanmedian(1).values.to(errors.device)
+    tied = kept & (data.values == middle.view([1 if dim in dims else size for dim, size in enumerate(errors.shape)]))
+    kept = kept & ~(tied & (2 * tied.sum(dims, True) > kept.sum(dims, True)) & (kept & ~tied).any(dims, True))
 
     def mean(t: Tensor) -> Tensor:
         return (t * kept).sum(dims, keepdim=True) / kept.sum(dims, keepdim=True).clamp_min(1)
@@ -130,12 +153,26 @@ def _judged(data: Observation, errors: Tensor, wrong: Tensor) -> Tensor:
     typical = mean(errors.minimum(10 * mean(errors))) + 1e-3 * spread
     sums, counts = (_around(t, data) for t in (errors * kept, kept.to(errors.dtype)))
     size = (sums + _TYPICAL * typical) / (counts + _TYPICAL)
+    for dim in (mode + 1 for mode in data.layout.smooth if data.layout.is_series):
+        good = (data.mask & ~wrong).int()
+        so_far = good.cumsum(dim)
+        size = torch.where((so_far == good) | (so_far == good.sum(dim, True)), _AT_AN_END * size, size)
+    return size
+
+
+def _judged(data: Observation, errors: Tensor, size: Tensor, wrong: Tensor) -> Tensor:
+    """The readings whose errors are likelier those of wrong readings, given those that were ``wrong`` so far."""
+    dims, kept = _within_variables(data), data.mask & ~wrong
     evidence = _log_odds(data, errors, size, dims)
     found = evidence > 0
-    if mode is not None:
+    for mode in data.layout.modes("V"):
         # One wrong cell makes the others of its row look wrong too, so a row loses only its worst one in a round.
         fresh = evidence.masked_fill(wrong, -math.inf)
         found &= wrong | (fresh == fresh.amax(mode + 1, keepdim=True))
+        if not any(is_smooth(data.restricted(kept), other) for other in data.layout.smooth):
+            # Only the rest of its row can contradict it, so most of that must stay.
+            rank = evidence.argsort(mode + 1, descending=True).argsort(mode + 1)
+            found &= rank < data.mask.sum(mode + 1, keepdim=True).clamp_min(2) // 2
     return found & _has_three_values(data, dims)
 
 

@@ -17,7 +17,7 @@ from torchtc.operators.windows import Windows
 # and within this share of its axis.
 _TURNED, _MOST_STEPS, _SHARE_OF_AXIS = -0.2, 32, 1 / 8
 # A series must be this long, and have room for so many such turns, or chance could make one.
-_LONG, _SWINGS = 2000, 64
+_LONG, _SWINGS = 512, 64
 # Noise and edges keep the change over two steps under this many times that over one.
 _GENTLE = 1.94
 # About so many fibres are examined, and so many entries of a series.

@@ -91,7 +91,7 @@ def _describe(summary: dict[str, Any]) -> str:
         parts[0] += f", in {summary['tiles']} tiles"
     parts.append(f"Filled: {summary['filled']} entries")
     if summary["replaced"]:
-        parts.append(f"Replaced: {summary['replaced']} wrong readings")
+        parts.append(f"Replaced: {summary['replaced']} wrong reading" + "s" * (summary["replaced"] > 1))
     if summary["unfilled"]:
         reasons = ", ".join(f"{count} {REASONS[name]}" for name, count in summary["left"].items() if count)
         parts.append(f"Left missing: {summary['unfilled']} entries ({reasons})")
