@@ -56,8 +56,8 @@ def impulses(bench: Bench) -> Iterator[Row]:
         methods: dict[str, Callable[[Tensor, Tensor], Any]] = {
             "`outliers=True`": partial(tc.complete, outliers=True),
             "3×3 median filter": _median_filter,
-            "`rtc`": _tuned(_rtc, (0.01, 0.02, 0.04, 0.08), *first),
-            "TensorLy `robust_pca`": _tuned(_robust_pca, (0.05, 0.1, 0.2, 0.4), *first),
+            "`rtc`": _tuned(_rtc, (0.03, 0.045, 0.06, 0.09), *first),
+            "TensorLy `robust_pca`": _tuned(_robust_pca, (0.08, 0.11, 0.14, 0.2), *first),
         }
         scores, seconds, plain = np.zeros((len(methods), len(SEVEN))), np.zeros((len(methods), len(SEVEN))), []
         for j, name in enumerate(SEVEN):

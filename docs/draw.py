@@ -74,6 +74,18 @@ def main() -> None:
     panel.legend(frameon=False)
     figure.savefig(DOCS / "images" / "mixed-table.png", dpi=90)
 
+    g = examples("outliers.md")
+    figure, found = Figure((8, 2.6), layout="constrained"), g["series"].outliers
+    panel, value = figure.subplots(), g["series"].value
+    panel.plot(np.where(found, np.nan, g["level"]), lw=1, label="kept")
+    panel.plot(np.where(np.isnan(g["level"]), value, np.nan), lw=1, label="filled")
+    panel.plot(g["hours"][found], g["level"][found], "C3x", label="set aside")
+    panel.plot(g["hours"][found], value[found], "C2.", label="replacement")
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    figure.savefig(DOCS / "images" / "outliers-series.png", dpi=90)
+    marks = g["cleaned"].outliers.astype(float)
+    strip("outliers-picture", {"speckled": g["speckled"], "set aside, by colour": marks, "result": g["cleaned"].value})
+
     g = examples("grids.md")
     maps = {"observed": g["data"], "filled": g["result"].value, "std": g["result"].std}
     strip("gaps-field", {title: own.sst.values for title, own in maps.items()})

@@ -13,7 +13,7 @@ from PIL import Image
 
 import torchtc as tc
 from tests.samples import crop, smooth
-from torchtc.auto.wild import wild_readings
+from torchtc.auto.outliers.wild import wild_readings
 from torchtc.cli import main
 from torchtc.core.layout import Layout
 
@@ -57,6 +57,14 @@ def test_wild_readings_are_found_side_by_side_in_tables_and_in_large_pictures():
     np.testing.assert_array_equal(wild(field), field < -1)
 
 
+def test_a_few_bursts_are_wild_and_many_are_replaced_only_on_request():
+    x, t = spiky()[0] + np.random.default_rng(0).normal(0, 0.03, 500), np.arange(500)
+    few, many = (t % period // 5 == 14 for period in (250, 100))
+    np.testing.assert_array_equal(wild(x + 9 * few), few)
+    assert not wild(x + 9 * many).any()
+    np.testing.assert_array_equal(tc.solve(x + 9 * many, **QUICK).outliers, many)
+
+
 @pytest.mark.parametrize("kind", ["rain", "steps", "beats", "incomes", "photograph"])
 def test_real_peaks_and_steps_are_not_wild(kind):
     rng = np.random.default_rng(0)
@@ -95,8 +103,11 @@ def test_a_cell_that_its_row_contradicts_is_replaced_and_labels_are_left_alone()
     rng = np.random.default_rng(0)
     size = rng.uniform(1, 3, 120)
     truth = pd.DataFrame(
-        {name: factor * size + rng.normal(0, 0.02 * factor, 120) for name, factor in zip("abc", (1, 50, 7))}
-    )  # noqa: B905
+        {
+            name: factor * size + rng.normal(0, 0.02 * factor, 120)
+            for name, factor in zip("abc", (1, 50, 7), strict=True)
+        }
+    )
     frame = truth.assign(kind=np.where(size > 2, "large", "small"))
     row = size.argmin()
     frame.loc[row, "b"], frame.loc[3, "kind"] = frame.b.median(), None

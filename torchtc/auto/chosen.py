@@ -15,10 +15,10 @@ from torch import Tensor, nn
 
 from torchtc import checks
 from torchtc.auto.logarithms import expected_error, with_logarithms
+from torchtc.auto.outliers.wild import wild_readings
 from torchtc.auto.parts import Part, solve_together
 from torchtc.auto.plan import Member, Plan, alike
 from torchtc.auto.rules import NEVER_NEGATIVE, obeying
-from torchtc.auto.wild import wild_readings
 from torchtc.core.bounds import Bounds
 from torchtc.core.gaps import places_of
 from torchtc.core.lattice import Lattice

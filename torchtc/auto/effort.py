@@ -25,6 +25,7 @@ class Effort(NamedTuple):
         picture_tol: The tolerance of ``smooth`` on a photograph, or on scattered gaps in a picture, if not its own.
         footprint: As for any model.
         last_turn: Rows of the table with a later turn are not tried.
+        warns: Whether to say so where the trial is not like the real gaps.
     """
 
     level: int
@@ -42,6 +43,7 @@ class Effort(NamedTuple):
     picture_tol: float | None
     footprint: int
     last_turn: float = math.inf
+    warns: bool = True
 
 
 EFFORTS = {

@@ -10,10 +10,10 @@ from torchtc import checks
 from torchtc.auto.chosen import Blending, Chosen
 from torchtc.auto.effort import EFFORTS
 from torchtc.auto.facts import Aim
+from torchtc.auto.outliers.wild import set_apart
 from torchtc.auto.rules import NEVER_NEGATIVE, RULES
 from torchtc.auto.search import Search
 from torchtc.auto.uncertainty import expected_errors, untested_errors
-from torchtc.auto.wild import set_apart
 from torchtc.core.bounds import beside
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Calibration, Solution, gathered

@@ -18,7 +18,7 @@ from torchtc.core.bounds import Bounds, beside
 from torchtc.core.lattice import Lattice
 from torchtc.core.observation import Observation
 from torchtc.core.variables import DECADES
-from torchtc.functional.batch import Scalar, flat, readable
+from torchtc.functional.batch import Scalar, extremes_along, flat, readable
 from torchtc.functional.differences import padded
 from torchtc.functional.runs import bracket
 
@@ -82,23 +82,19 @@ def _limiting(limits: Limits) -> Found:
 Range = Callable[[Tensor, Tensor, list[int]], Limits]
 
 
-def _extremes(values: Tensor, observed: Tensor, dims: list[int]) -> tuple[Tensor, Tensor]:
-    return values.where(observed, math.inf).amin(dims, True), values.where(observed, -math.inf).amax(dims, True)
-
-
 def _never_negative(values: Tensor, observed: Tensor, dims: list[int]) -> Limits:
     least = values.amin(dims, keepdim=True)  # with the zeros in the gaps
     return Limits.where(least >= 0, torch.zeros_like(least), torch.full_like(least, math.inf))
 
 
 def _above_zero(values: Tensor, observed: Tensor, dims: list[int]) -> Limits:
-    low, high = _extremes(values, observed, dims)
+    low, high = extremes_along(values, observed, dims)
     return Limits.where((low > 0) & (high >= DECADES * low), low / _BELOW_LEAST, torch.full_like(low, math.inf))
 
 
 def _on_its_scale(values: Tensor, observed: Tensor, dims: list[int]) -> Limits:
     """Readings with a few distinct values, such as ratings, lie between the least and the greatest of them."""
-    (low, high), last = _extremes(values, observed, dims), list(range(-len(dims), 0))
+    (low, high), last = extremes_along(values, observed, dims), list(range(-len(dims), 0))
     rows, seen = (t.movedim(dims, last).flatten(-len(dims)) for t in (values.where(observed, low), observed))
     step = rows.shape[-1] // _EXAMINED | 1
     marks = 1 + rows[..., ::step].sort(-1).values.diff(dim=-1).count_nonzero(-1)
@@ -162,10 +158,10 @@ def _constant_phases(series: Tensor, period: int) -> Tensor:
     length = series.shape[-1]
     seen, values = (padded(t, t.ndim - 1, 0, -length % period) for t in (series == series, series.nan_to_num()))
     seen, values = (t.unflatten(-1, (-1, period)) for t in (seen, values))
-    (low, high), counts = _extremes(values, seen, [-2]), seen.sum(-2, keepdim=True)
+    (low, high), counts = extremes_along(values, seen, [-2]), seen.sum(-2, keepdim=True)
     constant = (low == high) & (counts >= _READINGS_A_PHASE)
     # How common each constant is in the phases that vary, by Laplace's rule of succession.
-    others = values.where(seen & (low < high), math.inf).flatten(-2).sort(-1).values
+    others = values.where(seen & (low < high), math.inf).flatten(-2).contiguous().sort(-1).values
     first, last = (torch.searchsorted(others, low[..., 0, :].contiguous(), right=side) for side in (False, True))
     common = ((last - first + 1) / (others.isfinite().sum(-1, keepdim=True) + 2))[..., None, :]
     certain = constant & ((counts - 1) * common.log() < math.log(_CHANCE / low.numel()))

@@ -114,12 +114,12 @@ class Search:
             if (
                 share := sum(float(own.portion) * share_without_like(own, data.take([i])) for own in unusual)
             ) > _UNMATCHED:
-                _warn(
+                self._warn(
                     f"{share:.0%} of the missing entries lie in places unlike any that is observed, such as saturated "
                     "peaks. The method could not be tested on the like, and its error may be far above the estimate."
                 )
         if len(choices) < len(facts):
-            _warn("No observed entries can imitate these gaps, so the method is untested and its error unknown.")
+            self._warn("No observed entries can imitate these gaps, so the method is untested and its error unknown.")
         return [choices.get(i, Choice()) for i in range(len(facts))]
 
     def _try(self, holdout: Holdout, contests: list[Contest], *, refining: bool) -> None:
@@ -163,7 +163,7 @@ class Search:
     def _decided(self, contest: Contest) -> Choice:
         trial, rows = contest.trial, contest.rows
         if trial.unmatched > _UNMATCHED:
-            _warn(
+            self._warn(
                 f"{trial.unmatched:.0%} of the missing entries lie in gaps too long to imitate with the observed ones, "
                 "so the choice of method and the estimated error are extrapolated there. max_gap leaves them missing."
             )
@@ -195,6 +195,10 @@ class Search:
         rmse = (clean * trial.squared_error_in_units(value) * trial.folds.error_ratio).sqrt()
         factor = error_factor(trial.holdout, value, partial(self._fills, plan)) if is_regular(trial.data) else 1.0
         return Choice(plan, label, factor * float(rmse), trial, factor)
+
+    def _warn(self, message: str) -> None:
+        if self.effort.warns:
+            warnings.warn(message, UncertaintyWarning, stacklevel=2)
 
     def _fills(self, plan: Plan, data: Observation) -> Tensor:
         model = Chosen([plan], noise=self.noise, **self.shared).to(data.values.device)
@@ -234,7 +238,3 @@ def _corrected(weights: Weights, refiner: Member, rows: dict[Member, Row], layou
         corrected[refiner] = tuple(rest + w - n for rest, w, n in zip(corrected[refiner], old, new, strict=True))
         corrected |= {member: tuple(new)} if any(new) else {}
     return corrected
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, UncertaintyWarning, stacklevel=2)

@@ -101,7 +101,7 @@ def _describe(summary: dict[str, Any]) -> str:
         parts.append(f"Rules kept: {', '.join(summary['rules'])}")
     if summary["sigma"] is not None:
         parts.append(f"Noise level: {summary['sigma']:.3g}")
-    if summary["rmse"] is not None and summary["rmse"] == summary["rmse"] and summary["filled"]:
+    if summary["rmse"] is not None and summary["rmse"] == summary["rmse"] and summary["filled"] + summary["replaced"]:
         parts.append(f"Estimated RMSE on the missing entries: {summary['rmse']:.3g}")
     lossy = " (a lossy format, so observed entries change a little)" if summary["lossy"] else ""
     return ". ".join([*parts, f"Wrote {summary['output']}{lossy}"])

@@ -91,7 +91,7 @@ def warn_of_codes(source: Source, remedy: str) -> None:
                 found |= dict.fromkeys(_codes(column[seen]))
     for code in found:
         warnings.warn(
-            f"The value {code} lies far from the others and looks like a code for a gap, but it is taken as a reading. "
+            f"The value {code} lies far from the others and looks like a code for a gap, but nothing declares it one. "
             f"If it marks gaps, {remedy.format(code)}.",
             stacklevel=2,
         )

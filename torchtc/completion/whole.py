@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.auto.model import Auto
-from torchtc.auto.outliers import wrong_readings
+from torchtc.auto.outliers.rounds import wrong_readings
 from torchtc.completion.columns import columns_last, solve_columns
 from torchtc.completion.encodings import solve_encoded
 from torchtc.completion.inspection import layouts_with_variables

@@ -82,6 +82,11 @@ def anywhere(marked: Tensor, dims: Sequence[int] | None = None) -> Tensor:
     return marked
 
 
+def extremes_along(values: Tensor, known: Tensor, dims: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """The least and the greatest known value along ``dims``, which are kept; inf and −inf where there is none."""
+    return values.where(known, torch.inf).amin(list(dims), True), values.where(known, -torch.inf).amax(list(dims), True)
+
+
 def geometric_mean(terms: Collection[Tensor]) -> Tensor:
     """That of some positive tensors."""
     return add(term.log() for term in terms).div(len(terms)).exp()

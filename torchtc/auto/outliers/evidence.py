@@ -1,45 +1,22 @@
-"""The readings that the rest of a sample contradicts.
+"""Whether a reading is wrong, from the error with which the others predict it.
 
-The readings are dealt into folds, and a quick model predicts each fold from the others. An error is either that of a
-good reading, whose size follows the errors around it, or that of a wrong one, which could be anything. The share of
-wrong ones is estimated, so clean data loses next to none. Every reading is judged anew in each round, and one that
-was set aside can return.
+The error of a good reading has the size of those around it, and a wrong reading could be anything. The share of wrong
+ones is estimated, so clean data loses next to none.
 """
 
 import math
-import warnings
-from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchtc.auto.axes import described, is_smooth
-from torchtc.auto.effort import EFFORTS
-from torchtc.auto.logarithms import with_logarithms
-from torchtc.auto.model import Auto
-from torchtc.auto.wild import Contrast, as_batch, set_apart
+from torchtc.auto.axes import is_smooth
+from torchtc.auto.outliers.contrast import quantiles
 from torchtc.core.observation import Observation
-from torchtc.core.variables import as_columns, standardised
-from torchtc.functional.batch import add, draw
+from torchtc.core.variables import as_columns
+from torchtc.functional.batch import add, extremes_along
 from torchtc.functional.differences import padded
-from torchtc.functional.runs import positions_along
-from torchtc.solvers.loop import Request
 
-_ROUNDS = 4
-# The folds must not be the entries that a model holds out for itself, which come from small seeds.
-_SEED = 100
-# There are between so many folds, as far as they have this many entries together.
-_FEWEST_FOLDS, _MOST_FOLDS, _FOLDED_ENTRIES = 3, 8, 2**16
-# So many entries are predicted in one batch.
-_AT_ONCE = 2**19
-# The later turns of the search have the slow models.
-_QUICK = EFFORTS["fast"]._replace(last_turn=2)
-# With fewer readings, nothing can be told. Nor can it in a variable with two values, such as a flag.
-_READINGS = 30
-# At first a reading is suspect if it lies so many times its neighbours' scale beyond them.
-_SUSPECT = 2.0
 # The errors of good readings follow Student's t with one of these degrees of freedom, and factors on their size.
 _TAILS = ((4.0, 1.0), (2.0, 0.6), (1.0, 0.3), (0.5, 0.03))
 # Their size is taken from those up to so many steps away, by the number of ordered axes, and so many typical ones.
@@ -54,95 +31,17 @@ _FIRST_SHARE, _LEAST_SHARE, _EM_STEPS = 0.02, 1e-4, 5
 _BINS, _EVEN, _EVEN_READINGS = 64, 0.1, 200
 # A line is a stretch with this half-width, in which over this share of the readings is suspect.
 _LINE_REACH, _IN_LINE = 8, 0.7
-# A wild reading is brought in to this many ranges of the others, so that its square cannot overflow.
-_FAR = 1e6
-# The rounds end once they change under this share of the readings set aside.
-_SETTLED = 0.05
-
-
-def wrong_readings(data: Observation) -> Tensor:
-    """Those of a batch in the user's units."""
-    with torch.no_grad(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about the quick models, which are not the user's
-        samples = (data.take([row]) for row in range(len(data.values)))
-        return torch.cat([_wrong(sample) for sample in samples])
-
-
-def _wrong(data: Observation) -> Tensor:
-    (layout,), wild = set_apart(data, scalable=True)
-    wild = torch.zeros_like(data.mask) if wild is None else wild
-    if data.observed < _READINGS:
-        return wild
-    # Many wrong readings hide the order of an axis, so the first suspects are sought along all that may have one.
-    contrast = Contrast.of(open_ := data._replace(layout=data.layout.relabelled(layout.modes("V"), "V")))
-    wrong = wild | _without_lines(as_batch(contrast.excess > _SUSPECT * contrast.scale, open_), open_)
-    scaled = _scaled(data._replace(layout=described(data.restricted(~wrong), scalable=True)[0]), wild)
-    predict, errors = _predictor(scaled.restricted(~wrong)), None
-    for turn in range(_ROUNDS):
-        last, errors = errors, (predict(scaled.restricted(~wrong), turn) - scaled.values).abs().nan_to_num(0)
-        size = _usual_size(scaled, errors, wrong)
-        # A model that is fitted to each fold can miss a good reading by bad luck. Those of pictures fit little.
-        least = errors if last is None or scaled.layout.is_picture else errors.minimum(last)
-        before, wrong = wrong, wild | _without_lines(_judged(scaled, least, size, wrong), scaled)
-        if (wrong ^ before).sum() <= _SETTLED * wrong.sum() + _LEAST_SHARE * data.observed:
-            break
-    # Without those, others may stand out.
-    while (more := set_apart(data.restricted(~wrong), scalable=True)[1]) is not None:
-        wrong = wrong | more
-    return wrong
-
-
-def _scaled(data: Observation, wild: Tensor) -> Observation:
-    """All readings, in the units in which ``auto`` would see those that are not wild."""
-    tame = standardised(with_logarithms(data.restricted(~wild))).normalised(shift=True)
-    values = tame.from_user(data.values).clamp(-_FAR, _FAR) * data.weight
-    return tame._replace(values=values, mask=data.mask, weight=data.weight)
-
-
-def _folds(data: Observation, count: int, turn: int) -> Tensor:
-    """A random fold for each entry. The cells of a row, or else the neighbours in a series, get different ones."""
-    draws = (draw(data.layout.shape, data.values, _SEED + turn) * count).long()[None]
-    for mode in data.layout.modes("V") or data.layout.smooth[: data.layout.is_series]:
-        place = torch.arange(draws.shape[mode + 1], device=draws.device)
-        draws = (draws.index_select(mode + 1, place - place % count) + positions_along(draws, mode + 1)) % count
-    return draws
-
-
-def _predictor(data: Observation) -> Callable[[Observation, int], Tensor]:
-    """A function that predicts each entry of such data without the fold that it is in, which depends on the turn."""
-
-    count = min(_MOST_FOLDS, max(_FEWEST_FOLDS, _FOLDED_ENTRIES // data.values.numel()))
-
-    folds = partial(_folds, data, count)
-    hidden = data.mask & (folds(0) == 0)
-    request = Request(settled=data.observed < 0)
-    chooser = Auto()
-    chooser.search_effort = _QUICK
-    model = chooser.solve_observation(data.restricted(~hidden)._replace(wanted=hidden), request).model
-
-    def predict(kept: Observation, turn: int) -> Tensor:
-        fold, predicted = folds(turn), torch.zeros_like(kept.values)
-        for numbers in torch.arange(count, device=fold.device).split(max(1, _AT_ONCE // fold.numel())):
-            own = fold == numbers.view(-1, *[1] * (fold.ndim - 1))
-            batch = kept.take([0] * len(numbers)).restricted(~own)._replace(wanted=None)
-            # Every fold predicts the readings that are set aside.
-            predicted += (model.solve_observation(batch, Request()).value * torch.where(kept.mask, own, 1 / count)).sum(
-                0
-            )
-        return predicted
-
-    return predict
 
 
 def _within_variables(data: Observation) -> list[int]:
     return [dim for dim in range(1, data.mask.ndim) if dim - 1 not in data.layout.modes("V")]
 
 
-def _usual_size(data: Observation, errors: Tensor, wrong: Tensor) -> Tensor:
+def usual_size(data: Observation, errors: Tensor, wrong: Tensor) -> Tensor:
     """The size that each reading's error would have if it were good: that of the errors around it."""
     dims, kept, mode = _within_variables(data), data.mask & ~wrong, next(iter(data.layout.modes("V")), None)
     # Where most readings have one value, as on dry days, theirs says nothing about the others'.
-    middle = as_columns(data.values.where(kept, math.nan), mode).cpu().nanmedian(1).values.to(errors.device)
+    (middle,) = quantiles(as_columns(data.values.where(kept, math.nan), mode), 0.5)
     tied = kept & (data.values == middle.view([1 if dim in dims else size for dim, size in enumerate(errors.shape)]))
     kept = kept & ~(tied & (2 * tied.sum(dims, True) > kept.sum(dims, True)) & (kept & ~tied).any(dims, True))
 
@@ -160,7 +59,7 @@ def _usual_size(data: Observation, errors: Tensor, wrong: Tensor) -> Tensor:
     return size
 
 
-def _judged(data: Observation, errors: Tensor, size: Tensor, wrong: Tensor) -> Tensor:
+def judged(data: Observation, errors: Tensor, size: Tensor, wrong: Tensor) -> Tensor:
     """The readings whose errors are likelier those of wrong readings, given those that were ``wrong`` so far."""
     dims, kept = _within_variables(data), data.mask & ~wrong
     evidence = _log_odds(data, errors, size, dims)
@@ -178,7 +77,7 @@ def _judged(data: Observation, errors: Tensor, size: Tensor, wrong: Tensor) -> T
 
 def _log_odds(data: Observation, errors: Tensor, size: Tensor, dims: list[int]) -> Tensor:
     """Those that each reading is wrong. Its value is then taken to be anywhere in the range of the readings."""
-    low, high = _extremes(data.restricted((data.values >= 0) & (data.values <= 1)), dims)
+    low, high = extremes_along(data.values, data.mask & (data.values >= 0) & (data.values <= 1), dims)
     span = (high - low).nan_to_num(1, 1, 1).clamp_min(1e-12)
     share, ratios, count = errors.new_tensor(_FIRST_SHARE), errors / size, data.observed
     for _ in range(2):
@@ -206,7 +105,7 @@ def _log_student(x: Tensor, freedom: float) -> Tensor:
     return constant - (freedom + 1) / 2 * (x.square() / freedom).log1p()
 
 
-def _without_lines(wrong: Tensor, data: Observation) -> Tensor:
+def without_lines(wrong: Tensor, data: Observation) -> Tensor:
     """In a picture, suspects that lie in a line bear one another out, as those of a wire or a frame do."""
     lines = torch.zeros_like(wrong)
     for dim in (mode + 1 for mode in data.layout.smooth if data.layout.is_picture):
@@ -229,11 +128,7 @@ def _around(x: Tensor, data: Observation) -> Tensor:
     return ((sums + sums.sum(colours, keepdim=True)) / 2 if colours else sums) - x
 
 
-def _extremes(data: Observation, dims: list[int]) -> tuple[Tensor, Tensor]:
-    values, mask = data.values, data.mask
-    return values.where(mask, math.inf).amin(dims, True), values.where(mask, -math.inf).amax(dims, True)
-
-
 def _has_three_values(data: Observation, dims: list[int]) -> Tensor:
-    low, high = _extremes(data, dims)
+    """The variables that are more than flags."""
+    low, high = extremes_along(data.values, data.mask, dims)
     return (data.mask & (low < data.values) & (data.values < high)).any(dims, keepdim=True)
