@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchtc.core.gaps import Gaps
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import draw, without_repeats
+from torchtc.functional.batch import draw, draw_below, without_repeats
 
 # So many gaps are examined, each against its share of so many places; and likewise to lay copies.
 _EXAMINED, _COMPARED, _COPIED, _TRIED = 48, 8192, 160, 2**19
@@ -57,7 +57,7 @@ class Rims(NamedTuple):
         ordered, entries = list(data.layout.smooth), without_repeats(gaps.missing[0]).nonzero()
         if gaps.kind.spans or not ordered or not len(entries):
             return None
-        centres = entries[(draw([count], data.values, seed).double() * len(entries)).long()]
+        centres = entries[draw_below(len(entries), count, data.values, seed)]
         forward = torch.eye(centres.shape[1], dtype=torch.int64, device=centres.device)[ordered]
         steps, half = torch.cat([-forward, forward]), len(ordered)
         longest = min(max(data.layout.shape), 16 + 8 * int(gaps.lengths[0, ordered].max()))
@@ -143,7 +143,7 @@ def _read(data: Observation, points: Tensor) -> tuple[Tensor, Tensor]:
     for along, size in zip(points.unbind(-1), data.layout.shape, strict=True):
         index, inside = index * size + along, inside & (along >= 0) & (along < size)
     index = index * inside
-    return data.values.detach().take(index), data.mask.take(index) & inside
+    return data.values.detach().flatten()[index], data.mask.flatten()[index] & inside
 
 
 def in_unusual_places(gaps: Gaps, data: Observation) -> bool:

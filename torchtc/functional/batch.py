@@ -201,6 +201,11 @@ def draw(shape: Iterable[int], like: Tensor, seed: int, *, normal: bool = False)
     return numbers.to(like.dtype)
 
 
+def draw_below(limit: int, count: int, like: Tensor, seed: int) -> Tensor:
+    """So many seeded whole numbers under a ``limit``, on the device of ``like``."""
+    return (draw([count], like.new_empty(0, dtype=torch.float32), seed) * 2**24).long() * limit // 2**24
+
+
 def _draw(place: Tensor, shape: list[int], seed: int, normal: bool) -> Tensor:
     generator = torch.Generator(place.device).manual_seed(_PRIVATE_SEEDS + seed)
     # Always in float32, so that the precision of the data does not change the draw.

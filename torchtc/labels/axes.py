@@ -88,10 +88,11 @@ def rings_of(dimensions: Sequence[Dimension]) -> tuple[int, ...]:
         values = np.asarray(dimension.values)
         if values.dtype.kind not in "iuf" or values.size < 3 or not re.search(_LONGITUDE, said.lower()):
             return False
-        steps = np.diff(np.unwrap(values.astype(float), period=360))
+        positions = _positions(dimension, "W")
+        steps = np.diff(np.unwrap(values.astype(float), period=360) if positions is None else positions)
         return bool((steps * steps[0] > 0).all()) and closes(abs(steps.sum()), abs(steps).max())
 
-    return tuple(axis for axis, dimension in enumerate(dimensions) if is_ring(dimension))
+    return tuple(axis for axis, dimension in enumerate(dimensions) if _letter(dimension) == "W" and is_ring(dimension))
 
 
 def closes(span: float, step: float) -> bool:

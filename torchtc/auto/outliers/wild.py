@@ -14,7 +14,7 @@ from torchtc.auto.outliers.contrast import Contrast, as_batch, quantiles
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.variables import as_columns
-from torchtc.functional.batch import draw, flat, grouped
+from torchtc.functional.batch import draw_below, flat, grouped
 from torchtc.functional.runs import bracket, positions_along
 
 # A variable needs so many readings that differ from their neighbours, for its tail to be known.
@@ -128,7 +128,7 @@ def _worth_a_look(data: Observation) -> list[int]:
     if not data.layout.is_picture or values.shape[1] <= 4 * _SAMPLED:
         return list(range(len(values)))
     ends = torch.stack([values.argmax(1), values.argmin(1)], 1)
-    random = (draw([_SAMPLED], values, 0).double() * values.shape[1]).long().expand(len(values), -1)
+    random = draw_below(values.shape[1], _SAMPLED, values, 0).expand(len(values), -1)
     weight = torch.cat([values.new_ones(2), values.new_full((_SAMPLED,), values.shape[1] / _SAMPLED)])[:, None]
     found = _standing_out(Contrast.of(data, torch.cat([ends, random], 1)), weight)
     return flat(found).any(1).nonzero()[:, 0].tolist()
