@@ -110,14 +110,7 @@ class Search:
         if again := [i for i, sample in enumerate(folds) if i not in choices and sample.cropped]:
             choices |= zip(again, self._choices(data.take(again), alike, cropping=False), strict=True)
         for i in (i for i in choices if i not in again):
-            unusual = [gaps.take([i]) for gaps in kinds if i in gaps.unusual]
-            if (
-                share := sum(float(own.portion) * share_without_like(own, data.take([i])) for own in unusual)
-            ) > _UNMATCHED:
-                self._warn(
-                    f"{share:.0%} of the missing entries lie in places unlike any that is observed, such as saturated "
-                    "peaks. The method could not be tested on the like, and its error may be far above the estimate."
-                )
+            self._warn_of_places(data.take([i]), [gaps.take([i]) for gaps in kinds if i in gaps.unusual])
         if len(choices) < len(facts):
             self._warn("No observed entries can imitate these gaps, so the method is untested and its error unknown.")
         return [choices.get(i, Choice()) for i in range(len(facts))]
@@ -199,6 +192,13 @@ class Search:
     def _warn(self, message: str) -> None:
         if self.effort.warns:
             warnings.warn(message, UncertaintyWarning, stacklevel=2)
+
+    def _warn_of_places(self, sample: Observation, unusual: list[Gaps]) -> None:
+        if (share := sum(float(gaps.portion) * share_without_like(gaps, sample) for gaps in unusual)) > _UNMATCHED:
+            self._warn(
+                f"{share:.0%} of the missing entries lie in places unlike any that is observed, such as saturated "
+                "peaks. The method could not be tested on the like, and its error may be far above the estimate."
+            )
 
     def _fills(self, plan: Plan, data: Observation) -> Tensor:
         model = Chosen([plan], noise=self.noise, **self.shared).to(data.values.device)

@@ -48,10 +48,8 @@ def solve_lazily(task: Task) -> Solution:
     starts = [np.maximum(np.cumsum([0, *sizes]) - depth[axis], 0).tolist() for axis, sizes in enumerate(x.chunks)]
     rings = tuple(axis for axis in task.known.periodic or () if axis not in joined) or None
     each = replace(task, values=None, mask=None, progress=False).knowing(region=None, periodic=rings)
-    ends, meta = (
-        {axis: "periodic" if axis in joined else "none" for axis in range(x.ndim)},
-        np.empty((0,) * x.ndim, x.dtype),
-    )
+    ends = {axis: "periodic" if axis in joined else "none" for axis in range(x.ndim)}
+    meta = np.empty((0,) * x.ndim, x.dtype)
     value = dask.map_overlap(partial(_chunk, each, starts), x, mask, region, depth=depth, boundary=ends, meta=meta)
     # Only the value is computed, so the outliers are the readings that it changes.
     outliers = dask.ma.filled((value != x) & (x == x) & (mask != 0), False) if task.outliers else None

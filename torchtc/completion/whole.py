@@ -42,11 +42,8 @@ def solve_whole(task: Task) -> Solution:
     if known.stations is not None:
         return solve_ragged(task, known.stations, solve_whole)
     solution = joined([_solve_batch(part) for part in _by_layout(_as_batch(task))])
-    solution = entrywise(solution, partial(_unbatched, known.letters))
-    return replace(
-        solution,
-        calibration=solution.calibration and solution.calibration._replace(axis=max(known.letters.find("B"), 0)),
-    )
+    solution, axis = entrywise(solution, partial(_unbatched, known.letters)), max(known.letters.find("B"), 0)
+    return replace(solution, calibration=solution.calibration and solution.calibration._replace(axis=axis))
 
 
 def handed_back(solution: Solution, x: Any) -> Solution:

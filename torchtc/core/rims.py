@@ -19,6 +19,8 @@ from torchtc.functional.batch import draw, draw_below, without_repeats
 
 # So many gaps are examined, each against its share of so many places; and likewise to lay copies.
 _EXAMINED, _COMPARED, _COPIED, _TRIED = 48, 8192, 160, 2**19
+# A rim is sought up to so many steps away, for the sake of memory.
+_LONGEST = 512
 # A gap tells something if it could be compared with so many places.
 _FEWEST_PLACES = 16
 # Gaps are unusual if their ranks among those places, as normal scores, have a mean of the first, which is the second
@@ -60,7 +62,7 @@ class Rims(NamedTuple):
         centres = entries[draw_below(len(entries), count, data.values, seed)]
         forward = torch.eye(centres.shape[1], dtype=torch.int64, device=centres.device)[ordered]
         steps, half = torch.cat([-forward, forward]), len(ordered)
-        longest = min(max(data.layout.shape), 16 + 8 * int(gaps.lengths[0, ordered].max()))
+        longest = min(max(data.layout.shape), _LONGEST, 16 + 8 * int(gaps.lengths[0, ordered].max()))
         for side in range(half):
             reach = _reach(data, centres, steps, longest)
             centres = centres + forward[side] * ((reach[:, half + side] - reach[:, side]) / 2).long()[:, None]
@@ -114,10 +116,9 @@ class Rims(NamedTuple):
 
         That tells where an edge runs through the gap. It is NaN at a place that has too few readings.
         """
-        (low, high), count = self.boxes(), len(self.centres)
-        starts = (
-            low[:, None] + (draw([count, _STARTS, low.shape[1]], data.values, seed) * (high - low + 1)[:, None]).long()
-        )
+        low, high = self.boxes()
+        draws = draw([len(low), _STARTS, low.shape[1]], data.values, seed)
+        starts = low[:, None] + (draws * (high - low + 1)[:, None]).long()
         starts = torch.where(_read(data, starts)[1][..., None], self.centres[:, None], starts)
         reach = _reach(data, starts, self.steps, int((high - low).max()) + 1)
         points = (starts[:, :, None] + reach[..., None] * self.steps).flatten(1, 2)[:, None]
@@ -183,11 +184,8 @@ def copies_in_like_places(gaps: Gaps, share: float, data: Observation, fold: int
     # What lies within a rim like a saturated one has stayed under the limit. So it must be a peak, or it is a dip.
     sign, rise = (t[:, None] for t in rims.saturation(data))
     short = (rise - sign * (_read(data, places)[0] - others[..., 0])).clamp_min(0) * sign.abs()
-    distances, best = (
-        (_distances(own, others) + _PEAKED * short)
-        .nan_to_num(math.inf)
-        .topk(min(_SHORTLIST, places.shape[1]), largest=False)
-    )
+    distances = (_distances(own, others) + _PEAKED * short).nan_to_num(math.inf)
+    distances, best = distances.topk(min(_SHORTLIST, places.shape[1]), largest=False)
     places = places.gather(1, best[..., None].expand(-1, -1, places.shape[2]))
     distances = (distances + _SHAPE * rims.mismatch(data, places, seed)).nan_to_num(math.inf, math.inf)
     # Later folds take places that are a little less alike, or they would all be the same.

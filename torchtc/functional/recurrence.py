@@ -20,8 +20,8 @@ _SHORTEST = 3
 _LEAST_SIDE, _DECAY = 32, 2
 # A side is compared at about so many points, at most.
 _POINTS = 64
-# Matches are sought this many of those points' steps to either side, and for so many gaps at once.
-_REACH, _AT_ONCE = 10_000, 128
+# Matches are sought this many of those points' steps to either side, and for gaps with so many entries at once.
+_REACH, _AT_ONCE = 10_000, 4096
 # A match has readings in this share of the gap's place.
 _KNOWN = 0.7
 _MATCHES = 32
@@ -44,7 +44,9 @@ def matched_fill(values: Tensor, known: Tensor, first: Tensor) -> Tensor:
         step = -(-side // _POINTS)
         side = min(side, len(values) // 8) // step * step
         for near in grouped(place // (step * _REACH) for place in places).values() if side else ():
-            for gaps in torch.tensor([alike[i] for i in near], device=values.device).split(_AT_ONCE):
+            for gaps in torch.tensor([alike[i] for i in near], device=values.device).split(
+                1 + _AT_ONCE // max(side, longest)
+            ):
                 filled = filled.index_put(*_fills(first, known, starts[gaps], lengths[gaps], longest, side, step))
     return filled
 
