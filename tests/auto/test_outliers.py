@@ -99,6 +99,12 @@ def test_a_picture_without_gaps_loses_its_impulses_and_a_clean_one_nothing():
     assert error(result.value[0], 1.0 * x, ...) < 1.5 * error(known, 1.0 * x, ...)
 
 
+def test_a_wire_across_a_picture_is_not_wrong_where_gaps_leave_a_reading_alone():
+    x, mask = smooth(40, 60), tc.data.entry_mask((40, 60), 0.7)
+    x[12], mask[12, 27:34] = 0, torch.arange(7) == 3
+    assert not tc.solve(x, mask, **QUICK).outliers.any()
+
+
 def test_a_cell_that_its_row_contradicts_is_replaced_and_labels_are_left_alone():
     rng = np.random.default_rng(0)
     size = rng.uniform(1, 3, 120)

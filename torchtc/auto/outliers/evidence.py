@@ -19,6 +19,8 @@ from torchtc.functional.differences import padded
 
 # The errors of good readings follow Student's t with one of these degrees of freedom, and factors on their size.
 _TAILS = ((4.0, 1.0), (2.0, 0.6), (1.0, 0.3), (0.5, 0.03))
+# Where over this share is wrong, a missed fault costs more than a false alarm, and a lighter tail is tried too.
+_MANY_WRONG, _LIGHT_TAIL = 0.04, (8.0, 1.1)
 # Their size is taken from those up to so many steps away, by the number of ordered axes, and so many typical ones.
 _REACH, _TYPICAL = {1: 8, 2: 2}, 1.0
 # The first and the last reading of a series are predicted from one side, and so this many times as badly.
@@ -29,8 +31,9 @@ _NATURAL = 0.002
 _FIRST_SHARE, _LEAST_SHARE, _EM_STEPS = 0.02, 1e-4, 5
 # The histogram of wrong values has so many bins. It gets this share of its readings again, and so many more, evenly.
 _BINS, _EVEN, _EVEN_READINGS = 64, 0.1, 200
-# A line is a stretch with this half-width, in which over this share of the readings is suspect.
-_LINE_REACH, _IN_LINE = 8, 0.7
+# A line is a stretch with this half-width, in which so many readings agree, and this share of them. They may differ by
+# this share of the error.
+_LINE_REACH, _LEAST_IN_LINE, _IN_LINE, _AGREEING = 8, 3, 0.7, 0.2
 
 
 def _within_variables(data: Observation) -> list[int]:
@@ -83,7 +86,7 @@ def _log_odds(data: Observation, errors: Tensor, size: Tensor, dims: list[int]) 
     for _ in range(2):
         # Each variable has the tail that explains its errors best, so that a heavy one is not taken for faults.
         best = evidence = errors.new_tensor(-math.inf)
-        for freedom, factor in _TAILS:
+        for freedom, factor in (*_TAILS, _LIGHT_TAIL) if share > _MANY_WRONG else _TAILS:
             own = (size * factor / span).log() - _log_student(ratios / factor, freedom)
             fit = ((softplus(own + share.logit()) - own) * data.weight).sum(dims, keepdim=True)
             best, evidence = fit.maximum(best), torch.where(fit > best, own, evidence)
@@ -105,25 +108,28 @@ def _log_student(x: Tensor, freedom: float) -> Tensor:
     return constant - (freedom + 1) / 2 * (x.square() / freedom).log1p()
 
 
-def without_lines(wrong: Tensor, data: Observation) -> Tensor:
-    """In a picture, suspects that lie in a line bear one another out, as those of a wire or a frame do."""
-    lines = torch.zeros_like(wrong)
-    for dim in (mode + 1 for mode in data.layout.smooth if data.layout.is_picture):
-        suspects, readings = (_summed(t.to(data.weight), dim, _LINE_REACH) for t in (wrong, data.mask))
-        lines |= (suspects > _LINE_REACH) & (suspects > _IN_LINE * readings)
-    return wrong & ~lines
-
-
-def _summed(x: Tensor, dim: int, reach: int) -> Tensor:
-    wide = padded(x, dim, reach, reach)
-    return add(wide.narrow(dim, first, x.shape[dim]) for first in range(2 * reach + 1))
+def without_lines(wrong: Tensor, errors: Tensor, data: Observation) -> Tensor:
+    """In a picture, readings that agree along a row or a column bear one another out, as those of a wire do."""
+    if not data.layout.is_picture or not wrong.any():
+        return wrong
+    places, kept = wrong.nonzero(), wrong.clone()
+    own, tolerance = data.values[wrong][:, None], _AGREEING * errors[wrong][:, None]
+    steps = torch.arange(-_LINE_REACH, _LINE_REACH + 1, device=wrong.device)
+    for dim in (mode + 1 for mode in data.layout.smooth):
+        along, index = places[:, dim, None] + steps, list(places.T[..., None])
+        index[dim] = along.clamp(0, wrong.shape[dim] - 1)
+        seen = data.mask[tuple(index)] & (index[dim] == along) & (steps != 0)
+        agreeing = (seen & ((data.values[tuple(index)] - own).abs() <= tolerance)).sum(1)
+        kept[wrong] &= (agreeing < _LEAST_IN_LINE) | (agreeing < _IN_LINE * seen.sum(1))
+    return kept
 
 
 def _around(x: Tensor, data: Observation) -> Tensor:
     """The sum over a window along the ordered modes, without its centre. The other colours count half."""
     reach, sums = _REACH.get(len(data.layout.smooth), 1), x
-    for mode in data.layout.smooth:
-        sums = _summed(sums, mode + 1, reach)
+    for dim in (mode + 1 for mode in data.layout.smooth):
+        wide = padded(sums, dim, reach, reach)
+        sums = add(wide.narrow(dim, first, x.shape[dim]) for first in range(2 * reach + 1))
     colours = [mode + 1 for mode in data.layout.colour]
     return ((sums + sums.sum(colours, keepdim=True)) / 2 if colours else sums) - x
 

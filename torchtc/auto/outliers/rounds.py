@@ -56,8 +56,8 @@ def _wrong(data: Observation) -> Tensor:
     # Many wrong readings hide the order of an axis, so the first suspects are sought along all that may have one.
     given = data._replace(layout=data.layout.relabelled(layout.modes("V"), "V"))
     contrast = Contrast.of(given)
-    suspects = as_batch(contrast.excess > _SUSPECT * contrast.scale, given)
-    wrong = wild | without_lines(suspects, given) | bursts(given, as_batch(contrast.outward, given))
+    suspects, distance = (as_batch(t, given) for t in (contrast.excess > _SUSPECT * contrast.scale, contrast.distance))
+    wrong = wild | without_lines(suspects, distance, given) | bursts(given, as_batch(contrast.outward, given))
     scaled = _scaled(data._replace(layout=described(data.restricted(~wrong), scalable=True)[0]), wild)
     predict, errors = _predictor(scaled.restricted(~wrong)), None
     for turn in range(_ROUNDS):
@@ -65,7 +65,7 @@ def _wrong(data: Observation) -> Tensor:
         size = usual_size(scaled, errors, wrong)
         # A model that is fitted to each fold can miss a good reading by bad luck. Those of pictures fit little.
         least = errors if last is None or scaled.layout.is_picture else errors.minimum(last)
-        before, wrong = wrong, wild | without_lines(judged(scaled, least, size, wrong), scaled)
+        before, wrong = wrong, wild | without_lines(judged(scaled, least, size, wrong), errors, scaled)
         if (wrong ^ before).sum() <= _SETTLED * wrong.sum() + _NEGLIGIBLE * data.observed:
             break
     # Without those, others may stand out.
@@ -82,9 +82,9 @@ def _scaled(data: Observation, wild: Tensor) -> Observation:
 
 
 def _folds(data: Observation, count: int, turn: int) -> Tensor:
-    """A random fold for each entry. The cells of a row, or else the neighbours in a series, get different ones."""
+    """A random fold for each entry. The cells of a row, neighbours in a series, or colours get different ones."""
     draws = (draw(data.layout.shape, data.values, _SEED + turn) * count).long()[None]
-    for mode in data.layout.modes("V") or data.layout.smooth[: data.layout.is_series]:
+    for mode in data.layout.modes("V") or data.layout.smooth[: data.layout.is_series] or data.layout.colour:
         place = torch.arange(draws.shape[mode + 1], device=draws.device)
         draws = (draws.index_select(mode + 1, place - place % count) + positions_along(draws, mode + 1)) % count
     return draws

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchtc.auto.axes import described, is_smooth
 from torchtc.auto.outliers.contrast import Contrast, as_batch, quantiles
+from torchtc.auto.outliers.evidence import without_lines
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.variables import as_columns
@@ -62,7 +63,7 @@ def _standing_out(contrast: Contrast, weight: Tensor | float = 1.0) -> Tensor:
 def bursts(data: Observation, outward: Tensor, most: float = math.inf) -> Tensor:
     """In a series, short runs of the ``outward`` readings that are entered and left by a jump.
 
-    A fibre with over the ``most`` of them has none, since then they are its habit, as a kettle's are.
+    A fibre with over the ``most`` such runs, of any length, has none, since then they are its habit, as a kettle's are.
     """
     if not (data.layout.is_series and outward.any()):
         return torch.zeros_like(outward)
@@ -76,10 +77,10 @@ def bursts(data: Observation, outward: Tensor, most: float = math.inf) -> Tensor
     before, after = (t.long() for t in bracket(data.mask & ~outward, dim))
     first = bracket(data.mask, dim)[1].gather(dim, before + (before < last)).clamp_max(last).long()
     found = outward & (before >= 0) & (after <= last) & (after - first <= _LONGEST_BURST)
-    so_far = data.mask.cumsum(dim)
-    found &= so_far.gather(dim, after.clamp_max(last)) - so_far.gather(dim, first) >= _SHORTEST_BURST
     found &= jumps.gather(dim, first) & jumps.gather(dim, after.clamp_max(last))
     starts = found & (first == positions_along(found, dim))
+    so_far = data.mask.cumsum(dim)
+    found &= so_far.gather(dim, after.clamp_max(last)) - so_far.gather(dim, first) >= _SHORTEST_BURST
     return found & (starts.sum(dim, keepdim=True) <= most)
 
 
@@ -113,7 +114,7 @@ def wild_readings(data: Observation) -> Tensor | None:
         for mode in data.layout.smooth:
             alone |= is_smooth(part.restricted(~as_batch(found, part)), mode)[:, None, None]
         found &= alone
-    found = as_batch(found, part)
+    found = without_lines(as_batch(found, part), as_batch(contrast.distance, part), part)
     found = found | bursts(part.restricted(~found), as_batch(contrast.outward, part) & ~found, _FEW_BURSTS)
     if not found.any():
         return None
