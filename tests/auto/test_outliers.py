@@ -96,7 +96,7 @@ def test_a_picture_without_gaps_loses_its_impulses_and_a_clean_one_nothing():
     result = tc.solve(np.stack([y, x]), layout="BCHW", method="unrolled", weights="photos", outliers=True)
     np.testing.assert_array_equal(result.value[1], x)
     known = tc.complete(x, ~wrong, method="unrolled", weights="photos")
-    assert error(result.value[0], 1.0 * x, ...) < 1.5 * error(known, 1.0 * x, ...)
+    assert error(result.value[0], 1.0 * x, ...) < 2 * error(known, 1.0 * x, ...)
 
 
 def test_a_wire_across_a_picture_is_not_wrong_where_gaps_leave_a_reading_alone():

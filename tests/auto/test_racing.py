@@ -93,7 +93,7 @@ def test_time_is_tried_on_a_table_unless_its_rows_show_no_order(order, tried):
     if order != "none":
         x[:, 0] = x[:, 1].roll(1) if order == "between columns" else torch.randn(200).cumsum(0)
     if order == "by positions":
-        times = torch.rand(200) * 200
+        times = torch.randperm(300)[:200]
         x, options = x[times.argsort().argsort()], {"coords": {0: times}}
     tc.complete(x, covering(x.shape, 0.8), layout="TV", effort="fast", **options)
     assert ("autoregressive_rounds" in tried) == (order != "none")

@@ -136,6 +136,12 @@ def test_the_error_of_a_regular_pattern_is_not_overstated():
         assert 1 / factor < np.sqrt(np.mean(result.std[hidden] ** 2)) / error < factor
 
 
+@pytest.mark.parametrize("period", [24, 37.7])
+def test_phases_that_are_never_read_do_not_jump_to_the_mean(period):
+    x = np.sin(2 * np.pi * np.arange(400) / period)
+    assert missed(x, x > 0.8, method="autoregressive")[0] < 0.1
+
+
 def test_every_other_reading_is_not_filled_with_an_alias():
     t = np.arange(2400)
     x = np.sin(t / 7) + np.sin(t / 11.3) + np.sin(t / 17.9) + np.sin(t / 4.1)

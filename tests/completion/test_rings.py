@@ -67,12 +67,9 @@ def test_pieces_reach_across_the_ends():
     assert tiled.details["tiles"] > 1
     chunked = tc.complete(globe(dask.array.from_array(GIVEN, (20, 36))), **SMOOTH).to_numpy()
     # Each piece weighs the axes by itself, so none gives exactly the result of the whole.
+    flat = tc.complete(GIVEN, **SMOOTH)
     for value in (tiled.value, chunked):
-        assert (
-            abs(value - FIELD).mean()
-            < 1.2 * abs(MIDDLE - FIELD).mean()
-            < abs(tc.complete(GIVEN, **SMOOTH) - FIELD).mean() / 2
-        )
+        assert abs(value - MIDDLE).mean() < abs(flat - MIDDLE).mean() / 4
 
 
 def test_files_declare_a_ring_and_a_flag_names_one(folder):

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchtc.auto.axes import is_smooth
 from torchtc.auto.candidates import LAST_TURN, NOISE_PROBES, TABLE, Row, candidates, letters_of
 from torchtc.auto.chosen import Chosen
 from torchtc.auto.contest import Contest
@@ -218,7 +219,10 @@ def _with_unusual_places(gaps: Gaps, data: Observation) -> Gaps:
     """Many gaps that followed the values would clump together, so many scattered ones need no closer look."""
     few = total(gaps.missing) < _MANY_SCATTERED * data.observed
     rows = ((gaps.portion > 0) & (few | gaps.holes() | bool(gaps.kind.along))).nonzero()[:, 0].tolist()
-    return gaps._replace(unusual=tuple(i for i in rows if in_unusual_places(gaps.take([i]), data.take([i]))))
+    rows = [i for i in rows if in_unusual_places(gaps.take([i]), data.take([i]))]
+    # A rim says nothing of its gap where neighbours are not alike, as in a table's rows.
+    rows = [i for i in rows if any(is_smooth(data.take([i]), mode) for mode in data.layout.smooth)]
+    return gaps._replace(unusual=tuple(rows))
 
 
 def _corrected(weights: Weights, refiner: Member, rows: dict[Member, Row], layout: Layout) -> Weights:

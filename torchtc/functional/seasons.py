@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchtc.functional.batch import grouped, picked, whole_numbers
 from torchtc.functional.devices import on_host
+from torchtc.functional.runs import interpolate, spline_bends
 
 # A period's autocorrelation must stand this far above that of the lags around it, besides what chance gives.
 _BUMP = 0.01
@@ -138,6 +139,16 @@ def _profile(x: Tensor, weight: Tensor, periods: list[float], bins: int, groups:
     deviations = (totals - counts * profile[:, :, None]) / counts.sum(2, keepdim=True).clamp_min(1e-6)
     noise = torch.fft.rfft(deviations).abs().square().sum(2) * groups / (groups - 1)
     noise = torch.lerp(noise, (noise.roll(1, 2) + noise.roll(-1, 2)) / 2, 0.6)
+    profile = _bridged(profile, counts.sum(2) > 0)
     harmonics = torch.fft.rfft(profile - profile.mean(2, keepdim=True))
     kept = (1 - 2 * noise / (harmonics.abs().square() + 1e-20)).clamp_min(0)
     return torch.fft.irfft(harmonics * kept, bins).gather(2, phase)
+
+
+def _bridged(profile: Tensor, known: Tensor) -> Tensor:
+    """A cycle with a spline through the phases that are never read, such as clipped peaks. Its swing is capped."""
+    if known.all():
+        return profile
+    cycles, known = (torch.cat([t] * 3, 2) for t in (profile, known))
+    reach = (profile.amax(2, keepdim=True) - profile.amin(2, keepdim=True)) / 2
+    return (interpolate(cycles, known, 2) + spline_bends(cycles, known, 2).clamp(-reach, reach)).chunk(3, 2)[1]

@@ -19,8 +19,9 @@ from torchtc.functional.differences import padded
 
 # The errors of good readings follow Student's t with one of these degrees of freedom, and factors on their size.
 _TAILS = ((4.0, 1.0), (2.0, 0.6), (1.0, 0.3), (0.5, 0.03))
-# Where over this share is wrong, a missed fault costs more than a false alarm, and a lighter tail is tried too.
-_MANY_WRONG, _LIGHT_TAIL = 0.04, (8.0, 1.1)
+# Where over this share is wrong, and no value is favoured by this factor, many faults are nearly right. They would pass
+# for a heavy tail, so a lighter one is tried too.
+_MANY_WRONG, _FAVOURED, _LIGHT_TAIL = 0.04, 4, (8.0, 1.1)
 # Their size is taken from those up to so many steps away, by the number of ordered axes, and so many typical ones.
 _REACH, _TYPICAL = {1: 8, 2: 2}, 1.0
 # The first and the last reading of a series are predicted from one side, and so this many times as badly.
@@ -82,25 +83,32 @@ def _log_odds(data: Observation, errors: Tensor, size: Tensor, dims: list[int]) 
     """Those that each reading is wrong. Its value is then taken to be anywhere in the range of the readings."""
     low, high = extremes_along(data.values, data.mask & (data.values >= 0) & (data.values <= 1), dims)
     span = (high - low).nan_to_num(1, 1, 1).clamp_min(1e-12)
-    share, ratios, count = errors.new_tensor(_FIRST_SHARE), errors / size, data.observed
+    bins = ((data.values - low) / span * _BINS).nan_to_num(0).clamp(0, _BINS - 1).long()
+    share, favour = errors.new_tensor(_FIRST_SHARE), errors.new_zeros(())
     for _ in range(2):
         # Each variable has the tail that explains its errors best, so that a heavy one is not taken for faults.
         best = evidence = errors.new_tensor(-math.inf)
-        for freedom, factor in (*_TAILS, _LIGHT_TAIL) if share > _MANY_WRONG else _TAILS:
-            own = (size * factor / span).log() - _log_student(ratios / factor, freedom)
+        nearly_right = share > _MANY_WRONG and favour.max() < math.log(_FAVOURED)
+        for freedom, factor in (*_TAILS, _LIGHT_TAIL) if nearly_right else _TAILS:
+            own = (size * factor / span).log() - _log_student(errors / (size * factor), freedom)
             fit = ((softplus(own + share.logit()) - own) * data.weight).sum(dims, keepdim=True)
             best, evidence = fit.maximum(best), torch.where(fit > best, own, evidence)
         evidence = evidence.where(data.mask, -math.inf)
         for _ in range(_EM_STEPS):
-            share = ((evidence + share.logit()).sigmoid().sum() / count).clamp(_LEAST_SHARE, 0.5)
-    odds = evidence + (share - _NATURAL).clamp_min(_LEAST_SHARE).logit()
-    # A fault often has values of its own, such as black and white. The clear cases show them.
-    bins = ((data.values - low) / span * _BINS).nan_to_num(0).clamp(0, _BINS - 1).long()
-    clear, every = (torch.bincount(bins[marked], minlength=_BINS).to(odds) for marked in (odds > 0, data.mask))
-    counts = clear + (_EVEN * clear.sum() + _EVEN_READINGS) / _BINS
-    # That holds only for values that are wrong far more often than others, and not for the commonest ones.
-    favour = (counts / counts.mean()).minimum((counts / counts.sum() * count / every.clamp_min(1)).clamp_min(1))
-    return odds + favour.log()[bins]
+            share = ((evidence + share.logit()).sigmoid().sum() / data.observed).clamp(_LEAST_SHARE, 0.5)
+        odds = evidence + (share - _NATURAL).clamp_min(_LEAST_SHARE).logit()
+        favour = _favour(bins[odds > 0], bins[data.mask]).to(odds)[bins]
+    return odds + favour
+
+
+def _favour(wrong: Tensor, every: Tensor) -> Tensor:
+    """For each bin of values, the logarithm of how much faults favour it, as they often do black and white.
+
+    That is judged by the bins of the clearly ``wrong`` readings. A bin gains nothing by being common among all.
+    """
+    counts = torch.bincount(wrong, minlength=_BINS) + (_EVEN * len(wrong) + _EVEN_READINGS) / _BINS
+    against_all = counts / counts.sum() * len(every) / torch.bincount(every, minlength=_BINS).clamp_min(1)
+    return (counts / counts.mean()).minimum(against_all.clamp_min(1)).log()
 
 
 def _log_student(x: Tensor, freedom: float) -> Tensor:
