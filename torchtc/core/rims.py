@@ -188,8 +188,9 @@ def copies_in_like_places(gaps: Gaps, share: float, data: Observation, fold: int
     distances, best = distances.topk(min(_SHORTLIST, places.shape[1]), largest=False)
     places = places.gather(1, best[..., None].expand(-1, -1, places.shape[2]))
     distances = (distances + _SHAPE * rims.mismatch(data, places, seed)).nan_to_num(math.inf, math.inf)
-    # Later folds take places that are a little less alike, or they would all be the same.
-    distances, best = (t[:, -1] for t in distances.topk(min(1 + 2 * fold, places.shape[1]), largest=False))
+    # Later folds take places that are less alike, or all would be the same. A long gap has to move further for that.
+    rank = (fold * (1 + rims.reach.amax(1, keepdim=True))).clamp_max(places.shape[1] - 1)
+    distances, best = (t.gather(1, rank)[:, 0] for t in distances.sort(dim=1, stable=True))
     shifts, room = places[range(len(best)), best] - rims.centres, share * float(data.observed)
     for low, high, shift in zip(*(t[distances.isfinite()].tolist() for t in (*rims.boxes(), shifts)), strict=True):
         real = gaps.missing[0][tuple(slice(a, b + 1) for a, b in zip(low, high, strict=True))]
