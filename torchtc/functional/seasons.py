@@ -113,13 +113,13 @@ def seasons(x: Tensor, weight: Tensor, periods: Sequence[Sequence[float]]) -> Te
         for shape, rows in grouped(cells(own[rank]) if rank < len(own) else None for own in periods).items():
             if shape is not None:
                 rest, ranked = picked(x - found, rows), [periods[row][rank] for row in rows]
-                profile = _profile(rest, picked(weight, rows).expand_as(rest), ranked, *shape)
+                profile = _profile(rest, picked(weight, rows).expand_as(rest), ranked, *shape, main=rank == 0)
                 found = found.index_add(0, whole_numbers(rows, x), profile)
     return found
 
 
-def _profile(x: Tensor, weight: Tensor, periods: list[float], bins: int, groups: int) -> Tensor:
-    """What repeats with each sample's period, less its mean."""
+def _profile(x: Tensor, weight: Tensor, periods: list[float], bins: int, groups: int, *, main: bool) -> Tensor:
+    """What repeats with each sample's period, less its mean. Where it is never read, only the ``main`` one goes on."""
     # In whole numbers, since float32 cannot count the cycles of a long series.
     speed = whole_numbers([round(2**20 * bins / period) for period in periods], x)[:, None, None]
     ticks = (torch.arange(x.shape[2], device=x.device) * speed + 2**19) >> 20
@@ -139,7 +139,7 @@ def _profile(x: Tensor, weight: Tensor, periods: list[float], bins: int, groups:
     deviations = (totals - counts * profile[:, :, None]) / counts.sum(2, keepdim=True).clamp_min(1e-6)
     noise = torch.fft.rfft(deviations).abs().square().sum(2) * groups / (groups - 1)
     noise = torch.lerp(noise, (noise.roll(1, 2) + noise.roll(-1, 2)) / 2, 0.6)
-    profile = _bridged(profile, counts.sum(2) > 0)
+    profile = _bridged(profile, counts.sum(2) > 0) if main else profile
     harmonics = torch.fft.rfft(profile - profile.mean(2, keepdim=True))
     kept = (1 - 2 * noise / (harmonics.abs().square() + 1e-20)).clamp_min(0)
     return torch.fft.irfft(harmonics * kept, bins).gather(2, phase)
