@@ -117,7 +117,7 @@ def test_fills_move_the_least_that_makes_the_relations_hold(seed, count):
     guess = x + ~seen * rng.normal(0, 0.05, x.shape) * x.std(0)
     filled = torch.from_numpy(guess)[None]
     data = tc.Observation.of(filled, torch.from_numpy(seen)[None], Layout("XV", x.shape))
-    result = Relations.of(data, filled).prox(filled, 1.0, data)[0].numpy()
+    result = Relations.of(data, filled, (-np.inf, np.inf)).prox(filled, 1.0, data)[0].numpy()
     relations = np.r_[slopes, -np.eye(count)].T * guess.std(0)
     for row, own, got in zip(guess, seen, result, strict=True):
         move = np.linalg.lstsq(relations[:, ~own], -7 - relations @ (row / guess.std(0)))[0]

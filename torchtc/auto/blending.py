@@ -53,7 +53,7 @@ def weights_for(
         simple, safe: Which members are simple tools, and which to fall back on where the evidence is thin.
         absolute: Aim at the absolute error, and not the squared one.
         unordered: Whether the entries come from a table whose rows have no order.
-        series: Whether they come from a series, whose first safe member draws straight lines.
+        series: Whether they come from a single series.
     """
     if len(errors) == 1:
         return np.ones((1, 1))
@@ -70,7 +70,7 @@ def weights_for(
     def fit(subset: Array) -> Array:
         weights, fallback = np.zeros(len(subset)), np.flatnonzero(np.array(safe)[kept]).tolist()
         method: Any = bagged_weights if unordered and not many else partial(blend_weights, safe=fallback)
-        method = partial(bagged_weights, safe=fallback, plainest=series) if separate < _MANY_GAPS or rare else method
+        method = partial(bagged_weights, safe=fallback) if separate < _MANY_GAPS or rare else method
         weights[kept] = _reweighted(method, subset[kept]) if absolute else method(tamed(subset[kept]))
         return weights
 
@@ -127,11 +127,11 @@ def blend_weights(errors: Array, safe: Sequence[int] = ()) -> Array:
     return weights
 
 
-def bagged_weights(errors: Array, safe: Sequence[int] = (), *, plainest: bool = False) -> Array:
+def bagged_weights(errors: Array, safe: Sequence[int] = ()) -> Array:
     """The mean of such weights over random parts of the entries, for errors that come in runs, such as in holes.
 
     A few bad runs would otherwise decide the whole blend. As far as its gain over a blend of the ``safe`` members
-    could be luck, it gives way to that. With ``plainest``, that in turn gives way to the first of them.
+    could be luck, it gives way to that.
     """
     if errors.shape[1] < _STRETCHES:
         return blend_weights(errors, safe)
@@ -147,10 +147,6 @@ def bagged_weights(errors: Array, safe: Sequence[int] = (), *, plainest: bool = 
     if not len(safe):
         return weights
     fallback = bagged(safe)
-    return _unless_lucky(weights, _unless_lucky(fallback, bagged(safe[:1]), grams) if plainest else fallback, grams)
-
-
-def _unless_lucky(weights: Array, fallback: Array, grams: Array) -> Array:
     blend_errors, safe_errors = (
         w @ grams @ w / (fallback @ grams.mean(0) @ fallback + 1e-300) for w in (weights, fallback)
     )

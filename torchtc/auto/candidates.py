@@ -56,6 +56,7 @@ class Row(NamedTuple):
             this factor of the least error. It then also sees the data as the best of those does.
         ignores: Models that its start leaves out, whatever their weight would be.
         in_trial: Options that make its trial cheaper.
+        steady: Whether a single series falls back on it where the evidence is thin, since it is never far off.
         kept_back: The least weight of the model that it follows, by the letters of the axes. It guards against
             rare large errors that a crop may lack.
     """
@@ -77,6 +78,7 @@ class Row(NamedTuple):
     within: float = 1.0
     ignores: tuple[str, ...] = ()
     in_trial: Mapping[str, Any] = {}
+    steady: bool = False
     kept_back: Callable[[str], float] = lambda letters: 0.0
 
     def members(self, facts: Facts, more: tuple[Reading, ...] = ()) -> list[Member]:
@@ -326,7 +328,7 @@ _ON_THUMBNAILS: dict[str, Any] = {
 TABLE = [
     Row("smooth", lambda f: f.photograph and not (f.small or f.wide), 1, options=_loose_on_pictures, smooths=True),
     Row("smooth", _smooth_helps, 1, options=_loose_on_pictures),
-    Row("linear", lambda f: bool(f.layout.smooth) and (f.small or not f.photograph), 0, turn=0),
+    Row("linear", lambda f: bool(f.layout.smooth) and (f.small or not f.photograph), 0, turn=0, steady=True),
     Row("nearest", lambda f: f.series or (f.aim.absolute and bool(f.layout.smooth)), 0, turn=0),
     Row("spline", lambda f: f.series, 0, turn=0),
     Row("seasonal", lambda f: bool(f.periods), 0, turn=0),
@@ -338,7 +340,7 @@ TABLE = [
     _SMOOTH_ACROSS._replace(readings=_each_as_spectrum),
     _SMOOTH_ACROSS._replace(applies=_maybe_table, readings=_unordered),
     Row("smooth", lambda f: f.series and f.small and not (f.matrix and _easy(f)), 2, _USUALLY, _folded),
-    _SERIES,
+    _SERIES._replace(steady=True),
     _SERIES._replace(
         applies=lambda f: f.order > 0 and not f.aliased,
         cost=12,
@@ -356,7 +358,7 @@ TABLE = [
     _FINE_MIXTURES._replace(options=_mixtures(2, 1, 2.5), in_trial={"tol": 0.1}),
     Row("nearby", lambda f: bool(f.aim.places), 2, options=lambda f: {"places": f.aim.places}, turn=4),
     Row("kriging", lambda f: f.picture and not f.layout.colour and f.voids, 3),
-    Row("kriging", _field, 3, _USUALLY),
+    Row("kriging", _field, 3, _USUALLY, steady=True),
     Row("sparse_factors", lambda f: f.matrix and not f.layout.smooth, 5),
     _NUCLEAR._replace(
         model="tctv",

@@ -44,13 +44,17 @@ class Contest:
         return [member for member, row in self.rows.items() if row.turn == turn and member not in self.trial.solutions]
 
     def best_blend(self, members: Iterable[Member]) -> Blend:
-        """Where the evidence is thin, a picture falls back on the last stage, and other data on the simple tools."""
-        among = list(members)
-        simple = [member for member in among if not self.rows[member].cost]
-        last = [member for member in among if member.refines] or [*simple, among[0]]
-        return self.trial.best_blend(
-            among, simple, last if self.facts.picture else simple, unordered=self.facts.records
-        )
+        """Where the evidence is thin, it falls back on the simple tools.
+
+        A picture falls back on the last stage instead, and a single series on the steady rows.
+        """
+        among, facts = list(members), self.facts
+        safe = simple = [member for member in among if not self.rows[member].cost]
+        if single := facts.series and len(facts.layout.long) == 1:
+            safe = [member for member in among if self.rows[member].steady]
+        elif facts.picture:
+            safe = [member for member in among if member.refines] or [*simple, among[0]]
+        return self.trial.best_blend(among, simple, safe, unordered=facts.records, series=single)
 
     def add_refinements(self, turn: int) -> None:
         """Those of a turn. Before the last, a large sample sheds the candidates that would not earn their cost."""

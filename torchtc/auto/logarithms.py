@@ -1,13 +1,12 @@
 """Columns whose errors are factors, such as masses or incomes, which are completed as logarithms."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchtc.auto.axes import is_smooth
 from torchtc.core.observation import Observation
 from torchtc.core.variables import DECADES, moments
+from torchtc.functional.batch import extremes_along
 
 # With fewer readings, the test means little.
 _READINGS = 10
@@ -23,8 +22,7 @@ def with_logarithms(data: Observation) -> Observation:
     if not (modes := data.layout.modes("V")) or len(data.layout.long) < 2:
         return data
     fixed = data._replace(values=data.values.detach())
-    dims = [dim for dim in range(1, data.mask.ndim) if dim != modes[0] + 1]
-    least, largest = fixed.values.where(data.mask, math.inf).amin(dims, True), fixed.values.amax(dims, True)
+    least, largest = extremes_along(fixed.values, data.mask, dims := data.layout.within_variables)
     taken = (least > 0) & (largest >= DECADES * least) & (data.weight.sum(dims, True) >= _READINGS)
     if taken.any():
         logs = fixed._replace(values=fixed.values.where(taken & data.mask, 1).log())
@@ -34,7 +32,7 @@ def with_logarithms(data: Observation) -> Observation:
             taken &= ~is_smooth(fixed, mode).view(-1, *[1] * len(data.layout.shape))
     if not taken.any():
         return data
-    data = data._replace(ceiling=(_ABOVE_LARGEST * largest * taken).expand_as(data.values))
+    data = data._replace(ceiling=(_ABOVE_LARGEST * largest).where(taken, 0).expand_as(data.values))
     return data._replace(values=data.from_user(data.values))
 
 

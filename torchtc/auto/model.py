@@ -1,14 +1,14 @@
 """``auto`` as a registered model: it chooses a plan for each sample, and has :class:`Chosen` carry them out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 
 from torchtc import checks
 from torchtc.auto.chosen import Blending, Chosen
-from torchtc.auto.effort import EFFORTS
+from torchtc.auto.effort import EFFORTS, Effort
 from torchtc.auto.facts import Aim
 from torchtc.auto.outliers.wild import set_apart
 from torchtc.auto.rules import NEVER_NEGATIVE, RULES
@@ -48,6 +48,7 @@ class Auto(Blending):
     """
 
     takes = ("labels",)
+    efforts: ClassVar[Mapping[str, Effort]] = EFFORTS
 
     def __init__(
         self,
@@ -60,7 +61,7 @@ class Auto(Blending):
         **options: Any,
     ):
         super().__init__(**options)
-        self.effort = checks.choice("effort", effort, EFFORTS)
+        self.effort = checks.choice("effort", effort, self.efforts)
         self.uncertainty = checks.choice("uncertainty", uncertainty, (False, True))
         self.loss = checks.choice("loss", loss, LOSSES)
         if places is not None and (not isinstance(places, Sequence) or len(places) != 2):
@@ -69,7 +70,7 @@ class Auto(Blending):
         # Noisy readings obey no rule exactly.
         self.rules, self.logarithms = (tuple(RULES), True) if self.noise is None else ((NEVER_NEGATIVE,), False)
         self.rules = self.rules if checks.choice("rules", rules, (False, True)) else ()
-        self.search_effort, self.footprint = EFFORTS[effort], EFFORTS[effort].footprint
+        self.footprint = self.efforts[effort].footprint
 
     def _in_user_units(self, data: Observation, request: Request) -> Solution:
         """Each sample has its own layout, on which its scaling depends."""
@@ -99,7 +100,7 @@ class Auto(Blending):
     def solve_on_grid(self, data: Observation, request: Request) -> Solution:
         assert request.settled is not None
         aim = Aim(self.loss == "absolute", self.places)
-        search = Search(self.search_effort, aim, self.noise, self.shared, request.progress.part(_CHOOSING))
+        search = Search(self.efforts[self.effort], aim, self.noise, self.shared, request.progress.part(_CHOOSING))
         # Inference mode saves a fifth of the cost of a small operation, but torch.func's transforms reject it.
         with torch.inference_mode() if writable(data.values) else torch.no_grad():
             choices = search.choose(data, request.settled.tolist(), estimated_noise=self.sigma is None)

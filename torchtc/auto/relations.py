@@ -1,6 +1,5 @@
 """Exact linear relations among the columns of a table, such as parts and their total: finding and imposing them."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -35,13 +34,12 @@ class Relations(Constraint):
     relations leave no choice. The gradient ignores the move.
     """
 
-    def __init__(self, mode: int, equations: list[tuple[Any, Any] | None]):
+    def __init__(self, mode: int, equations: list[tuple[Any, Any] | None], limits: Bounds):
         super().__init__()
-        self.mode, self.equations = mode, equations
-        self.limits: Bounds = (-math.inf, math.inf)
+        self.mode, self.equations, self.limits = mode, equations, limits
 
     @staticmethod
-    def of(data: Observation, filled: Tensor) -> "Relations | None":
+    def of(data: Observation, filled: Tensor, limits: Bounds) -> "Relations | None":
         """Those that the readings of a batch obey, if there are any."""
         for mode in data.layout.modes("V"):
             found: list[tuple[Any, Any] | None] = []
@@ -51,7 +49,7 @@ class Relations(Constraint):
                 usable = not seen.all() and len(table) >= max(_SPARE_ROWS + 2, table.shape[1] + 1)
                 found.append(own if usable and len((own := find_relations(table, seen))[0]) else None)
             if any(found):
-                return Relations(mode, found)
+                return Relations(mode, found, limits)
         return None
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:

@@ -67,6 +67,14 @@ class _Counter(Limits):
         return torch.where(self.fibres, super().prox(self.order.prox(super().prox(x))), x)
 
 
+class Obeyed(NamedTuple):
+    """A ``value`` that obeys the rules, the ``limits`` that they set on each entry, and their names for each sample."""
+
+    value: Tensor
+    limits: Limits
+    names: tuple[tuple[str, ...], ...] | None = None
+
+
 class Found(NamedTuple):
     """A constraint, and the samples that it restricts."""
 
@@ -102,19 +110,19 @@ def _on_its_scale(values: Tensor, observed: Tensor, dims: list[int]) -> Limits:
     return Limits.where(scale.view_as(low), low, high)
 
 
-def _in_range(of: Range, data: Observation, value: Tensor, *, in_pictures: bool = False) -> Found | None:
+def _in_range(of: Range, data: Observation, so_far: Obeyed, *, in_pictures: bool = False) -> Found | None:
     """The limits of each sample, and those of each of its variables."""
     if data.layout.is_picture and not in_pictures:
         return None
     found = []
     for mode in (-1, *data.layout.modes("V")):
-        if dims := [dim for dim in range(1, value.ndim) if dim != mode + 1]:
+        if dims := [dim for dim in range(1, data.mask.ndim) if dim != mode + 1]:
             own, least = of(data.values, data.mask, dims), _READINGS if mode < 0 else _READINGS_A_VARIABLE
             found.append(Limits.where(data.weight.sum(dims, keepdim=True) >= least, own.low, own.high))
     return _limiting(found[0].within(found[-1]))
 
 
-def _one_way(sign: int, data: Observation, value: Tensor) -> Found | None:
+def _one_way(sign: int, data: Observation, so_far: Obeyed) -> Found | None:
     """Fibres that never fall from one reading to the next, as a meter's; or with a ``sign`` of −1 never rise."""
     layout = data.layout
     if len(layout.smooth) != 1:
@@ -136,7 +144,7 @@ def _one_way(sign: int, data: Observation, value: Tensor) -> Found | None:
     return Found(_Counter(limits, fibres, Monotone(mode, decreasing=sign < 0)), flat(fibres).any(1))
 
 
-def _same_at_phase(data: Observation, value: Tensor) -> Found | None:
+def _same_at_phase(data: Observation, so_far: Obeyed) -> Found | None:
     """Phases of a cycle at which a variable always has one value, as solar power is 0 at midnight."""
     if not data.layout.is_series or not (lattice := Lattice.of(data, data.layout.smooth)).exact:
         return None
@@ -168,16 +176,16 @@ def _constant_phases(series: Tensor, period: int) -> Tensor:
     return low.where(certain, math.nan).expand_as(values).flatten(-2)[..., :length]
 
 
-def _related(data: Observation, value: Tensor) -> Found | None:
-    if (relations := Relations.of(data, value)) is None:
+def _related(data: Observation, so_far: Obeyed) -> Found | None:
+    if (relations := Relations.of(data, so_far.value, (so_far.limits.low, so_far.limits.high))) is None:
         return None
     return Found(relations, data.mask.new_tensor([own is not None for own in relations.equations]))
 
 
 class Rule(NamedTuple):
-    """How to ``find`` a rule from the readings and a first result, and whether the user's bounds take its place."""
+    """How to ``find`` a rule from the readings and the result so far, and whether the user's bounds take its place."""
 
-    find: Callable[[Observation, Tensor], Found | None]
+    find: Callable[[Observation, Obeyed], Found | None]
     is_range: bool = False
 
 
@@ -193,27 +201,16 @@ RULES = {
 }
 
 
-class Obeyed(NamedTuple):
-    """A ``value`` that obeys the rules, the ``limits`` that they set on each entry, and their names for each sample."""
-
-    value: Tensor
-    limits: Limits
-    names: tuple[tuple[str, ...], ...] | None
-
-
 def obeying(value: Tensor, data: Observation, rules: Collection[str], bounds: Bounds | None) -> Obeyed:
     """Impose some rules on a result for the ``data``, as far as its readings obey them."""
     data, used = data._replace(values=data.values.detach()), {}
     limits = Limits(*(beside(end, value) for end in bounds or (-math.inf, math.inf)))
     for name, rule in RULES.items():
-        if name not in rules or (bounds and rule.is_range) or (found := rule.find(data, value)) is None:
-            continue
-        constraint, used[name] = found
-        if isinstance(constraint, Relations):
-            constraint.limits = (limits.low, limits.high)
-        value = constraint.prox(value, 1.0, data)
-        limits = limits.within(constraint) if isinstance(constraint, Limits) else limits
+        if name in rules and not (bounds and rule.is_range) and (found := rule.find(data, Obeyed(value, limits))):
+            constraint, used[name] = found
+            value = constraint.prox(value, 1.0, data)
+            limits = limits.within(constraint) if isinstance(constraint, Limits) else limits
     if not readable(value):
-        return Obeyed(value, limits, None)
+        return Obeyed(value, limits)
     holds = {name: samples.tolist() for name, samples in used.items()}
     return Obeyed(value, limits, tuple(tuple(name for name in holds if holds[name][i]) for i in range(len(value))))

@@ -181,7 +181,7 @@ class Trial(Part):
         if folds.ceiling is not None:
             # An error in a logarithm counts by the size of the real fills. A few wild readings would decide otherwise.
             slopes = torch.where(folds.ceiling > 0, folds.to_user(value) / folds.ceiling, 1)
-            dims = [dim for dim in range(unit.ndim) if dim != mode + 1]
+            dims = [0, *self.layout.within_variables]
             unit = unit * ((slopes**2 * folds.gaps).sum(dims, True) / folds.gaps.sum(dims, True).clamp_min(1)).sqrt()
         weights, largest = [], unit.max()
         for test in self.tests:
@@ -199,20 +199,15 @@ class Trial(Part):
         return value.flatten()[test.places] - self.holdout.data.values.flatten()[test.places]
 
     def best_blend(
-        self, members: Sequence[Member], simple: Collection[Member], safe: Collection[Member], *, unordered: bool
+        self, members: Sequence[Member], simple: Collection[Member], safe: Collection[Member], **kind: bool
     ) -> Blend:
-        """Each kind of gap has its own, since a model that is good at scattered entries may be poor at whole rows."""
+        """Each kind of gap has its own, since a model that is good at scattered entries may be poor at whole rows.
+
+        The arguments are those of :func:`weights_for`.
+        """
         count = math.prod(self.layout.shape[mode] for mode in self.layout.modes("V"))
         flags = [member in simple for member in members], [member in safe for member in members]
-        blend, fitted = (
-            [],
-            partial(
-                weights_for,
-                absolute=self.absolute,
-                unordered=unordered,
-                series=self.layout.is_series and len(self.layout.long) == 1,
-            ),
-        )
+        blend, fitted = [], partial(weights_for, absolute=self.absolute, **kind)
         for test in self.tests:
             errors = torch.stack([self.missed(self.solutions[member].value, test) for member in members])
             weighted = on_host(errors * (test.weight if self.absolute else test.weight.sqrt()))

@@ -11,7 +11,7 @@ from torchtc.auto.axes import in_missing_slices
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
-from torchtc.functional.batch import root
+from torchtc.functional.batch import broadcastable, extremes_along, root
 from torchtc.functional.differences import padded
 from torchtc.models import Model
 from torchtc.solvers.loop import Request
@@ -108,9 +108,8 @@ class Roots(View):
 
     @staticmethod
     def _floor(data: Observation) -> Tensor:
-        dims = [dim for dim in range(1, data.values.ndim) if dim - 1 not in data.layout.modes("V")]
-        least = torch.where(data.mask, data.values, math.inf).amin(dims, keepdim=True).nan_to_num(posinf=0)
-        return least.detach() - 0.05 * data.deviation().detach().reshape(-1, *[1] * (least.ndim - 1))
+        least = extremes_along(data.values, data.mask, data.layout.within_variables)[0].nan_to_num(posinf=0)
+        return (least - 0.05 * broadcastable(data.deviation(), least)).detach()
 
 
 VIEWS = {view.__name__: view for view in (Relabelled, Folded, Unfolded, Roots)}

@@ -22,8 +22,7 @@ from torchtc.labels.tables import axis_of_time
 def solve_ragged(task: Task, stations: Stations, solve: Callable[[Task], Solution]) -> Solution:
     """Lay the tensors of a task on a grid of stations and times, complete that, and read the entries back."""
     grid, gathered = _laid_out(task, stations)
-    solution, axis = entrywise(solve(grid), gathered), max(task.known.letters.find("B"), 0)
-    return replace(solution, calibration=solution.calibration and solution.calibration._replace(axis=axis))
+    return entrywise(solve(grid), gathered)
 
 
 def on_grid(task: Task, stations: Stations, marks: Callable[[Task], Tensor]) -> Tensor:

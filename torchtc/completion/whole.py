@@ -40,9 +40,11 @@ def solve_whole(task: Task) -> Solution:
     if known.columns is not None:
         return solve_columns(task, known.columns, solve_whole)
     if known.stations is not None:
-        return solve_ragged(task, known.stations, solve_whole)
-    solution = joined([_solve_batch(part) for part in _by_layout(_as_batch(task))])
-    solution, axis = entrywise(solution, partial(_unbatched, known.letters)), max(known.letters.find("B"), 0)
+        solution = solve_ragged(task, known.stations, solve_whole)
+    else:
+        solution = joined([_solve_batch(part) for part in _by_layout(_as_batch(task))])
+        solution = entrywise(solution, partial(_unbatched, known.letters))
+    axis = max(known.letters.find("B"), 0)
     return replace(solution, calibration=solution.calibration and solution.calibration._replace(axis=axis))
 
 

@@ -135,6 +135,16 @@ class Layout(NamedTuple):
         return self.modes("C")
 
     @property
+    def variables(self) -> int | None:
+        """The mode whose slices each have their own unit, if there is one."""
+        return next(iter(self.modes("V")), None)
+
+    @property
+    def within_variables(self) -> list[int]:
+        """The dimensions of a batch along which the readings of one variable lie."""
+        return [mode + 1 for mode in range(len(self.shape)) if mode != self.variables]
+
+    @property
     def is_picture(self) -> bool:
         """Whether there are two or more smooth modes, and besides them only colour."""
         return len(self.smooth) > 1 and not self.modes("XV")

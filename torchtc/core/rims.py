@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchtc.core.gaps import Gaps
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import draw, draw_below, without_repeats
+from torchtc.functional.batch import draw, draw_below, extremes_along, without_repeats
 
 # So many gaps are examined, each against its share of so many places; and likewise to lay copies.
 _EXAMINED, _COMPARED, _COPIED, _TRIED = 48, 8192, 160, 2**19
@@ -95,10 +95,8 @@ class Rims(NamedTuple):
         rim, (outer, seen) = _read(data, points)[0], _read(data, points + self.steps)
         steps, channel = (rim - outer) * seen, tuple((self.centres * (self.steps.abs().amax(0) == 0)).T)
         typical = _STEPS_TO_THE_TOP * steps.abs().amax(1).maximum(steps.abs().sum() / seen.sum().clamp_min(1))
-        top, bottom = (
-            (sign * data.values.detach()).where(data.mask, -math.inf).amax(dims, True)[0][channel] - sign * rim.mean(1)
-            for sign in (1, -1)
-        )
+        least, greatest = (end[0][channel] for end in extremes_along(data.values.detach(), data.mask, dims))
+        top, bottom = greatest - rim.mean(1), rim.mean(1) - least
         sign, room = torch.where(top < bottom, 1, -1), top.minimum(bottom)
         return sign * ((room < typical) & (sign * steps.sum(1) > 0)), room
 

@@ -45,14 +45,13 @@ class Contrast(NamedTuple):
     @staticmethod
     def of(data: Observation, places: Tensor | None = None) -> "Contrast":
         """That of all entries, or of some ``places`` in the flattened samples if those have no variables."""
-        values, mode = data.values.detach().where(data.mask, math.nan), next(iter(data.layout.modes("V")), None)
-        every = torch.arange(values[0].numel(), device=values.device).expand(len(values), -1)
+        values, mode = data.values.detach().where(data.mask, math.nan), data.layout.variables
+        if places is None:
+            places = torch.arange(values[0].numel(), device=values.device).expand(len(values), -1)
         layout = data.layout
         sides = partial(_along_links, _links(data)) if len(layout.smooth) == 1 else partial(_along_axes, layout)
         near = _REACH[1] * math.prod(layout.shape[min(layout.smooth, default=0) + 1 :])
-        parts = [
-            _ranges(flat(values), t, sides(t), near) for t in (every if places is None else places).split(_AT_ONCE, 1)
-        ]
+        parts = [_ranges(flat(values), t, sides(t), near) for t in places.split(_AT_ONCE, 1)]
         own, low, middle, high, nearest, caution = (
             t[..., None] if mode is None else as_columns(t.view_as(values), mode) for t in torch.cat(parts, 2)
         )
@@ -69,8 +68,8 @@ class Contrast(NamedTuple):
 
 def as_batch(table: Tensor, data: Observation) -> Tensor:
     """A table like those of a :class:`Contrast`, in the shape of the data."""
-    modes = data.layout.modes("V")
-    return from_columns(table, data.values, modes[0]) if modes else table.view_as(data.values)
+    mode = data.layout.variables
+    return table.view_as(data.values) if mode is None else from_columns(table, data.values, mode)
 
 
 def quantiles(table: Tensor, *levels: float) -> list[Tensor]:

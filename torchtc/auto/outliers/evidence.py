@@ -37,15 +37,11 @@ _BINS, _EVEN, _EVEN_READINGS = 64, 0.1, 200
 _LINE_REACH, _LEAST_IN_LINE, _IN_LINE, _AGREEING = 8, 3, 0.7, 0.2
 
 
-def _within_variables(data: Observation) -> list[int]:
-    return [dim for dim in range(1, data.mask.ndim) if dim - 1 not in data.layout.modes("V")]
-
-
 def usual_size(data: Observation, errors: Tensor, wrong: Tensor) -> Tensor:
     """The size that each reading's error would have if it were good: that of the errors around it."""
-    dims, kept, mode = _within_variables(data), data.mask & ~wrong, next(iter(data.layout.modes("V")), None)
+    dims, kept = data.layout.within_variables, data.mask & ~wrong
     # Where most readings have one value, as on dry days, theirs says nothing about the others'.
-    (middle,) = quantiles(as_columns(data.values.where(kept, math.nan), mode), 0.5)
+    (middle,) = quantiles(as_columns(data.values.where(kept, math.nan), data.layout.variables), 0.5)
     tied = kept & (data.values == middle.view([1 if dim in dims else size for dim, size in enumerate(errors.shape)]))
     kept = kept & ~(tied & (2 * tied.sum(dims, True) > kept.sum(dims, True)) & (kept & ~tied).any(dims, True))
 
@@ -65,7 +61,7 @@ def usual_size(data: Observation, errors: Tensor, wrong: Tensor) -> Tensor:
 
 def judged(data: Observation, errors: Tensor, size: Tensor, wrong: Tensor) -> Tensor:
     """The readings whose errors are likelier those of wrong readings, given those that were ``wrong`` so far."""
-    dims, kept = _within_variables(data), data.mask & ~wrong
+    dims, kept = data.layout.within_variables, data.mask & ~wrong
     evidence = _log_odds(data, errors, size, dims)
     found = evidence > 0
     for mode in data.layout.modes("V"):

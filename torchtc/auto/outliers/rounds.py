@@ -6,6 +6,7 @@ anew in each round, so one that was set aside can return.
 
 from collections.abc import Callable
 from functools import partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -30,8 +31,6 @@ _SEED = 100
 _FEWEST_FOLDS, _MOST_FOLDS, _FOLDED_ENTRIES = 3, 8, 2**16
 # So many entries are predicted in one batch.
 _AT_ONCE = 2**19
-# The later turns of the search have the slow models.
-_QUICK = EFFORTS["fast"]._replace(last_turn=2, warns=False)
 # With fewer readings, nothing can be told.
 _READINGS = 30
 # At first a reading is suspect if it lies so many times its neighbours' scale beyond them.
@@ -40,6 +39,12 @@ _SUSPECT = 2.0
 _FAR = 1e6
 # The rounds end once they change under this share of the readings set aside, plus this share of all.
 _SETTLED, _NEGLIGIBLE = 0.05, 1e-4
+
+
+class _Quick(Auto):
+    """``auto`` without the later turns of its search, which have the slow models."""
+
+    efforts: ClassVar = {"fast": EFFORTS["fast"]._replace(last_turn=2, warns=False)}
 
 
 def wrong_readings(data: Observation) -> Tensor:
@@ -96,9 +101,7 @@ def _predictor(data: Observation) -> Callable[[Observation, int], Tensor]:
     folds = partial(_folds, data, count)
     hidden = data.mask & (folds(0) == 0)
     request = Request(settled=data.observed < 0)
-    chooser = Auto()
-    chooser.search_effort = _QUICK
-    model = chooser.solve_observation(data.restricted(~hidden)._replace(wanted=hidden), request).model
+    model = _Quick(effort="fast").solve_observation(data.restricted(~hidden)._replace(wanted=hidden), request).model
 
     def predict(kept: Observation, turn: int) -> Tensor:
         fold, predicted = folds(turn), torch.zeros_like(kept.values)

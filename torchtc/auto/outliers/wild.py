@@ -68,14 +68,15 @@ def bursts(data: Observation, outward: Tensor, most: float = math.inf) -> Tensor
     if not (data.layout.is_series and outward.any()):
         return torch.zeros_like(outward)
     (mode,), values = data.layout.smooth, data.values.detach()
-    dim, last, variables = mode + 1, values.shape[mode + 1] - 1, next(iter(data.layout.modes("V")), None)
-    earlier = bracket(data.mask, dim)[0].roll(1, dim).clamp_min(0).long()
+    dim, last, variables = mode + 1, values.shape[mode + 1] - 1, data.layout.variables
+    last_read, next_read = bracket(data.mask, dim)
+    earlier = last_read.roll(1, dim).clamp_min(0).long()
     steps = (values - values.gather(dim, earlier)).abs()
     ordinary = data.mask & ~outward & ~outward.gather(dim, earlier) & (steps > 0)
     (usual,) = quantiles(as_columns(steps.where(ordinary, math.nan), variables), _NEARLY_ALL)
     jumps = as_batch(as_columns(steps, variables) > _LEAST_RATIO * usual, data)
     before, after = (t.long() for t in bracket(data.mask & ~outward, dim))
-    first = bracket(data.mask, dim)[1].gather(dim, before + (before < last)).clamp_max(last).long()
+    first = next_read.gather(dim, before + (before < last)).clamp_max(last).long()
     found = outward & (before >= 0) & (after <= last) & (after - first <= _LONGEST_BURST)
     found &= jumps.gather(dim, first) & jumps.gather(dim, after.clamp_max(last))
     starts = found & (first == positions_along(found, dim))

@@ -71,7 +71,7 @@ class State(NamedTuple):
 
 
 class Autoregression(Solver):
-    """The solver, for samples of shape ``(variables, time)``. No ``lags`` make the rows independent."""
+    """The solver, for samples of shape ``(variables, time)``. Empty ``lags`` make the rows independent."""
 
     fixed_point = False
     check_every = 3
@@ -83,6 +83,12 @@ class Autoregression(Solver):
     def __init__(self, lags: Sequence[int] | None, rounds: int = _ROUNDS, chains: int = _MOST_CHAINS, **options: Any):
         super().__init__(**options)
         self.lags, self.rounds, self.chains = lags, rounds, chains
+
+    def of_order(self, order: int) -> "Autoregression":
+        """The same solver with another ``order``."""
+        solver = copy.copy(self)
+        solver.order = order
+        return solver
 
     def _rounds(self, data: Observation) -> int:
         return min(self.rounds, _ROUNDS // (1 + (data.values[0].numel() >= _LARGE)), self.max_iter // (2 * _STEPS))
@@ -309,9 +315,7 @@ class Autoregressive(Gridded):
         request = request._replace(start=start)
         parts: list[tuple[list[int], Solution]] = []
         for order, rows in sorted(grouped(self._orders(table)).items(), reverse=True):
-            solver = copy.copy(self.solver)
-            solver.order = order
-            solution = solver.solve_observation(table.take(rows), request.take(rows))
+            solution = self.solver.of_order(order).solve_observation(table.take(rows), request.take(rows))
             # Zeros stand for the lags that only other samples have.
             lags, most = solution.details["lags"], (parts[0][1] if parts else solution).details["lags"].shape[1]
             parts.append((rows, replace(solution, details={"lags": padded(lags, 1, 0, most - lags.shape[1])})))
