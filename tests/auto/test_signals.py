@@ -146,3 +146,10 @@ def test_every_other_reading_is_not_filled_with_an_alias():
     t = np.arange(2400)
     x = np.sin(t / 7) + np.sin(t / 11.3) + np.sin(t / 17.9) + np.sin(t / 4.1)
     assert missed(x, t % 2 == 1, effort="fast")[0] < 0.02
+
+
+def test_an_axis_keeps_its_order_where_no_two_readings_are_neighbours():
+    """Entries two steps apart differ as much as distant ones do, as along a row of windows."""
+    rows, columns = np.mgrid[:40, :64]
+    x = np.sin(columns * 0.8) + np.sin(rows / 5)
+    assert missed(x, (rows + columns) % 2 == 1, effort="fast")[0] < 0.1

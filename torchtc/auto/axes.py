@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchtc.auto.patterns import is_aliased
 from torchtc.core.layout import UNLABELLED, Layout
 from torchtc.core.noise import roughness
 from torchtc.core.observation import Observation
@@ -32,7 +33,8 @@ def described(data: Observation, *, scalable: bool) -> list[Layout]:
         layout = data.layout.relabelled([] if variables is None else [variables], "V")
         group = data.take(rows)._replace(layout=layout)
         even = [mode for mode in layout.modes(UNLABELLED + "C") if not (layout.positions and layout.positions[mode])]
-        smooth = {mode: is_smooth(group, mode).tolist() for mode in even if mode in layout.smooth}
+        # Where no two readings are neighbours, only the order can link them, however weak it is.
+        smooth = {m: (is_smooth(group, m) | is_aliased(group, [m])).tolist() for m in even if m in layout.smooth}
         for i, row in enumerate(rows):
             layouts[row] = layout.relabelled([mode for mode in smooth if not smooth[mode][i]], "X")
             if len(layout.long) <= 2:

@@ -134,7 +134,7 @@ class Facts:
             _shuffled(data),
             _gaussian(data),
             never.new_tensor([any(i in gaps.unusual for gaps in kinds) for i in range(len(never))]),
-            is_aliased(data),
+            is_aliased(data, layout.smooth),
         )
         samples = zip(periods, *(column.tolist() for column in columns), *orders_and_windows(data), strict=True)
         return [Facts(layout, effort, aim, data.sigma is not None, *values) for values in samples]

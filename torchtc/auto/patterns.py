@@ -6,7 +6,7 @@ leans on have seen the hidden readings. The real error lies between the two, and
 it is their geometric mean.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -28,15 +28,15 @@ def _corner(batch: Tensor) -> Tensor:
     return batch[(slice(None), *[slice(_CORNER)] * (batch.ndim - 1))]
 
 
-def is_aliased(data: Observation) -> Tensor:
-    """The samples in which readings are hardly ever neighbours along some ordered mode.
+def is_aliased(data: Observation, modes: Sequence[int]) -> Tensor:
+    """The samples in which readings are hardly ever neighbours along one of some ``modes``.
 
     Then a frequency cannot be told from its alias, nor one lattice of entries be linked to the other by a low rank. The
     held-out entries lie on the lattice of the readings, and would not show it.
     """
     corner, found = _corner(data.mask), data.observed < 0
     by_chance = total(corner).float() ** 2 / corner[0].numel()
-    for mode in data.layout.smooth:
+    for mode in modes:
         pairs = total(differences(corner, corner, mode)[1])
         found = found | ((pairs < _BROKEN * by_chance) & (by_chance > _TELLING))
     return found
