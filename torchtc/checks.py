@@ -5,7 +5,7 @@ import importlib
 import math
 import numbers
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -13,7 +13,28 @@ T = TypeVar("T")
 
 
 class OptionError(ValueError, TypeError):
-    """An option is unknown, unusable or out of range."""
+    """An option or an argument is unknown, unusable, of a wrong type or out of range."""
+
+
+# Whatever a user can cause is a ValueError, and also the built-in error that one would expect.
+class UnsupportedError(ValueError, RuntimeError):
+    """A layer cannot be exported or differentiated in this way."""
+
+
+class MissingExtraError(ValueError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class MissingPathError(ValueError, FileNotFoundError):
+    """A file or a folder does not exist."""
+
+
+class TakenPathError(ValueError, FileExistsError):
+    """A file would be replaced."""
+
+
+class ReadOnlyError(ValueError, PermissionError):
+    """A folder cannot be written to."""
 
 
 def number(name: str, value: Any, low: float = 0, high: float = math.inf, *, strict: bool = False) -> float:
@@ -34,6 +55,13 @@ def integer(name: str, value: Any, low: int = 1) -> int:
     if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= low:
         return int(value)
     raise OptionError(f"{name} must be a whole number of at least {low}, not {value!r}.")
+
+
+def axis(place: int, shape: Sequence[int]) -> int:
+    """Return the number from 0 of an axis that exists."""
+    if not -len(shape) <= place < len(shape):
+        raise OptionError(f"Axis {place} does not exist in shape {tuple(shape)}. Axes count from 0.")
+    return place % len(shape)
 
 
 def choice(name: str, value: T, valid: Collection[Any]) -> T:
@@ -81,7 +109,7 @@ def optional(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
+        raise MissingExtraError(
             f"This needs {module.partition('.')[0]}, from the '{extra}' extra. "
             f'Install it from the torchtc checkout with: pip install ".[{extra}]"'
         ) from error

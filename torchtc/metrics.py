@@ -15,6 +15,7 @@ from torchtc import checks
 from torchtc.core.arrays import as_tensor
 from torchtc.core.layout import Layout
 from torchtc.functional.batch import working_dtype
+from torchtc.signatures import check_arguments
 
 __all__ = ["ergas", "fsim", "psnr", "rse", "sam", "sdr", "ssim"]
 
@@ -26,13 +27,13 @@ def psnr(estimate: Any, reference: Any, *, peak: float | None = None, axis: int 
         >>> psnr(torch.full((4,), 0.1), torch.zeros(4))
         tensor(20.)
     """
-    x, y = _pair(estimate, reference)
+    x, y = _pair(estimate, reference, axis)
     return -10 * _slices((x - y) / _peak(reference, peak), axis).square().mean(-1).log10()
 
 
 def rse(estimate: Any, reference: Any, *, axis: int | None = None) -> Tensor:
     """Relative error, ``‖estimate − reference‖ / ‖reference‖``."""
-    x, y = _pair(estimate, reference)
+    x, y = _pair(estimate, reference, axis)
     unit = y.abs().max().clamp_min(torch.finfo(y.dtype).tiny)
     error, size = (torch.linalg.vector_norm(_slices(t / unit, axis), dim=-1) for t in (x - y, y))
     return torch.where(error == 0, 0, error / size)
@@ -65,7 +66,7 @@ def ergas(estimate: Any, reference: Any, *, bands: int = -1, axis: int | None = 
     """``100 · sqrt(mean over bands of MSE / mean²)``, from torchmetrics. ``bands`` is the spectral axis."""
     from torchmetrics.functional.image import error_relative_global_dimensionless_synthesis as measure
 
-    x, y = (_spectra(t, bands, axis)[..., None] for t in _pair(estimate, reference))
+    x, y = (_spectra(t, bands, axis)[..., None] for t in _pair(estimate, reference, bands, axis))
     scores = measure(x, y, ratio=1, reduction="none")
     return scores[0] if axis is None else scores
 
@@ -75,7 +76,7 @@ def sam(estimate: Any, reference: Any, *, bands: int = -1, axis: int | None = No
 
     Pairs with a zero spectrum have no angle, and are left out; torchmetrics would return NaN for the whole.
     """
-    x, y = (_spectra(t, bands, axis) for t in _pair(estimate, reference))
+    x, y = (_spectra(t, bands, axis) for t in _pair(estimate, reference, bands, axis))
     if x.shape[1] == 1:
         x, y = x.mT, y.mT
     x, y = (t / torch.linalg.vector_norm(t, dim=1, keepdim=True) for t in (x, y))
@@ -119,7 +120,7 @@ def _spectra(x: Tensor, bands: int, axis: int | None) -> Tensor:
 def _by_picture(
     measure: Callable[..., Tensor], estimate: Any, reference: Any, peak: float | None, axis: int | None
 ) -> Tensor:
-    x, y = ((t / _peak(reference, peak)).clamp(0, 1) for t in _pair(estimate, reference))
+    x, y = ((t / _peak(reference, peak)).clamp(0, 1) for t in _pair(estimate, reference, axis))
     x, y = (t[None] if axis is None else t.movedim(axis, 0) for t in (x, y))
     plane = [mode + 1 for mode in Layout.of(None, x.shape[1:]).plane]
     if len(plane) < 2 or min(x.shape[dim] for dim in plane) < 11:
@@ -129,12 +130,14 @@ def _by_picture(
     return scores.mean() if axis is None else scores.reshape(len(x), -1).mean(1)
 
 
-def _pair(estimate: Any, reference: Any) -> tuple[Tensor, Tensor]:
+def _pair(estimate: Any, reference: Any, *axes: int | None) -> tuple[Tensor, Tensor]:
     x, y = as_tensor(estimate, "The estimate"), as_tensor(reference, "The reference")
     if x.shape != y.shape:
         raise ValueError(
             f"The estimate has shape {tuple(x.shape)} and the reference {tuple(y.shape)}; they must match."
         )
+    for axis in (axis for axis in axes if axis is not None):
+        checks.axis(axis, x.shape)
     dtype = torch.promote_types(working_dtype(x.dtype), working_dtype(y.dtype))
     return x.to(dtype), y.to(x.device, dtype)
 
@@ -148,3 +151,6 @@ def _peak(reference: Any, peak: float | None) -> float:
 
 def _slices(x: Tensor, axis: int | None) -> Tensor:
     return x.flatten() if axis is None else x.movedim(axis, 0).reshape(x.shape[axis], -1)
+
+
+check_arguments(globals())

@@ -151,5 +151,5 @@ def test_every_other_reading_is_not_filled_with_an_alias():
 def test_an_axis_keeps_its_order_where_no_two_readings_are_neighbours():
     """Entries two steps apart differ as much as distant ones do, as along a row of windows."""
     rows, columns = np.mgrid[:40, :64]
-    x = np.sin(columns * 0.8) + np.sin(rows / 5)
-    assert missed(x, (rows + columns) % 2 == 1, effort="fast")[0] < 0.1
+    x = np.sin(columns * np.pi / 5) + np.sin(rows / 5) / 2 + np.array([1, 1.1, 1.2])[:, None, None]
+    assert missed(x, rows % 2 + columns % 2 != np.arange(3)[:, None, None], effort="fast")[0] < 0.1

@@ -15,12 +15,14 @@ from torchtc.auto.rules import NEVER_NEGATIVE, RULES
 from torchtc.auto.search import Search
 from torchtc.auto.uncertainty import expected_errors, untested_errors
 from torchtc.core.bounds import beside
+from torchtc.core.layout import Spacing
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Calibration, Solution, gathered
 from torchtc.core.terms import sample_values
 from torchtc.functional.batch import broadcastable, grouped, picked, readable, writable
 from torchtc.models.base import LOSSES
 from torchtc.models.registry import register
+from torchtc.signatures import typed
 from torchtc.solvers.loop import Request
 
 # About this share of the work is the choice.
@@ -28,6 +30,7 @@ _CHOOSING = 0.4
 
 
 @register("auto")
+@typed
 class Auto(Blending):
     """A blend of smooth, statistical, low-rank and nonlocal models, chosen for each sample on held-out entries.
 
@@ -56,15 +59,16 @@ class Auto(Blending):
         effort: str = "balanced",
         loss: str = "squared",
         places: Sequence[int] | None = None,
+        spacing: Spacing = None,
         uncertainty: bool = False,
         rules: bool = True,
         **options: Any,
     ):
-        super().__init__(**options)
+        super().__init__(spacing=spacing, **options)
         self.effort = checks.choice("effort", effort, self.efforts)
         self.uncertainty = checks.choice("uncertainty", uncertainty, (False, True))
         self.loss = checks.choice("loss", loss, LOSSES)
-        if places is not None and (not isinstance(places, Sequence) or len(places) != 2):
+        if places is not None and len(places) != 2:
             raise checks.OptionError(f"places must be the indices of two columns, such as (0, 1), not {places!r}.")
         self.places = None if places is None else tuple(checks.integer("places", column, 0) for column in places)
         # Noisy readings obey no rule exactly.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -199,7 +199,7 @@ class Trial(Part):
         return value.flatten()[test.places] - self.holdout.data.values.flatten()[test.places]
 
     def best_blend(
-        self, members: Sequence[Member], simple: Collection[Member], safe: Collection[Member], **kind: bool
+        self, members: Sequence[Member], simple: Collection[Member], safe: Collection[Member], **kind: Any
     ) -> Blend:
         """Each kind of gap has its own, since a model that is good at scattered entries may be poor at whole rows.
 

@@ -23,6 +23,7 @@ from torchtc.core.layout import parse
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import Scalar
 from torchtc.models.registry import get_model, list_models
+from torchtc.signatures import typed
 from torchtc.solvers.completer import Completer
 
 __all__ = ["complete", "get_model", "list_models", "solve"]
@@ -30,6 +31,7 @@ __all__ = ["complete", "get_model", "list_models", "solve"]
 Arguments = ParamSpec("Arguments")
 
 
+@typed
 def solve(
     x: Any,
     mask: Any = None,
@@ -44,9 +46,9 @@ def solve(
     coords: Mapping[int, Any] | None = None,
     region: Any = None,
     max_gap: int | None = None,
-    categorical: bool | Sequence[Any] = False,
+    categorical: bool | str | Sequence[Any] = False,
     period: float | Mapping[Any, float] | None = None,
-    periodic: Sequence[int | str] | None = None,
+    periodic: int | str | Sequence[int | str] | None = None,
     outliers: bool = False,
     rules: bool = True,
     uncertainty: bool = False,
@@ -55,7 +57,7 @@ def solve(
     init: Any = None,
     history: bool = False,
     progress: bool = False,
-    memory: int | str | None = None,
+    memory: float | str | None = None,
     out: Any = None,
     **options: Any,
 ) -> Solution:
@@ -145,7 +147,7 @@ def _described(piece: Piece) -> Task:
     return replace(task, known=with_kinds(task))
 
 
-def _run(task: Task, memory: int | str | None, out: Any) -> Solution:
+def _run(task: Task, memory: float | str | None, out: Any) -> Solution:
     """Complete an array in tiles, in dask's chunks, or whole."""
     x = task.values
     if memory is not None or out is not None:

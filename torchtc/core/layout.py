@@ -33,8 +33,6 @@ def parse_spacing(spacing: Spacing) -> tuple[float | None, ...] | None:
     """Check a ``spacing`` option: one distance a mode, or ``None`` for a mode that has none."""
     if spacing is None:
         return None
-    if not hasattr(spacing, "__len__"):
-        raise OptionError(f"spacing must be a list with one distance a mode, not {spacing!r}.")
     return tuple(None if size is None else number("spacing", size, strict=True) for size in spacing)
 
 

@@ -79,7 +79,7 @@ class Term(nn.Module):
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         """``argmin_u step * f(u) + ||u - x||² / 2``; ``step`` is a number or one value a sample."""
-        raise TypeError(f"{type(self).__name__} must define prox(x, step=1.0, data=None).")
+        raise checks.OptionError(f"{type(self).__name__} must define prox(x, step=1.0, data=None).")
 
     def splits(self, data: Observation) -> list[Split]:
         """The term as a sum of g(K x), for the solvers. By default it is its own only summand."""
@@ -130,7 +130,7 @@ class Denoiser(Term):
         store_option(self, "weight", weight)
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
-        raise TypeError("A denoiser has a prox but no value. Call its prox, or hand it to a solver.")
+        raise checks.OptionError("A denoiser has a prox but no value. Call its prox, or hand it to a solver.")
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         dtype = next((p.dtype for p in self.module.parameters()), x.dtype)
@@ -141,6 +141,10 @@ class Denoiser(Term):
             )
         result: Tensor = self.module(*arguments)
         return result.to(x.dtype)
+
+
+#: A term, or one for each iteration.
+Terms = nn.Module | Sequence[nn.Module]
 
 
 class PerIteration(nn.ModuleList):
@@ -157,7 +161,7 @@ def as_term(module: Any) -> nn.Module:
     if isinstance(module, list | tuple | nn.ModuleList) and len(module):
         return PerIteration([as_term(own) for own in module])
     if not isinstance(module, nn.Module):
-        raise TypeError(f"A term must be an nn.Module with a prox method, or a denoiser, not {module!r}.")
+        raise checks.OptionError(f"A term must be an nn.Module with a prox method, or a denoiser, not {module!r}.")
     return module if hasattr(module, "prox") else Denoiser(module)
 
 

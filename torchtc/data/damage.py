@@ -37,7 +37,7 @@ def slice_mask(shape: Sequence[int], observed: float = 0.5, *, axis: int | None 
     checks.number("observed", observed, 0, 1)
     if axis is None:
         axis = _plane(shape, None)[0] if len(shape) > 1 else 0
-    axis = _axis(axis, shape)
+    axis = checks.axis(axis, shape)
     rank = torch.randperm(shape[axis], generator=generator(seed), device="cpu")
     kept = rank < round(observed * shape[axis])
     return kept.reshape(-1, *[1] * (len(shape) - 1 - axis)).expand(*shape).clone()
@@ -120,17 +120,11 @@ def generator(seed: Seed) -> torch.Generator:
     return seed if isinstance(seed, torch.Generator) else torch.Generator().manual_seed(checks.integer("seed", seed, 0))
 
 
-def _axis(axis: int, shape: Sequence[int]) -> int:
-    if not -len(shape) <= axis < len(shape):
-        raise checks.OptionError(f"Axis {axis} does not exist in shape {tuple(shape)}.")
-    return axis % len(shape)
-
-
 def _plane(shape: Sequence[int], axes: Axes) -> list[int]:
     if axes is None:
         long = [axis for axis, size in enumerate(shape) if size > 4]
         axes = long[-2:] if len(long) > 1 else range(len(shape))[-2:]
-    plane = sorted({_axis(axis, shape) for axis in axes})
+    plane = sorted({checks.axis(axis, shape) for axis in axes})
     if len(plane) != 2:
         raise checks.OptionError(f"This mask needs two picture axes, but got {tuple(axes)} of shape {tuple(shape)}.")
     return plane

@@ -39,7 +39,7 @@ class Damage(v2.Transform):
     def forward(self, image: Any, *others: Any) -> tuple[Any, ...]:
         """Damage the image; any further inputs, such as a label, follow the three results unchanged."""
         if not isinstance(image, Tensor) or not image.is_floating_point():
-            raise TypeError(
+            raise checks.OptionError(
                 "Damage takes a float image. Put v2.ToImage() and v2.ToDtype(torch.float32, scale=True) first."
             )
         clean = image.as_subclass(Tensor)

@@ -124,8 +124,6 @@ def _solve(model: Model, clean: Tensor, damaged: Tensor, mask: Tensor, data: Dat
 
 
 def _scores(result: Tensor, clean: Tensor, data: Data, names: list[Any]) -> dict[str, float]:
-    if data.slices is not None and not -clean.ndim <= data.slices < clean.ndim:
-        raise ValueError(f"slices: axis {data.slices} does not exist in shape {tuple(clean.shape)}.")
     return {
         name: float(
             getattr(metrics, name)(result, clean, axis=data.slices if name in ("psnr", "ssim", "fsim") else None).mean()

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchtc import checks
+
 Function = TypeVar("Function", bound=type[torch.autograd.Function])
 
 
@@ -51,7 +53,7 @@ class _Refuse(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> None:
-        raise RuntimeError(
+        raise checks.UnsupportedError(
             "Second derivatives through a matrix decomposition or an implicit gradient are not supported. "
             'Use svt="products" and gradient="unrolled", or a model without either, such as "tv".'
         )

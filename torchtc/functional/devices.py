@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtc import checks
+
 
 def autocast_dtype(x: Tensor) -> torch.dtype | None:
     """The lower precision of autocast on the device of ``x``, if it is on."""
@@ -57,7 +59,7 @@ vars(exporting)["_dynamo_marked_constant"] = True
 def refuse_export(need: str) -> None:
     """In an export to ONNX, raise an error that says what to change."""
     if exporting():
-        raise RuntimeError(
+        raise checks.UnsupportedError(
             f"This layer {need}, which ONNX cannot do. Export lrtv, halrtc, tnn, tsvd_tv or unrolled instead, or a "
             "solver with total variation and plain nuclear or tubal norms."
         )

@@ -86,7 +86,7 @@ class Reconstructor(deepinv.models.Reconstructor):
         plain = isinstance(model, Variational) and type(model).solve_observation is Variational.solve_observation
         solver = copy.copy(model.solver if plain else model)
         if not isinstance(physics, deepinv.physics.LinearPhysics) or not hasattr(solver, "operator"):
-            raise TypeError(
+            raise checks.OptionError(
                 f"{type(model).__name__} cannot invert {type(physics).__name__}. It needs Inpainting physics, or "
                 "linear physics and a solver or a model such as tv. Use a Prior instead."
             )

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from torchtc import checks
+
 PathLike = str | os.PathLike[str]
 #: How the names of scratch folders begin.
 SCRATCH = ".torchtc-partial-"
@@ -16,11 +18,11 @@ def check_writable(path: PathLike, *, overwrite: bool) -> None:
     """Raise now whatever would stop ``path`` from being written later."""
     path = Path(path)
     if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists already. Choose another name, or ask for it with --overwrite.")
+        raise checks.TakenPathError(f"{path} exists already. Choose another name, or ask for it with --overwrite.")
     if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it, or choose another place.")
+        raise checks.MissingPathError(f"The folder {path.parent} does not exist. Create it, or choose another place.")
     if not os.access(path.parent, os.W_OK):
-        raise PermissionError(f"The folder {path.parent} is read-only. Choose another place.")
+        raise checks.ReadOnlyError(f"The folder {path.parent} is read-only. Choose another place.")
 
 
 @contextmanager

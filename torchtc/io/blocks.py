@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from torchtc import checks
 from torchtc.core.arrays import blocks
 
 
@@ -21,7 +22,7 @@ class OnDisk:
     dtype: np.dtype[Any]
 
     def __getitem__(self, index: Any) -> Any:
-        raise TypeError(f"{type(self).__name__} must define slicing.")
+        raise checks.OptionError(f"{type(self).__name__} must define slicing.")
 
     @property
     def ndim(self) -> int:

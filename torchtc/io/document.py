@@ -50,7 +50,7 @@ class Reading(NamedTuple):
     """The options of :func:`torchtc.io.read`, and a list for remarks, which become warnings."""
 
     key: str | None
-    max_bytes: int
+    max_bytes: float
     lazy: bool
     table: str | None
     decimal: str | None

@@ -27,11 +27,11 @@ def read(
     key: str | None = None,
     table: str | None = None,
     decimal: str | None = None,
-    max_bytes: int = MAX_BYTES,
+    max_bytes: float = MAX_BYTES,
     lazy: bool = False,
     dates: str | None = None,
-    gaps: Sequence[str] = (),
-    categorical: bool | Sequence[str | int] = False,
+    gaps: str | Sequence[Any] = (),
+    categorical: bool | str | Sequence[Any] = False,
 ) -> Document:
     """Read a file, or a folder of frames in natural order. A bad file raises a one-line ``ValueError``.
 
@@ -57,7 +57,7 @@ def read(
         ),
     )
     if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist.")
+        raise checks.MissingPathError(f"{path} does not exist.")
     document = _read_frames(path, reading) if path.is_dir() else _read_file(path, reading)
     for note in dict.fromkeys(reading.notes):
         warnings.warn(f"{path.name}: {note}", stacklevel=2)

@@ -47,6 +47,8 @@ def write_checked(path: Path, document: Document, *, overwrite: bool) -> bool:
     with replacing(path, overwrite=overwrite) as draft:
         try:
             findings = [_written(file, own) for file, own in _files(draft, document)]
+        except ImportError:
+            raise
         except ValueError as error:
             kept = _keep(path, document.values)
             raise ValueError(f"{path} was not written, since {error}. The result is kept in {kept}.") from error
@@ -84,6 +86,8 @@ def try_writing(path: Path, document: Document) -> None:
         try:
             for file, own in _files(Path(scratch) / path.name, document):
                 _write(file, own)
+        except ImportError:
+            raise
         except ValueError as error:
             raise ValueError(
                 f"{path} could not be written, since {error}. Choose another format, such as .npy."

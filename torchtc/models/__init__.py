@@ -24,6 +24,7 @@ from torchtc.models.statistical.kriging import Kriging
 from torchtc.models.statistical.mixture import Mixture
 from torchtc.models.statistical.spectral import Spectral
 from torchtc.models.variational import Variational
+from torchtc.signatures import check_arguments
 
 __all__ = [
     "FBCP",
@@ -58,3 +59,4 @@ __all__ = [
     "Variational",
     "register",
 ]
+check_arguments(globals())

@@ -82,7 +82,7 @@ class Model(Completer):
         learn: bool | str = False,
         tied: bool = False,
         gradient: str = "unrolled",
-        periodic: Sequence[int] | None = None,
+        periodic: int | Sequence[int] | None = None,
         **unknown: Any,
     ):
         super().__init__()

@@ -6,6 +6,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from torchtc.checks import OptionError
 from torchtc.core.terms import LinearOperator
 from torchtc.functional import differences
 from torchtc.functional.batch import Scalar, add, root, traced
@@ -23,6 +24,8 @@ class Gradient(LinearOperator):
         self.modes = tuple(modes)
         self.scales = (1.0,) * len(self.modes) if scales is None else tuple(scales)
         self.central = central
+        if not self.modes or len(self.scales) != len(self.modes):
+            raise OptionError(f"Gradient needs one mode or more, and a scale for each, not {modes} and {scales}.")
 
     def __call__(self, x: Tensor) -> Tensor:
         if self._constant():

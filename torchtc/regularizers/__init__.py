@@ -13,6 +13,7 @@ from torchtc.regularizers.smoothness import Smoothness
 from torchtc.regularizers.sparsity import L1, L21
 from torchtc.regularizers.total_variation import TotalVariation
 from torchtc.regularizers.tubal import TubalNuclearNorm, TubeVariation
+from torchtc.signatures import check_arguments
 
 __all__ = [
     "L1",
@@ -34,3 +35,4 @@ __all__ = [
     "TubalNuclearNorm",
     "TubeVariation",
 ]
+check_arguments(globals())

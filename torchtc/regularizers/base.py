@@ -53,7 +53,7 @@ class Composite(Regularizer):
 
     def __init__(self, weight: Scalar = 1.0, modes: Sequence[int] | None = None, mode_weights: ModeWeights = None):
         super().__init__(weight)
-        self.modes = None if modes is None else tuple(modes)
+        self.modes = None if modes is None else tuple(map(int, modes))
         self.mode_weights: ModeWeights
         store_mode_weights(self, mode_weights)
 
@@ -95,7 +95,7 @@ class Composite(Regularizer):
 def store_mode_weights(term: Any, weights: ModeWeights) -> None:
     """Check the option ``mode_weights``, and keep it on a term."""
     if isinstance(weights, Tensor):
-        store_option(term, "mode_weights", weights)
+        store_option(term, "mode_weights", weights if weights.ndim else weights[None])
     else:
         term.mode_weights = weights_option("mode_weights", weights)
 
@@ -106,8 +106,6 @@ def weights_option(name: str, weights: ModeWeights, default: ModeWeights = None)
         return default
     if isinstance(weights, Tensor) or callable(weights):
         return weights
-    if isinstance(weights, str) or not hasattr(weights, "__len__"):
-        raise checks.OptionError(f"{name} must be a list with one weight a mode, not {weights!r}.")
     return tuple(checks.number(name, weight) for weight in weights)
 
 

@@ -30,7 +30,7 @@ class LearnedNuclearNorm(NuclearNorm):
         self.curve = nn.Parameter(torch.zeros(checks.integer("knots", knots, 2)))
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
-        raise TypeError("A learned threshold has a prox but no value. Call its prox, or hand it to a solver.")
+        raise checks.OptionError("A learned threshold has a prox but no value. Call its prox, or hand it to a solver.")
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         def thresholds(s: Tensor) -> Tensor:

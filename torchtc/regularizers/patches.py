@@ -162,7 +162,5 @@ class PatchLowRank(Regularizer):
 
 def group_options(patch_size: Sequence[int] | None, group_size: int | None) -> tuple[list[int] | None, int | None]:
     """Check these two options."""
-    if patch_size is not None and not isinstance(patch_size, Sequence):
-        raise checks.OptionError(f"patch_size must be a list with one length a mode, not {patch_size!r}.")
     sides = None if patch_size is None else [checks.integer("patch_size", side) for side in patch_size]
     return sides, None if group_size is None else checks.integer("group_size", group_size, 2)

@@ -14,11 +14,11 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Constraint, Split, as_split, is_isometry
+from torchtc.core.terms import Constraint, Split, Terms, as_split, is_isometry
 from torchtc.functional.batch import Scalar, add, broadcastable, energy, inner, tiny, tracked, writable
 from torchtc.solvers.compilation import known_to_be_zero
 from torchtc.solvers.normal_equations import Basis, diagonalise, solve_exactly, solve_roughly
@@ -73,8 +73,8 @@ class ADMM(SplittingSolver):
 
     def __init__(
         self,
-        terms: Iterable[nn.Module],
-        fidelity: nn.Module | None = None,
+        terms: Iterable[Terms],
+        fidelity: Terms | None = None,
         *,
         penalty: float = 1.0,
         relaxation: float = 1.7,

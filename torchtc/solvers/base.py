@@ -98,11 +98,11 @@ class Solver(Completer):
 
     def init(self, data: Observation, start: Tensor) -> Any:
         """The first state, from the estimate ``start``: a named tuple with its variables in ``point``."""
-        raise TypeError(f"{type(self).__name__} must define init(data, start).")
+        raise checks.OptionError(f"{type(self).__name__} must define init(data, start).")
 
     def step(self, state: Any, data: Observation, k: int) -> Any:
         """The state after iteration ``k``. ``k = -1`` asks for the plain map, with no adaptation."""
-        raise TypeError(f"{type(self).__name__} must define step(state, data, k).")
+        raise checks.OptionError(f"{type(self).__name__} must define step(state, data, k).")
 
     def residual(self, old: Any, new: Any, data: Observation) -> Tensor:
         """A relative distance from convergence; by default, how far the step moved the estimate."""

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from torchtc import checks
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.layout import Layout
 from torchtc.core.masks import fitted, observed_entries
@@ -61,7 +62,7 @@ class Completer(nn.Module):
         confidence: Tensor | None = None,
     ) -> Solution:
         """As :meth:`forward`, but return a :class:`Solution`. What is outside ``region`` is left alone."""
-        check_batch(x, mask, region)
+        check_batch(x, mask, region, init)
         if x.is_complex() and "complex" not in self.takes:
             raise ValueError(
                 f"Complex data is not for {self._name()}. Use a nuclear, tubal or TV model such as lrtv, "
@@ -70,7 +71,7 @@ class Completer(nn.Module):
         if confidence is not None and "confidence" not in self.takes:
             raise ValueError(f"{self._name()} takes no confidence. Use a convex model such as lrtv, or unrolled.")
         if exporting() and self.tol != 0:
-            raise RuntimeError(
+            raise checks.UnsupportedError(
                 f"An ONNX graph runs a fixed number of iterations. Build {self._name()} with tol=0 and a max_iter."
             )
         autocast = autocast_dtype(x)
@@ -133,7 +134,7 @@ class Completer(nn.Module):
 
         This is how modules call one another: it checks nothing, warns of nothing and casts nothing.
         """
-        raise TypeError(f"{type(self).__name__} is a base class; use one of its subclasses.")
+        raise checks.OptionError(f"{type(self).__name__} is a base class; use one of its subclasses.")
 
     def _in_user_units(self, data: Observation, request: Request) -> Solution:
         return self.solve_observation(data, request)

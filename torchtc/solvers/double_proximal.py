@@ -12,11 +12,21 @@ Where the constraint is active, the limit is in general not the constrained mini
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.observation import Observation
-from torchtc.core.terms import as_split, as_term, first_fill, sample_values, splits_of, store_option, term_at
+from torchtc.core.terms import (
+    Terms,
+    as_split,
+    as_term,
+    first_fill,
+    operator_option,
+    sample_values,
+    splits_of,
+    store_option,
+    term_at,
+)
 from torchtc.functional.batch import Scalar, flat, per_sample
 from torchtc.operators import Identity, LinearOperator
 from torchtc.solvers.base import Solver
@@ -48,8 +58,8 @@ class DoubleProximalGradient(Solver):
 
     def __init__(
         self,
-        regularizer: nn.Module,
-        constraint: nn.Module | None = None,
+        regularizer: Terms,
+        constraint: Terms | None = None,
         operator: LinearOperator | None = None,
         *,
         step_size: Scalar = 0.25,
@@ -59,7 +69,7 @@ class DoubleProximalGradient(Solver):
         super().__init__(**options)
         self.regularizer = as_term(regularizer)
         self.constraint = None if constraint is None else as_term(constraint)
-        self.operator = Identity() if operator is None else operator
+        self.operator = Identity() if operator is None else operator_option(operator)
         if not isinstance(step_size, Tensor):
             checks.number("step_size", step_size, 0, 1, strict=True)
         store_option(self, "step_size", step_size)

@@ -8,11 +8,11 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Split, sample_values, store_option
+from torchtc.core.terms import Split, Terms, sample_values, store_option
 from torchtc.functional.batch import Scalar, broadcastable, energy, inner
 from torchtc.solvers.splitting import SplittingSolver, ascend, pull_back, squared_norm
 from torchtc.solvers.state import STATIONARY, Point, difference, relative
@@ -47,8 +47,8 @@ class PrimalDual(SplittingSolver):
 
     def __init__(
         self,
-        terms: Iterable[nn.Module],
-        fidelity: nn.Module | None = None,
+        terms: Iterable[Terms],
+        fidelity: Terms | None = None,
         *,
         primal_step: Scalar = 0.05,
         dual_step: Scalar | None = None,

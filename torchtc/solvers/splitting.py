@@ -14,6 +14,7 @@ from torchtc.core.terms import (
     Identity,
     LinearOperator,
     Split,
+    Terms,
     as_split,
     as_term,
     first_fill,
@@ -33,15 +34,13 @@ class SplittingSolver(Solver):
 
     def __init__(
         self,
-        terms: Iterable[nn.Module],
-        fidelity: nn.Module | None = None,
+        terms: Iterable[Terms],
+        fidelity: Terms | None = None,
         *,
         operator: LinearOperator | None = None,
         **options: Any,
     ):
         super().__init__(**options)
-        if hasattr(terms, "prox"):
-            raise TypeError("terms must be a list of terms; put a single term in brackets.")
         self.terms = nn.ModuleList([as_term(term) for term in terms])
         self.fidelity = Exact() if fidelity is None else as_term(fidelity)
         self.operator = operator_option(operator)

@@ -7,15 +7,18 @@ from typing import Any
 
 import torch
 
+from torchtc import checks
 from torchtc.auto.chosen import Chosen
 from torchtc.completion.front import get_model
 from torchtc.io.atomic import PathLike, check_writable, replacing
 from torchtc.models import Model
+from torchtc.signatures import typed
 
 FORMAT = "torchtc checkpoint"
 VERSION = 1
 
 
+@typed
 def save(model: Model, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a model from :func:`get_model` or ``Solution.model`` to a checkpoint, which :func:`load` opens."""
     options = getattr(model, "built_with", None)
@@ -44,7 +47,7 @@ def write(path: PathLike, model: Model, options: dict[str, Any], training: dict[
 def read(path: PathLike) -> dict[str, Any]:
     """A checkpoint's content. No code in the file is run."""
     if not Path(path).is_file():
-        raise FileNotFoundError(f"The checkpoint {path} does not exist.")
+        raise checks.MissingPathError(f"The checkpoint {path} does not exist.")
     try:
         with zipfile.ZipFile(path) as archive:
             intact = archive.testzip() is None  # torch.load does not look at the checksums
@@ -61,6 +64,7 @@ def read(path: PathLike) -> dict[str, Any]:
     return content
 
 
+@typed
 def load(path: PathLike) -> Model:
     """The model in a checkpoint of :func:`save` or ``torchtc train``, on the CPU. No code in the file is run."""
     content = read(path)

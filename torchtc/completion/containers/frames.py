@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from torchtc import checks
 from torchtc.completion.containers.pieces import Piece, Unpacked, is_a, note
 from torchtc.completion.task import Task
 from torchtc.core.arrays import in_dtype, refuse_dense
@@ -122,7 +123,7 @@ def _column(name: Any, values: Any) -> Column:
     if dtype.kind in "iuf" or kind in ("floating", "integer", "mixed-integer-float", "integer-na", "decimal"):
         return Column(name, "number", values.to_numpy(float, na_value=np.nan))
     if dtype.kind == "c":
-        raise TypeError(f"The column {name!r} is complex. Pass the frame's to_numpy().")
+        raise checks.OptionError(f"The column {name!r} is complex. Pass the frame's to_numpy().")
     try:
         codes, levels = pandas.factorize(values)
     except TypeError:  # lists and the like

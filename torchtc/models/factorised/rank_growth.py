@@ -96,7 +96,7 @@ class Factorisation(Solver):
 
     def refine(self, y: Tensor, factors: Factors, weight: float, mode: int, state: State, k: int) -> Factors:
         """Update the factors of the unfolding ``y``, whose α is ``weight``. Zero columns of A must stay zero."""
-        raise TypeError(f"{type(self).__name__} must define refine.")
+        raise checks.OptionError(f"{type(self).__name__} must define refine.")
 
     def copies(self, mode: int, layout: Layout) -> tuple[int, int]:
         """How many tensors of the shapes of A and of X ``refine`` keeps for a mode."""

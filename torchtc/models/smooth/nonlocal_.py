@@ -65,8 +65,6 @@ class Pace(NamedTuple):
     @staticmethod
     def parse(given: Mapping[str, Any]) -> Pace:
         """From a user's mapping with some of the fields."""
-        if not isinstance(given, Mapping):
-            raise checks.OptionError(f"pace must be a mapping such as {{'ridges': [0.45, 0.12]}}, not {given!r}.")
         checks.known("pace", given, Pace._fields)
         pace = Pace(**given)
         counts: dict[str, Any] = {

@@ -291,8 +291,6 @@ class Autoregressive(Gridded):
 
     def __init__(self, *, lags: Sequence[int] | None = None, **options: Any):
         super().__init__(**options)
-        if lags is not None and not isinstance(lags, Sequence):
-            raise checks.OptionError(f"lags must be a list of steps, such as [1, 2, 24], not {lags!r}.")
         given = None if lags is None else tuple(sorted({checks.integer("lags", lag) for lag in lags}))
         self.solver = Autoregression(given, **self.loop)
 

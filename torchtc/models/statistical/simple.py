@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
@@ -27,7 +28,7 @@ class Tool(Model):
 
     def fill(self, data: Observation) -> Tensor:
         """A value for every entry."""
-        raise TypeError(f"{type(self).__name__} must define fill(data).")
+        raise checks.OptionError(f"{type(self).__name__} must define fill(data).")
 
     def bridged(self, data: Observation) -> tuple[int, ...]:
         return data.layout.long

@@ -1,0 +1,94 @@
+"""Whatever a user gets wrong is a ValueError that names it."""
+
+import inspect
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+import torchtc as tc
+from tests.samples import covering, smooth
+from torchtc import checks
+from torchtc.models.registry import MODELS
+
+X, MASK = smooth(1, 8, 8, 3), covering((1, 8, 8, 3))
+NEVER_RIGHT = (object(), "many", {"a": 1}, [["a"]], 1j)
+SOMETIMES_RIGHT = (40, 2.5, [1.5], [], True)
+PACKAGES = (tc.regularizers, tc.constraints, tc.solvers, tc.operators, tc.functional, tc.metrics, tc.data, tc.io)
+
+
+def test_every_option_of_every_model_refuses_a_wrong_type():
+    for name, model in MODELS.items():
+        for option in model.options():
+            given = {"noise": "gaussian"} if option in ("sigma", "delta_ratio") else {}
+            for value in NEVER_RIGHT:
+                with pytest.raises(ValueError, match=option):
+                    tc.get_model(name, **given, **{option: value})
+
+
+@pytest.mark.parametrize("name", tc.list_models())
+def test_a_plausible_value_of_a_models_own_option_works_or_is_a_value_error(name):
+    for option in set(MODELS[name].options()) - set(tc.models.Variational.options()) - {"inner_steps", "width"}:
+        for value in SOMETIMES_RIGHT:
+            try:
+                result = tc.get_model(name, max_iter=1, tol=0, **{option: value})(X, MASK)
+            except ValueError:
+                continue
+            assert result.isfinite().all(), (option, value)
+
+
+def test_every_public_argument_with_a_type_refuses_an_object():
+    publics = [tc.solve, tc.load, tc.save, *(getattr(own, name) for own in PACKAGES for name in own.__all__)]
+    plain = (tc.regularizers.Split, tc.data.Damage, tc.io.Document, tc.operators.LinearOperator)
+    tried = 0
+    for public in (public for public in publics if public not in plain):
+        for name, argument in inspect.signature(public).parameters.items():
+            hint = str(argument.annotation)
+            if argument.kind != argument.VAR_KEYWORD and any(kind in hint for kind in ("int", "float", "bool")):
+                with pytest.raises(ValueError, match=f"^{name} must be"):
+                    public(**{name: object()})
+                tried += 1
+    assert tried > 100
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: tc.complete(X[0], method="nonlocal", patch_size=40), r"patch_size must be a list \(each entry a who"),
+        (lambda: tc.complete(X[0], method="lratm", mode_weights=2), "mode_weights must be a list"),
+        (lambda: tc.regularizers.TotalVariation(isotropic="no"), "isotropic must be True or False, not 'no'"),
+        (lambda: tc.regularizers.NuclearNorm().prox(X.numpy()), "x must be of the type Tensor"),
+        (lambda: tc.solvers.ADMM(tc.regularizers.L1()), "terms must be a list"),
+        (lambda: tc.solvers.DoubleProximalGradient(tc.regularizers.L1(), operator=X), "operator must be"),
+        (lambda: tc.operators.Gradient([0, 1], [1.0]), "a scale for each"),
+        (lambda: tc.get_model("tv")(X, init=X.numpy()), "takes tensors"),
+        (lambda: tc.metrics.psnr(X, X, axis=4), "Axis 4 does not exist"),
+    ],
+)
+def test_the_message_says_what_is_wanted(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_an_error_is_also_of_the_built_in_kind(folder):
+    tc.io.write("x.npy", X)
+    for kind, call in (
+        (TypeError, lambda: tc.complete(["a", "b"])),
+        (FileNotFoundError, lambda: tc.io.read("absent.npy")),
+        (FileNotFoundError, lambda: tc.load("absent.pt")),
+        (FileExistsError, lambda: tc.io.write("x.npy", X)),
+        (ImportError, lambda: checks.optional("absent", "io")),
+    ):
+        with pytest.raises(kind) as caught:
+            call()
+        assert isinstance(pickle.loads(pickle.dumps(caught.value)), ValueError)
+
+
+def test_what_can_stand_in_for_a_type_passes():
+    plain = tc.regularizers.TotalVariation(0.5, (0, 1), [1.0, 2.0], isotropic=False)(X)
+    for modes in (range(2), np.arange(2), torch.arange(2), iter([0, 1])):
+        assert tc.regularizers.TotalVariation(np.float32(0.5), modes, np.array([1, 2]), isotropic=0)(X) == plain
+    terms = torch.nn.ModuleList([tc.regularizers.L1()])
+    assert tc.solvers.ADMM(terms, [tc.constraints.Exact()], max_iter=1, tol=0)(X, MASK).shape == X.shape
+    assert pickle.loads(pickle.dumps(tc.functional.svt)) is tc.functional.svt
