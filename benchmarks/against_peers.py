@@ -35,19 +35,53 @@ def _arrays(x: Tensor, mask: Tensor) -> tuple[Any, Any]:
     return (x * mask).cpu().numpy(), mask.cpu().numpy()
 
 
+def by_deepinv(x: Tensor, mask: Tensor, count: int) -> Tensor:
+    """With the settings of its own example of TV inpainting."""
+    library = optional("deepinv", "benchmarks")
+    physics = library.physics.Inpainting(x.shape, mask=mask.float(), device=x.device)
+    model = library.optim.optim_builder(
+        "PGD",
+        prior=library.optim.TVPrior(n_it_max=20),
+        data_fidelity=library.optim.L2(),
+        params_algo={"stepsize": 1.0, "lambda": 0.01},
+        max_iter=count,
+    )
+    with torch.no_grad():
+        return torch.where(mask, x, model(physics(x[None]), physics)[0])
+
+
+def by_tensorly(x: Tensor, mask: Tensor, count: int) -> Any:
+    """Robust PCA, with so high a price on outliers that it is plain completion."""
+    (values, known), robust_pca = _arrays(x, mask), optional("tensorly.decomposition", "benchmarks").robust_pca
+    return robust_pca(values, known.astype(values.dtype), reg_E=100.0, n_iter_max=count, verbose=0)[0]
+
+
+def by_scikit_image(x: Tensor, mask: Tensor) -> Any:
+    """Biharmonic inpainting of each colour."""
+    inpaint = optional("skimage.restoration", "benchmarks").inpaint_biharmonic
+    return np.stack([inpaint(channel, ~seen) for channel, seen in zip(*_arrays(x, mask), strict=True)])
+
+
+def by_opencv(x: Tensor, mask: Tensor) -> Any:
+    """Navier-Stokes inpainting: of all colours at once where whole pixels are missing, and else of each."""
+    cv2, (values, known) = optional("cv2", "benchmarks"), _arrays(x, mask)
+    pixels, holes = (255 * values).round().astype(np.uint8), (~known).astype(np.uint8)
+    if (holes == holes[0]).all():
+        return cv2.inpaint(pixels.transpose(1, 2, 0).copy(), holes[0], 3, cv2.INPAINT_NS).transpose(2, 0, 1) / 255
+    return np.stack([cv2.inpaint(*plane, 3, cv2.INPAINT_NS) for plane in zip(pixels, holes, strict=True)]) / 255
+
+
 def tensorly(bench: Bench) -> Iterator[Race]:
     """Robust PCA with a mask, on the one of the seven images on which we gain least."""
-    decomposition, races = optional("tensorly.decomposition", "benchmarks"), []
+    races = []
+    by_tensorly(x := bench.image(SEVEN[0]), x > 0, 1)  # which imports it
     for name in SEVEN:
         x = bench.image(name)
         mask = bench.mask(x, 0.5)
-        values, known = _arrays(x, mask)
         ours = partial(tc.complete, x, mask, method="halrtc")
         score, results = psnr(ours(), x), []
-        # A high price on outliers makes it plain completion.
-        theirs = partial(decomposition.robust_pca, values, known.astype(values.dtype), reg_E=100.0, verbose=0)
         for count in range(85, 130, 10):
-            seconds = bench.clock(lambda: results.append(theirs(n_iter_max=count)[0]))  # noqa: B023
+            seconds = bench.clock(lambda: results.append(by_tensorly(x, mask, count)))  # noqa: B023
             if psnr(results[-1], x) >= score - 0.5:
                 break
         times = median(bench.clock(ours) for _ in range(3)), seconds
@@ -80,24 +114,9 @@ def parafac(bench: Bench) -> Iterator[Race]:
 
 def deepinv(bench: Bench) -> Iterator[Race]:
     """Proximal gradient descent with a TV prior."""
-    library, x = optional("deepinv", "benchmarks"), bench.image("barbara")
-    mask = bench.mask(x, 0.5)
-    physics = library.physics.Inpainting(x.shape, mask=mask.float(), device=bench.device)
-
-    def descent(count: int) -> Any:
-        # The settings of its own TV inpainting example.
-        model = library.optim.optim_builder(
-            "PGD",
-            prior=library.optim.TVPrior(n_it_max=20),
-            data_fidelity=library.optim.L2(),
-            params_algo={"stepsize": 1.0, "lambda": 0.01},
-            max_iter=count,
-        )
-        with torch.no_grad():
-            return torch.where(mask, x, model(physics(x[None]), physics)[0])
-
-    names = "`tv`, barbara at 50%", "deepinv PGD with `TVPrior`"
-    yield _race(bench, names, x, partial(tc.complete, x, mask, method="tv"), descent, [50, 75, 110, 160, 240, 360])
+    mask = bench.mask(x := bench.image("barbara"), 0.5)
+    names, ours = ("`tv`, barbara at 50%", "deepinv PGD with `TVPrior`"), partial(tc.complete, x, mask, method="tv")
+    yield _race(bench, names, x, ours, partial(by_deepinv, x, mask), [110, 160, 240, 360])
 
 
 def pyproximal(bench: Bench) -> Iterator[Race]:
@@ -125,11 +144,10 @@ def pyproximal(bench: Bench) -> Iterator[Race]:
 
 
 def _seven(bench: Bench, names: tuple[str, str], mask: Tensor, theirs: Callable[[Any, Any], Any]) -> Race:
-    images = [bench.image(name) for name in SEVEN]
-    arrays, results = [_arrays(x, mask) for x in images], {}
+    images, results = [bench.image(name) for name in SEVEN], {}
     seconds = bench.alternate(
         lambda: results.update(ours=[tc.complete(x, mask, effort="fast") for x in images]),
-        lambda: results.update(theirs=[theirs(*pair) for pair in arrays]),
+        lambda: results.update(theirs=[theirs(x, mask) for x in images]),
     )
     ours, peer = (fmean(map(psnr, results[side], images)) for side in ("ours", "theirs"))
     return Race(*names, (seconds[0] / len(images), seconds[1] / len(images)), (ours, peer))
@@ -137,20 +155,9 @@ def _seven(bench: Bench, names: tuple[str, str], mask: Tensor, theirs: Callable[
 
 def inpainting(bench: Bench) -> Iterator[Race]:
     """scikit-image's biharmonic inpainting, and OpenCV's Navier-Stokes inpainting."""
-    restoration, cv2 = optional("skimage.restoration", "benchmarks"), optional("cv2", "benchmarks")
-
-    def biharmonic(values: Any, known: Any) -> Any:
-        return np.stack(
-            [restoration.inpaint_biharmonic(channel, ~seen) for channel, seen in zip(values, known, strict=True)]
-        )
-
-    def opencv(values: Any, known: Any) -> Any:
-        pixels = np.ascontiguousarray((255 * values).round().astype(np.uint8).transpose(1, 2, 0))
-        return cv2.inpaint(pixels, (~known[0]).astype(np.uint8), 3, cv2.INPAINT_NS).transpose(2, 0, 1) / 255
-
     half = bench.mask(bench.image("house"), 0.5)
-    yield _seven(bench, ('`effort="fast"`, the seven images at 50%', "scikit-image biharmonic"), half, biharmonic)
-    yield _seven(bench, ('`effort="fast"`, the seven images with text', "OpenCV `inpaint`"), bench.text(), opencv)
+    yield _seven(bench, ('`effort="fast"`, the seven images at 50%', "scikit-image biharmonic"), half, by_scikit_image)
+    yield _seven(bench, ('`effort="fast"`, the seven images with text', "OpenCV `inpaint`"), bench.text(), by_opencv)
 
 
 def scratches(bench: Bench) -> Iterator[Race]:

@@ -39,6 +39,15 @@ for _ in sys.stdin:
     result = tc.complete(x * mask, mask, **options)
     print(json.dumps([time.perf_counter() - start, float((result - x)[~mask].square().mean().sqrt())]), flush=True)
 """
+_FIRST_CALL = """
+import time, torch, torchtc as tc
+model, x, times = tc.get_model("nonlocal", max_iter=1, tol=0), torch.rand(1, 100, 100, 3), []
+for _ in range(2):
+    start = time.perf_counter()
+    model(x, x < 0.5)
+    times.append(time.perf_counter() - start)
+print(times[0] - times[1])
+"""
 
 Job = tuple[Tensor, Tensor, dict[str, Any]]
 
@@ -93,6 +102,14 @@ def default(bench: Bench) -> Iterator[Row]:
     for label, job in _jobs(bench).items():
         (seconds, error), (plain, plain_error) = _in_turns(bench, job, [(1, True), (1, False)])
         yield label, f"{seconds:.2g} s, RMSE {error:.3g}; without Numba {plain:.2g} s, RMSE {plain_error:.3g}"
+
+
+def loading(bench: Bench) -> Iterator[Row]:
+    """What the kernels cost a process, with an empty cache and then with a full one."""
+    with tempfile.TemporaryDirectory() as folder:
+        command, variables = [sys.executable, "-c", _FIRST_CALL], os.environ | {"NUMBA_CACHE_DIR": folder}
+        first, later = (float(subprocess.check_output(command, env=variables)) for _ in range(2))
+    yield "the kernels in a new process", f"{first:.2g} s to compile them the first time; {later:.2g} s to load them"
 
 
 def threads(bench: Bench) -> Iterator[Row]:

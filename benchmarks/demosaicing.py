@@ -6,14 +6,14 @@ from statistics import fmean
 import torch
 
 import torchtc as tc
-from benchmarks.harness import SEVEN, Bench, psnr
+from benchmarks.harness import SEVEN, Bench, Row, psnr
 from torchtc.checks import optional
 
 # OpenCV copies the pixels near the border, so they are not scored.
 _INSIDE = (slice(None), slice(4, -4), slice(4, -4))
 
 
-def bayer(bench: Bench) -> Iterator[tuple[str, ...]]:
+def bayer(bench: Bench) -> Iterator[Row]:
     """The PSNR of each method on each of the seven images, and ``rmse`` over the true error."""
     cv2, rows = optional("cv2", "benchmarks"), []
     for name in SEVEN:

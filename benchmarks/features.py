@@ -18,7 +18,7 @@ _FROM_R = (
     *("palmerpenguins/penguins", "ISLR/Auto", "ISLR/Wage", "modeldata/Sacramento"),
     *("carData/Salaries", "openintro/bdims", "modeldata/attrition", "modeldata/hpc_data", "AER/CollegeDistance"),
 )
-_DRAWS, _HIDDEN = 5, 0.3
+_DRAWS, _HIDDEN = 3, 0.3
 # Five groups on curved sheets, with a fifth missing. It prints the seconds, the peak in GB and the RMSE.
 _GROWING = """
 import re, sys, time, numpy as np, torchtc as tc
@@ -74,7 +74,7 @@ def _race(bench: Bench, frame: Any, numbers: list[str], gaps: Any) -> list[float
     ]
 
 
-def forest(bench: Bench) -> Iterator[tuple[str, ...]]:
+def forest(bench: Bench) -> Iterator[Row]:
     """Real tables with 30% of their numbers hidden at random. Errors are in each column's range."""
     means = []
     for name, frame in _tables(bench):

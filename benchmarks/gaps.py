@@ -171,6 +171,30 @@ def outcome(name: str, kind: str, x: Any, gaps: Any) -> Outcome:
     return Outcome(name, ours / min(theirs), estimated, coverage, (result.chosen or [""])[0], warned)
 
 
+def summary(outcomes: list[Outcome]) -> Iterator[tuple[str, str, str]]:
+    """What is measured, its value, and the worst cases."""
+    trusted = [own for own in outcomes if not own.warned]
+    over = np.array([own.over_simple for own in outcomes])
+    off = abs(np.log([own.estimated_over_true for own in trusted]))
+    yield (
+        "Error over the best simple tool's",
+        f"Median {np.median(over):.2f}; above 1.15 in {sum(over > 1.15)} of {len(over)} cases",
+        "; ".join(f"{outcomes[i].name}: {over[i]:.2f}" for i in over.argsort()[::-1][:2]),
+    )
+    yield "An `UncertaintyWarning`", f"{len(outcomes) - len(trusted)} cases", ""
+    yield (
+        "Of the others, `rmse` within a factor of 1.5 of the true error",
+        f"{np.mean(off <= np.log(1.5)):.0%}",
+        "; ".join(f"{trusted[i].name}: {trusted[i].estimated_over_true:.2f}" for i in off.argsort()[::-1][:2]),
+    )
+    yield "True values in their 90% interval", f"{np.mean([own.coverage for own in trusted]):.1%}", ""
+
+
+def made_up(bench: Any) -> Iterator[tuple[str, ...]]:
+    """The study on seeds that had no say in the defaults."""
+    yield from summary([outcome(name, *case) for seed in (31, 32) for name, *case in cases(seed)])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
@@ -186,19 +210,8 @@ def main() -> None:
                     f"{last.name:40}{figures} {time.perf_counter() - start:4.1f} s {' !'[last.warned]} {last.chosen}",
                     flush=True,
                 )
-    over, estimated, coverage = np.array([row[1:4] for row in outcomes]).T
-    print(f"{len(outcomes)} cases. Over the best tool: median {np.median(over):.2f}, {sum(over > 1.15)} above 1.15.")
-    warned, honest = np.array([row.warned for row in outcomes]), abs(np.log(estimated)) <= np.log(1.5)
-    print(
-        f"{warned.sum()} have a warning. Of the others, rmse is within a factor of 1.5 in {honest[~warned].mean():.0%},"
-    )
-    print(f"and the mean coverage is {coverage[~warned].mean():.1%}.")
-    for label, scores in (("error", over), ("estimate", abs(np.log(estimated)) * ~warned)):
-        worst = (outcomes[i] for i in scores.argsort()[::-1][:4])
-        print(
-            f"Worst {label}:",
-            "; ".join(f"{o.name}: {o.over_simple if label == 'error' else o.estimated_over_true:.2f}" for o in worst),
-        )
+    for row in summary(outcomes):
+        print(*row, sep=" | ")
 
 
 if __name__ == "__main__":

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
-from statistics import median
+from statistics import fmean, median
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,15 +13,20 @@ import torch
 from torch import Tensor
 
 import torchtc as tc
-from torchtc.experiments.schema import Data
+from torchtc.experiments.report import Case
+from torchtc.experiments.runner import cases_of
+from torchtc.experiments.schema import Data, Experiment
+from torchtc.io.config import load_config
 
+ROOT = Path(__file__).parent.parent
+CONFIGS, DOCS = ROOT / "configs", ROOT / "docs"
 SEVEN = ("airplane", "baboon", "barbara", "facade", "house", "peppers", "sailboat")
 REFERENCE: dict[str, Any] = {"method": "lrtv", "noise": "gaussian", "sigma": 20 / 255, "bounds": (0, 1)}
 # Two results this close, in dB, are equally accurate.
 EQUAL = 0.05
 
-#: A case, and what was measured.
-Row = tuple[str, str]
+#: The cells of a table's row; mostly a case, and what was measured.
+Row = tuple[str, ...]
 
 
 class Race(NamedTuple):
@@ -31,16 +36,23 @@ class Race(NamedTuple):
     against: str
     seconds: tuple[float, float]
     psnr: tuple[float, float] | None = None
-    threads: int = torch.get_num_threads()
 
 
 class Bench(NamedTuple):
-    """Where the data is, the device, and how often to repeat a timing."""
+    """Where the data is, the device, how often to repeat a timing, and where results are kept."""
 
     folder: Path
     device: torch.device
     repeats: int
     patience: float
+    store: Path
+
+    def study(self, config: str, name: str, damages: Collection[str] = ()) -> list[Case]:
+        """The cases of a study in one of the configs; with ``damages``, only under those."""
+        experiment = load_config(CONFIGS / f"{config}.yaml", Experiment)
+        (study,) = (study for study in experiment.studies if study.name == name)
+        study = study.model_copy(update={"damage": [d for d in study.damage if not damages or d.name in damages]})
+        return list(cases_of(study, self.folder, self.store, experiment.seed, self.device))
 
     def load(self, file: str) -> Tensor:
         """A data file in [0, 1]."""
@@ -81,6 +93,15 @@ class Bench(NamedTuple):
         return median(a for a, _ in pairs), median(b for _, b in pairs)
 
 
+def means(cases: Iterable[Case], score: str = "psnr", **having: str) -> dict[str, float]:
+    """Each method's mean score, over the cases ``having`` some data or damage."""
+    found: dict[str, list[float]] = {}
+    for case in cases:
+        if all(getattr(case, field) == value for field, value in having.items()):
+            found.setdefault(case.method, []).append(case.scores[score])
+    return {method: fmean(scores) for method, scores in found.items()}
+
+
 def mosaic(bench: Bench, rows: int, columns: int) -> Any:
     """The seven images side by side, over and over, as H × W × 3 bytes."""
     tiles = [(255 * bench.image(name)).byte().permute(1, 2, 0).cpu().numpy() for name in SEVEN]
@@ -104,7 +125,7 @@ def training_step(layer: Callable[[Tensor, Tensor], Tensor], x: Tensor, mask: Te
 
 def psnr(result: Any, clean: Tensor, axis: int | None = None) -> float:
     """PSNR of the clipped result, as a mean over the slices of ``axis`` if one is given."""
-    return float(tc.metrics.psnr(torch.as_tensor(result).to(clean).clamp(0, 1), clean, axis=axis).mean())
+    return float(tc.metrics.psnr(torch.as_tensor(result).detach().to(clean).clamp(0, 1), clean, axis=axis).mean())
 
 
 def steps_until(iterates: Iterator[Tensor], reached: Callable[[Tensor], bool], most: int = 600) -> tuple[int, Tensor]:

@@ -85,11 +85,8 @@ def onnx(bench: Bench) -> Iterator[Row]:
             factors.data.normal_(0, 0.2, generator=torch.Generator().manual_seed(0))
         with tempfile.TemporaryDirectory() as folder, torch.no_grad():
             options = {"dynamic_shapes": [{0: torch.export.Dim.DYNAMIC}] * 2, "verbose": False}
-            seconds = bench.clock(partial(torch.onnx.export, layer, example, f"{folder}/layer.onnx", **options))
+            torch.onnx.export(layer, example, f"{folder}/layer.onnx", **options)
             session = optional("onnxruntime", "onnx").InferenceSession(f"{folder}/layer.onnx")
             (result,) = session.run(None, {"x": x.numpy(), "mask": mask.numpy()})
             apart = (torch.from_numpy(result) - layer(x, mask)).abs().max()
-        yield (
-            f"`{name}` in ONNX Runtime",
-            f"within {apart:.0e} of PyTorch, at {psnr(result, x, axis=0):.1f} dB; the export takes {seconds:.0f} s",
-        )
+        yield (f"`{name}` in ONNX Runtime", f"within {apart:.0e} of PyTorch, at {psnr(result, x, axis=0):.1f} dB")

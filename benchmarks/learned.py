@@ -2,33 +2,39 @@
 
 import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import torch
 
 import torchtc as tc
-from benchmarks.harness import SEVEN, Bench, Row, cut, psnr
+from benchmarks.harness import CONFIGS, SEVEN, Bench, Row, cut, psnr
 from torchtc.cli import main
 
-CONFIGS = Path(__file__).parent.parent / "configs"
 
-
-def _trained(bench: Bench, config: str, data: torch.Tensor | None = None) -> tuple[torch.nn.Module, float]:
+def _trained(bench: Bench, config: str, data: torch.Tensor | None = None) -> torch.nn.Module:
     with tempfile.TemporaryDirectory() as folder:
         command = ["train", str(CONFIGS / config), "-o", f"{folder}/model.pt", "--device", str(bench.device)]
         if data is not None:
             np.save(f"{folder}/data.npy", data.cpu().numpy())
             command += ["--data", f"{folder}/data.npy"]
-        seconds = bench.clock(lambda: main(command))
-        return tc.load(f"{folder}/model.pt").to(bench.device), seconds
+        assert main(command) == 0
+        return tc.load(f"{folder}/model.pt").to(bench.device)
+
+
+def network(bench: Bench) -> Iterator[Row]:
+    """The shipped weights on the seven images, under the damage that each knows."""
+    x = torch.stack([bench.image(name) for name in SEVEN])
+    masks = [*(bench.mask(x[0], share) for share in (0.5, 0.25, 0.1)), bench.text()]
+    for weights, known in (("photos", 4), ("scattered", 2)):
+        model = tc.get_model("unrolled", layout="CHW", weights=weights).to(bench.device).requires_grad_(False)
+        scores = [f"{psnr(model(x, mask[None]), x, axis=0):.2f}" for mask in masks[:known]]
+        yield f'`"{weights}"`', *scores, *[""] * (len(masks) - known)
 
 
 def learning(bench: Bench) -> Iterator[Row]:
     """Ten iterations trained on the bundled picture, scored on 32 × 32 crops of the seven images at 30%."""
     x = torch.cat([cut(bench.image(name), 64) for name in SEVEN])
-    mask, (model, seconds) = bench.mask(x, 0.3), _trained(bench, "train_lrtv.yaml")
-    models = {f"10 iterations, trained for {seconds:.0f} s": model}
+    mask, models = bench.mask(x, 0.3), {"10 iterations, trained": _trained(bench, "train_lrtv.yaml")}
     for count in (10, 100):
         models[f"{count} iterations, untrained"] = tc.get_model(
             "lrtv", layout="CHW", solver="pds", max_iter=count, tol=0
@@ -65,9 +71,9 @@ def transform(bench: Bench) -> Iterator[Row]:
 def video(bench: Bench) -> Iterator[Row]:
     """``unrolled`` learns from the gappy first half of a video, and completes the second."""
     first, second = bench.load("video/suzie.mat").chunk(2, 2)
-    model, seconds = _trained(bench, "train_video.yaml", first.masked_fill(~bench.mask(first, 0.1), torch.nan))
+    model = _trained(bench, "train_video.yaml", first.masked_fill(~bench.mask(first, 0.1), torch.nan))
     mask = tc.data.entry_mask(second.shape, 0.1, seed=1).to(bench.device)
-    methods = {f"`unrolled`, trained for {seconds:.0f} s with no clean data": model}
+    methods = {"`unrolled`, trained with no clean data": model}
     for label, method in (methods | {f"`{name}`": name for name in ("lratm", "lrtv", "tsvd_tv", "tdpg")}).items():
         with torch.no_grad():
             result = tc.complete(second, mask, method=method, layout="HWT")

@@ -6,8 +6,7 @@ from functools import partial
 import torch
 
 import torchtc as tc
-from benchmarks.harness import SEVEN, Bench, Race, Row, psnr
-from benchmarks.learned import CONFIGS
+from benchmarks.harness import CONFIGS, SEVEN, Bench, Race, Row, psnr
 from torchtc.auto import paces
 from torchtc.checks import optional
 from torchtc.io.config import load_config

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import multiprocessing
 import os
+import platform
+import re
 import subprocess
 import sys
 import tempfile
@@ -26,12 +28,19 @@ _DECOMPOSITIONS = ("torchtc::decompose", "eigh", "_linalg_svd", "cholesky", "sol
 
 
 class Peak(NamedTuple):
-    """Bytes: the growth in peak memory, the peak itself and the input. Then the mean PSNR over the last axis."""
+    """Bytes: the growth in peak memory, the peak itself and the input."""
 
     grown: int
     whole: int
     size: int
-    psnr: float
+
+
+def machine(bench: Bench) -> Iterator[Row]:
+    """What the figures were measured on. Linux only."""
+    processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or [platform.machine()]
+    device = torch.cuda.get_device_name(bench.device) if bench.device.type == "cuda" else "none"
+    cores = f"{len(os.sched_getaffinity(0))} cores of {processor[0]}, with {torch.backends.cpu.get_cpu_capability()}"
+    yield cores, device, torch.__version__.split("+")[0], platform.python_version()
 
 
 def _peak_now() -> int:
@@ -51,7 +60,7 @@ def _measure(bench: Bench, file: str, observed: float, backward: bool, options: 
         if backward:
             result.sum().backward()
     whole = torch.cuda.max_memory_allocated() if x.is_cuda else _peak_now()
-    return Peak(whole - (0 if x.is_cuda else before), whole, x.nbytes, psnr(result.detach(), x, axis=-1))
+    return Peak(whole - (0 if x.is_cuda else before), whole, x.nbytes)
 
 
 def _peak(bench: Bench, file: str, observed: float, backward: bool = False, **options: Any) -> Peak:
@@ -64,9 +73,9 @@ def memory(bench: Bench) -> Iterator[Row]:
     """Growth of the peak, with freed blocks handed back to the system so that it counts live tensors."""
     os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"
     for count in (20, 200):
-        grown, _, size, _ = _peak(bench, "images/peppers.bmp", 0.7, **REFERENCE, max_iter=count, tol=0)
+        grown, _, size = _peak(bench, "images/peppers.bmp", 0.7, **REFERENCE, max_iter=count, tol=0)
         yield f"`lrtv`, {count} iterations, no gradient", f"{grown / size:.0f} × the input"
-    grown, _, size, _ = _peak(bench, "video/suzie.mat", 0.1, method="lratm")
+    grown, _, size = _peak(bench, "video/suzie.mat", 0.1, method="lratm")
     yield "`lratm`, suzie at 10%", f"{grown / size:.0f} × the input"
     modes = ("unrolled", "checkpoint", "implicit")
     peaks = [
@@ -83,7 +92,7 @@ def memory(bench: Bench) -> Iterator[Row]:
 def process_memory(bench: Bench) -> Iterator[Row]:
     """The peak of the whole process, libraries included."""
     peak = _peak(bench, "video/suzie.mat", 0.1)
-    yield f"the default, suzie at 10% ({peak.psnr:.2f} dB), whole process", f"{peak.whole / 1e9:.2f} GB"
+    yield "the default, suzie at 10%, whole process", f"{peak.whole / 1e9:.2f} GB"
     names = ("fbcp", "spc_qv", "lrtc_tv2")
     peaks = {name: _peak(bench, "images/barbara.bmp", 0.5, method=name).whole for name in names}
     worst = max(peaks, key=peaks.__getitem__)

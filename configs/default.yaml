@@ -11,7 +11,6 @@ studies:
       - {name: peppers, file: images/peppers.bmp}
       - {name: sailboat, file: images/sailboat.bmp}
     damage:
-      - {name: 50% observed, observed: 0.5}
       - {name: 10% observed, observed: 0.1}
       - {name: text, file: masks/text.bmp}
     methods: [auto]
@@ -39,14 +38,14 @@ studies:
       - {name: 5% observed, observed: 0.05}
     methods: [auto, smooth]
 
-  # The rest sets it beside the other models: all of them on small data, the likely winners on large.
+  # The rest sets it beside the other models: the likely winners.
   - name: large
     data:
       - {name: news, file: video/news.mat}
       - {name: jasper_ridge, file: spectral/jasper_ridge.mat, key: Y, cube: [100, 100, 198], slices: 2}
     damage:
       - {name: 10% observed, observed: 0.1}
-    methods: [auto, nonlocal, smooth, tctv, lratm, mf_tv, tnn]
+    methods: [auto, nonlocal, smooth, tctv]
 
   - name: traffic
     data:
@@ -56,13 +55,11 @@ studies:
       - {name: 30% observed, observed: 0.3}
       - {name: 70% observed, observed: 0.7}
       - {name: 30% of the days missing, observed: 0.7, along: [2]}
-    methods: &all
-      [auto, nonlocal, smooth, tctv, lrtv, tsvd_tv, tdpg, lratm, tv, halrtc, falrtc, lrmc, lnrtc, gtv, tnn, pstnn,
-       tmac, mf_tv, lrtc_tv1, lrtc_tv2, spc_tv, spc_qv, fbcp, rtc]
+    methods: &rivals [auto, nonlocal, smooth, tctv, lratm, halrtc, tnn, tmac, spc_tv]
 
   - name: occlusion
     data:
       - {name: facade, file: images/facade.bmp}
     damage:
       - {name: occluded, file: masks/facade_occluded.png, missing_value: 0}
-    methods: *all
+    methods: *rivals

@@ -58,11 +58,20 @@ def test_every_public_argument_with_a_type_refuses_an_object():
         (lambda: tc.complete(X[0], method="nonlocal", patch_size=40), r"patch_size must be a list \(each entry a who"),
         (lambda: tc.complete(X[0], method="lratm", mode_weights=2), "mode_weights must be a list"),
         (lambda: tc.regularizers.TotalVariation(isotropic="no"), "isotropic must be True or False, not 'no'"),
-        (lambda: tc.regularizers.NuclearNorm().prox(X.numpy()), "x must be of the type Tensor"),
+        (lambda: tc.regularizers.NuclearNorm().prox(X.numpy()), "x must be a tensor"),
+        (lambda: tc.regularizers.L1()(X.numpy()), "x must be a tensor"),
+        (lambda: tc.operators.Downsample(2)(X.numpy()), "x must be a tensor"),
+        (lambda: tc.functional.fold(X, 0, (1, 5, 5)), "cannot be folded"),
+        (lambda: tc.functional.t_identity(3, -1), "tubes must be a whole number"),
         (lambda: tc.solvers.ADMM(tc.regularizers.L1()), "terms must be a list"),
         (lambda: tc.solvers.DoubleProximalGradient(tc.regularizers.L1(), operator=X), "operator must be"),
         (lambda: tc.operators.Gradient([0, 1], [1.0]), "a scale for each"),
         (lambda: tc.get_model("tv")(X, init=X.numpy()), "takes tensors"),
+        (lambda: tc.functional.t_inverse(torch.zeros(1, 2, 2, 4)), "has no inverse"),
+        (lambda: tc.data.entry_mask((-3, 2)), "shape must be"),
+        (lambda: tc.complete("photo.png"), "call tc.io.read"),
+        (lambda: tc.complete(X[0], out=X[0].clone()), "needs a budget"),
+        (lambda: tc.complete(X[0], memory="1GB", out="filled.npy"), "out must be another array"),
         (lambda: tc.metrics.psnr(X, X, axis=4), "Axis 4 does not exist"),
     ],
 )
@@ -89,6 +98,7 @@ def test_what_can_stand_in_for_a_type_passes():
     plain = tc.regularizers.TotalVariation(0.5, (0, 1), [1.0, 2.0], isotropic=False)(X)
     for modes in (range(2), np.arange(2), torch.arange(2), iter([0, 1])):
         assert tc.regularizers.TotalVariation(np.float32(0.5), modes, np.array([1, 2]), isotropic=0)(X) == plain
+    assert torch.equal(tc.functional.dct(MASK.long(), 0), tc.functional.dct(MASK.float(), 0))
     terms = torch.nn.ModuleList([tc.regularizers.L1()])
     assert tc.solvers.ADMM(terms, [tc.constraints.Exact()], max_iter=1, tol=0)(X, MASK).shape == X.shape
     assert pickle.loads(pickle.dumps(tc.functional.svt)) is tc.functional.svt

@@ -17,23 +17,23 @@ class OptionError(ValueError, TypeError):
 
 
 # Whatever a user can cause is a ValueError, and also the built-in error that one would expect.
-class UnsupportedError(ValueError, RuntimeError):
+class UnsupportedError(RuntimeError, ValueError):
     """A layer cannot be exported or differentiated in this way."""
 
 
-class MissingExtraError(ValueError, ImportError):
+class MissingExtraError(ImportError, ValueError):
     """An optional dependency is not installed."""
 
 
-class MissingPathError(ValueError, FileNotFoundError):
+class MissingPathError(FileNotFoundError, ValueError):
     """A file or a folder does not exist."""
 
 
-class TakenPathError(ValueError, FileExistsError):
+class TakenPathError(FileExistsError, ValueError):
     """A file would be replaced."""
 
 
-class ReadOnlyError(ValueError, PermissionError):
+class ReadOnlyError(PermissionError, ValueError):
     """A folder cannot be written to."""
 
 

@@ -4,6 +4,7 @@ What can stand in for a type passes, such as a NumPy number, or an array for a l
 :mod:`torchtc.checks`.
 """
 
+import dataclasses
 import inspect
 import numbers
 import os
@@ -19,6 +20,8 @@ import torch
 from torchtc.checks import OptionError
 
 T = TypeVar("T")
+# Those of a term, and those of an operator. Solvers and models check their batches themselves.
+_METHODS = (("prox", "forward"), ("adjoint", "__call__"))
 
 
 class _Type(NamedTuple):
@@ -46,6 +49,8 @@ _TYPES: dict[Any, _Type] = {
     str: _instance(str, "a string"),
     types.NoneType: _instance(types.NoneType, "None"),
     os.PathLike: _instance(os.PathLike, "a path"),
+    Mapping: _instance(Mapping, "a dictionary"),
+    torch.Tensor: _instance(torch.Tensor, "a tensor"),
     Callable: _Type("a function", callable),
 }
 
@@ -82,12 +87,13 @@ def _types_of(function: Callable[..., Any]) -> tuple[list[str], dict[str, _Type]
 
 
 def typed(public: T) -> T:
-    """A function that checks its arguments first; or the same class, whose constructor and ``prox`` now do."""
+    """A function that checks its arguments first; or the same class, with such a constructor and such methods."""
     function: Any = public
     if isinstance(public, type):
-        for name in ("__init__", "prox"):
-            if inspect.isfunction(method := getattr(public, name, None)):
-                setattr(public, name, typed(inspect.unwrap(method)))
+        for name in ("__init__", *(name for own in _METHODS if hasattr(public, own[0]) for name in own)):
+            method = getattr(public, name, None)
+            if getattr(method, "__module__", "").startswith("torchtc.") and not hasattr(method, "__wrapped__"):
+                setattr(public, name, typed(method))
         return public
 
     def checked(*arguments: Any, **options: Any) -> Any:
@@ -104,8 +110,10 @@ def typed(public: T) -> T:
 
 
 def check_arguments(namespace: dict[str, Any]) -> None:
-    """Make every name in a module's ``__all__`` :func:`typed`. Callers that import from further in are not checked."""
+    """Make every name in a module's ``__all__`` :func:`typed`. A function that is imported from further in is not."""
     for name in set(namespace["__all__"]) & set(namespace):
-        namespace[name] = typed(namespace[name])
-        if not isinstance(namespace[name], type):
+        if inspect.isfunction(public := namespace[name]):
+            namespace[name] = typed(public)
             namespace[name].__module__ = namespace["__name__"]  # where pickle looks for it
+        elif not dataclasses.is_dataclass(public):  # which holds whatever a file had
+            typed(public)

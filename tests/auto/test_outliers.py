@@ -174,7 +174,7 @@ def test_the_command_repairs_pictures_that_have_no_gap(folder, capsys):
 def test_what_cannot_be_judged_says_so():
     with pytest.raises(ValueError, match="real values"):
         tc.solve(torch.ones(40, dtype=torch.complex64), method="tv", outliers=True)
-    with pytest.raises(ValueError, match="outliers must be one of"):
+    with pytest.raises(ValueError, match="outliers must be True or False"):
         tc.solve(np.ones(40), outliers="yes")
     with pytest.warns(UserWarning, match="not searched for outliers"):
         assert not tc.solve(np.arange(40.0), period=360, **QUICK).outliers.any()

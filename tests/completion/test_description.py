@@ -110,7 +110,7 @@ def test_uncertainty_in_tiles():
     [
         ({"coords": {0: range(12)}, "method": "lrtv"}, "lrtv has no option 'coords'"),
         ({"coords": {0: range(5)}}, "5 positions for axis 0"),
-        ({"coords": [1, 2]}, "coords must map"),
+        ({"coords": [1, 2]}, "coords must be a dictionary"),
         ({"coords": {0: ["a"] * 12}}, "finite numbers or dates"),
         ({"coords": {1: range(6)}, "layout": "TV"}, "calls unordered"),
         ({"region": np.ones(7, bool)}, "region: .*does not fit"),

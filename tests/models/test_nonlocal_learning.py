@@ -49,7 +49,7 @@ def test_from_the_network_a_few_rounds_go_further():
 
 @pytest.mark.parametrize(
     ("pace", "message"),
-    [({"ridge": [1]}, "ridges"), ({"ridges": 0.3}, "list"), ({"ridges": [0]}, "above 0"), ([0.3], "mapping")],
+    [({"ridge": [1]}, "ridges"), ({"ridges": 0.3}, "list"), ({"ridges": [0]}, "above 0"), ([0.3], "dictionary")],
 )
 def test_a_bad_pace_is_refused(pace, message):
     with pytest.raises(ValueError, match=message):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -207,11 +206,11 @@ class Trial(Part):
         """
         count = math.prod(self.layout.shape[mode] for mode in self.layout.modes("V"))
         flags = [member in simple for member in members], [member in safe for member in members]
-        blend, fitted = [], partial(weights_for, absolute=self.absolute, **kind)
+        blend, kind = [], {"absolute": self.absolute, **kind}
         for test in self.tests:
             errors = torch.stack([self.missed(self.solutions[member].value, test) for member in members])
             weighted = on_host(errors * (test.weight if self.absolute else test.weight.sqrt()))
-            weights = fitted(weighted, on_host(test.variable), count, test.separate, *flags)
+            weights = weights_for(weighted, on_host(test.variable), count, test.separate, *flags, **kind)
             blend.append({m: tuple(row.tolist()) for m, row in zip(members, weights, strict=True) if row.any()})
         return tuple(blend)
 

@@ -63,7 +63,7 @@ def _sliceable(mask: Any, name: str, shape: Sequence[int], letters: str) -> Any:
             return np.broadcast_to(mask, shape)
         return aligned(as_bool(as_tensor(mask, name)), shape, letters).expand(tuple(shape))
     except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
+        raise type(error)(str(error) if str(error).startswith(name) else f"{name}: {error}") from None
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class Description:
         """The description of the array ``x``, with every field checked and in one form."""
         shape, region = tuple(x.shape), self.region
         if len(shape) == 0 or self.layout == "B":
-            raise ValueError("There is nothing to complete from: a sample needs at least one axis.")
+            raise ValueError("The data must be an array with at least one axis. For a file, call tc.io.read first.")
         if self.layout is not None and len(self.layout) != len(shape):
             raise checks.OptionError(
                 f"layout {self.layout!r} names {len(self.layout)} axes, but the data has shape {shape}. "

@@ -150,7 +150,9 @@ def _described(piece: Piece) -> Task:
 def _run(task: Task, memory: float | str | None, out: Any) -> Solution:
     """Complete an array in tiles, in dask's chunks, or whole."""
     x = task.values
-    if memory is not None or out is not None:
+    if memory is None and out is not None:
+        raise checks.OptionError('out is written tile by tile, so it needs a budget. Add one, such as memory="2GB".')
+    if memory is not None:
         tiles = tiles_for(task.source, task.model(), checks.byte_count("memory", memory), task.known)
         if len(tiles) > 1 or out is not None:
             return solve_tiles(task, tiles, out)

@@ -130,7 +130,7 @@ def solve_tiles(
 
     if out is None:
         out = torch.empty_like(x) if isinstance(x, Tensor) else np.empty(x.shape, x.dtype)
-    elif team.rank == 0 and (out is x or tuple(out.shape) != tuple(x.shape) or out.dtype != x.dtype):
+    elif team.rank == 0 and (out is x or tuple(getattr(out, "shape", ())) != tuple(x.shape) or out.dtype != x.dtype):
         raise checks.OptionError("out must be another array, with the shape and dtype of x.")
     tally, bar, unfilled = _Tally(known.letters, x.shape), Progress.start(task.progress and not each.progress), None
     outliers = _like(x, torch.bool) if task.outliers and team.rank == 0 else None

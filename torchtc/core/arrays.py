@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtc import checks
+from torchtc.checks import OptionError
 from torchtc.functional.batch import readable, room_for
 
 #: The most entries that scattered readings are spread out to. A solver needs some tens of numbers for each.
@@ -22,9 +22,7 @@ def as_tensor(array: Any, name: str = "The data") -> Tensor:
         return array
     values = np.asarray(array)
     if values.dtype.kind not in "biufc":
-        raise checks.OptionError(
-            f"{name} must be an array of numbers, but its dtype is {values.dtype}. Use NaN for gaps."
-        )
+        raise OptionError(f"{name} must be an array of numbers, but its dtype is {values.dtype}. Use NaN for gaps.")
     dtype = np.dtype(f"{values.dtype.kind}{min(values.itemsize, 16 if values.dtype.kind == 'c' else 8)}")
     return torch.from_numpy(np.array(values, dtype=dtype, order="C"))
 

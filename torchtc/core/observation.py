@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtc import checks
+from torchtc.checks import OptionError
 from torchtc.core.layout import Layout
 from torchtc.core.masks import aligned, observed_entries
 from torchtc.functional.batch import (
@@ -278,9 +278,7 @@ def check_batch(x: Tensor, *masks: Tensor | None) -> None:
     """Refuse anything but a tensor with a batch axis, and masks that are not tensors."""
     for given in (x, *[mask for mask in masks if mask is not None]):
         if not isinstance(given, Tensor):
-            raise checks.OptionError(
-                f"A module takes tensors, not {type(given).__name__}; tc.complete takes arrays too."
-            )
+            raise OptionError(f"A module takes tensors, not {type(given).__name__}; tc.complete takes arrays too.")
     if x.ndim < 2:
         raise ValueError(f"A module takes a batch, (B, *sample), but the shape is {tuple(x.shape)}. Pass x[None].")
 

@@ -24,7 +24,8 @@ Axes = Sequence[int] | None
 def entry_mask(shape: Sequence[int], observed: float = 0.5, *, seed: Seed = 0) -> Tensor:
     """Keep each entry independently, with probability ``observed``."""
     checks.number("observed", observed, 0, 1)
-    return torch.rand(tuple(shape), generator=generator(seed), device="cpu") < observed
+    sizes = [checks.integer("shape", int(size), 0) for size in shape]
+    return torch.rand(sizes, generator=generator(seed), device="cpu") < observed
 
 
 def pixel_mask(shape: Sequence[int], observed: float = 0.5, *, axes: Axes = None, seed: Seed = 0) -> Tensor:

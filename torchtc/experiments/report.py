@@ -36,7 +36,7 @@ def write_report(studies: list[Study], cases: list[Case], output: Path) -> None:
         own, name = [case for case in cases if case.study == study.name], re.sub(r"\W+", "-", study.name)
         figures = {f"{name}.png": _gallery(study, own)}
         if study.convergence:
-            figures[f"{name}-convergence.png"] = _curves(own)
+            figures[f"{name}-convergence.png"] = residual_curves(own)
         for file, figure in figures.items():
             with replacing(output / file) as draft:
                 figure.savefig(draft, dpi=110)
@@ -86,7 +86,8 @@ def _gallery(study: Study, cases: list[Case]) -> Figure:
     return figure
 
 
-def _curves(cases: list[Case]) -> Figure:
+def residual_curves(cases: list[Case]) -> Figure:
+    """The residual against the iteration, with a panel for each damaged tensor."""
     rows = _rows(cases)
     figure = Figure((8, 4.5 * len(rows)), layout="constrained")
     for row, (panel,) in zip(rows, figure.subplots(len(rows), 1, squeeze=False), strict=True):

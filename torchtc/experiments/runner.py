@@ -41,7 +41,7 @@ def run(experiment: Experiment, folder: Path, output: Path, device: torch.device
     with tqdm(total=count, unit="case", disable=None) as bar:
         cases = []
         for study in studies.values():
-            for case in _cases(study, folder, output / "cases", experiment.seed, device):
+            for case in cases_of(study, folder, output / "cases", experiment.seed, device):
                 cases.append(case)
                 bar.update()
     write_report(list(studies.values()), cases, output)
@@ -70,7 +70,8 @@ def _model(method: Method, data: Data, damage: Damage) -> Model:
     return get_model(method.method, **{"layout": data.layout, **noise, **method.options})
 
 
-def _cases(study: Study, folder: Path, store: Path, seed: int, device: torch.device) -> Iterator[Case]:
+def cases_of(study: Study, folder: Path, store: Path, seed: int, device: torch.device) -> Iterator[Case]:
+    """The cases of one study. Those that the ``store`` lacks are run."""
     for data in study.data:
         clean = data.load(folder)
         for damage in study.damage:

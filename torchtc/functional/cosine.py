@@ -28,7 +28,7 @@ def dct(x: Tensor, mode: int) -> Tensor:
     """Orthonormal DCT-II along a mode of a batch-first tensor."""
     if x.is_complex():
         return torch.complex(dct(x.real, mode), dct(x.imag, mode))
-    dim = dimension(mode, x.ndim)
+    x, dim = x if x.is_floating_point() else x.float(), dimension(mode, x.ndim)
     size = x.shape[dim]
     if size <= LONGEST_DENSE:
         return mode_product(x, dct_matrix(size, x), mode)
@@ -42,7 +42,7 @@ def idct(x: Tensor, mode: int) -> Tensor:
     """The inverse of :func:`dct`."""
     if x.is_complex():
         return torch.complex(idct(x.real, mode), idct(x.imag, mode))
-    dim = dimension(mode, x.ndim)
+    x, dim = x if x.is_floating_point() else x.float(), dimension(mode, x.ndim)
     size = x.shape[dim]
     if size <= LONGEST_DENSE:
         return mode_product(x, dct_matrix(size, x).mT, mode)

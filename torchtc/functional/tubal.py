@@ -10,7 +10,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchtc import checks
 from torchtc.functional.slices import Slicing, Transform
+
+
+class SingularError(torch.linalg.LinAlgError, ValueError):  # type: ignore[misc]
+    """A slice of a tensor is singular."""
 
 
 def t_product(a: Tensor, b: Tensor, *, transform: Transform = "fft") -> Tensor:
@@ -41,7 +46,8 @@ def t_identity(
     device: torch.device | str | None = None,
 ) -> Tensor:
     """The identity of the t-product, as a batch of one: ``(1, size, size, *tubes)``."""
-    zeros = torch.zeros(1, size, size, *([tubes] if isinstance(tubes, int) else tubes), dtype=dtype, device=device)
+    lengths = [checks.integer("tubes", int(n)) for n in ([tubes] if isinstance(tubes, int) else tubes)]
+    zeros = torch.zeros(1, checks.integer("size", int(size)), size, *lengths, dtype=dtype, device=device)
     slicing = _slicing(zeros, transform)
     eye = torch.eye(size, dtype=zeros.dtype, device=zeros.device)
     return slicing.inverse(slicing.forward(zeros) + eye / slicing.gain)
@@ -50,7 +56,10 @@ def t_identity(
 def t_inverse(a: Tensor, *, transform: Transform = "fft") -> Tensor:
     """The tensor whose t-product with the square ``a`` is the identity."""
     slicing = _slicing(a, transform)
-    return slicing.inverse(torch.linalg.inv(slicing.forward(a)) / slicing.gain**2)
+    try:
+        return slicing.inverse(torch.linalg.inv(slicing.forward(a)) / slicing.gain**2)
+    except torch.linalg.LinAlgError:
+        raise SingularError("The tensor has no inverse. Add a small multiple of t_identity to it.") from None
 
 
 def t_svd(a: Tensor, *, transform: Transform = "fft") -> tuple[Tensor, Tensor, Tensor]:

@@ -33,6 +33,8 @@ def unfold(x: Tensor, mode: int) -> Tensor:
 def fold(matrices: Tensor, mode: int, shape: Sequence[int]) -> Tensor:
     """Undo :func:`unfold`; ``shape`` includes the batch axis."""
     dim = dimension(mode, len(shape))
+    if math.prod(matrices.shape[1:]) != math.prod(shape[1:]):
+        raise OptionError(f"{tuple(matrices.shape)} cannot be folded to {tuple(shape)}. Give the shape before unfold.")
     return matrices.reshape(shape[0], shape[dim], *shape[1:dim], *shape[dim + 1 :]).movedim(1, dim)
 
 

@@ -17,7 +17,7 @@ from torchtc.io.files import read
 from torchtc.labels.declared import equals_code
 
 
-def read_mask(path: PathLike, *, max_bytes: int = MAX_BYTES) -> Any:
+def read_mask(path: PathLike, *, max_bytes: float = MAX_BYTES) -> Any:
     """True where a mask file is white, or non-zero in an array.
 
     A picture may be coloured, anti-aliased or a JPEG: it is cut at half of white. Where it is transparent it

@@ -1,0 +1,147 @@
+"""The tables of the docs: the groups of measurements that each is made of, and how it is written into its page.
+
+A table stands between ``<!-- its name -->`` and ``<!-- end -->``.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from benchmarks import (
+    accuracy,
+    default,
+    demosaicing,
+    features,
+    files,
+    gaps,
+    layers,
+    learned,
+    methods,
+    operations,
+    outliers,
+    papers,
+    priors,
+    resources,
+    series_and_fields,
+)
+from benchmarks import against_peers as peers
+from benchmarks import against_textbook as textbook
+from benchmarks.harness import DOCS, Bench, Race, Row
+from benchmarks.plot import quality_against_time
+
+Group = Callable[[Bench], Iterable[Any]]
+PAGES = [DOCS / f"{name}.md" for name in ("results", "methods", "performance")]
+
+
+def _one_after_another(*measured: list[Any]) -> Iterator[Row]:
+    return (row for rows in measured for row in rows)
+
+
+def _races(*measured: list[Any]) -> Iterator[Row]:
+    for race in (Race(*row) for row in _one_after_another(*measured)):
+        (ours, theirs), quality = race.seconds, "" if race.psnr is None else "{:.2f} / {:.2f}".format(*race.psnr)
+        speed = f"**{theirs / ours:.{1 + (theirs < ours)}f}×**"
+        yield race.ours, race.against, f"{ours:.3g} / {theirs:.3g}", speed, quality
+
+
+def _ranking(scores: list[Any], points: list[Any]) -> Iterator[Row]:
+    """The models by their PSNR. Their plot is drawn too."""
+    if points:
+        quality_against_time(points, "Peppers with half of its entries").savefig(DOCS / "images/quality-time.png")
+    seconds = {name: f"{own:.2g}" for name, own, _ in points}
+    for name, score in sorted(scores, key=lambda row: -row[1]):
+        yield f"`{name}`", f"{score:.2f}", seconds.get(name, "")
+
+
+class Table(NamedTuple):
+    """Its groups, its header with bars between the cells, and what makes its rows from those of each group."""
+
+    groups: Sequence[Group]
+    header: str = "Case | Measured"
+    rows: Callable[..., Iterable[Row]] = _one_after_another
+
+
+TABLES = {
+    "public": Table(
+        [accuracy.public],
+        "Benchmark | `auto` | Linear interpolation | Seasonal mean | Means of rows and columns | In the 90% interval",
+    ),
+    "made-up": Table([gaps.made_up], "What | Measured | The worst cases"),
+    "accuracy": Table(
+        [accuracy.pictures, accuracy.volumes, accuracy.traffic],
+        "Data | `auto` | The best other | Estimated over true RMSE",
+    ),
+    "bayer": Table(
+        [demosaicing.bayer],
+        "Image | `auto` | OpenCV, bilinear | Edge-aware | VNG | Gain over the best | Estimated over true RMSE",
+    ),
+    "network": Table([learned.network], "`weights` | 50% of the entries | 25% | 10% | Text mask"),
+    "song": Table([papers.song], "Seven images | `tsvd_tv` | `fbcp` | `tnn` | `halrtc` | `lrtc_tv1` | `lrtc_tv2`"),
+    "benchettou-text": Table([papers.benchettou_text], "Barbara with text | Plain | Nesterov | MPE | RRE"),
+    "benchettou-rivals": Table(
+        [papers.benchettou_rivals], "Airplane at 40% | `falrtc` | `halrtc` | `tnn` | `fbcp` | `rtc` | `tdpg`"
+    ),
+    "benchettou-video": Table(
+        [papers.benchettou_video],
+        "News at 20% | Zeros in the gaps | `tdpg` as in their section 6.2 | With a tenth of those weights"
+        " | With its defaults | `tv` | `tnn` | `tctv`",
+    ),
+    "zeng": Table([papers.zeng_video, papers.zeng_volumes], "Data | `lratm` | `mf_tv` | `tmac` | `pstnn` | `tnn`"),
+    "zeng-metrics": Table([papers.zeng_metrics], "`lratm` on suzie | SSIM | FSIM | SAM, degrees | ERGAS, ours only"),
+    "yokota-steps": Table(
+        [papers.yokota_steps], "Iterations to `tol`, from a first step of | 0.0001 | 0.001 | 0.01 | 0.1 | 1"
+    ),
+    "yokota": Table(
+        [papers.yokota_pictures, papers.yokota_volumes], "Data | `lrtv` | `lnrtc` | `gtv` | `spc_qv` | `spc_tv`"
+    ),
+    "ranking": Table([methods.seven, methods.peppers], "Model | PSNR, dB | Seconds", _ranking),
+    "tolerances": Table(
+        [methods.tolerances], "Barbara | `lrtv` | `tv` | `halrtc` | `lrmc` | `lrtc_tv1` | `tnn` | `tsvd_tv` | `tctv`"
+    ),
+    "machine": Table([resources.machine], "Processor | GPU | PyTorch | Python"),
+    "default": Table([default.default, default.threads, default.loading, default.photograph]),
+    "speed": Table(
+        [
+            *(textbook.svt, textbook.lrtv, textbook.tsvd_tv, textbook.tnn, textbook.batches),
+            *(peers.tensorly, peers.parafac, peers.deepinv, peers.pyproximal, peers.inpainting, peers.scratches),
+            priors.denoising,
+        ],
+        "Ours | Against | Seconds | Speed | PSNR, dB",
+        _races,
+    ),
+    "series": Table([series_and_fields.series, series_and_fields.fields, series_and_fields.tables]),
+    "outliers": Table([outliers.impulses, outliers.clean]),
+    "forest": Table(
+        [features.forest],
+        "Table | Rows × numbers + text | MAE | RMSE | RMSE over the forest's | Seconds | In the interval",
+    ),
+    "rows": Table([features.rows]),
+    "operations": Table([operations.operations]),
+    "limit": Table([resources.limit, default.kernels]),
+    "memory": Table([resources.memory, resources.process_memory]),
+    "large": Table([resources.large, resources.tiling]),
+    "checking": Table([files.checking]),
+    "learning": Table([learned.learning, learned.transform, learned.video]),
+    "priors": Table([priors.deblurring, learned.fourier, priors.schedules]),
+    "layers": Table([layers.routes, layers.compiled, layers.onnx]),
+}
+GROUPS = {group.__name__: group for table in TABLES.values() for group in table.groups}
+#: The groups that time nothing, and so may run side by side. The slowest are first.
+UNTIMED = [
+    *(papers.zeng_video, accuracy.volumes, methods.seven, learned.video, papers.zeng_volumes, papers.yokota_volumes),
+    *(accuracy.traffic, layers.onnx, resources.memory, resources.process_memory, gaps.made_up, papers.yokota_steps),
+    *(papers.yokota_pictures, learned.transform, priors.deblurring, learned.fourier, methods.tolerances),
+    *(accuracy.pictures, accuracy.public, outliers.clean, learned.learning, priors.schedules, papers.song),
+    *(papers.benchettou_text, papers.benchettou_rivals, papers.benchettou_video, papers.zeng_metrics),
+    *(demosaicing.bayer, learned.network, operations.operations, resources.machine),
+]
+
+
+def write(name: str, measured: list[list[Any]]) -> None:
+    """Write a table into its page, from the rows of each of its groups."""
+    header = TABLES[name].header.split(" | ")
+    lines = [header, ["---"] * len(header), *TABLES[name].rows(*measured)]
+    table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    (page,) = (page for page in PAGES if f"<!-- {name} -->" in page.read_text("utf-8"))
+    place = re.compile(f"(?s)(<!-- {name} -->).*?(<!-- end -->)")
+    page.write_text(place.sub(lambda found: f"{found[1]}\n{table}\n{found[2]}", page.read_text("utf-8")), "utf-8")
