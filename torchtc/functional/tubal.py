@@ -14,7 +14,7 @@ from torchtc import checks
 from torchtc.functional.slices import Slicing, Transform
 
 
-class SingularError(torch.linalg.LinAlgError, ValueError):  # type: ignore[misc]
+class SingularError(torch.linalg.LinAlgError, ValueError):
     """A slice of a tensor is singular."""
 
 
