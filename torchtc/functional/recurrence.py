@@ -58,7 +58,7 @@ def _fills(
     size, fixed = len(series), series.detach()
 
     def at(x: Tensor, places: Tensor) -> Tensor:
-        return x[places.clamp(0, size - 1)]
+        return x.index_select(0, places.clamp(0, size - 1).flatten()).view_as(places)
 
     def seen(places: Tensor) -> Tensor:
         return at(known, places) & (places >= 0) & (places < size)
