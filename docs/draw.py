@@ -1,8 +1,9 @@
-"""Redraw the guide's pictures from its own examples: ``python docs/draw.py``."""
+"""Redraw the pictures of the README and the docs from their own examples: ``python docs/draw.py``."""
 
 import contextlib
 import os
 import re
+import shutil
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,12 @@ def strip(name: str, pictures: dict[str, Any], **style: Any) -> None:
 
 
 def main() -> None:
+    examples("../README.md")
+    for name in ("picture.png", "series.png"):
+        shutil.copy(name, DOCS / "images" / f"readme-{name}")
+
     g = examples("guide.md")
+    strip("guide-bayer", {"mosaic": g["picture"] * g["bayer"], "result": g["demosaiced"], "original": g["picture"]})
     strip(
         "guide-picture",
         {"scratched": g["picture"] * g["scratches"], "restored": g["restored"], "original": g["picture"]},

@@ -14,6 +14,7 @@ import nbformat
 import pytest
 
 import torchtc as tc
+from benchmarks import pages
 from torchtc.cli import main
 from torchtc.models.registry import MODELS
 
@@ -43,8 +44,20 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
         elif kind == "console":
             for command in re.findall(r"(?m)^\$ torchtc (.*)", code):
                 assert main(shlex.split(command, comments=True)) == 0
-    links = re.findall(r"\]\((?!http)([^)#]+)", text)
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", re.sub(r"(?ms)^```.*?^```", "", text))
+    assert [link for link in links if not leads_somewhere(page.parent / (link[0] or page.name), link[1])] == []
+
+
+def leads_somewhere(target, anchor):
+    if not (anchor and target.exists()):
+        return target.exists()
+    headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
+    return anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_every_table_of_the_benchmarks_has_one_place_and_every_place_a_table():
+    places = [name for page in pages.PAGES for name in re.findall(r"<!-- (?!end )(\S+) -->", page.read_text("utf-8"))]
+    assert sorted(places) == sorted(pages.TABLES)
 
 
 def test_the_demo_restores_its_picture(tmp_path, capsys):

@@ -1,7 +1,4 @@
-"""The public surface, a line for each thing that a program can rely on.
-
-``python -m tests.release.surface > tests/stored/surface.txt`` records it for a release.
-"""
+"""The public surface, a line for each thing that a program can rely on."""
 
 import argparse
 import dataclasses
@@ -70,7 +67,3 @@ def surface():
     for name in tc.list_models():
         lines |= {f"model {name}", *(f"model {name}: {option}" for option in tc.get_model(name).options())}
     return sorted(lines)
-
-
-if __name__ == "__main__":
-    print("\n".join(surface()))

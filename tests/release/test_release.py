@@ -17,6 +17,7 @@ from torchtc.training.schema import Training
 STORED = Path(__file__).parent.parent / "stored"
 STATES = torch.load(STORED / "state-dicts-v1.pt", weights_only=True)
 CHOSEN = torch.load(STORED / "chosen-v1" / "results.pt", weights_only=True)
+RECORDED = sorted(path for path in STORED.glob("models-*/*.pt") if path.stem != "results")
 
 
 def test_nothing_has_left_the_public_surface():
@@ -62,3 +63,10 @@ def test_a_version_1_solution_model_gives_its_result_and_takes_its_state_dict(na
     model.load_state_dict(case["state_dict"])
     result = model(case["x"][None].double(), case["mask"])[0].float()
     assert ((result - case["result"]) / case["x"].std(0)).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("path", RECORDED, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_recorded_model_gives_its_result(path):
+    case = torch.load(path.with_name("results.pt"), weights_only=True)[path.stem]
+    result = tc.load(path)(case["x"][None], case["mask"][None])[0]
+    assert (result - case["result"]).abs().max() < 5e-3 * case["x"].std()
