@@ -102,3 +102,10 @@ def test_what_can_stand_in_for_a_type_passes():
     terms = torch.nn.ModuleList([tc.regularizers.L1()])
     assert tc.solvers.ADMM(terms, [tc.constraints.Exact()], max_iter=1, tol=0)(X, MASK).shape == X.shape
     assert pickle.loads(pickle.dumps(tc.functional.svt)) is tc.functional.svt
+
+
+def test_a_files_warning_points_at_the_callers_line(folder):
+    (folder / "x.csv").write_text("a,b\n1,2\n3,<4\n5,6\n7,8\n")
+    with pytest.warns(UserWarning) as caught:
+        tc.io.write("x.npy", tc.io.read("x.csv"))
+    assert [warning.filename for warning in caught] == [__file__] * 2

@@ -60,7 +60,7 @@ def read(
         raise checks.MissingPathError(f"{path} does not exist.")
     document = _read_frames(path, reading) if path.is_dir() else _read_file(path, reading)
     for note in dict.fromkeys(reading.notes):
-        warnings.warn(f"{path.name}: {note}", stacklevel=2)
+        warnings.warn(f"{path.name}: {note}", stacklevel=3)
     return document
 
 

@@ -46,5 +46,5 @@ def warn_of_losses(path: Path, document: Document, target: Format) -> None:
     if lost:
         warnings.warn(
             f"{path.name} cannot hold the input's {', '.join(lost)}. Write the input's own format to keep all.",
-            stacklevel=3,
+            stacklevel=5,
         )

@@ -55,12 +55,12 @@ def write_checked(path: Path, document: Document, *, overwrite: bool) -> bool:
     if lost := list(dict.fromkeys(name for own in findings for name in own.lost)):
         more = f", and {len(lost) - _MOST_NAMED} more" if len(lost) > _MOST_NAMED else ""
         warnings.warn(
-            f"{path.name} has lost or changed the input's {', '.join(lost[:_MOST_NAMED])}{more}.", stacklevel=3
+            f"{path.name} has lost or changed the input's {', '.join(lost[:_MOST_NAMED])}{more}.", stacklevel=4
         )
     for ending in format_of(path).sidecars if path.suffix else ():
         if (stale := path.with_name(path.name + ending)).exists():
             warnings.warn(
-                f"{stale.name} describes an earlier {path.name}, and would be read with it. Delete it.", stacklevel=3
+                f"{stale.name} describes an earlier {path.name}, and would be read with it. Delete it.", stacklevel=4
             )
     return any(own.lossy for own in findings)
 
