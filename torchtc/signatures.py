@@ -1,7 +1,7 @@
 """The public functions and classes refuse an argument whose type is not that of its annotation.
 
 What can stand in for a type passes, such as a NumPy number, or an array for a list. Ranges and choices are left to
-:mod:`torchtc.checks`.
+:mod:`torchtc.checks`. Terms and operators take tensors of any dtype, and compute in a floating one.
 """
 
 import dataclasses
@@ -18,6 +18,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 
 from torchtc.checks import OptionError
+from torchtc.functional.batch import working_dtype
 
 T = TypeVar("T")
 # Those of a term, and those of an operator. Solvers and models check their batches themselves.
@@ -86,14 +87,39 @@ def _types_of(function: Callable[..., Any]) -> tuple[list[str], dict[str, _Type]
     return [argument.name for argument in arguments if argument.kind == argument.POSITIONAL_OR_KEYWORD], hints
 
 
+def _wrapping(function: Callable[..., Any], wrapper: Any) -> Any:
+    # torch.compile keeps its graphs with the code, and only a few for each.
+    wrapper.__code__ = wrapper.__code__.replace(co_name=function.__name__)
+    return wraps(function)(wrapper)
+
+
+def _in_working_dtype(method: Callable[..., Any], name: str) -> Any:
+    """A method that computes integers and half precision in float32. Half precision comes back as it was given.
+
+    A term's value gets it unchanged, since a constraint allows for the rounding of its argument's dtype.
+    """
+
+    def widened(value: Any) -> Any:
+        kept = not isinstance(value, torch.Tensor) or (name == "forward" and value.is_floating_point())
+        return value if kept else value.to(working_dtype(value.dtype))
+
+    def computed(*arguments: Any, **options: Any) -> Any:
+        x: Any = arguments[1] if len(arguments) > 1 else options.get("x", options.get("y"))
+        result = method(*map(widened, arguments), **{key: widened(value) for key, value in options.items()})
+        halved = name != "forward" and x.dtype in (torch.float16, torch.bfloat16)
+        return result.to(x.dtype) if halved and result.is_floating_point() else result
+
+    return _wrapping(method, computed)
+
+
 def typed(public: T) -> T:
     """A function that checks its arguments first; or the same class, with such a constructor and such methods."""
     function: Any = public
     if isinstance(public, type):
         for name in ("__init__", *(name for own in _METHODS if hasattr(public, own[0]) for name in own)):
-            method = getattr(public, name, None)
+            method: Any = getattr(public, name, None)
             if getattr(method, "__module__", "").startswith("torchtc.") and not hasattr(method, "__wrapped__"):
-                setattr(public, name, typed(method))
+                setattr(public, name, typed(method if name == "__init__" else _in_working_dtype(method, name)))
         return public
 
     def checked(*arguments: Any, **options: Any) -> Any:
@@ -104,9 +130,7 @@ def typed(public: T) -> T:
                     raise OptionError(f"{name} must be {kind.name}, not {reprlib.repr(value)}.")
         return function(*arguments, **options)
 
-    # torch.compile keeps its graphs with the code, and only a few for each.
-    checked.__code__ = checked.__code__.replace(co_name=function.__name__)
-    return typing.cast(T, wraps(function)(checked))
+    return typing.cast(T, _wrapping(function, checked))
 
 
 def check_arguments(namespace: dict[str, Any]) -> None:

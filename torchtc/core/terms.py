@@ -91,8 +91,10 @@ class Constraint(Term):
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         """Zero for a sample that its projection moves by no more than rounding, and inf otherwise."""
-        slack = 100 * torch.finfo(x.dtype).eps
-        return torch.where(norm(self.prox(x, 1.0, data) - x) <= slack * norm(x), x.real.new_zeros(()), math.inf)
+        wide = x.to(working_dtype(x.dtype))
+        slack = max(100 * torch.finfo(wide.dtype).eps, torch.finfo(x.dtype).eps)
+        inside = norm(self.prox(wide, 1.0, data) - wide) <= slack * norm(wide)
+        return torch.where(inside, x.real.new_zeros(()), math.inf)
 
 
 class Exact(Constraint):

@@ -67,6 +67,8 @@ class Slicing(NamedTuple):
     def forward(self, x: Tensor) -> Tensor:
         """The slices of ``x``."""
         x = x.movedim(self.plane, (-2, -1)) if len(self.plane) == 2 else x[:, None]
+        if self.fourier or self.matrix is not None:
+            x = x.to(working_dtype(x.dtype))
         if self.fourier:
             x = (torch.fft.rfftn if self.real else torch.fft.fftn)(x, dim=self._dims, norm="ortho")
         elif self.matrix is not None:

@@ -19,6 +19,14 @@ def dimension(mode: int, ndim: int) -> int:
     return mode % order + 1
 
 
+def distinct_dimensions(modes: Sequence[int], ndim: int) -> list[int]:
+    """The :func:`dimension` of each mode, for a transform that runs along all of them at once."""
+    dims = [dimension(mode, ndim) for mode in modes]
+    if not dims or len(set(dims)) < len(dims):
+        raise OptionError(f"modes must name one axis or more, and each only once, not {tuple(modes)}.")
+    return dims
+
+
 def unfold(x: Tensor, mode: int) -> Tensor:
     """Matrices ``(B, I_mode, rest)`` whose columns are the fibres along ``mode``.
 

@@ -8,13 +8,15 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.terms import LinearOperator
 from torchtc.functional import differences
-from torchtc.functional.unfolding import dimension
+from torchtc.functional.unfolding import distinct_dimensions
 
 
 class Blur(LinearOperator):
     """Circular convolution with a centred ``kernel`` along ``modes``, by default the last ones."""
 
     def __init__(self, kernel: Tensor, modes: Sequence[int] | None = None):
+        if kernel.is_complex() or not kernel.numel():
+            raise checks.OptionError("The kernel must be real, with one entry or more. The data may be complex.")
         self.kernel = kernel
         self.modes = tuple(range(-kernel.ndim, 0) if modes is None else modes)
         if len(self.modes) != kernel.ndim:
@@ -32,7 +34,7 @@ class Blur(LinearOperator):
     def _filter(self, x: Tensor, *, adjoint: bool) -> Tensor:
         if x.is_complex():
             return torch.complex(self._filter(x.real, adjoint=adjoint), self._filter(x.imag, adjoint=adjoint))
-        dims = [dimension(mode, x.ndim) for mode in self.modes]
+        dims = distinct_dimensions(self.modes, x.ndim)
         last = list(range(-len(dims), 0))
         sizes = [x.shape[d] for d in dims]
         if any(length > size for length, size in zip(self.kernel.shape, sizes, strict=True)):

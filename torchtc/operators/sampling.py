@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.terms import LinearOperator
-from torchtc.functional.unfolding import dimension
+from torchtc.functional.unfolding import dimension, distinct_dimensions
 
 
 class Downsample(LinearOperator):
@@ -47,11 +47,11 @@ class FourierSampling(LinearOperator):
         self.mask, self.modes, self.real = mask, tuple(modes), real
 
     def __call__(self, x: Tensor) -> Tensor:
-        dims = [dimension(mode, x.ndim) for mode in self.modes]
+        dims = distinct_dimensions(self.modes, x.ndim)
         return self._masked(torch.fft.fftshift(torch.fft.fftn(x, dim=dims, norm="ortho"), dims))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        dims = [dimension(mode, y.ndim) for mode in self.modes]
+        dims = distinct_dimensions(self.modes, y.ndim)
         x: Tensor = torch.fft.ifftn(torch.fft.ifftshift(self._masked(y), dims), dim=dims, norm="ortho")
         return x.real if self.real else x
 

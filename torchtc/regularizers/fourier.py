@@ -13,7 +13,7 @@ from torchtc.core.terms import Identity, LinearOperator, Split, guessed_layout, 
 from torchtc.functional.batch import Scalar, per_sample, root, squares, total, working_dtype
 from torchtc.functional.devices import full_precision, refuse_export
 from torchtc.functional.projections import half_thresholded, shrunk
-from torchtc.functional.unfolding import dimension
+from torchtc.functional.unfolding import distinct_dimensions
 from torchtc.operators.windows import Windows
 from torchtc.regularizers.base import Composite
 
@@ -74,7 +74,7 @@ class FourierSparsity(Composite):
         """What is applied before the transform, and the dimensions of its result along which that runs."""
         refuse_export("takes Fourier transforms")
         layout = guessed_layout(x, data)
-        dims = [dimension(mode, x.ndim) for mode in self.modes or layout.smooth or layout.long or [0]]
+        dims = distinct_dimensions(self.modes or layout.smooth or layout.long or [0], x.ndim)
         if (window := self._window(len(dims))) is None:
             return Identity(), dims
         halves = {dim: min(window // 2, math.ceil(x.shape[dim] / 2)) for dim in dims}

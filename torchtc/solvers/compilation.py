@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtc.checks import OptionError
 from torchtc.core.observation import Observation
 
 Step = Callable[[Any, Observation, int], Any]
@@ -27,7 +28,10 @@ class Compiler:
     def __init__(self, options: Mapping[str, Any]):
         # The compiler keeps its graphs, and its decisions to give up, with the code. So each layer gets its own.
         own = FunctionType(_counted.__code__.replace(), globals())
-        self.options, self._run = options, torch.compile(own, **{"dynamic": False, **options})
+        try:
+            self.options, self._run = options, torch.compile(own, **{"dynamic": False, **options})
+        except (TypeError, RuntimeError) as error:
+            raise OptionError(f"compile takes the options of torch.compile, which refused them: {error}") from error
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Compiler, (self.options,)

@@ -1,0 +1,60 @@
+"""Terms and operators give for integers and half precision what they give for float32."""
+
+import math
+
+import pytest
+import torch
+
+import torchtc as tc
+from tests.samples import covering, smooth
+from torchtc import constraints as c
+from torchtc import operators as o
+from torchtc import regularizers as r
+
+BYTES = (255 * smooth(1, 6, 6, 3)).round().clamp(0, 255)  # whole numbers, which every dtype holds exactly
+DATA = tc.Observation.of(BYTES.flip(1), covering(BYTES.shape))
+DTYPES = (torch.uint8, torch.int64, torch.float16, torch.bfloat16)
+OPERATORS = [
+    *(o.Blur(torch.ones(3, 3) / 9, (0, 1)), o.Downsample(2, (0, 1)), o.FourierSampling(modes=(0, 1))),
+    *(o.Gradient((0, 1)), o.Gradient((0, 1), central=True)),
+]
+WITHOUT_A_VALUE = ("Split", "Regularizer", "Denoiser", "LearnedNuclearNorm")
+CONSTRAINTS = [c.Box(100.5, 120.5), c.Monotone(0), c.TubalNuclearBall(500.0), c.Exact(), c.LaplaceBall(0.5)]
+TERMS = [getattr(r, name)() for name in r.__all__ if name not in WITHOUT_A_VALUE] + CONSTRAINTS
+
+
+def name_of(part):
+    return type(part).__name__
+
+
+def assert_as_for_float32(function, x):
+    expected = function(x)
+    for dtype in DTYPES:
+        rounded = expected.to(dtype) if dtype.is_floating_point and not expected.is_complex() else expected
+        torch.testing.assert_close(function(x.to(dtype)), rounded)
+
+
+@pytest.mark.parametrize("operator", OPERATORS, ids=name_of)
+def test_an_operator_and_its_adjoint(operator):
+    assert_as_for_float32(operator, BYTES)
+    assert_as_for_float32(lambda y: operator.adjoint(y=y), operator(BYTES).abs().round().clamp(0, 255))
+
+
+@pytest.mark.parametrize("term", TERMS, ids=name_of)
+def test_a_term_and_its_prox(term):
+    assert_as_for_float32(lambda x: term.prox(x, 2.5, DATA), BYTES)
+    torch.testing.assert_close(term(BYTES.byte(), DATA), term(BYTES, DATA))
+
+
+@pytest.mark.parametrize("constraint", CONSTRAINTS, ids=name_of)
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_a_constraint_tells_inside_from_outside_in_half_precision(constraint, dtype):
+    x = BYTES.to(dtype)
+    assert constraint(x, DATA) == math.inf
+    assert constraint(constraint.prox(x, data=DATA), DATA) == 0
+
+
+def test_the_t_product_of_half_precision():
+    torch.testing.assert_close(
+        tc.functional.t_product(BYTES.half(), BYTES.half()), tc.functional.t_product(BYTES, BYTES)
+    )
