@@ -39,7 +39,7 @@ def peppers(bench: Bench) -> Iterator[tuple[str, float, float]]:
     for name, method in (ours | PEERS).items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            method(x[:, :24, :24], mask[:, :24, :24])  # which imports what it needs
+            method(x[:, :128, :128], mask[:, :128, :128])  # large enough to import and compile all that it needs
         results, seconds = [], []
         while len(seconds) < bench.repeats and sum(seconds) < _ENOUGH:
             seconds.append(bench.clock(lambda: results.append(method(x * mask, mask))))  # noqa: B023

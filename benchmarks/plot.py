@@ -25,22 +25,23 @@ def quality_against_time(points: list[tuple[str, float, float]], title: str) -> 
     panel.margins(0.08)
     panel.autoscale_view()
     panel.grid(alpha=0.25)
-    panel.legend(loc="upper right", frameon=False)
     taken = [Bbox([centre, centre]).padded(4) for centre in panel.transData.transform([own[1:] for own in points])]
+    taken.append(panel.legend(loc="lower right").get_window_extent(renderer))
     for name, *place in points:
         taken.append(_named(panel, renderer, name, place, taken))
     return figure
 
 
 def _named(panel: Any, renderer: Any, name: str, place: list[float], taken: list[Bbox]) -> Bbox:
-    """Write a name at the nearest spot that is free, and return its box. A far one gets a line to its point."""
+    """Write a name at the nearest free spot in the panel, and return its box. A far one gets a line to its point."""
     for distance in _DISTANCES:
         for angle in (math.pi / 4 * eighths for eighths in _DIRECTIONS):
             across, up = round(math.cos(angle)), round(math.sin(angle))
             offset = {"xytext": (distance * math.cos(angle), distance * math.sin(angle)), "textcoords": "offset points"}
             sides = {"ha": ("center", "left", "right")[across], "va": ("center", "bottom", "top")[up]}
             text = panel.annotate(name, place, fontsize=9, color=f"C{int(name in PEERS)}", **offset, **sides)
-            if not (box := text.get_window_extent(renderer)).count_overlaps(taken):
+            box = text.get_window_extent(renderer)
+            if all(panel.bbox.contains(*corner) for corner in box.corners()) and not box.count_overlaps(taken):
                 if distance > _DISTANCES[0]:
                     panel.annotate("", place, arrowprops={"arrowstyle": "-", "lw": 0.5, "color": "grey"}, **offset)
                 return box

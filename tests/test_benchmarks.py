@@ -55,8 +55,13 @@ def test_the_digest_follows_code_and_weights(folder):
     assert len(digests) == 2
 
 
-def test_the_names_of_crowded_points_do_not_overlap():
-    points = [("OpenCV", 0.01, 20), ("far", 10, 40), *((f"model {i}", 1 + i / 20, 30) for i in range(5))]
+def test_the_names_of_crowded_points_stay_in_the_panel_and_do_not_overlap():
+    points = [
+        ("OpenCV", 0.01, 20),
+        ("a long name at the edge", 10, 40),
+        *((f"model {i}", 1 + i / 20, 30) for i in range(5)),
+    ]
     figure = quality_against_time(points, "A task")
     boxes = [text.get_window_extent(figure.canvas.get_renderer()) for text in figure.axes[0].texts if text.get_text()]
     assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(points)
+    assert all(figure.axes[0].bbox.contains(*corner) for box in boxes for corner in box.corners())
