@@ -74,7 +74,7 @@ def test_convex_methods_reach_cvxpys_optimum(name, options, written):
     best = oracle.minimum(objective, agreement)
     result = tc.complete(VALUES, MASK, method=name, layout="HWC", **{"tol": 3e-5, "max_iter": 1200, **options})
     assert oracle.value_at(objective, x, result) == pytest.approx(best, rel=1e-4)
-    assert all(constraint.violation().max() < 1e-6 for constraint in agreement)
+    assert all(np.max(constraint.violation()) < 1e-6 for constraint in agreement)
 
 
 def test_rtc_reaches_cvxpys_optimum_for_the_weights_it_chose():

@@ -2,6 +2,7 @@ import functools
 import math
 
 import cvxpy as cp
+import numpy as np
 import pytest
 import torch
 
@@ -30,7 +31,7 @@ def assert_optimal(shape, noise, **solver):
     values, mask, options, x, objective, constraints, best = lrtv_problem(shape, noise)
     result = tc.complete(values, mask, method="lrtv", tol=5e-5, max_iter=5000, **options, **solver)
     assert oracle.value_at(objective, x, result) == pytest.approx(best, rel=1e-4)
-    assert all(constraint.violation().max() < 1e-4 for constraint in constraints)
+    assert all(np.max(constraint.violation()) < 1e-4 for constraint in constraints)
 
 
 @pytest.mark.parametrize("solver", ["admm", "pds"])
