@@ -6,12 +6,13 @@ import pytest
 import torch
 
 import torchtc as tc
-from tests.samples import covering, smooth
+from tests.samples import covering
 from torchtc import constraints as c
 from torchtc import operators as o
 from torchtc import regularizers as r
 
-BYTES = (255 * smooth(1, 6, 6, 3)).round().clamp(0, 255)  # whole numbers, which every dtype holds exactly
+# Whole numbers, which every dtype holds exactly. With rough data and a long step, an iterative prox stops early.
+BYTES = torch.randint(256, (1, 6, 6, 3), generator=torch.Generator().manual_seed(0)).float()
 DATA = tc.Observation.of(BYTES.flip(1), covering(BYTES.shape))
 DTYPES = (torch.uint8, torch.int64, torch.float16, torch.bfloat16)
 OPERATORS = [
@@ -42,7 +43,7 @@ def test_an_operator_and_its_adjoint(operator):
 
 @pytest.mark.parametrize("term", TERMS, ids=name_of)
 def test_a_term_and_its_prox(term):
-    assert_as_for_float32(lambda x: term.prox(x, 2.5, DATA), BYTES)
+    assert_as_for_float32(lambda x: term.prox(x, 25.5, DATA), BYTES)
     torch.testing.assert_close(term(BYTES.byte(), DATA), term(BYTES, DATA))
 
 
