@@ -4,9 +4,11 @@
 """
 
 import importlib
+import os
 import re
-import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import nbclient
@@ -16,10 +18,13 @@ import pytest
 import torchtc as tc
 from benchmarks import pages
 from torchtc.cli import main
-from torchtc.models.registry import MODELS
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("tests/stored/programs-*/*.md"))]
+PAGES = [
+    *sorted(ROOT.glob("*.md")),
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("tests/stored/programs-*/*.md")),
+]
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
@@ -29,21 +34,17 @@ def test_a_notebook_runs_and_shows_pictures(path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: f"{path.parent.name}/{path.stem}")
-def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
-    """Python blocks run in order. A ``yaml title=NAME`` block is saved; a ``console`` block's commands are run."""
-    monkeypatch.chdir(tmp_path)
-    shutil.copytree(ROOT / "configs", "configs")
-    text, names = page.read_text("utf-8"), {"__name__": "example"}
-    for name in [name for name, model in MODELS.items() if model.__module__ == "example"]:
-        del MODELS[name]
-    for kind, title, code in re.findall(r"(?ms)^```(\w+)(?: title=(\S+))?\n(.*?)^```", text):
-        if kind == "python":
-            exec(code, names)
-        elif title:
-            Path(title).write_text(code)
-        elif kind == "console":
-            for command in re.findall(r"(?m)^\$ torchtc (.*)", code):
-                assert main(shlex.split(command, comments=True)) == 0
+def test_a_pages_examples_run_in_a_new_interpreter(page, tmp_path):
+    shutil.copytree(ROOT / "configs", tmp_path / "configs")
+    command, variables = [sys.executable, "-m", "tests.examples", page], os.environ | {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run(command, cwd=tmp_path, env=variables, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert not re.search("(Convergence|Unfilled|Uncertainty)Warning", done.stderr), done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_pages_links_lead_somewhere(page):
+    text = page.read_text("utf-8")
     links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", re.sub(r"(?ms)^```.*?^```", "", text))
     assert [link for link in links if not leads_somewhere(page.parent / (link[0] or page.name), link[1])] == []
 
@@ -71,7 +72,5 @@ def test_every_public_name_is_in_the_reference():
     reference = (ROOT / "docs/api.md").read_text("utf-8")
     modules = [tc, *(importlib.import_module(f"torchtc.interop.{name}") for name in ("deepinv", "sklearn"))]
     modules += [part for name in tc.__all__ if hasattr(part := getattr(tc, name), "__all__")]
-    names = [name for module in modules for name in module.__all__] + [
-        n for n, m in MODELS.items() if m.__module__ != "example"
-    ]
+    names = [name for module in modules for name in module.__all__] + tc.list_models()
     assert [name for name in names if not re.search(rf"`(tc\.)?{name}[`(]", reference)] == []

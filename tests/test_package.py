@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -24,6 +26,21 @@ torchtc.complete([[1, 2, float("nan")], [2, 3, 4]])
 print(sorted({"torchvision", "scipy", "PIL", "matplotlib", "torch._dynamo"} & set(sys.modules)))
 """
     assert python("-c", script).endswith("[]\n")
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="each part would have to import torch anew")
+def test_any_part_can_be_imported_first():
+    script = """
+import importlib, os, pkgutil, torch, torchtc
+parts = [part.name for part in pkgutil.iter_modules(torchtc.__path__) if part.name != "__main__"]
+for part in parts:
+    if not os.fork():
+        importlib.import_module(f"torchtc.{part}")
+        os._exit(0)
+    assert os.wait()[1] == 0, part
+print(*parts)
+"""
+    assert {"solvers", "regularizers", "signatures"} < set(python("-c", script).split())
 
 
 def test_the_wheel_runs_outside_the_checkout(tmp_path):

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.arrays import as_tensor
 from torchtc.core.layout import Layout
-from torchtc.functional.batch import working_dtype
+from torchtc.dtypes import working_dtype
 from torchtc.signatures import check_arguments
 
 __all__ = ["ergas", "fsim", "psnr", "rse", "sam", "sdr", "ssim"]
@@ -63,18 +63,16 @@ def fsim(estimate: Any, reference: Any, *, peak: float | None = None, axis: int 
 
 
 def ergas(estimate: Any, reference: Any, *, bands: int = -1, axis: int | None = None) -> Tensor:
-    """``100 · sqrt(mean over bands of MSE / mean²)``, from torchmetrics. ``bands`` is the spectral axis."""
-    from torchmetrics.functional.image import error_relative_global_dimensionless_synthesis as measure
-
-    x, y = (_spectra(t, bands, axis)[..., None] for t in _pair(estimate, reference, bands, axis))
-    scores = measure(x, y, ratio=1, reduction="none")
+    """``100 · sqrt(mean over bands of MSE / mean²)``, with the reference's mean. ``bands`` is the spectral axis."""
+    x, y = (_spectra(t, bands, axis) for t in _pair(estimate, reference, bands, axis))
+    scores = 100 * ((x - y) / y.mean(2, keepdim=True)).square().mean((1, 2)).sqrt()
     return scores[0] if axis is None else scores
 
 
 def sam(estimate: Any, reference: Any, *, bands: int = -1, axis: int | None = None) -> Tensor:
     """The mean angle in degrees between the spectra along ``bands``; with ``axis == bands``, between the slices.
 
-    Pairs with a zero spectrum have no angle, and are left out; torchmetrics would return NaN for the whole.
+    Pairs with a zero spectrum have no angle, and are left out.
     """
     x, y = (_spectra(t, bands, axis) for t in _pair(estimate, reference, bands, axis))
     if x.shape[1] == 1:

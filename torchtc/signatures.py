@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 
 from torchtc.checks import OptionError
-from torchtc.functional.batch import working_dtype
+from torchtc.dtypes import working_dtype
 
 T = TypeVar("T")
 # Those of a term, and those of an operator. Solvers and models check their batches themselves.

@@ -5,9 +5,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchtc as tc
+from tests.models.test_precision import reset
 from tests.models.test_pytorch import build
 from tests.samples import covering, smooth
-from torchtc.cli.options import device_of
 from torchtc.functional import decomposition
 from torchtc.models.registry import MODELS
 
@@ -49,7 +49,7 @@ class Quirks(TorchDispatchMode):
 def tf32():
     torch.set_float32_matmul_precision("high")
     yield
-    torch.set_float32_matmul_precision("highest")
+    reset()
 
 
 @pytest.mark.parametrize("name", tc.list_models())
@@ -66,14 +66,6 @@ def test_tf32_lazy_conjugates_and_missing_operations_change_nothing(name, tf32):
     assert torch.get_float32_matmul_precision() == "high"
 
 
-def test_the_imitation_of_tf32_spoils_an_unguarded_product(tf32):
-    exact = X.double() @ X.double().mT
-    with Quirks():
-        imitated = X @ X.mT
-    torch.set_float32_matmul_precision("highest")
-    assert (X @ X.mT - exact).abs().max() < 1e-5 < 1e-3 < (imitated - exact).abs().max()
-
-
 def test_a_checkpoint_is_recomputed_without_tf32(tf32):
     seen = []
 
@@ -85,13 +77,6 @@ def test_a_checkpoint_is_recomputed_without_tf32(tf32):
     result = tc.solvers.ADMM([Witness()], max_iter=4, tol=0, gradient="checkpoint")(X.clone().requires_grad_(), MASK)
     result.sum().backward()
     assert seen == ["highest"] * 8
-
-
-def test_each_rank_gets_its_own_gpu(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
-    monkeypatch.setenv("LOCAL_RANK", "2")
-    assert device_of("cuda") == device_of(None) == torch.device("cuda", 2)
 
 
 @pytest.mark.parametrize("name", TRACEABLE)

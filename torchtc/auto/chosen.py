@@ -57,8 +57,9 @@ class Blending(Gridded):
         self.shared = {name: options[name] for name in ("max_iter", "tol", "gradient") if options.get(name) is not None}
         vars(self).update(max_iter=options.get("max_iter"), tol=options.get("tol"))
         # Where the members stop by their own rules, the scaled data loses nothing in float32, which is twice as fast.
-        dtype = torch.float32 if self.tol is self.max_iter is None else torch.float64
-        self.register_buffer("precision", torch.empty(0, dtype=dtype, device="cpu"), persistent=False)
+        self.keeps_dtype = self.tol is not None or self.max_iter is not None
+        # This only shows whether double() has been called.
+        self.register_buffer("precision", torch.empty(0, dtype=torch.float32, device="cpu"), persistent=False)
 
     def bridged(self, data: Observation) -> Sequence[int]:
         return data.layout.smooth
@@ -100,7 +101,7 @@ class Blending(Gridded):
         # Where entries lie on an even grid with some nodes absent, every member works on that grid.
         lattice = Lattice.of(data, data.layout.smooth)
         lattice = lattice if lattice.exact and lattice.growth() <= _SPARSEST_GRID else Lattice({}, True)
-        working = dtype if self.precision.dtype == torch.float64 else torch.float32
+        working = dtype if self.keeps_dtype or self.precision.dtype == torch.float64 else torch.float32
         solution = self.solve_on_grid(lattice.place(data).to(working).with_periods(), request)
         value, std = (
             t if t is None else reordered(lattice.read(t), order, back=True).to(dtype)
@@ -158,7 +159,9 @@ class Chosen(Blending):
             raise ValueError(f"it is of version {version}, which is newer than this torchtc reads. Upgrade torchtc")
         if version == 1:
             rules = [NEVER_NEGATIVE] * stored.pop("nonnegative", False)
-            return Chosen([Plan.from_version_1(stored.pop("members"))], rules=rules, **stored).double()
+            model = Chosen([Plan.from_version_1(stored.pop("members"))], rules=rules, **stored)
+            model.keeps_dtype = True
+            return model
         return Chosen([Plan.restored(stored.pop("plan"))], **stored)
 
     def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:

@@ -186,9 +186,9 @@ class Search:
             if trial.loss(sided) < trial.loss(value) * (_OFF_CENTRE if contest.facts.unusual else 1):
                 plan, label, value = replace(plan, one_sided=True), f"{label}, then the closest reading", sided
         clean = trial.clean_squared_error(value, self.noise) / (trial.squared_error(value) + 1e-30) if self.noise else 1
-        rmse = (clean * trial.squared_error_in_units(value) * trial.folds.error_ratio).sqrt()
+        rmse = math.sqrt(float(clean) * trial.squared_error_in_units(value) * trial.folds.error_ratio)
         factor = error_factor(trial.holdout, value, partial(self._fills, plan)) if is_regular(trial.data) else 1.0
-        return Choice(plan, label, factor * float(rmse), trial, factor)
+        return Choice(plan, label, factor * rmse, trial, factor)
 
     def _warn(self, message: str) -> None:
         if self.effort.warns:

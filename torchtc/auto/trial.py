@@ -172,10 +172,10 @@ class Trial(Part):
             return math.sqrt(self.squared_error(value))
         return float(inner((value - self.holdout.data.values).abs(), self.holdout.weight).sum().nan_to_num(math.inf))
 
-    def squared_error_in_units(self, value: Tensor) -> Tensor:
+    def squared_error_in_units(self, value: Tensor) -> float:
         """As :meth:`squared_error`, but each variable counts as it does among the real gaps, and in its own unit."""
         if self.data.unit is None:
-            return self.squared_error(value)
+            return float(self.squared_error(value))
         unit, folds, (mode,) = self.data.unit, self.holdout.data, self.layout.modes("V")
         if folds.ceiling is not None:
             # An error in a logarithm counts by the size of the real fills. A few wild readings would decide otherwise.
@@ -191,7 +191,7 @@ class Trial(Part):
             weights.append(
                 test.weight * (stakes[test.variable] + 0.1 * stakes.sum() / len(test.places)) / real.sum().clamp_min(1)
             )
-        return self._counting(weights).squared_error(value).sum()[None].double() * largest.double() ** 2
+        return float(self._counting(weights).squared_error(value).sum()) * float(largest) ** 2
 
     def missed(self, value: Tensor, test: Test) -> Tensor:
         """The errors of an estimate of all folds, at the entries of a test."""

@@ -106,7 +106,8 @@ def _logarithm(size: Tensor, among: Tensor | None = None) -> Tensor:
     """That of a size with a floor under it. A wild reading, which only the trial may hold out, cannot move that."""
     typical = size.flatten() if among is None or not among.any() else size[among]
     typical = typical[:: len(typical) // _EXAMINED | 1]
-    return (size + 0.1 * typical.minimum(typical.quantile(0.98)).mean() + 1e-7).log()
+    high = typical.sort().values[int(0.98 * (len(typical) - 1))]
+    return (size + 0.1 * typical.minimum(high).mean() + 1e-7).log()
 
 
 def _around(sums: Tensor, weight: Tensor, dims: list[int]) -> Tensor:

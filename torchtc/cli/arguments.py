@@ -128,7 +128,7 @@ def _complete(command: argparse.ArgumentParser) -> None:
     method.add_argument("--max-iter", type=int, metavar="N")
     method.add_argument("--tol", type=float)
     method.add_argument("--option", action="append", default=[], metavar="NAME=VALUE", help="any other option")
-    _device(method)
+    _device(method, "a GPU if there is one and the data is not tiny")
     method.add_argument(
         "--memory", metavar="SIZE", help="work in tiles within this, such as 2GB; default: half the RAM"
     )
@@ -197,8 +197,8 @@ def _json(command: argparse.ArgumentParser) -> None:
     command.add_argument("--json", action="store_true", help="print a summary for scripts")
 
 
-def _device(group: argparse._ActionsContainer) -> None:
-    group.add_argument("--device", help="default: a GPU if there is one")
+def _device(group: argparse._ActionsContainer, default: str = "a GPU if there is one") -> None:
+    group.add_argument("--device", help=f"default: {default}")
 
 
 def _reading(command: argparse.ArgumentParser) -> None:

@@ -20,7 +20,8 @@ from torchtc.io.files import known_format, natural_order
 def run(arguments: Namespace) -> int:
     """Complete one file or many. The status is 1 if any failed."""
     method, many = Method(arguments), _many(arguments)
-    with joined(method.device) as team:
+    with joined(method.placement.device) as team:
+        method.placement.agree(team)
         if many is None:
             job = team.all_or_none(
                 lambda: Job(

@@ -1,5 +1,6 @@
 """One file on its way through ``torchtc complete``."""
 
+import math
 import tempfile
 from argparse import Namespace
 from contextlib import ExitStack
@@ -74,7 +75,8 @@ class Job:
             raise ValueError(
                 f"Every entry of {source} is marked as missing. With --mask white is observed; with --holes, missing."
             )
-        self.tiles = tiles_for(self.gaps.source, method.model, method.memory, self.known)
+        memory = method.placement.memory_for(math.prod(self.observed.shape))
+        self.tiles = tiles_for(self.gaps.source, method.model, memory, self.known)
         for path, document in documents.items() if writes else ():
             try_writing(path, document)
 

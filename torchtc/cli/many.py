@@ -66,10 +66,10 @@ class _Queue:
         self.summaries: list[dict[str, Any]] = []
 
     def add(self, job: Job) -> None:
-        together = sum(
-            math.prod(j.observed.shape) * max(4, j.document.values.dtype.itemsize) for j in (*self.waiting, job)
-        )
-        if 2 * together * self.method.model.footprint > self.method.memory:
+        jobs = [*self.waiting, job]
+        entries = [math.prod(j.observed.shape) for j in jobs]
+        size = sum(count * max(4, j.document.values.dtype.itemsize) for count, j in zip(entries, jobs, strict=True))
+        if 2 * size * self.method.model.footprint > self.method.placement.memory_for(sum(entries)):
             self.flush()
         self.waiting.append(job)
         if len(self.waiting) >= _BATCH_FILES or len(job.tiles) > 1:

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 
 from torchtc import checks, io
+from torchtc.cli.devices import Placement
 from torchtc.cli.known import bounds_of
-from torchtc.cli.options import device_of, memory_of
 from torchtc.completion.description import Description
 from torchtc.completion.front import get_model
 from torchtc.completion.inspection import settled_layout
@@ -17,6 +17,7 @@ from torchtc.completion.whole import solve_whole
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.layout import Layout, Spacing, parse
 from torchtc.core.solution import Solution, entrywise
+from torchtc.functional.devices import float64_device
 from torchtc.io.config import parse_yaml
 from torchtc.solvers.completer import Completer
 from torchtc.training import checkpoint
@@ -28,8 +29,7 @@ class Method:
     """A model with its device and budget. Building it checks every option before any file is read."""
 
     def __init__(self, arguments: Namespace):
-        self.device = device_of(arguments.device)
-        self.memory = memory_of(arguments.memory, self.device)
+        self.placement = Placement(arguments.device, arguments.memory)
         names = ("effort", "loss", "noise", "sigma", "max_iter", "tol")
         self.options = {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
         for option in arguments.option:
@@ -46,7 +46,7 @@ class Method:
         if self.trained and (given := [*self.options, *(name for name in described if described[name] is not None)]):
             raise checks.OptionError(f"A checkpoint brings its own options, so drop {', '.join(given)}.")
         if self.trained:
-            self.model = checkpoint.load(arguments.checkpoint).to(self.device)
+            self.model = checkpoint.load(arguments.checkpoint)
         else:
             self.model = get_model(arguments.method or DEFAULT_METHOD, bounds=self.bounds, **self.options)
 
@@ -75,9 +75,13 @@ class Method:
     def solve(self, task: Task) -> Solution:
         """Complete some tensors on the device."""
         values, mask = task.values, task.mask
-        work = values.float() if self.device.type == "mps" and values.dtype == torch.float64 else values
+        device = self.placement.device_for(values.numel())
+        if values.dtype in (torch.float64, torch.complex128):  # which would lose digits on a device without them
+            device = float64_device(torch.empty(0, device=device))
+        if self.trained:
+            self.model.to(device)
         with torch.no_grad():
-            solution = solve_whole(replace(task, values=work.to(self.device)))
+            solution = solve_whole(replace(task, values=values.to(device)))
         solution = entrywise(solution, torch.Tensor.cpu)
         unfilled, mask = solution.unfilled, mask if solution.outliers is None else mask & ~solution.outliers
         # What is left unfilled stays as the file has it, so that a marker such as -9999 still marks it.

@@ -1,30 +1,15 @@
 """Turning command-line arguments into the library's."""
 
 import json
-import os
 from argparse import Namespace
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from torchtc import checks, io
 from torchtc.core.layout import Layout, parse
 from torchtc.io.tables.table import table_of
-
-
-def device_of(name: str | None) -> torch.device:
-    """The named device; by default a GPU if there is one. Under ``torchrun``, each rank gets its own."""
-    if name in (None, "cuda") and torch.cuda.is_available():
-        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
-    if name is None:
-        return torch.device("mps" if torch.backends.mps.is_available() else "cpu")
-    try:
-        return torch.zeros(1, device=name).device
-    except (RuntimeError, AssertionError, ImportError):
-        raise ValueError(f"The device {name!r} is not available here. Try --device cpu.") from None
 
 
 def read_input(path: Path, arguments: Namespace, *, lazy: bool = False) -> io.Document:
@@ -66,16 +51,6 @@ def is_numeric(text: str) -> bool:
         return bool([float(part) for part in text.split(",")])
     except ValueError:
         return False
-
-
-def memory_of(size: str | None, device: torch.device) -> int:
-    """The budget in bytes; by default this process's share of half the device's memory."""
-    if size is not None:
-        return checks.byte_count("--memory", size)
-    if device.type == "cuda":
-        return int(torch.cuda.get_device_properties(device).total_memory // 2)
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8 * 10**9
-    return total // (2 * int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
 
 
 def print_json(content: Any) -> None:

@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from torchtc import checks
-from torchtc.cli.options import device_of
+from torchtc.cli.devices import device_of
 from torchtc.experiments.schema import Experiment
 from torchtc.io.config import blame, load_config
 

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from torchtc.cli.options import device_of
+from torchtc.cli.devices import device_of
 from torchtc.completion.distributed import joined
 from torchtc.io.config import blame, load_config
 from torchtc.training.schema import Training

@@ -14,6 +14,7 @@ from torchtc.completion.task import Task
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.bounds import beside, clamped
 from torchtc.core.solution import Solution
+from torchtc.functional.devices import widest_dtype
 from torchtc.labels.kinds import ANGLE, CLASS, CODES, WHOLE, Columns, Kind
 
 # Indicators are this small against the amounts, so that they add nothing to the estimated error.
@@ -75,7 +76,7 @@ class _Amounts:
         self.given, self.axis, self.kinds, region = given, columns.axis, columns.kinds, given.known.region
         inside = given.mask if region is None else given.mask & region.to(given.mask.device)
         x, self.observed = columns_last(given.values, self.axis), columns_last(inside, self.axis)
-        self.x = x.to(torch.float32 if x.is_mps else torch.float64).masked_fill(~self.observed, math.nan)
+        self.x = x.to(widest_dtype(x)).masked_fill(~self.observed, math.nan)
         spreads = (self.x.detach().flatten(0, -2) - self.x.detach().flatten(0, -2).nanmean(0)).abs().nanmean(0)
         self.scale = _INDICATOR_SCALE * float(spreads[spreads > 0].min()) if (spreads > 0).any() else 1.0
         #: For a column of classes, its labels from the rarest.

@@ -12,7 +12,8 @@ from torchtc.completion.task import Task
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.progress import Progress
 from torchtc.core.solution import Solution
-from torchtc.functional.batch import anywhere, broadcastable, working_dtype
+from torchtc.dtypes import working_dtype
+from torchtc.functional.batch import anywhere, broadcastable
 from torchtc.solvers.completer import Completer, left_missing
 
 # Data with more distinct values than this is hardly a set of names, and each one costs a completion.
@@ -46,7 +47,7 @@ def solve_encoded(batch: Task, model: Completer) -> Solution:
 
 def fill_classes(x: Tensor, observed: Tensor, fill: Fill) -> Solution:
     """Complete the indicator of each class, and give each gap the class with the highest one."""
-    exact = x.double() if x.dtype in (torch.uint16, torch.uint32) else x.detach()
+    exact = x.long() if x.dtype in (torch.uint16, torch.uint32) else x.detach()
     codes = classes_in(exact[observed], "the data")[0]
     parts, highest, value = [], None, exact
     for code in codes:

@@ -24,6 +24,7 @@ from torchtc.core.arrays import as_tensor, blocks, cast, keep_observed
 from torchtc.core.bounds import Bounds, beside
 from torchtc.core.progress import Progress
 from torchtc.core.solution import Calibration, Solution
+from torchtc.functional.devices import widest_dtype
 from torchtc.models import Model
 from torchtc.solvers.completer import Completer
 
@@ -201,7 +202,7 @@ def _blend(tile: Tile, pairs: list[tuple[Any, Any]], unfilled: Any, left: Any, *
     Without ``mix``, the one with the larger weight is taken. Where only one of the two has filled a gap, it is taken.
     """
     first, pairs = pairs[0][1], [(out, new.clone()) for out, new in pairs if new is not None]
-    dtype = torch.float64 if first.dtype.itemsize > 2 and first.dtype != torch.float32 else torch.float32
+    dtype = widest_dtype(first) if first.dtype.itemsize > 2 and first.dtype != torch.float32 else torch.float32
     if unfilled is not None:
         left = torch.zeros_like(first, dtype=torch.bool) if left is None else left.clone()
     for strip in _overlaps(tile):

@@ -147,7 +147,9 @@ def _solve_batch(batch: Task) -> Solution:
     options = {name: value for name, value in described.items() if value is not None}
     if known.categorical and batch.method == DEFAULT_METHOD and "effort" not in batch.options:
         options["effort"] = "fast"  # indicators have no texture for the slower models to find
-    model = batch.model(**options)
+    # Not model.to(device), which would also move a module or a parameter that the caller gave as an option.
+    with torch.device(batch.values.device):
+        model = batch.model(**options)
     if not known.amounts:
         return solve_encoded(batch, model)
     region = {} if known.region is None else {"region": known.region}

@@ -5,7 +5,8 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.terms import Constraint
-from torchtc.functional.batch import Scalar, working_dtype
+from torchtc.dtypes import working_dtype
+from torchtc.functional.batch import Scalar
 from torchtc.functional.isotonic import isotonic
 from torchtc.functional.unfolding import dimension
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchtc.core.observation import Observation
 from torchtc.core.terms import Constraint, sample_values, slicing_of, store_option
 from torchtc.functional.batch import Scalar
-from torchtc.functional.devices import full_precision
+from torchtc.functional.precision import full_precision
 from torchtc.functional.projections import l1_ball_threshold
 from torchtc.functional.slices import Transform, transform_option
 from torchtc.functional.thresholding import weighted_svt

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchtc.checks import OptionError
 from torchtc.core.layout import Layout
 from torchtc.core.masks import aligned, observed_entries
+from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import (
     Scalar,
     add,
@@ -26,8 +27,8 @@ from torchtc.functional.batch import (
     root,
     squares,
     total,
-    working_dtype,
 )
+from torchtc.functional.devices import widest_dtype
 from torchtc.functional.seasons import find_periods
 from torchtc.functional.unfolding import reordered
 
@@ -83,8 +84,8 @@ class Observation(NamedTuple):
         check_batch(x, mask)
         layout = Layout.plain(x.shape[1:]) if layout is None else layout
         # Integers wider than 16 bits do not fit float32.
-        wide = not (x.is_floating_point() or x.is_complex()) and x.dtype.itemsize > 2 and not x.is_mps
-        dtype = torch.float64 if wide else working_dtype(x.dtype)
+        wide = not (x.is_floating_point() or x.is_complex()) and x.dtype.itemsize > 2
+        dtype = widest_dtype(x) if wide else working_dtype(x.dtype)
         observed = observed_entries(x, mask, "B" + layout.letters).contiguous()
         zero = x.new_zeros((), dtype=dtype)
         # Bytes convert faster than bools.

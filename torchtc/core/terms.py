@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import Scalar, norm, per_sample, readable, working_dtype
-from torchtc.functional.devices import autocast_to
+from torchtc.dtypes import working_dtype
+from torchtc.functional.batch import Scalar, norm, per_sample, readable
+from torchtc.functional.precision import autocast_to
 from torchtc.functional.slices import Slicing, Transform
 
 

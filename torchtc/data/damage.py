@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.arrays import as_tensor, like
-from torchtc.functional.batch import working_dtype
+from torchtc.dtypes import working_dtype
 
 Seed = int | torch.Generator
 Axes = Sequence[int] | None

@@ -140,11 +140,6 @@ def tiny(x: Tensor) -> float:
     return float(torch.finfo(x.dtype).tiny)
 
 
-def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """Half precision and integers are computed in float32; wider types in themselves."""
-    return torch.promote_types(dtype, torch.float32) if dtype.is_floating_point or dtype.is_complex else torch.float32
-
-
 def tracked(*values: Scalar | None) -> bool:
     """Whether autograd is recording what is done with any of ``values``."""
     return torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
@@ -194,7 +189,7 @@ def traced() -> bool:
 
 
 def draw(shape: Iterable[int], like: Tensor, seed: int, *, normal: bool = False) -> Tensor:
-    """Seeded uniform or normal numbers, on the device and in the dtype of ``like``."""
+    """Seeded uniform or normal numbers, in the dtype and on the device of ``like``. Every device gets the same."""
     refuse_export("draws seeded random numbers")
     # As a registered operator it gives the same numbers when traced, where a generator cannot be used.
     numbers: Tensor = torch.ops.torchtc.draw(torch.empty(0, device=like.device), list(shape), seed, normal)
@@ -207,12 +202,11 @@ def draw_below(limit: int, count: int, like: Tensor, seed: int) -> Tensor:
 
 
 def _draw(place: Tensor, shape: list[int], seed: int, normal: bool) -> Tensor:
-    generator = torch.Generator(place.device).manual_seed(_PRIVATE_SEEDS + seed)
-    # Always in float32, so that the precision of the data does not change the draw.
+    # Always on the CPU and in float32, so that neither the device nor the precision of the data changes the draw.
+    generator = torch.Generator("cpu").manual_seed(_PRIVATE_SEEDS + seed)
     with torch._C._DisableFuncTorch():
-        return (torch.randn if normal else torch.rand)(
-            shape, generator=generator, device=place.device, dtype=torch.float32
-        )
+        numbers = (torch.randn if normal else torch.rand)(shape, generator=generator, device="cpu", dtype=torch.float32)
+        return numbers.to(place.device, non_blocking=True)
 
 
 torch.library.define("torchtc::draw", "(Tensor place, SymInt[] shape, int seed, bool normal) -> Tensor")

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchtc.functional.precision import full_precision
 from torchtc.functional.unfolding import dimension, mode_product
 
 # Up to this length one matrix product beats the FFT and its reordering.
@@ -31,7 +32,8 @@ def dct(x: Tensor, mode: int) -> Tensor:
     x, dim = x if x.is_floating_point() else x.float(), dimension(mode, x.ndim)
     size = x.shape[dim]
     if size <= LONGEST_DENSE:
-        return mode_product(x, dct_matrix(size, x), mode)
+        with full_precision(x):
+            return mode_product(x, dct_matrix(size, x), mode)
     rows = x.movedim(dim, -1)
     spectrum = torch.fft.rfft(torch.cat([rows, rows.flip(-1)], -1))[..., :size]
     angle = _angles(size, x)
@@ -45,7 +47,8 @@ def idct(x: Tensor, mode: int) -> Tensor:
     x, dim = x if x.is_floating_point() else x.float(), dimension(mode, x.ndim)
     size = x.shape[dim]
     if size <= LONGEST_DENSE:
-        return mode_product(x, dct_matrix(size, x).mT, mode)
+        with full_precision(x):
+            return mode_product(x, dct_matrix(size, x).mT, mode)
     rows, angle = x.movedim(dim, -1) * (2 / _lengths(size, x)), _angles(size, x)
     spectrum = torch.complex(rows * angle.cos(), rows * angle.sin())
     return torch.fft.irfft(spectrum, 2 * size)[..., :size].movedim(-1, dim)

@@ -22,8 +22,9 @@ from torchtc.functional.threads import in_parts, shared_out
 _EIGH_REACH, _GRAM_REACH = 0.01, 0.002
 # With fewer rows and entries than these, choosing the precision costs more than float64 does.
 _FEW_ROWS, _FEW_ENTRIES = 48, 2**17
-# Batched CUDA eigh has failed above about 32,000 matrices.
-_LARGEST_BATCH = 16384
+# Batched eigh on a GPU gets about so many bytes of workspace. It has been reported to take 1.85 MB even for a small
+# matrix, and a large one needs a few copies of itself.
+_WORKSPACE, _WORKSPACE_A_MATRIX, _COPIES = 2**31, 2**21, 4
 # The kernel takes eight matrices at a time, so it gains nothing on fewer than the first.
 _FEW_MATRICES, _MATRICES_A_TASK = 4, 64
 _DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
@@ -127,7 +128,9 @@ def _in_two_precisions(gram: Tensor, single: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _diagonalised(gram: Tensor) -> tuple[Tensor, Tensor]:
-    return _joined(in_parts(torch.linalg.eigh, gram, _LARGEST_BATCH))
+    workspace = _WORKSPACE_A_MATRIX + _COPIES * gram.shape[1] ** 2 * gram.element_size()
+    at_once = len(gram) if gram.is_cpu else max(1, _WORKSPACE // workspace)  # a CPU reuses one matrix's workspace
+    return _joined(in_parts(torch.linalg.eigh, gram, at_once))
 
 
 def _joined(parts: Sequence[tuple[Tensor, ...]]) -> tuple[Tensor, Tensor]:

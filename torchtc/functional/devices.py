@@ -1,49 +1,12 @@
-"""What differs between devices: reduced precision, and operations that MPS lacks or gets wrong."""
+"""What differs between devices: operations that MPS or ONNX lacks or gets wrong."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtc import checks
-
-
-def autocast_dtype(x: Tensor) -> torch.dtype | None:
-    """The lower precision of autocast on the device of ``x``, if it is on."""
-    on = not x.is_meta and torch.is_autocast_enabled(x.device.type)
-    return torch.get_autocast_dtype(x.device.type) if on else None
-
-
-def autocast_to(dtype: torch.dtype | None, x: Tensor) -> AbstractContextManager[Any]:
-    """Turn autocast back on within :func:`full_precision`, if ``dtype`` is given."""
-    return nullcontext() if dtype is None else torch.autocast(x.device.type, dtype)
-
-
-def full_precision(x: Tensor) -> AbstractContextManager[Any]:
-    """Turn off autocast, which decompositions and FFTs reject, and TF32, whose 10 bits ruin a Gram matrix."""
-    autocast = autocast_dtype(x) is not None
-    if torch.compiler.is_compiling():
-        return torch.autocast(x.device.type, enabled=False) if autocast else nullcontext()
-    return _exact(x.device.type if autocast else None)
-
-
-@contextmanager
-def _exact(autocast_on: str | None) -> Iterator[None]:
-    with ExitStack() as stack:
-        if autocast_on is not None:
-            stack.enter_context(torch.autocast(autocast_on, enabled=False))
-        try:
-            if (before := torch.get_float32_matmul_precision()) != "highest":
-                stack.callback(torch.set_float32_matmul_precision, before)
-                torch.set_float32_matmul_precision("highest")
-        except RuntimeError:  # the program uses the newer switches, which must not be mixed with that one
-            backends: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
-            for switch in (backend.matmul for backend in backends):
-                stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
-                switch.fp32_precision = "ieee"
-        yield
 
 
 def exporting() -> bool:
@@ -74,6 +37,16 @@ def portable(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     """``function`` of the tensors; on the CPU in place of MPS, whose older releases lack factorisations and scans."""
     refuse_export("factorises a matrix")
     return function(*[t.cpu() for t in tensors]).to(tensors[0].device) if tensors[0].is_mps else function(*tensors)
+
+
+def widest_dtype(x: Tensor) -> torch.dtype:
+    """float64, if the device of ``x`` has it."""
+    return torch.float32 if x.is_mps else torch.float64
+
+
+def float64_device(x: Tensor) -> torch.device:
+    """Where to do what needs float64: on the device of ``x``, or on the CPU in place of MPS."""
+    return torch.device("cpu") if x.is_mps else x.device
 
 
 def on_host(x: Tensor) -> Any:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchtc.functional.batch import readable
-from torchtc.functional.devices import portable
+from torchtc.functional.devices import portable, widest_dtype
 
 
 def isotonic(x: Tensor) -> Tensor:
@@ -17,7 +17,7 @@ def isotonic(x: Tensor) -> Tensor:
         return x.clone()
     size = x.shape[-1]
     # Sums over long fibres would lose the small steps in float32.
-    values = x if x.is_mps else x.double()
+    values = x.to(widest_dtype(x))
     fixed, place = values.detach() - values.detach()[..., :1], torch.arange(size, device=x.device)
     block = torch.zeros_like(x, dtype=torch.int64)
     rounding = 8 * torch.finfo(fixed.dtype).eps * fixed.abs().sum(-1, keepdim=True)

@@ -14,9 +14,11 @@ import torch
 from torch import Tensor, nn
 
 from torchtc import checks
-from torchtc.functional.batch import Scalar, add, working_dtype
+from torchtc.dtypes import working_dtype
+from torchtc.functional.batch import Scalar, add
 from torchtc.functional.cosine import dct, idct
-from torchtc.functional.devices import exporting, full_precision
+from torchtc.functional.devices import exporting
+from torchtc.functional.precision import full_precision
 from torchtc.functional.thresholding import shrink
 from torchtc.functional.unfolding import dimension, mode_product
 
@@ -72,7 +74,8 @@ class Slicing(NamedTuple):
         if self.fourier:
             x = (torch.fft.rfftn if self.real else torch.fft.fftn)(x, dim=self._dims, norm="ortho")
         elif self.matrix is not None:
-            x = mode_product(x.reshape(x.shape[0], len(self.matrix), *x.shape[-2:]), self.matrix, 0)
+            with full_precision(x):
+                x = mode_product(x.reshape(x.shape[0], len(self.matrix), *x.shape[-2:]), self.matrix, 0)
         else:
             for mode in range(len(self.tubes)):
                 x = dct(x, mode)
@@ -84,7 +87,8 @@ class Slicing(NamedTuple):
         if self.fourier:
             x = (torch.fft.irfftn if self.real else torch.fft.ifftn)(x, self.tubes, self._dims, norm="ortho")
         elif self.matrix is not None:
-            x = mode_product(slices, self.matrix.mT, 0).reshape(x.shape)
+            with full_precision(x):
+                x = mode_product(slices, self.matrix.mT, 0).reshape(x.shape)
         else:
             for mode in range(len(self.tubes)):
                 x = idct(x, mode)

@@ -15,11 +15,13 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.functional.batch import Scalar, ratio, readable, root, tiny, tracked, working_dtype
+from torchtc.dtypes import working_dtype
+from torchtc.functional.batch import Scalar, ratio, readable, root, tiny, tracked
 from torchtc.functional.decomposition import decompose
 from torchtc.functional.derivatives import FirstOrder, first_order_only, with_signature
-from torchtc.functional.devices import adjoint, exporting, full_precision
+from torchtc.functional.devices import adjoint, exporting
 from torchtc.functional.polar import thresholded
+from torchtc.functional.precision import full_precision
 
 _METHODS = ("gram", "svd", "products")
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
+from torchtc.functional.precision import full_precision
 from torchtc.functional.slices import Slicing, Transform
 
 
@@ -28,7 +29,8 @@ def t_product(a: Tensor, b: Tensor, *, transform: Transform = "fft") -> Tensor:
     slicing = _slicing(a, transform)
     if (a.shape[2], a.shape[3:]) != (b.shape[1], b.shape[3:]):
         raise ValueError(f"Cannot multiply {tuple(a.shape)} by {tuple(b.shape)}: inner sizes and tubes must match.")
-    return slicing.inverse(slicing.forward(a) @ slicing.forward(b) * slicing.gain)
+    with full_precision(a):
+        return slicing.inverse(slicing.forward(a) @ slicing.forward(b) * slicing.gain)
 
 
 def t_transpose(a: Tensor, *, transform: Transform = "fft") -> Tensor:

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from torchtc import checks
 from torchtc.functional.cosine import dct_matrix
 from torchtc.functional.devices import portable
+from torchtc.functional.precision import full_precision
 
 # A rotation wants a tenth of the learning rate that suits a solver's steps. This lets one rate serve both.
 _PACE = 0.1
@@ -28,7 +29,8 @@ class LearnedTransform(nn.Module):
 
     def forward(self, like: Tensor) -> Tensor:
         a = _PACE * self.rotation.to(like.real.dtype)
-        return portable(torch.linalg.matrix_exp, a - a.mT) @ dct_matrix(len(a), a)
+        with full_precision(a):
+            return portable(torch.linalg.matrix_exp, a - a.mT) @ dct_matrix(len(a), a)
 
     def extra_repr(self) -> str:
         return str(len(self.rotation))

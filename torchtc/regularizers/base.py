@@ -10,8 +10,9 @@ from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.terms import Split, Term, as_split, is_zero, layout_of, sample_values, store_option
-from torchtc.functional.batch import Scalar, per_sample, tracked, working_dtype
-from torchtc.functional.devices import full_precision
+from torchtc.dtypes import working_dtype
+from torchtc.functional.batch import Scalar, per_sample, tracked
+from torchtc.functional.precision import full_precision
 from torchtc.functional.unfolding import dimension
 from torchtc.solvers.admm import ADMM
 from torchtc.solvers.loop import Request

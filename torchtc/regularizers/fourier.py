@@ -10,8 +10,10 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.terms import Identity, LinearOperator, Split, guessed_layout, is_zero, sample_values
-from torchtc.functional.batch import Scalar, per_sample, root, squares, total, working_dtype
-from torchtc.functional.devices import full_precision, refuse_export
+from torchtc.dtypes import working_dtype
+from torchtc.functional.batch import Scalar, per_sample, root, squares, total
+from torchtc.functional.devices import refuse_export
+from torchtc.functional.precision import full_precision
 from torchtc.functional.projections import half_thresholded, shrunk
 from torchtc.functional.unfolding import distinct_dimensions
 from torchtc.operators.windows import Windows

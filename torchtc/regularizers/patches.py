@@ -13,11 +13,12 @@ from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.terms import guessed_layout, sample_values
-from torchtc.functional.batch import Scalar, tiny, working_dtype
-from torchtc.functional.devices import full_precision
+from torchtc.dtypes import working_dtype
+from torchtc.functional.batch import Scalar, tiny
 from torchtc.functional.multilevel import coarse_to_fine
 from torchtc.functional.patch_groups import Ridge, log_determinants, penalty, threads_beside_kernels
 from torchtc.functional.patches import Patches
+from torchtc.functional.precision import full_precision
 from torchtc.functional.unfolding import reordered
 from torchtc.regularizers.base import Regularizer
 

@@ -17,11 +17,12 @@ from torchtc.core.layout import Layout
 from torchtc.core.noise import squared_steps
 from torchtc.core.observation import Observation
 from torchtc.core.terms import guessed_layout, sample_values, store_option
-from torchtc.functional.batch import Scalar, add, broadcastable, geometric_mean, inner, per_sample, working_dtype
+from torchtc.dtypes import working_dtype
+from torchtc.functional.batch import Scalar, add, broadcastable, geometric_mean, inner, per_sample
 from torchtc.functional.decomposition import eigen
-from torchtc.functional.devices import full_precision
 from torchtc.functional.differences import laplacian
 from torchtc.functional.linear import Map
+from torchtc.functional.precision import full_precision
 from torchtc.functional.unfolding import mode_product
 from torchtc.regularizers.base import ModeWeights, Regularizer, store_mode_weights
 from torchtc.solvers.normal_equations import Basis, filtered

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchtc.checks import OptionError
 from torchtc.core.observation import Observation
+from torchtc.solvers.state import transform
 
 Step = Callable[[Any, Observation, int], Any]
 
@@ -61,4 +62,5 @@ def needed_a_value(error: RuntimeError) -> bool:
 
 
 def _counted(step: Step, state: Any, data: Observation, counter: Tensor) -> Any:
-    return step(state, data, counter.shape[0] - _OFFSET)
+    # PyTorch 2.11 hands back an empty tuple for one that _replace has made, so the state is built anew.
+    return transform(lambda t: t, step(state, data, counter.shape[0] - _OFFSET))

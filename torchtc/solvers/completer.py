@@ -17,10 +17,12 @@ from torchtc.core.observation import Observation, check_batch
 from torchtc.core.progress import Progress
 from torchtc.core.solution import ConvergenceWarning, Solution
 from torchtc.functional.batch import readable
-from torchtc.functional.devices import autocast_dtype, exporting, full_precision, refuse_export
+from torchtc.functional.devices import exporting, float64_device, refuse_export
+from torchtc.functional.precision import autocast_dtype, full_precision
 from torchtc.functional.unfolding import reordered
 from torchtc.solvers.compilation import Compiler, needed_a_value
 from torchtc.solvers.loop import Request
+from torchtc.solvers.state import transform
 
 
 class Completer(nn.Module):
@@ -156,6 +158,23 @@ def rearranged(
     start = None if request.start is None else reordered(request.start, order).view_as(seen.values)
     solution = solve(seen, request._replace(start=start))
     return replace(solution, value=reordered(solution.value.reshape(moved.values.shape), order, back=True))
+
+
+def in_double_precision(
+    solve: Callable[[Observation, Request], Solution], data: Observation, request: Request
+) -> Solution:
+    """``solve`` in float64, on a device that has it. The solution is in the dtype and on the device of the data."""
+    like = data.values
+    device = float64_device(like)
+
+    def there(t: Tensor) -> Tensor:
+        return t.to(device).double() if t.is_floating_point() else t.to(device)
+
+    def back(t: Tensor) -> Tensor:
+        return (t.to(like.dtype) if t.is_floating_point() else t).to(like.device)
+
+    solution = solve(data.mapped(there), transform(there, request))
+    return replace(solution, **transform(back, vars(solution)))
 
 
 def left_missing(solution: Solution, x: Tensor, unfilled: Tensor | None) -> Solution:

@@ -19,7 +19,7 @@ from torchtc.core.observation import Observation
 from torchtc.core.solution import ConvergenceWarning
 from torchtc.functional.batch import energy, readable
 from torchtc.functional.derivatives import first_order_only
-from torchtc.functional.devices import full_precision
+from torchtc.functional.precision import full_precision
 from torchtc.solvers.extrapolation import Polynomial
 from torchtc.solvers.loop import Loop, Run
 from torchtc.solvers.state import STATIONARY, Iteration, Point, difference, relative, transform

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchtc.core.observation import Observation
 from torchtc.core.progress import Progress
 from torchtc.functional.batch import Scalar, picked, readable
-from torchtc.functional.devices import full_precision
+from torchtc.functional.precision import allows_tf32, full_precision
 from torchtc.solvers.state import Iteration, select
 
 
@@ -88,7 +88,7 @@ class Loop(NamedTuple):
             if stride == 1:
                 run = self._advance(run, first)
             else:
-                segment = partial(self._segment, first=first, stride=stride)
+                segment = partial(self._segment, first=first, stride=stride, tf32=allows_tf32())
                 run = torch.utils.checkpoint.checkpoint(segment, run, use_reentrant=False)
             # A run that stops by its tolerance has no known length; it counts as half done after 20 iterations.
             before, done = done, 1.0 if run.finished else first / (first + 20 if self.tol else self.max_iter)
@@ -107,9 +107,9 @@ class Loop(NamedTuple):
     def _stops(self, like: Tensor) -> bool:
         return self.tol > 0 and (readable(like) or torch.compiler.is_compiling())
 
-    def _segment(self, run: Run, first: int, stride: int) -> Run:
+    def _segment(self, run: Run, first: int, stride: int, tf32: bool) -> Run:
         # The backward pass runs this again, outside the guard of the forward call.
-        with full_precision(run.residual):
+        with full_precision(run.residual, tf32):
             for k in range(first, min(first + stride, self.max_iter)):
                 if not run.finished:
                     run = self._advance(run, k)

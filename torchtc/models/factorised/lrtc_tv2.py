@@ -7,7 +7,6 @@ This is the authors' ADMM, in which every split shares one growing penalty μ. M
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -26,6 +25,7 @@ from torchtc.functional.unfolding import mode_product, unfold
 from torchtc.models.base import LEARNING, NOISE, Model
 from torchtc.models.registry import register
 from torchtc.solvers import Solver
+from torchtc.solvers.completer import in_double_precision
 from torchtc.solvers.loop import Request
 from torchtc.solvers.normal_equations import Basis, filtered
 from torchtc.solvers.state import Point
@@ -179,8 +179,4 @@ class LRTCTV2(Model):
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         # The square factors become nearly singular, and in float32 the late iterations drift.
-        dtype = data.values.dtype
-        wide = dtype if data.values.is_mps else torch.float64
-        start = None if request.start is None else request.start.to(wide)
-        solution = super().solve_observation(data.to(wide), request._replace(start=start))
-        return replace(solution, value=solution.value.to(dtype), residual=solution.residual.to(dtype))
+        return in_double_precision(self.solver.solve_observation, data, request)

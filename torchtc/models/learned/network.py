@@ -33,7 +33,7 @@ class Stage(nn.Module):
             if generator is not None:
                 layer.weight.data.normal_(0, gain / layer.weight[0].numel() ** 0.5, generator=generator)
                 layer.bias.data.zero_()
-            return layer
+            return layer.to(torch.get_default_device())  # drawn on the CPU, so that every device starts alike
 
         self.read = convolution(2 * cell, width, 3 if first else 1, 1 if first else 0.3)
         self.mix = nn.Sequential(

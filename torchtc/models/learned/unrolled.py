@@ -13,8 +13,9 @@ from torchtc import checks
 from torchtc.core.layout import UNLABELLED, Layout
 from torchtc.core.observation import Observation
 from torchtc.core.terms import as_split, as_term
-from torchtc.functional.devices import autocast_to, on_host
+from torchtc.functional.devices import on_host
 from torchtc.functional.multilevel import blurred, coarse_to_fine
+from torchtc.functional.precision import autocast_to
 from torchtc.functional.threads import threads_for
 from torchtc.models.base import NOISE, Model
 from torchtc.models.learned.network import Stage, from_cells, to_cells

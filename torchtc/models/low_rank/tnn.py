@@ -11,7 +11,7 @@ from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.core.terms import sample_values, slicing_of
 from torchtc.functional.batch import Scalar, per_sample, total
-from torchtc.functional.devices import full_precision
+from torchtc.functional.precision import full_precision
 from torchtc.functional.slices import Transform
 from torchtc.functional.thresholding import singular_values, weighted_svt
 from torchtc.models.base import LEARNING

@@ -9,6 +9,7 @@ from other rows and ends in another local optimum, so their average is much stea
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -25,7 +26,7 @@ from torchtc.models.registry import register
 from torchtc.models.statistical.autoregressive import MOST_VARIABLES, time_and_variables
 from torchtc.models.statistical.conditioning import Conditional, Mixtures, Patterns, places_in_matrices, places_in_rows
 from torchtc.solvers.base import Solver
-from torchtc.solvers.completer import rearranged
+from torchtc.solvers.completer import in_double_precision, rearranged
 from torchtc.solvers.loop import Request
 from torchtc.solvers.state import Point, relative
 
@@ -195,7 +196,8 @@ class Mixture(Model):
         rows, columns = (math.prod(data.layout.shape[mode] for mode in own) for own in modes)
         if columns > MOST_VARIABLES:
             raise ValueError(f"mixture takes up to {MOST_VARIABLES} columns, not {columns}. Use auto.")
-        return rearranged(self._on_table, data, request, modes[0] + modes[1], Layout("XV", (rows, columns)))
+        solve = partial(in_double_precision, self._on_table)  # which the covariances of nearly exact tables need
+        return rearranged(solve, data, request, modes[0] + modes[1], Layout("XV", (rows, columns)))
 
     def fitted(self, table: Observation, request: Request) -> tuple[Mixtures, Solution]:
         """The mixtures of some standardised tables, and how their fit went."""
@@ -211,18 +213,8 @@ class Mixture(Model):
         return Mixtures(solver.sizes, **solution.details), replace(solution, details={})
 
     def _on_table(self, data: Observation, request: Request) -> Solution:
-        # The covariances of nearly exact tables need float64, which MPS lacks.
-        like, device = data.values, "cpu" if data.values.is_mps else data.values.device
-        table = standardised(data.mapped(lambda t: t.to(device)).to(torch.float64))
-        start, settled = (None if t is None else t.to(device) for t in (request.start, request.settled))
-        start = None if start is None else table.from_user(start.double())
-        mixtures, solution = self.fitted(table, request._replace(start=start, settled=settled))
+        table = standardised(data)
+        start = None if request.start is None else table.from_user(request.start)
+        mixtures, solution = self.fitted(table, request._replace(start=start))
         value = table.to_user(mixtures.fill(table.values, table.mask, median=self.loss == "absolute"))
-        return replace(
-            solution,
-            value=data.impose(value.to(like.dtype).to(like.device)),
-            converged=solution.converged.to(like.device),
-            iterations=solution.iterations.to(like.device),
-            residual=solution.residual.to(like.dtype).to(like.device),
-            history=None if solution.history is None else solution.history.to(like.dtype).to(like.device),
-        )
+        return replace(solution, value=data.impose(value))
