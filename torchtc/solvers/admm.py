@@ -32,6 +32,8 @@ _BALANCE_EVERY = 5
 _BALANCE_UNTIL = 300
 # How far, in powers of two, one balancing may move a penalty, and all of them together.
 _LONGEST_MOVE, _WIDEST_RANGE = 1, 8
+# The relative error of an iteration, in units of the dtype's precision.
+_ROUNDING = 4
 
 
 class State(NamedTuple):
@@ -191,8 +193,10 @@ class ADMM(SplittingSolver):
         """The larger of the gaps K x − z against the data's spread, and of ρ times them against the multipliers."""
         _, splits, _ = self._splits(data, 0)
         primal, dual, multipliers = [], [], []
+        rounding = (_ROUNDING * torch.finfo(new.x.dtype).eps) ** 2 * energy([new.x])
         for split, v, z, rho in zip(splits, new.point, new.splits, new.penalties, strict=False):
-            squared = energy([split.operator(new.x) - z])
+            # Rounding leaves a gap that no iteration closes, and a large penalty would magnify it beyond a tolerance.
+            squared = (energy([split.operator(new.x) - z]) - rounding * split.operator.norm_bound() ** 2).relu()
             primal.append(rho * squared)
             dual.append(rho * rho * squared)
             multipliers.append(rho * rho * energy([v - z]))
