@@ -9,6 +9,7 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal tests/pretend
 
 docs: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 tests/documents.py

@@ -1,0 +1,173 @@
+"""A pretend accelerator, which computes on the CPU under CUDA's rules. Import this, then use ``device="pretend"``.
+
+It refuses tensors of mixed devices, ``.numpy()`` and CPU generators, and it draws no random numbers of its own. With
+``Pretend.is_mps`` set, it also refuses float64, as MPS does. It knows nothing of speed or of a GPU's rounding.
+
+It rests on an experimental hook of PyTorch, which makes it the process's accelerator for good. So these tests run in a
+process of their own.
+"""
+
+from collections import Counter
+from contextlib import nullcontext
+from functools import cache, partial
+from typing import NamedTuple
+
+import torch
+from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+_setup_privateuseone_for_python_backend("pretend")
+torch.pretend.get_amp_supported_dtype = lambda: [torch.bfloat16, torch.float16]
+torch.pretend.device = lambda device: nullcontext()
+torch.pretend.get_rng_state = lambda device=None: torch.get_rng_state()  # checkpoints ask for it
+torch.pretend.set_rng_state = lambda state, device=None: None
+torch.autograd.set_multithreading_enabled(False)
+
+DEVICE = torch.device("pretend", 0)
+#: How often each operation has run on the device.
+OPERATIONS = Counter()
+
+COPIES = {"copy_", "_to_copy", "_copy_from"}
+INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+TAKE_HOST_SCALARS = {"fill_", "fill", "masked_fill", "masked_fill_", "index_fill", "index_fill_"}
+TAKE_HOST_SCALARS |= {"where", "floor_divide", "rsub"}
+FACTORIES = ["empty", "empty_strided", "zeros", "ones", "full", "eye", "arange", "linspace", "logspace"]
+FACTORIES += ["scalar_tensor", "rand", "randn", "randint", "randperm", "fft_fftfreq", "fft_rfftfreq", "hann_window"]
+FACTORIES += ["tril_indices", "triu_indices", "_efficientzerotensor"]
+DOUBLE = (torch.float64, torch.complex128)
+
+
+class Pretend(torch.Tensor):
+    """A tensor on the device. ``host`` holds its values."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+    is_mps = False
+
+    @staticmethod
+    def __new__(cls, host):
+        refuse_double(host.dtype)
+        layout = {"strides": host.stride(), "storage_offset": host.storage_offset()}
+        self = torch.Tensor._make_wrapper_subclass(cls, host.shape, dtype=host.dtype, device=DEVICE, **layout)
+        torch._C._set_conj(self, host.is_conj())
+        torch._C._set_neg(self, host.is_neg())
+        self.host = host
+        return self
+
+    def __repr__(self):
+        return f"Pretend({self.host})"
+
+    def __format__(self, spec):
+        return format(self.item(), spec) if self.ndim == 0 else repr(self)
+
+    def __deepcopy__(self, memo):
+        copy = self.detach().clone()
+        return torch.nn.Parameter(copy, self.requires_grad) if isinstance(self, torch.nn.Parameter) else copy
+
+    def tolist(self):
+        return self.detach().cpu().tolist()
+
+    def numpy(self, *, force=False):
+        if not force:
+            raise TypeError("A tensor on the device cannot be converted to NumPy.")
+        return self.detach().cpu().numpy()
+
+    @classmethod
+    def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
+        return run(function, *args, **kwargs or {})
+
+
+def refuse_double(dtype):
+    if Pretend.is_mps and dtype in DOUBLE:
+        raise TypeError("This device has no float64.")
+
+
+class Traits(NamedTuple):
+    name: str
+    ours: bool
+    composite: bool
+    takes_host_scalars: bool
+    random: bool
+    writes: bool
+
+
+@cache
+def traits_of(function):
+    name, tags = function.overloadpacket.__name__, function.tags
+    scalars = torch.Tag.pointwise in tags or name in TAKE_HOST_SCALARS
+    random = torch.Tag.nondeterministic_seeded in tags
+    ours = function.namespace == "torchtc"
+    return Traits(name, ours, function._can_decompose(), scalars, random, function._schema.is_mutable)
+
+
+def mapped(function, value):
+    """``function`` of each tensor in a value. PyTorch's tree_map would take most of the tests' time."""
+    if isinstance(value, list | tuple):
+        return type(value)([mapped(function, part) for part in value])
+    return function(value) if isinstance(value, torch.Tensor) else value
+
+
+def refuse_what_a_gpu_would(traits, tensors, args):
+    name, on_host = traits.name, [t for t in tensors if not isinstance(t, Pretend)]
+    if name in INDEXING:
+        values_on_host = len(args) > 2 and not isinstance(args[2], Pretend) and args[2].ndim
+        if not isinstance(args[0], Pretend) or values_on_host:
+            raise RuntimeError(f"{name}: a CPU tensor with indices or values on the device")
+    elif on_host and name not in COPIES:
+        writes_to_host = name.endswith("_") and not isinstance(args[0], Pretend)
+        if not traits.takes_host_scalars or writes_to_host or any(t.ndim for t in on_host):
+            raise RuntimeError(f"{name}: expected all tensors on one device")
+    if traits.random:
+        raise RuntimeError(f"{name}: a draw on the device would differ from the CPU's")
+
+
+def run(function, *args, **kwargs):
+    """Carry out an operation on the hosts of its arguments."""
+    traits, tensors = traits_of(function), []
+    if traits.ours:  # so that its own branches on the device are taken
+        with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False):
+            return function.redispatch(torch._C.DispatchKeySet(torch._C.DispatchKey.PrivateUse1), *args, **kwargs)
+    if traits.composite:  # inference mode hands these over whole
+        return function.decompose(*args, **kwargs)
+
+    def host_of(t):
+        tensors.append(t)
+        return t.host if isinstance(t, Pretend) else t
+
+    hosts, options = mapped(host_of, args), {name: mapped(host_of, value) for name, value in kwargs.items()}
+    refuse_what_a_gpu_would(traits, tensors, args)
+    refuse_double(options.get("dtype"))
+    OPERATIONS[traits.name] += 1
+    if traits.name == "_copy_from":
+        hosts[1].copy_(hosts[0])
+        return args[1]
+    if (target := options.get("device")) is not None:
+        options["device"] = torch.device("cpu")
+    result = function(*hosts, **options)
+    if traits.name == "copy_":
+        return args[0]
+    if target is not None and torch.device(target).type != DEVICE.type:
+        return result
+    written = {id(t.host): t for t in tensors if isinstance(t, Pretend)} if traits.writes else {}
+    # A view is an inference tensor if its base is.
+    if function.is_view and torch.is_inference_mode_enabled() != tensors[0].is_inference():
+        with torch.inference_mode(tensors[0].is_inference()):
+            return mapped(partial(wrapped, written), result)
+    return mapped(partial(wrapped, written), result)
+
+
+def wrapped(written, host):
+    """The tensor on the device for a result. It is the old one if the operation wrote into that."""
+    if (old := written.get(id(host))) is None:
+        return Pretend(host)
+    if (old.shape, old.stride()) != (host.shape, host.stride()):  # squeeze_, or an out= that was resized
+        with torch._C._DisableTorchDispatch(), torch._C._IncludeDispatchKeyGuard(torch._C.DispatchKey.Meta):
+            layout = host.storage_offset(), host.shape, host.stride()
+            torch.ops.aten.set_.source_Storage_storage_offset(old, Pretend(host).untyped_storage(), *layout)
+    return old
+
+
+LIBRARY = torch.library.Library("aten", "IMPL")
+LIBRARY.impl(torch.ops.aten._copy_from.default, partial(run, torch.ops.aten._copy_from.default), "PrivateUse1")
+for packet in (getattr(torch.ops.aten, name) for name in FACTORIES):
+    for overload in (getattr(packet, name) for name in packet.overloads() if "names" not in name):
+        if any(argument.name == "device" for argument in overload._schema.arguments):
+            LIBRARY.impl(overload, partial(run, overload), "PrivateUse1")
