@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import re
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from statistics import fmean, median
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 import torchtc as tc
-from torchtc.experiments.report import Case
-from torchtc.experiments.runner import cases_of
-from torchtc.experiments.schema import Data, Experiment
-from torchtc.io.config import load_config
+
+# The experiments need pydantic, which the GPU check does without. So they are imported where they are used.
+if TYPE_CHECKING:
+    from torchtc.experiments.report import Case
 
 ROOT = Path(__file__).parent.parent
 CONFIGS, DOCS = ROOT / "configs", ROOT / "docs"
@@ -49,6 +51,10 @@ class Bench(NamedTuple):
 
     def study(self, config: str, name: str, damages: Collection[str] = ()) -> list[Case]:
         """The cases of a study in one of the configs; with ``damages``, only under those."""
+        from torchtc.experiments.runner import cases_of
+        from torchtc.experiments.schema import Experiment
+        from torchtc.io.config import load_config
+
         experiment = load_config(CONFIGS / f"{config}.yaml", Experiment)
         (study,) = (study for study in experiment.studies if study.name == name)
         study = study.model_copy(update={"damage": [d for d in study.damage if not damages or d.name in damages]})
@@ -56,6 +62,8 @@ class Bench(NamedTuple):
 
     def load(self, file: str) -> Tensor:
         """A data file in [0, 1]."""
+        from torchtc.experiments.schema import Data
+
         return Data(name=file, file=file).load(self.folder).to(self.device)
 
     def image(self, name: str) -> Tensor:
@@ -78,12 +86,7 @@ class Bench(NamedTuple):
 
     def clock(self, work: Callable[[], Any]) -> float:
         """Seconds for one call."""
-        wait = torch.cuda.synchronize if self.device.type == "cuda" else lambda: None
-        wait()
-        start = time.perf_counter()
-        work()
-        wait()
-        return time.perf_counter() - start
+        return clock(work, self.device)
 
     def alternate(self, ours: Callable[[], Any], theirs: Callable[[], Any], more: int = 1) -> tuple[float, float]:
         """The median seconds of two calls that take turns, for ``repeats`` turns or until ``patience`` has run out."""
@@ -91,6 +94,30 @@ class Bench(NamedTuple):
         while len(pairs) < self.repeats * more and sum(map(sum, pairs)) < self.patience:
             pairs.append((self.clock(ours), self.clock(theirs)))
         return median(a for a, _ in pairs), median(b for _, b in pairs)
+
+
+def clock(work: Callable[[], Any], device: torch.device) -> float:
+    """Seconds for one call, until the device has finished it."""
+    wait = partial(torch.cuda.synchronize, device) if device.type == "cuda" else lambda: None
+    wait()
+    start = time.perf_counter()
+    work()
+    wait()
+    return time.perf_counter() - start
+
+
+def peak_memory(device: torch.device) -> int:
+    """The peak in bytes: of a GPU's tensors, or of this process on Linux. ``ru_maxrss`` would include the parent's."""
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device)
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def write_table(page: Path, name: str, header: Sequence[str], rows: Iterable[Row]) -> None:
+    """Write a table into a page, between ``<!-- its name -->`` and ``<!-- end -->``."""
+    table = "\n".join(f"| {' | '.join(line)} |" for line in [header, ["---"] * len(header), *rows])
+    place = re.compile(f"(?s)(<!-- {name} -->).*?(<!-- end -->)")
+    page.write_text(place.sub(lambda found: f"{found[1]}\n{table}\n{found[2]}", page.read_text("utf-8")), "utf-8")
 
 
 def means(cases: Iterable[Case], score: str = "psnr", **having: str) -> dict[str, float]:

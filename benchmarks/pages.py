@@ -3,7 +3,6 @@
 A table stands between ``<!-- its name -->`` and ``<!-- end -->``.
 """
 
-import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -26,7 +25,7 @@ from benchmarks import (
 )
 from benchmarks import against_peers as peers
 from benchmarks import against_textbook as textbook
-from benchmarks.harness import DOCS, Bench, Race, Row
+from benchmarks.harness import DOCS, Bench, Race, Row, write_table
 from benchmarks.plot import quality_against_time
 
 Group = Callable[[Bench], Iterable[Any]]
@@ -139,9 +138,5 @@ UNTIMED = [
 
 def write(name: str, measured: list[list[Any]]) -> None:
     """Write a table into its page, from the rows of each of its groups."""
-    header = TABLES[name].header.split(" | ")
-    lines = [header, ["---"] * len(header), *TABLES[name].rows(*measured)]
-    table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
     (page,) = (page for page in PAGES if f"<!-- {name} -->" in page.read_text("utf-8"))
-    place = re.compile(f"(?s)(<!-- {name} -->).*?(<!-- end -->)")
-    page.write_text(place.sub(lambda found: f"{found[1]}\n{table}\n{found[2]}", page.read_text("utf-8")), "utf-8")
+    write_table(page, name, TABLES[name].header.split(" | "), TABLES[name].rows(*measured))

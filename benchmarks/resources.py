@@ -19,7 +19,7 @@ import torch
 from PIL import Image
 
 import torchtc as tc
-from benchmarks.harness import REFERENCE, Bench, Row, mosaic, psnr
+from benchmarks.harness import REFERENCE, Bench, Row, mosaic, peak_memory, psnr
 from torchtc.checks import byte_count
 from torchtc.completion.tiling import plan
 
@@ -43,11 +43,6 @@ def machine(bench: Bench) -> Iterator[Row]:
     yield cores, device, torch.__version__.split("+")[0], platform.python_version()
 
 
-def _peak_now() -> int:
-    """The peak resident memory of this process, in bytes. Linux only: ``ru_maxrss`` would include the parent's."""
-    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-
-
 def _measure(bench: Bench, file: str, observed: float, backward: bool, options: dict[str, Any]) -> Peak:
     warnings.simplefilter("ignore")
     x = bench.load(file)
@@ -55,11 +50,11 @@ def _measure(bench: Bench, file: str, observed: float, backward: bool, options: 
     for values, known in ((x[:24, :24, :12], mask[:24, :24, :12] | True), (x, mask)):  # the first loads the libraries
         if values is x:
             Path("/proc/self/clear_refs").write_text("5")
-        before = _peak_now()
+        before = peak_memory(x.device)
         result = tc.complete(values.detach().requires_grad_(backward), known, **options)
         if backward:
             result.sum().backward()
-    whole = torch.cuda.max_memory_allocated() if x.is_cuda else _peak_now()
+    whole = peak_memory(x.device)
     return Peak(whole - (0 if x.is_cuda else before), whole, x.nbytes)
 
 

@@ -16,8 +16,8 @@ def svt(a: Tensor, threshold: float | Tensor) -> Tensor:
 
 
 def t_svt(x: Tensor, threshold: float) -> Tensor:
-    """t-SVT along the first axis."""
-    return torch.fft.ifft(svt(torch.fft.fft(x, dim=0), threshold), dim=0).real
+    """t-SVT along the third axis from the end."""
+    return torch.fft.ifft(svt(torch.fft.fft(x, dim=-3), threshold), dim=-3).real
 
 
 def _gradient(x: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ def unrolled_lrtv(t: Tensor, mask: Tensor, log_steps: Tensor) -> Tensor:
 
 
 def tnn(t: Tensor, mask: Tensor) -> Iterator[Tensor]:
-    """ADMM along the first axis. The penalty grows by 1.2, from 0.01 where Jiang et al.'s program has 0.001."""
+    """ADMM with the t-SVT. The penalty grows by 1.2, from 0.01 where Jiang et al.'s program has 0.001."""
     x, multiplier, penalty = torch.where(mask, t, t[mask].mean()), torch.zeros_like(t), 1e-2
     while True:
         low_rank = t_svt(x + multiplier / penalty, 1 / penalty)
@@ -91,19 +91,71 @@ def tnn(t: Tensor, mask: Tensor) -> Iterator[Tensor]:
 
 
 def tsvd_tv(t: Tensor, mask: Tensor) -> Iterator[Tensor]:
-    """Algorithm 1 of Song et al. on a square CHW picture, with 0.3 for all five penalties."""
-    eye = torch.eye(t.shape[1], device=t.device)
+    """Algorithm 1 of Song et al. on square pictures (..., C, H, W), with 0.3 for all five penalties."""
+    eye = torch.eye(t.shape[-1], device=t.device)
     a = torch.gradient(eye, dim=0)[0]
     low_rank, tied = 0.3, 0.3
-    smooth = torch.tensor([0.3, 0.3], device=t.device).reshape(2, 1, 1, 1)
+    smooth = torch.tensor([0.3, 0.3], device=t.device).reshape(2, *[1] * t.ndim)
     inverse = torch.linalg.inv(tied * eye + smooth * a.T @ a)
     x = torch.where(mask, t, t[mask].mean())
     u, z = 0 * x, torch.stack([x, x.mT])
     v, w = 0 * z, 0 * z
     while True:
         s, y = t_svt(x - u, 1 / low_rank), a @ z - v
-        y = y * (1 - 0.01 / smooth / y.square().sum(1, keepdim=True).sqrt().clamp_min(0.01 / smooth))
+        y = y * (1 - 0.01 / smooth / y.square().sum(-3, keepdim=True).sqrt().clamp_min(0.01 / smooth))
         z = inverse @ (smooth * a.T @ (y + v) + tied * (torch.stack([x, x.mT]) - w))
         x = torch.where(mask, t, (low_rank * (s + u) + tied * ((z + w)[0] + (z + w)[1].mT)) / (low_rank + 2 * tied))
         u, v, w = u + s - x, v + y - a @ z, w + z - torch.stack([x, x.mT])
         yield x
+
+
+def tdpg(t: Tensor, mask: Tensor, dims: Sequence[int]) -> Iterator[Tensor]:
+    """That of Benchettou et al. with Nesterov's momentum, the parameters of their section 6.1, and TV on ``dims``."""
+    step, weight, threshold = 0.25, 0.012, 0.065
+    x = last = torch.where(mask, t, t[mask].mean())
+    duals, momentum = [0 * x.diff(dim=dim) for dim in dims], 1.0
+
+    def denoised(y: Tensor) -> Tensor:
+        ends = [torch.zeros_like(y.narrow(dim, 0, 1)) for dim in dims]
+        return y + step * sum(p.diff(1, dim, end, end) for p, dim, end in zip(duals, dims, ends, strict=True))
+
+    while True:
+        following = (1 + (1 + 4 * momentum**2) ** 0.5) / 2
+        ahead = x + (momentum - 1) / following * (x - last)
+        gradient = mask * (ahead - t)
+        y = ahead - step * gradient
+        for _ in range(5):
+            z = denoised(y) / (4 * len(dims) * step)
+            duals = [(p + z.diff(dim=dim)).clamp(-weight, weight) for p, dim in zip(duals, dims, strict=True)]
+        z = denoised(y)
+        last, x, momentum = x, t_svt(z - step * (mask * (z - t) - gradient), threshold), following
+        yield torch.where(mask, t, x)
+
+
+def _lgamma_prox(a: Tensor, weight: float, gamma: float) -> Tensor:
+    """SVT weighted by the slope of L_γ at each singular value."""
+    u, s, vh = torch.linalg.svd(a, full_matrices=False)
+    return (u * (s - weight / gamma * (-s / gamma).exp()).clamp_min(0)[..., None, :]) @ vh
+
+
+def lratm(t: Tensor, mask: Tensor, ranks: Sequence[int]) -> Iterator[Tensor]:
+    """Algorithm 1 of Zeng et al. on a batch, with fixed ranks. It starts from an SVD, since zero factors stay zero."""
+    y, rho, alpha, states = torch.where(mask, t, t[mask].mean()), 0.1, 1 / len(ranks), []
+    for dim, rank in enumerate(ranks, 1):
+        u, s, vh = torch.linalg.svd(y.movedim(dim, 1).flatten(2), full_matrices=False)
+        a, x = u[..., :rank] * s[:, None, :rank].sqrt(), vh[:, :rank] * s[:, :rank, None].sqrt()
+        states.append((a, x, 0 * a, 0 * x))
+    while True:
+        total = rho * y
+        for dim, (a, x, a_multiplier, x_multiplier) in enumerate(states, 1):
+            moved, ridge = y.movedim(dim, 1), 2 * rho * torch.eye(x.shape[1], device=t.device)
+            z = _lgamma_prox(x + x_multiplier, 0.01 / rho, 0.1)
+            right = alpha * a.mT @ moved.flatten(2) + rho * (z - x_multiplier + x)
+            x = torch.linalg.solve(alpha * a.mT @ a + ridge, right)
+            j = _lgamma_prox(a + a_multiplier, 0.01 / rho, 2.5)
+            right = alpha * moved.flatten(2) @ x.mT + rho * (j - a_multiplier + a)
+            a = torch.linalg.solve(alpha * x @ x.mT + ridge, right, left=False)
+            states[dim - 1] = a, x, a_multiplier + a - j, x_multiplier + x - z
+            total = total + alpha * (a @ x).reshape(moved.shape).movedim(1, dim)
+        y = torch.where(mask, t, total / (1 + rho))
+        yield y

@@ -130,7 +130,9 @@ def _complete(command: argparse.ArgumentParser) -> None:
     method.add_argument("--option", action="append", default=[], metavar="NAME=VALUE", help="any other option")
     _device(method, "a GPU if there is one and the data is not tiny")
     method.add_argument(
-        "--memory", metavar="SIZE", help="work in tiles within this, such as 2GB; default: half the RAM"
+        "--memory",
+        metavar="SIZE",
+        help="work in tiles within this, such as 2GB; default: half the RAM, or half of what a GPU has free",
     )
     method.add_argument("--quiet", action="store_true", help="show no progress bar")
     _reading(command)

@@ -18,11 +18,10 @@ from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.layout import Layout, Spacing, parse
 from torchtc.core.solution import Solution, entrywise
 from torchtc.functional.devices import float64_device
-from torchtc.io.config import parse_yaml
+from torchtc.io.yaml_text import parse_yaml
 from torchtc.solvers.completer import Completer
 from torchtc.training import checkpoint
-from torchtc.training.pictures import OnPictures
-from torchtc.training.sources import PICTURE
+from torchtc.training.pictures import PICTURE, OnPictures
 
 
 class Method:

@@ -117,15 +117,18 @@ class _ExactProducts(TorchFunctionMode):
         self, function: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         kwargs = kwargs or {}
-        if function in _PRODUCTS and len(args) == 2 and kwargs.get("out") is None and _in_single_precision(args[1]):
+        if function in _PRODUCTS and len(args) == 2 and _is_exposed(args[1], kwargs):
             return _product(*args)
-        if function is torch.baddbmm and len(args) == 3 and kwargs.get("out") is None and _in_single_precision(args[1]):
+        if function is torch.baddbmm and len(args) == 3 and _is_exposed(args[1], kwargs):
             return torch.add(args[0] * kwargs.get("beta", 1), _product(*args[1:]), alpha=kwargs.get("alpha", 1))
         return function(*args, **kwargs)
 
 
-def _in_single_precision(x: Any) -> bool:
-    return isinstance(x, Tensor) and x.dtype in (torch.float32, torch.complex64) and autocast_dtype(x) is None
+def _is_exposed(factor: Any, options: dict[str, Any]) -> bool:
+    """Whether a product is in single precision, and it or its derivative will run after the call has ended."""
+    single = isinstance(factor, Tensor) and factor.dtype in (torch.float32, torch.complex64)
+    later = torch.is_grad_enabled() or torch.compiler.is_compiling()
+    return single and later and options.get("out") is None and autocast_dtype(factor) is None
 
 
 def _product(a: Tensor, b: Tensor) -> Tensor:

@@ -13,8 +13,9 @@ from torchtc.core.holdout import Holdout
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.data.damage import add_noise, mask_for
+from torchtc.training.pictures import PICTURE
 from torchtc.training.schema import Training
-from torchtc.training.sources import PICTURE, Source, paths_of, read_source
+from torchtc.training.sources import Source, paths_of, read_source
 
 # Drawing text is slow, so crops of so many masks serve for all.
 _CANVASES = 40

@@ -9,6 +9,8 @@ from torchtc.core.layout import Layout
 from torchtc.core.solution import Solution
 from torchtc.solvers.completer import Completer
 
+PICTURE = "CHW"
+
 
 class OnPictures(Completer):
     """``model`` knows CHW pictures in [0, 1]. Any other axis of ``layout``, such as time, is taken as a batch."""

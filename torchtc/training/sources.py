@@ -16,9 +16,8 @@ from torchtc.core.variables import standardised
 from torchtc.data import astronaut
 from torchtc.io.files import PICTURES, known_format
 from torchtc.io.masks import Observed
+from torchtc.training.pictures import PICTURE
 from torchtc.training.schema import Training
-
-PICTURE = "CHW"
 
 
 class Source(NamedTuple):
