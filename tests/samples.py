@@ -4,6 +4,8 @@ import numpy as np
 import torch
 
 import torchtc as tc
+from torchtc.auto.model import Auto
+from torchtc.models.registry import MODELS
 
 
 def smooth(*shape, seed=0, dtype=torch.float32):
@@ -46,3 +48,8 @@ def weather(rows=96):
     columns = {"temp": 12 + 5 * wave, "pressure": 101300 - 200 * wave, "humidity": 70 - 15 * wave}
     truth = pd.DataFrame(columns, pd.date_range("2024-01-01", periods=rows, freq="h", name="time")).round(2)
     return truth, truth.mask(rng.random(truth.shape) < 0.1)
+
+
+def differentiable(name):
+    """The options with which a model has a gradient. The default may choose a member that needs them."""
+    return {"gradient": "fixed_fit"} if name == Auto.name or MODELS[name].fits_statistics else {}

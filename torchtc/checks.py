@@ -21,6 +21,10 @@ class UnsupportedError(RuntimeError, ValueError):
     """A layer cannot be exported or differentiated in this way."""
 
 
+class DivergenceError(ArithmeticError, ValueError):
+    """An iteration has run away."""
+
+
 class MissingExtraError(ImportError, ValueError):
     """An optional dependency is not installed."""
 

@@ -96,11 +96,13 @@ def _wrapping(function: Callable[..., Any], wrapper: Any) -> Any:
 def _in_working_dtype(method: Callable[..., Any], name: str) -> Any:
     """A method that computes integers and half precision in float32. Half precision comes back as it was given.
 
-    A term's value gets it unchanged, since a constraint allows for the rounding of its argument's dtype.
+    A term's value stays in float32, since a sum soon overflows in float16. A constraint's gets its argument unchanged,
+    so that it can allow for the rounding of that dtype.
     """
+    sees_dtype = getattr(method, "sees_dtype", False)
 
     def widened(value: Any) -> Any:
-        kept = not isinstance(value, torch.Tensor) or (name == "forward" and value.is_floating_point())
+        kept = not isinstance(value, torch.Tensor) or (sees_dtype and value.is_floating_point())
         return value if kept else value.to(working_dtype(value.dtype))
 
     def computed(*arguments: Any, **options: Any) -> Any:

@@ -48,6 +48,7 @@ def _layer(name: str, iterations: int = 6, **options: Any) -> nn.Module:
     """A model of fixed length that learns what it can. A network that starts at zero would show nothing."""
     own: dict[str, Any] = {"weights": "photos"} if name == "unrolled" else {"max_iter": iterations, "tol": 0}
     own |= {"learn": "all"} if "learn" in MODELS[name].options() else {}
+    own |= {"gradient": "fixed_fit"} if name == "auto" or MODELS[name].fits_statistics else {}
     return tc.get_model(name, layout="CHW", **own | options)
 
 

@@ -35,6 +35,7 @@ def run_group(group: Group, setting: Setting, deadline: float, report: Callable[
         except EOFError:
             report(Result(group.__name__, waiting.pop(0), False, "The process crashed."))
         finally:
+            process.join(0 if waiting else 5)  # one that has finished gets the time to clean up
             process.kill()
             process.join()
     for name in waiting:

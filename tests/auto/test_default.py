@@ -1,5 +1,7 @@
 """smooth, nonlocal, auto, and the noise estimate."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from hypothesis import given
@@ -15,6 +17,7 @@ from torchtc.core.holdout import Holdout
 from torchtc.core.noise import estimate_noise
 from torchtc.functional.patches import Patches
 from torchtc.metrics import psnr, rse
+from torchtc.models.factorised.wiener import MultiwayWiener
 
 X = crop(48)
 MASK = tc.data.entry_mask(X.shape, 0.5)
@@ -170,3 +173,30 @@ def test_of_two_members_that_differ_by_chance_the_safe_one_stays(safe):
     errors = torch.ones(2, 400)
     errors[0, 0] = errors[1, 1] = 0  # half of each would lower the squared error by one part in 800
     assert blend_weights(errors.numpy(), [safe])[safe] == 1
+
+
+@pytest.mark.parametrize("failure", ["error", "nan", "huge"])
+def test_a_candidate_that_fails_on_one_sample_is_dropped_for_that_one(failure, monkeypatch):
+    x = torch.stack([tucker((9, 8, 10), 2), 5 * tucker((9, 8, 10), 2, seed=1)]) + 0.1 * torch.randn(2, 9, 8, 10)
+    masks = torch.stack([covering(x.shape[1:], observed) for observed in (0.9, 0.7)])
+    original = MultiwayWiener.solve_observation
+
+    def failing(model, data, request):
+        solution, sparse = original(model, data, request), data.weight.mean((1, 2, 3), keepdim=True) < 0.75
+        if failure == "error" and sparse.any():
+            raise torch.linalg.LinAlgError
+        return replace(solution, value=solution.value.masked_fill(sparse, torch.nan if failure == "nan" else 1e30))
+
+    usual = tc.solve(x, masks, layout="BXXX")
+    monkeypatch.setattr(MultiwayWiener, "solve_observation", failing)
+    result = tc.solve(x, masks, layout="BXXX")
+    assert ["wiener" in label for label in (*usual.chosen, *result.chosen)] == [True, True, True, False]
+    assert tc.metrics.rse(result.value, x) < 1.5 * tc.metrics.rse(usual.value, x)
+
+
+def test_a_picture_with_one_entry_in_a_hundred_is_not_left_to_the_network():
+    x = tc.data.astronaut()[:, :128, 64:192]
+    mask = tc.data.entry_mask(x.shape, 0.01)
+    result = tc.solve(x, mask, effort="fast")
+    assert "unrolled" not in result.chosen[0]
+    assert tc.metrics.psnr(result.value, x) > tc.metrics.psnr(tc.complete(x, mask, method="unrolled"), x)

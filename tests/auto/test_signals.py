@@ -7,6 +7,7 @@ from scipy import ndimage
 
 import torchtc as tc
 from tests.samples import crop
+from torchtc.cli import main
 from torchtc.core.gaps import kinds_by_size
 from torchtc.core.layout import Layout
 from torchtc.core.rims import copies_in_like_places, in_unusual_places
@@ -153,3 +154,38 @@ def test_an_axis_keeps_its_order_where_no_two_readings_are_neighbours():
     rows, columns = np.mgrid[:40, :64]
     x = np.sin(columns * np.pi / 5) + np.sin(rows / 5) / 2 + np.array([1, 1.1, 1.2])[:, None, None]
     assert missed(x, rows % 2 + columns % 2 != np.arange(3)[:, None, None], effort="fast")[0] < 0.1
+
+
+def peak(centre=200, sign=1, length=400):
+    t = np.linspace(0, 400, length)
+    x = (
+        np.random.default_rng(0).normal(0, 0.05, length)
+        + 0.2 * np.sin(t / 9)
+        + 10 * np.exp(-(((t - centre) / 15) ** 2))
+    )
+    return sign * x, x > 1
+
+
+@pytest.mark.parametrize("shape", [{}, {"sign": -1}, {"centre": 398}, {"length": 10_000}], ids=str)
+def test_a_hidden_peak_has_an_infinite_error_and_an_ordinary_gap_has_not(shape):
+    x, gaps = peak(**shape)
+    with pytest.warns(tc.UncertaintyWarning, match="estimated error is infinite"):
+        result = tc.solve(np.where(gaps, np.nan, x), uncertainty=True, effort="fast")
+    low, high = result.interval(0.9)
+    assert result.rmse == np.inf
+    assert ((low <= x) & (x <= high)).all()
+    assert (result.std[~gaps] == 0).all()
+    assert tc.solve(np.where(np.roll(gaps, -len(x) // 4), np.nan, x), effort="fast").rmse < 1
+
+
+@pytest.mark.filterwarnings("ignore::torchtc.UncertaintyWarning")
+def test_an_infinite_error_survives_tiles_and_the_command_line(folder, capsys):
+    x, gaps = peak()
+    np.save("in.npy", np.where(gaps, np.nan, x))
+    tiled = tc.solve(np.load("in.npy"), uncertainty=True, effort="fast", memory=300_000)
+    assert tiled.details["tiles"] > 1
+    assert (tiled.std[gaps] == np.inf).all()
+    flags = ["--effort", "fast", "--std", "std.csv", "--preview", "seen.png"]
+    assert main(["complete", "in.npy", "-o", "out.npy", *flags]) == 0
+    assert "RMSE on the missing entries: inf" in capsys.readouterr().out
+    assert (np.loadtxt("std.csv")[gaps] == np.inf).all()

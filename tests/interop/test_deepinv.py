@@ -60,3 +60,14 @@ def test_any_linear_physics(model):
     result = Reconstructor(model)(physics(x), physics)
     assert tc.metrics.rse(physics(result), physics(x)) < 0.02
     assert tc.metrics.rse(result, x) < 0.6 * tc.metrics.rse(4 * physics.A_adjoint(physics(x)), x)
+
+
+def test_keywords_replace_the_parameters_of_the_physics_for_one_call():
+    model, other = tc.get_model("tv", layout="CHW", max_iter=10, tol=0), covering((3, 12, 12), seed=1)
+    assert torch.equal(Reconstructor(model)(X * other, PHYSICS, mask=other.float()), model(X, other))
+    assert torch.equal(Reconstructor(model)(X * MASK, PHYSICS, init=X), model(X, MASK, init=X))
+    sharp, wide = (deepinv.physics.Blur(torch.ones(1, 1, n, n) / n**2, padding="circular") for n in (1, 3))
+    assert torch.equal(Reconstructor(model)(wide(X), sharp, filter=wide.filter), Reconstructor(model)(wide(X), wide))
+    assert (sharp.filter.numel(), bool((PHYSICS.mask == MASK).all())) == (1, True)
+    with pytest.raises(ValueError, match="no option 'sigma'"):
+        Reconstructor(model)(X, PHYSICS, sigma=0.1)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchtc as tc
-from tests.samples import covering, smooth
+from tests.samples import covering, differentiable, smooth
 from torchtc.models.registry import MODELS
 
 SHAPE = (3, 10, 9)
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.parametrize("name", tc.list_models())
 
 
 def brief(name, x, mask=None, **options):
-    return tc.complete(x, mask, method=name, **BRIEF, **options)
+    return tc.complete(x, mask, method=name, **BRIEF, **differentiable(name), **options)
 
 
 def test_defaults_converge_and_beat_the_mean(name, device):
@@ -68,6 +68,7 @@ def test_the_contracts_hold_on_a_large_input(name):
     x = tc.data.astronaut()[1, :240, :232].double() if name in ("auto", "smooth") else LARGE
     masks = torch.stack([covering(x.shape, 0.8), tc.data.text_mask(x.shape)])
     options = {"max_iter": 4 if name == "unrolled" else 2, **({"rank": 4} if name == "fbcp" else {})}
+    options |= differentiable(name)
     model = tc.get_model(name, **options)
     together = model.solve(torch.stack([x, 3 * x]), masks)
     assert torch.equal(together.value[0][masks[0]], x[masks[0]])
@@ -141,7 +142,7 @@ def test_other_dtypes_are_the_rounded_result(name, dtype):
 @pytest.mark.filterwarnings("ignore::torchtc.UnfilledWarning")
 def test_any_order(name, shape):
     x, mask = smooth(*shape), tc.data.entry_mask(shape, 0.7)
-    result = brief(name, x, mask)
+    result = brief(name, x, mask, **({"weights": "photos"} if name == "unrolled" else {}))
     assert result.shape == shape
     assert result.abs().max() < 3
     assert torch.equal(result[mask], x[mask])
@@ -179,7 +180,7 @@ def test_noise_is_reduced_or_refused(name, noise):
 def test_a_missing_slice_is_filled_or_warned_of(name, recwarn):
     x, mask = torch.linspace(1, 2, 12)[:, None] * smooth(3, 1, 12), covering((3, 12, 12), 0.9)
     mask[:, 5] = False
-    result = tc.complete(x, mask, method=name, max_iter=50, tol=0)
+    result = tc.complete(x, mask, method=name, max_iter=4 if name == "unrolled" else 50, tol=0)
     warned = [str(w.message) for w in recwarn if w.category is tc.UnfilledWarning]
     if warned:
         assert "Slice 5 along axis 1" in warned[0]

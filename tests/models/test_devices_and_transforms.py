@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchtc as tc
 from tests.models.test_precision import reset
 from tests.models.test_pytorch import build
-from tests.samples import covering, smooth
+from tests.samples import covering, differentiable, smooth
 from torchtc.functional import decomposition
 from torchtc.models.registry import MODELS
 
@@ -96,7 +96,8 @@ def test_vmap_jacrev_and_export_give_the_eager_result(name):
 
 @pytest.mark.parametrize("name", ["auto", "autoregressive", "kriging", "tv"])
 def test_func_grad_works_where_a_model_looks_at_the_data(name):
-    model, x, mask = tc.get_model(name, max_iter=2, tol=0), torch.rand(1, 24, 6).double().cumsum(1), covering((24, 6))
+    model = tc.get_model(name, max_iter=2, tol=0, **differentiable(name))
+    x, mask = torch.rand(1, 24, 6).double().cumsum(1), covering((24, 6))
     expected = torch.autograd.grad(model(x.requires_grad_(), mask).square().sum(), x)[0]
     torch.testing.assert_close(torch.func.grad(lambda t: model(t, mask).square().sum())(x.detach()), expected)
 

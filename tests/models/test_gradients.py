@@ -4,7 +4,8 @@ from torch import nn
 from torch.func import functional_call
 
 import torchtc as tc
-from tests.samples import covering, smooth
+from tests.samples import covering, differentiable, smooth
+from torchtc.auto.plan import MODELS as MEMBERS
 from torchtc.models.registry import MODELS
 from torchtc.regularizers import SumNuclearNorm, TotalVariation
 
@@ -109,17 +110,71 @@ def test_implicit_gradient_matches_finite_differences(name):
     assert float(found) == pytest.approx(float(expected), rel=1e-3)
 
 
-def test_implicit_gradient_of_a_photograph_at_the_default_tolerance():
-    clean = tc.data.astronaut()[:, 40:72, 100:132]
-    noisy, mask = tc.data.add_noise(clean, 0.08), tc.data.entry_mask(clean.shape, 0.7, seed=1)
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("lrtv", {"noise": "gaussian", "sigma": 0.03}), *((name, {}) for name in ("lrtv", "tnn", "tdpg", "tv"))],
+)
+def test_implicit_gradient_of_a_photograph_at_the_default_tolerance(name, options):
+    clean = tc.data.astronaut()[:, 40:52, 100:112]
+    noisy, mask = tc.data.add_noise(clean, 0.03), tc.data.entry_mask(clean.shape, 0.6, seed=1)
 
-    def gradient(**options):
-        x = noisy.clone().requires_grad_()
-        result = tc.complete(x, mask, method="lrtv", noise="gaussian", sigma=0.08, **options)
+    def gradient(x, **own):
+        result = tc.complete(x.requires_grad_(), mask, method=name, **options, **own)
         return torch.autograd.grad((result - clean).square().sum(), x)[0]
 
     # A ConvergenceWarning would be an error here.
-    assert tc.metrics.rse(gradient(gradient="implicit"), gradient(tol=0, max_iter=100)) < 0.15
+    assert (
+        tc.metrics.rse(gradient(noisy.clone(), gradient="implicit"), gradient(noisy.double(), tol=0, max_iter=400))
+        < 0.03
+    )
+
+
+def test_an_implicit_gradient_is_refused_where_the_minimiser_is_not_unique():
+    x = torch.tensor([[0.0, 0.1, 0.2, 0.7, 1.0]], requires_grad=True)  # any monotone fill has the least variation
+    result = tc.solvers.ADMM([TotalVariation()], gradient="implicit", max_iter=100)(
+        x, torch.tensor([1, 1, 0, 0, 1]) > 0
+    )
+    with pytest.raises(ValueError, match="no unique minimiser"):
+        result[0, 2].backward()
+
+
+@pytest.mark.parametrize("name", sorted({*tc.list_models(), *MEMBERS} - {"auto", "nonlocal_rounds"}))
+@pytest.mark.filterwarnings("ignore::torchtc.UnfilledWarning")
+def test_a_gradient_is_that_of_finite_differences_or_an_error(name):
+    """For every model and every member of the default, on series with a cycle and a gap long enough to be matched."""
+    hours = torch.arange(64.0)[:, None]
+    x = (0.2 * torch.randn(64, 3).cumsum(0) + 3 * (hours * torch.pi / 4 + torch.arange(3)).sin()).double()[None]
+    mask = covering(x.shape, 0.85) & ((hours < 30) | (hours > 35))
+    probe, direction = torch.randn_like(x) * ~mask, torch.randn_like(x) * mask
+    options = {"layout": "TV", "max_iter": 4, "tol": 0, **({"places": (0, 1)} if name == "nearby" else {})}
+    build = (MODELS | MEMBERS)[name]
+
+    def gradient(model):
+        return torch.autograd.grad((model(x.requires_grad_(), mask) * probe).sum(), x)[0]
+
+    if build.fits_statistics:
+        with pytest.raises(ValueError, match='gradient="fixed_fit"'):
+            gradient(build(**options))
+        assert gradient(build(gradient="fixed_fit", **options)).any()
+    else:
+        model = build(**options).double()
+        with torch.no_grad():
+            slope = ((model(x + 1e-7 * direction, mask) - model(x - 1e-7 * direction, mask)) * probe).sum() / 2e-7
+        assert float((gradient(model) * direction).sum()) == pytest.approx(float(slope), rel=5e-3)
+
+
+def test_the_default_follows_its_members(tmp_path):
+    x = (torch.arange(150.0)[:, None] / 2 + torch.arange(3)).sin() * torch.tensor([1, 1e3, 1e-3])
+    x, mask = x.requires_grad_(), covering(x.shape, 0.7)
+    refusing, accepting = (tc.solve(x, mask, effort="fast", **own) for own in ({}, {"gradient": "fixed_fit"}))
+    assert "autoregressive" in refusing.chosen[0]
+    with pytest.raises(ValueError, match="autoregressive, which the default chose"):
+        refusing.value.sum().backward()
+    tc.save(accepting.model, tmp_path / "chosen.pt")
+    refusing.model.fixed_fit = True
+    results = accepting.value, refusing.model(x[None], mask), tc.load(tmp_path / "chosen.pt")(x[None], mask)
+    first, *others = (torch.autograd.grad(result.sum(), x)[0] for result in results)
+    torch.testing.assert_close(others, [first] * 2)
 
 
 def saved_bytes(gradient, max_iter):
@@ -155,7 +210,7 @@ def test_gradients_are_finite_on_degenerate_images(name, options):
     mask = covering((3, 8, 8)).repeat(5, 1, 1, 1)
     mask[3, :, 4:], mask[4] = False, True
     learn = {"learn": "all"} if "learn" in MODELS[name].options() else {}
-    model = tc.get_model(name, max_iter=7, tol=0, **learn, **options)
+    model = tc.get_model(name, max_iter=7, tol=0, **learn, **differentiable(name), **options)
     result = model(x.requires_grad_(), mask)
     gradients = torch.autograd.grad(result.square().sum(), [x, *model.parameters()], materialize_grads=True)
     assert all(t.isfinite().all() for t in (result, *gradients))
@@ -166,7 +221,7 @@ def test_second_derivatives_are_right_or_refused():
     assert torch.autograd.gradgradcheck(
         lambda x: tc.complete(x[0], MASK, method="tv", max_iter=3, tol=0), x, fast_mode=True
     )
-    for options in ({"method": "lrtv"}, {"method": "tv", "gradient": "implicit"}):
+    for options in ({"method": "lrtv"}, {"method": "tnn", "gradient": "implicit"}):
         (gradient,) = torch.autograd.grad(tc.complete(x[0], MASK, **options).square().sum(), x, create_graph=True)
         with pytest.raises(RuntimeError, match="Second derivatives"):
             gradient.sum().backward()

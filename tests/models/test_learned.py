@@ -117,7 +117,7 @@ def test_what_auto_chose_completes_a_batch_with_gradients_and_can_be_stored(kind
     }[kind]
     x = torch.stack([batch(i) for i in range(2)])
     mask = covering(x.shape[1:], 0.7)
-    first = tc.solve(x[0], mask, effort="balanced" if kind == "picture" else "fast")
+    first = tc.solve(x[0], mask, **({} if kind == "picture" else {"effort": "fast", "gradient": "fixed_fit"}))
     result = first.model(x.requires_grad_(), mask)
     errors = ((result - x) / x.std(1, keepdim=True))[:, ~mask].detach()
     assert errors.square().mean().sqrt() < 0.3

@@ -126,7 +126,7 @@ def test_similar_rows_learn_which_column_tells_and_pass_gradients_to_the_reading
     town, gaps = rng.integers(0, 40, 400), np.arange(400) % 5 == 0
     tax = rng.normal(size=40)[town]
     table = torch.tensor(np.c_[np.where(gaps, np.nan, tax), town, rng.normal(size=(400, 4))], requires_grad=True)
-    result = SimilarRows(layout="XV")(table[None])[0, :, 0]
+    result = SimilarRows(layout="XV", gradient="fixed_fit")(table[None])[0, :, 0]
     assert rms(result.detach()[gaps].numpy() - tax[gaps]) < 0.15
     (gradient,) = torch.autograd.grad(result[0], table)
     assert gradient[town == town[0], 0].sum() == pytest.approx(1, abs=0.05)

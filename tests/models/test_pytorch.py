@@ -10,7 +10,7 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchtc as tc
-from tests.samples import covering, smooth
+from tests.samples import covering, differentiable, smooth
 from torchtc.models.registry import MODELS
 from torchtc.solvers.loop import Loop
 
@@ -20,9 +20,9 @@ NOISY = {"noise": "gaussian", "sigma": 0.05, "bounds": (0, 1)}
 
 def build(name, **options):
     learn = {"learn": "all"} if "learn" in MODELS[name].options() else {}
-    model = tc.get_model(name, **{"layout": "CHW", "max_iter": 3, "tol": 0, **learn, **options})
+    model = tc.get_model(name, **{"layout": "CHW", "max_iter": 3, "tol": 0, **learn, **differentiable(name), **options})
     for parameter in model.parameters():
-        parameter.data.normal_(0, 0.1)
+        parameter.data.normal_(0, 0.1 if parameter.ndim < 3 else 0.03)
     return model
 
 

@@ -137,7 +137,7 @@ def test_the_gradient_is_that_of_the_linear_fill_under_the_fitted_model():
     x = torch.tensor(coupled_series(np.random.default_rng(0), 60)[0]).requires_grad_()
     mask = tc.data.entry_mask(x.shape, 0.8)
     for method in ("autoregressive", "kriging"):
-        result = tc.complete(x, mask, method=method, layout="TX", tol=1e-8)
+        result = tc.complete(x, mask, method=method, layout="TX", tol=1e-8, gradient="fixed_fit")
         (gradient,) = torch.autograd.grad(result[~mask].sum(), x)
         assert float(gradient.sum()) == pytest.approx(int((~mask).sum()), rel=1e-4)
         assert float((gradient * x).sum().detach()) == pytest.approx(float(result[~mask].sum().detach()), rel=1e-4)

@@ -7,7 +7,7 @@ from torch import nn
 import torchtc as tc
 from tests.pretend.compare import assert_same_with_gradients
 from tests.pretend.device import OPERATIONS
-from tests.samples import covering, smooth
+from tests.samples import covering, differentiable, smooth
 from torchtc import constraints as c
 from torchtc import operators as o
 from torchtc import regularizers as r
@@ -63,7 +63,7 @@ def test_nothing_public_is_left_out():
 def test_a_model(name, options, device):
     def build():
         learn = {"learn": "all"} if "learn" in MODELS[name].options() else {}
-        return tc.get_model(name, layout="CHW", max_iter=6, tol=0, **learn, **options)
+        return tc.get_model(name, layout="CHW", max_iter=6, tol=0, **learn, **differentiable(name), **options)
 
     assert_same_with_gradients(build, complete, X, device)
 

@@ -59,3 +59,9 @@ def test_the_t_product_of_half_precision():
     torch.testing.assert_close(
         tc.functional.t_product(BYTES.half(), BYTES.half()), tc.functional.t_product(BYTES, BYTES)
     )
+
+
+@pytest.mark.parametrize("name", [name for name in r.__all__ if name not in WITHOUT_A_VALUE])
+def test_a_value_does_not_overflow_in_half_precision(name):
+    x, term = 200 * BYTES, getattr(r, name)()
+    assert float(term(x.half(), DATA)) == pytest.approx(float(term(x.half().float(), DATA)))

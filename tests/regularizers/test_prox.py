@@ -100,3 +100,14 @@ def test_errors_name_the_remedy():
         r.NuclearNorm(mode=2).prox(torch.zeros(1, 3, 3))
     with pytest.raises(ValueError, match="weight must be"):
         r.L1(-1)
+
+
+@pytest.mark.parametrize("term", [tc.regularizers.TotalVariation(), tc.regularizers.SumNuclearNorm()], ids=str)
+@pytest.mark.parametrize(("side", "step"), [(16, 0.1), (16, 1.0), (96, 0.1)])
+def test_the_prox_of_a_sum_stops_in_float32(term, side, step, monkeypatch):
+    x, steps, original = tc.data.astronaut()[None, :, :side, 90 : 90 + side], [], tc.solvers.ADMM.step
+    monkeypatch.setattr(tc.solvers.ADMM, "step", lambda *arguments: steps.append(1) or original(*arguments))
+    result = term.prox(x, step)
+    assert len(steps) <= 300
+    exact = tc.solvers.ADMM([term], tc.regularizers.SquaredError(1 / step), max_iter=200, tol=0)(x.double())
+    assert (result - exact).square().mean().sqrt() < 3e-4

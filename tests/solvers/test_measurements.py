@@ -8,6 +8,7 @@ import torch
 import torchtc as tc
 from tests import oracle
 from tests.samples import covering, crop, smooth
+from torchtc.core.layout import Layout
 from torchtc.functional.batch import inner
 from torchtc.models.registry import MODELS
 from torchtc.operators import Blur, Downsample, FourierSampling
@@ -83,14 +84,14 @@ def test_a_phase_passes_through_and_the_complex_gradient_is_right(name):
 def test_a_weighted_misfits_prox_agrees_with_cvxpy(kind):
     y, point, weights = torch.rand(3, 1, 12).double()
     weights[0, 3], mask, x = 0, torch.arange(12) % 5 > 0, cp.Variable(12)
-    data = tc.Observation.of(y, mask).trusted(3 * weights)
+    data = tc.Observation.trusting(y, mask, Layout.plain([12]), 3 * weights)
     misfit, c = x - y[0].numpy(), data.confidence[0].numpy()
     squared, absolute = c @ cp.square(misfit), c @ cp.abs(misfit)
     term, cost, limits = {
         "squared": (SquaredError(2), squared, []),
         "absolute": (AbsoluteError(0.1), 0.1 * absolute, []),
-        "gaussian": (tc.constraints.GaussianBall(0.05), 0, [squared <= 9 * 0.05**2]),
-        "laplace": (tc.constraints.LaplaceBall(0.05), 0, [absolute <= 9 * 0.05]),
+        "gaussian": (tc.constraints.GaussianBall(0.05), 0, [squared <= 8 * 0.05**2]),
+        "laplace": (tc.constraints.LaplaceBall(0.05), 0, [absolute <= 8 * 0.05]),
     }[kind]
     cp.Problem(cp.Minimize(cost + cp.sum_squares(x - point[0].numpy()) / 2), limits).solve()
     np.testing.assert_allclose(term.prox(point, 1.0, data)[0], x.value, atol=1e-4)

@@ -73,7 +73,9 @@ def test_any_file_trains_on_its_own_gaps_and_its_checkpoint_completes_it(tmp_pat
         == 0
     )
     letters = tc.load(tmp_path / "m.pt").layout
-    untrained = tc.complete(x, covering(shape, 0.7), method="unrolled", layout=letters[-x.ndim :])
+    untrained = tc.complete(
+        x, covering(shape, 0.7), method=tc.get_model("unrolled", layout=letters[-x.ndim :])
+    ).detach()
     assert tc.metrics.rse(tc.io.read(tmp_path / "o.npy").values, x) < tc.metrics.rse(untrained, x)
 
 

@@ -69,7 +69,7 @@ def is_smooth(data: Observation, mode: int) -> Tensor:
     size = data.layout.shape[mode]
     if size < _TESTABLE:
         return torch.ones_like(data.observed, dtype=torch.bool)
-    scaled = standardised(data.excerpt(mode)).normalised(shift=True)
+    scaled = standardised(data.excerpt(mode)).normalised(clearance=None)
     near = _variogram(scaled, mode, [1, 2, 3, 4], _ENOUGH_PAIRS)
     far = _variogram(scaled, mode, sorted({size // 4 + 1, size // 3 + 1, size // 2}), torch.inf)
     # Noise adds as much to near pairs as to far ones. A mode along which nothing changes is smooth too.

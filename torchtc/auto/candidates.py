@@ -32,6 +32,8 @@ _LEAST_SIDE, _BLOCK_SIDE = 32, 128
 _AMPLE, _MOSTLY, _LONG = 0.45, 0.65, 100
 # From this share observed, the quicker network is at most about 0.4 dB behind on scattered gaps.
 _AMPLY_SEEN = 0.4
+# Below this share observed, the network is worse than a smooth fill, by too little for so few held-out entries to show.
+_TOO_SPARSE = 0.02
 
 #: Views that are applied one after another.
 Reading = tuple[View, ...]
@@ -153,7 +155,7 @@ def _like_a_photograph(f: Facts) -> bool:
     """Grey or in three colours, and large enough for the network to see more than its borders."""
     sides, colours = ([f.layout.shape[mode] for mode in modes] for modes in (f.layout.smooth, f.layout.colour))
     plain = f.picture and not (f.noisy or f.terrain or f.layout.positions) and "S" not in f.layout.letters
-    return plain and len(sides) == 2 and min(sides) >= _LEAST_SIDE and colours in ([], [3])
+    return plain and f.share >= _TOO_SPARSE and len(sides) == 2 and min(sides) >= _LEAST_SIDE and colours in ([], [3])
 
 
 def _quickest_network(f: Facts) -> dict[str, Any]:

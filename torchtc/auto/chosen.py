@@ -17,7 +17,7 @@ from torchtc import checks
 from torchtc.auto.logarithms import expected_error, with_logarithms
 from torchtc.auto.outliers.wild import wild_readings
 from torchtc.auto.parts import Part, solve_together
-from torchtc.auto.plan import Member, Plan, alike
+from torchtc.auto.plan import MODELS, Member, Plan, alike
 from torchtc.auto.rules import NEVER_NEGATIVE, obeying
 from torchtc.core.bounds import Bounds
 from torchtc.core.gaps import places_of
@@ -54,7 +54,9 @@ class Blending(Gridded):
         super().__init__(**options)
         self.spacing = parse_spacing(spacing)
         checks.choice("gradient", self.loop["gradient"], ("unrolled", "checkpoint"))
-        self.shared = {name: options[name] for name in ("max_iter", "tol", "gradient") if options.get(name) is not None}
+        self.shared = {
+            name: self.loop[name] for name in ("max_iter", "tol", "gradient") if options.get(name) is not None
+        }
         vars(self).update(max_iter=options.get("max_iter"), tol=options.get("tol"))
         # Where the members stop by their own rules, the scaled data loses nothing in float32, which is twice as fast.
         self.keeps_dtype = self.tol is not None or self.max_iter is not None
@@ -63,6 +65,9 @@ class Blending(Gridded):
 
     def bridged(self, data: Observation) -> Sequence[int]:
         return data.layout.smooth
+
+    def _takes_fixed_fit(self) -> bool:
+        return True
 
     def _threads(self, x: Tensor) -> AbstractContextManager[None]:
         return threads_for(x)
@@ -115,8 +120,8 @@ class Chosen(Blending):
     """A fixed blend of models, which completes a whole batch at once.
 
     Its gradient is that of the members' results with their discrete choices held fixed, such as the patches that
-    ``nonlocal`` matches, and also the statistics that ``kriging`` and ``autoregressive`` fit. It computes in float32,
-    unless it has a ``tol`` or ``max_iter``, or you call ``double()``.
+    ``nonlocal`` matches. With a member that fits statistics, such as ``kriging``, it needs ``gradient="fixed_fit"``.
+    It computes in float32, unless it has a ``tol`` or ``max_iter``, or you call ``double()``.
 
     Args:
         plans: One for all samples, or one for each. A member runs once, on the samples whose plans have it.
@@ -170,7 +175,7 @@ class Chosen(Blending):
         super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     def _in_user_units(self, data: Observation, request: Request) -> Solution:
-        self._refuse_outside_bounds(data)
+        self._refuse_contradictions(data)
         wild = wild_readings(data) if self.guarded and readable(data.values) else None
         return self._by_rules(self._without(wild, data), request, self.bounds)
 
@@ -194,6 +199,8 @@ class Chosen(Blending):
             plan, value = part.plan, part.filled(part.plan, data.take(part.rows))
             if plan.cleaning:
                 value = torch.where(picked(data.mask, part.rows), part.blended(plan.cleaning), value)
+            if fitting := [member.model for member in plan.members if member.fits_statistics]:
+                value = self._if_fit_is_fixed(value, f"{MODELS[fitting[0]].name}, which the default chose,")
             filling = [part.solutions[member] for weights in plan.weights for member in weights]
             converged = torch.stack([solution.converged for solution in filling]).all(0)
             solutions.append(replace(part.solutions[plan.lead], value=value, converged=converged, details={}))

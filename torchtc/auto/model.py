@@ -20,7 +20,7 @@ from torchtc.core.observation import Observation
 from torchtc.core.solution import Calibration, Solution, gathered
 from torchtc.core.terms import sample_values
 from torchtc.functional.batch import broadcastable, grouped, picked, readable, writable
-from torchtc.models.base import LOSSES
+from torchtc.models.base import FIXED_FIT, LOSSES
 from torchtc.models.registry import register
 from torchtc.signatures import typed
 from torchtc.solvers.loop import Request
@@ -36,8 +36,8 @@ class Auto(Blending):
 
     The choice reads values back from the device. The samples of a batch are tried together, and then solved together.
 
-    The gradient is that of ``Solution.model``. It holds fixed the choice, the weights of the blend and the members'
-    fitted statistics, all of which depend on the data. So it can differ from finite differences, even in sign.
+    The gradient is that of ``Solution.model``. It holds fixed the choice and the weights of the blend. If a member
+    fits statistics, as ``kriging`` does, the backward pass raises an error unless ``gradient="fixed_fit"``.
 
     Args:
         effort: ``"fast"``, ``"balanced"`` or ``"best"``.
@@ -84,7 +84,7 @@ class Auto(Blending):
             )
         if self.sigma is not None:
             data = data._replace(sigma=torch.ones_like(data.observed) * sample_values(self.sigma, data.values))
-        self._refuse_outside_bounds(data)
+        self._refuse_contradictions(data)
         with torch.no_grad():
             layouts, wild = set_apart(data, scalable=self.sigma is None)
         parts, observed, data = [], data.mask, self._without(wild, data)
@@ -129,6 +129,9 @@ class Auto(Blending):
             ]
         std, widths = map(torch.cat, zip(*errors, strict=True))
         std = std * broadcastable(std.new_tensor([choice.error_factor for choice in choices]), std)
+        for row, choice in enumerate(choices):
+            if choice.untested is not None:
+                std[row] = std[row].masked_fill(choice.untested[0], torch.inf)
         return replace(solution, std=std, calibration=Calibration(widths))
 
     def _options_of_choice(self, data: Observation) -> dict[str, Any]:
@@ -140,4 +143,5 @@ class Auto(Blending):
             for name in ("noise", "sigma", "bounds", "coords", "spacing", "rules", "logarithms")
         }
         rings = [mode for mode in self.periodic if layout[mode] not in "CXV"]
-        return known | self.shared | {"layout": layout, "guarded": True, "periodic": rings}
+        known |= self.shared | ({"gradient": FIXED_FIT} if self.fixed_fit else {})
+        return known | {"layout": layout, "guarded": True, "periodic": rings}

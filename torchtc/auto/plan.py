@@ -57,6 +57,11 @@ class Member(NamedTuple):
         """Whether it takes ``noise``."""
         return "noise" in MODELS[self.model].options()
 
+    @property
+    def fits_statistics(self) -> bool:
+        """Whether its gradient takes some as constants."""
+        return MODELS[self.model].fits_statistics
+
     def label(self, plain: Layout) -> str:
         """Its name, and how it sees the data."""
         options = dict(self.options)

@@ -11,7 +11,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -29,12 +29,14 @@ from torchtc.auto.patterns import error_factor, is_regular
 from torchtc.auto.plan import Member, Plan, Weights
 from torchtc.auto.racing import Race, is_exact
 from torchtc.auto.trial import Trial, trials_of
+from torchtc.checks import DivergenceError
 from torchtc.core.gaps import Gaps, kinds_by_size
 from torchtc.core.holdout import Holdout
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
+from torchtc.core.plausibility import DIVERGED
 from torchtc.core.progress import Progress
-from torchtc.core.rims import in_unusual_places, share_without_like
+from torchtc.core.rims import in_unusual_places, share_hiding_peaks, share_without_like
 from torchtc.core.solution import UncertaintyWarning
 from torchtc.functional.batch import grouped, total
 from torchtc.models import Model
@@ -44,6 +46,8 @@ from torchtc.solvers.loop import Request
 _LEAST_OBSERVED = 30
 # From this share of the gaps, it matters that they could not be imitated.
 _UNMATCHED = 0.1
+# Fewer matter too if they are this share of their kind, since one hidden peak can outweigh all other errors.
+_MOST_OF_A_KIND = 0.5
 # Scattered gaps are many from this number for each reading.
 _MANY_SCATTERED = 0.15
 # An edge runs through a copy less squarely than through the real gap, which flatters a mean by about this factor.
@@ -61,6 +65,8 @@ class Choice(NamedTuple):
     trial: Trial | None = None
     #: The real errors over those of the trial.
     error_factor: float = 1.0
+    #: True at the gaps that nothing held out resembles, if there are any. Their error has no bound.
+    untested: Tensor | None = None
 
 
 class Search:
@@ -110,8 +116,12 @@ class Search:
             choices |= {i: self._decided(contest) for i, contest in contests.items()}
         if again := [i for i, sample in enumerate(folds) if i not in choices and sample.cropped]:
             choices |= zip(again, self._choices(data.take(again), alike, cropping=False), strict=True)
+        suspects = [_in_clumps_or_unusual(gaps) for gaps in kinds]
         for i in (i for i in choices if i not in again):
-            self._warn_of_places(data.take([i]), [gaps.take([i]) for gaps in kinds if i in gaps.unusual])
+            own = [gaps.take([i]) for gaps, samples in zip(kinds, suspects, strict=True) if i in samples]
+            untested = self._without_like(choices[i].trial, own) if own else None
+            if untested is not None:
+                choices[i] = choices[i]._replace(rmse=math.inf, untested=untested)
         if len(choices) < len(facts):
             self._warn("No observed entries can imitate these gaps, so the method is untested and its error unknown.")
         return [choices.get(i, Choice()) for i in range(len(facts))]
@@ -133,6 +143,20 @@ class Search:
                 self._run(member, TABLE[place], users, holdout, self.progress.part(TABLE[place].cost / work))
 
     def _run(self, member: Member, row: Row, users: list[Contest], holdout: Holdout, progress: Progress) -> None:
+        """Try one candidate for some samples. It leaves the contests of those on which it fails."""
+        try:
+            self._race(member, row, users, holdout, progress)
+        except (DivergenceError, torch.linalg.LinAlgError):
+            # One sample can spoil a whole batch, and the others must not lose the candidate for that.
+            for contest in users if len(users) > 1 else ():
+                self._run(member, row, [contest], holdout, Progress())
+        for contest in users:
+            solution = contest.trial.solutions.get(member)
+            if solution is None or not solution.value.abs().max() <= DIVERGED:
+                contest.trial.solutions.pop(member, None)
+                contest.rows.pop(member, None)
+
+    def _race(self, member: Member, row: Row, users: list[Contest], holdout: Holdout, progress: Progress) -> None:
         """Try one candidate on the folds of some samples. It leaves the contests in which it loses on half of them."""
 
         def model_of(wanted: Member) -> Model:
@@ -194,12 +218,22 @@ class Search:
         if self.effort.warns:
             warnings.warn(message, UncertaintyWarning, stacklevel=2)
 
-    def _warn_of_places(self, sample: Observation, unusual: list[Gaps]) -> None:
-        if (share := sum(float(gaps.portion) * share_without_like(gaps, sample) for gaps in unusual)) > _UNMATCHED:
-            self._warn(
-                f"{share:.0%} of the missing entries lie in places unlike any that is observed, such as saturated "
-                "peaks. The method could not be tested on the like, and its error may be far above the estimate."
-            )
+    def _without_like(self, trial: Trial | None, kinds: list[Gaps]) -> Tensor | None:
+        """The gaps of those ``kinds`` of which too many are unlike anything that was held out."""
+        assert trial is not None
+        sample, shares = trial.data, []
+        for gaps in kinds:
+            unusual = share_without_like(gaps, sample) if gaps.unusual else 0
+            shares.append((gaps, max(unusual, share_hiding_peaks(gaps, sample), trial.untested.get(gaps.kind, 0))))
+        overall = sum(float(gaps.portion) * share for gaps, share in shares)
+        unlike = [gaps.missing for gaps, share in shares if share > (0 if overall > _UNMATCHED else _MOST_OF_A_KIND)]
+        if not unlike:
+            return None
+        self._warn(
+            f"{overall:.0%} of the missing entries lie in places unlike any that is observed, such as saturated peaks. "
+            "The method could not be tested on the like, so the estimated error is infinite."
+        )
+        return reduce(torch.logical_or, unlike) & sample.gaps
 
     def _fills(self, plan: Plan, data: Observation) -> Tensor:
         model = Chosen([plan], noise=self.noise, **self.shared).to(data.values.device)
@@ -223,6 +257,12 @@ def _with_unusual_places(gaps: Gaps, data: Observation) -> Gaps:
     # A rim says nothing of its gap where neighbours are not alike, as in a table's rows.
     rows = [i for i in rows if any(is_smooth(data.take([i]), mode) for mode in data.layout.smooth)]
     return gaps._replace(unusual=tuple(rows))
+
+
+def _in_clumps_or_unusual(gaps: Gaps) -> set[int]:
+    """The samples in which these gaps could hide something."""
+    clumped = (gaps.portion > 0) & (gaps.holes() | bool(gaps.kind.along))
+    return {*clumped.nonzero()[:, 0].tolist(), *gaps.unusual}
 
 
 def _corrected(weights: Weights, refiner: Member, rows: dict[Member, Row], layout: Layout) -> Weights:

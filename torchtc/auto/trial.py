@@ -136,6 +136,8 @@ class Trial(Part):
         self.data, self.folds, self.holdout, self.absolute = data, folds, holdout, absolute
         #: The share of the real gaps that nothing held out resembles.
         self.unmatched = sum(float(test.gaps.portion) * test.unmatched for test in tests)
+        #: That share of each kind whose error cannot be extrapolated: it has no copy, or lies in unusual places.
+        self.untested = {t.gaps.kind: t.unmatched for t in tests if t.gaps.unusual or not len(t.places)}
         self.tests = [test for test in tests if len(test.places)]
         portions = [float(test.gaps.portion) for test in self.tests]
         self.portions = [portion / sum(portions) for portion in portions]

@@ -109,7 +109,7 @@ class Roots(View):
     @staticmethod
     def _floor(data: Observation) -> Tensor:
         least = extremes_along(data.values, data.mask, data.layout.within_variables)[0].nan_to_num(posinf=0)
-        return (least - 0.05 * broadcastable(data.deviation(), least)).detach()
+        return least - 0.05 * broadcastable(data.deviation(), least)
 
 
 VIEWS = {view.__name__: view for view in (Relabelled, Folded, Unfolded, Roots)}

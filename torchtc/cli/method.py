@@ -17,7 +17,7 @@ from torchtc.completion.whole import solve_whole
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.layout import Layout, Spacing, parse
 from torchtc.core.solution import Solution, entrywise
-from torchtc.functional.devices import float64_device
+from torchtc.functional.devices import float64_device, naming_the_budget
 from torchtc.io.yaml_text import parse_yaml
 from torchtc.solvers.completer import Completer
 from torchtc.training import checkpoint
@@ -79,7 +79,7 @@ class Method:
             device = float64_device(torch.empty(0, device=device))
         if self.trained:
             self.model.to(device)
-        with torch.no_grad():
+        with torch.no_grad(), naming_the_budget("--memory 2GB"):
             solution = solve_whole(replace(task, values=values.to(device)))
         solution = entrywise(solution, torch.Tensor.cpu)
         unfilled, mask = solution.unfilled, mask if solution.outliers is None else mask & ~solution.outliers

@@ -22,6 +22,7 @@ from torchtc.completion.whole import handed_back, solve_whole
 from torchtc.core.layout import parse
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import Scalar
+from torchtc.functional.devices import naming_the_budget
 from torchtc.models.registry import get_model, list_models
 from torchtc.signatures import typed
 from torchtc.solvers.completer import Completer
@@ -97,8 +98,8 @@ def solve(
         out: With ``memory``, an array to write the result into, tile by tile.
         **options: The method's own options, which ``torchtc models NAME`` lists.
 
-    The gradient through ``auto`` holds its choice and its members' fitted statistics fixed, so it can differ from
-    finite differences, even in sign. To train through a completion, name a method or use ``Solution.model``.
+    The result needs a gradient only if something that you passed does. That of ``auto`` is the gradient of its choice,
+    ``Solution.model``. ``mixture``, ``autoregressive`` and ``kriging`` give one only with ``gradient="fixed_fit"``.
     """
     shared = {"effort": effort, "loss": loss, "noise": noise, "sigma": sigma, "max_iter": max_iter, "tol": tol}
     options |= {name: value for name, value in shared.items() if value is not None}
@@ -109,7 +110,8 @@ def solve(
         raise checks.OptionError("A model that is built already takes no periodic. Build it with that option.")
     outliers, rules = checks.choice("outliers", outliers, (False, True)), checks.choice("rules", rules, (False, True))
     container = containers.unpacked(Task(x, mask, known, method, options, init, history, progress, outliers, rules))
-    solutions = [_run(_described(piece), memory, out) for piece in container.pieces]
+    with naming_the_budget('memory="2GB"'):
+        solutions = [_run(_described(piece), memory, out) for piece in container.pieces]
     return containers.packed(container, solutions)
 
 

@@ -220,6 +220,7 @@ def _blend(tile: Tile, pairs: list[tuple[Any, Any]], unfilled: Any, left: Any, *
         for out, whole in pairs:
             new, old = whole[strip], as_tensor(out[index]).to(whole.device, whole.dtype)
             mixed = new if new.dtype == torch.bool else cast(torch.lerp(new.to(dtype), old.to(dtype), past), new.dtype)
+            mixed = torch.where(old.isinf() | new.isinf(), old + new, mixed) if new.is_floating_point() else mixed
             # Entries that no tile has written yet, and those on which the tiles agree, are taken bit for bit.
             whole[strip] = keep_observed((past == 0) | (old == new), new, keep_observed(past == 1, old, mixed))
     if unfilled is not None:

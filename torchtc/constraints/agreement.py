@@ -35,10 +35,10 @@ class GaussianBall(_NoiseBall):
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
-        misfit = data.misfit(x)
-        radius, distance = self._level(data) * (self.delta_ratio * data.observed).sqrt(), norm(misfit)
+        misfit, radius = data.departure(x), self._level(data) * (self.delta_ratio * data.observed).sqrt()
         if data.confidence is not None:
-            return x - misfit + project_ellipsoid(misfit, radius, data.confidence)
+            return x - (misfit - project_ellipsoid(misfit, radius, data.confidence))
+        distance = norm(misfit)
         return torch.addcmul(x, broadcastable(ratio((distance - radius).clamp_min(0), distance), x), misfit, value=-1)
 
 
@@ -49,5 +49,6 @@ class LaplaceBall(_NoiseBall):
         data = needs_data(self, data)
         radius = self._level(data) * self.delta_ratio * data.observed
         if data.confidence is not None:
-            return data.impose(x) + project_weighted_l1_ball(data.misfit(x), radius, data.confidence)
+            misfit = data.departure(x)
+            return x - (misfit - project_weighted_l1_ball(misfit, radius, data.confidence))
         return data.impose(x) + project_l1_ball(data.misfit(x), radius)

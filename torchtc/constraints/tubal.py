@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchtc.core.observation import Observation
 from torchtc.core.terms import Constraint, sample_values, slicing_of, store_option
-from torchtc.functional.batch import Scalar
+from torchtc.functional.batch import Scalar, per_sample
 from torchtc.functional.precision import full_precision
 from torchtc.functional.projections import l1_ball_threshold
 from torchtc.functional.slices import Transform, transform_option
@@ -35,5 +35,7 @@ class TubalNuclearBall(Constraint):
         def threshold(s: Tensor) -> Tensor:
             return l1_ball_threshold(s, budget, slicing.counts(s))[:, None, None]
 
+        # The ball lies around the user's zero, from which a model may have moved the data.
+        zero = 0.0 if data is None else per_sample(data.offset / data.scale, x)
         with full_precision(x):
-            return slicing.inverse(weighted_svt(slicing.forward(x), threshold))
+            return slicing.inverse(weighted_svt(slicing.forward(x + zero), threshold)) - zero

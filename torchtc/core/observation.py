@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -50,6 +51,7 @@ class Observation(NamedTuple):
         centre, unit: Where variables have units of their own, that is further times ``unit``, plus ``centre``.
         ceiling: Where this is above 0, all that is the variable's logarithm, ``ceiling * log(x / ceiling)``.
         confidence: The weight of each observed entry in the misfit, if they differ; 0 where missing.
+        readings: With a confidence, ``values`` and also the entries that have none, which count as missing.
         domain: An observation in the shape of the unknown, if the data measures it through an operator.
         wanted: True where a gap is to be filled, if some are not.
         sigma: The noise level of each sample in the units of ``values``, if a model has one.
@@ -77,6 +79,7 @@ class Observation(NamedTuple):
     autocast: torch.dtype | None = None
     ceiling: Tensor | None = None
     openings: tuple[Any, ...] = ()
+    readings: Tensor | None = None
 
     @staticmethod
     def of(x: Tensor, mask: Tensor | None = None, layout: Layout | None = None) -> Observation:
@@ -148,7 +151,10 @@ class Observation(NamedTuple):
         count = self.observed.clamp_min(1)
         mean = total(self.values) / count
         centred = ((values - broadcastable(mean, values)).mul_(weight) for values, weight in self._slabs())
-        deviation = root(add(total(squares(slab)) for slab in centred) / count) + 1e-3 * mean.abs()
+        spread = root(add(total(squares(slab)) for slab in centred) / count)
+        # A share of the level stands in for the spread of constant data. It must not swamp that of data far from zero.
+        varies = spread > 10 * torch.finfo(spread.dtype).eps * mean.abs()
+        deviation = spread + 1e-3 * torch.where(varies, mean.abs().minimum(100 * spread), mean.abs())
         return torch.where(deviation > 0, deviation, 1)
 
     def periods(self, mode: int) -> list[list[float]]:
@@ -166,13 +172,13 @@ class Observation(NamedTuple):
         return self._replace(period=found[:, 0], longer_period=found[:, 1])
 
     def filled(self) -> Tensor:
-        """The observed values, with the mean of its colour channel in each gap."""
+        """The observed values as far as they are trusted, and otherwise the mean of the colour channel."""
         dims = tuple([m + 1 for m in range(self.values.ndim - 1) if m not in self.layout.colour])
         mean = broadcastable(self.mean(), self.values)
         if dims and self.layout.colour:
             # The overall mean counts as one more entry, which covers a channel with none of its own.
             mean = (self.values.sum(dims, keepdim=True) + mean) / (self.weight.sum(dims, keepdim=True) + 1)
-        return self.impose(mean.expand_as(self.values))
+        return self.pulled(mean.expand_as(self.values))
 
     def impose(self, x: Tensor) -> Tensor:
         """``x`` with the observed values put back."""
@@ -181,6 +187,19 @@ class Observation(NamedTuple):
     def misfit(self, x: Tensor) -> Tensor:
         """``x - values`` where observed, and zero elsewhere."""
         return (x - self.values) * self.weight
+
+    def departure(self, x: Tensor) -> Tensor:
+        """The misfit that a confidence weighs. It covers the entries of confidence 0, which get a gradient from it."""
+        return self.misfit(x) if self.readings is None else x - self.readings
+
+    def pulled(self, x: Tensor) -> Tensor:
+        """``x`` moved to the observed values; to one of confidence below 1, by that share of the way."""
+        return self.impose(x) if self.confidence is None else x - self.departure(x) * self.trust
+
+    @property
+    def trust(self) -> Tensor:
+        """That share for each entry."""
+        return self.weight if self.confidence is None else self.confidence.clamp_max(1)
 
     def restricted(self, keep: Tensor) -> Observation:
         """The same data, with only the observed entries that ``keep`` marks."""
@@ -192,19 +211,22 @@ class Observation(NamedTuple):
         """A scattered ``share`` of the observed entries, drawn alike for every sample."""
         return self.mask & (draw(self.layout.shape, self.values, seed) < share)
 
-    def trusted(self, confidence: Tensor) -> Observation:
-        """The same data, with a user's weight on each observed entry. It broadcasts as a mask does."""
+    @staticmethod
+    def trusting(x: Tensor, mask: Tensor | None, layout: Layout, confidence: Tensor) -> Observation:
+        """As :meth:`of`, with a user's weight on each observed entry. It broadcasts as a mask does."""
         if not isinstance(confidence, Tensor) or confidence.is_complex():
             raise ValueError(f"confidence must be a real tensor, not {type(confidence).__name__}.")
         try:
-            confidence = aligned(confidence.to(self.weight), self.values.shape, "B" + self.layout.letters)
+            confidence = aligned(confidence.to(x.device), x.shape, "B" + layout.letters)
         except ValueError as error:
             raise ValueError(str(error).replace("A mask", "A confidence")) from None
-        confidence = torch.where(self.mask, confidence, 0)
+        observed = observed_entries(x, mask, "B" + layout.letters)
         if readable(confidence):
-            bad = ~(confidence.isfinite() & (confidence >= 0))
+            bad = observed & ~(confidence.isfinite() & (confidence >= 0))
             refuse(flat(bad).any(1), "has a negative or non-finite confidence. Use 0 for an entry not to be trusted")
-        return self._replace(confidence=confidence)
+        data, usable = Observation.of(x, observed & (confidence != 0), layout), observed & x.isfinite()
+        readings = torch.where(usable, x.to(data.values.dtype), 0)
+        return data._replace(confidence=torch.where(usable, confidence.to(data.weight.dtype), 0), readings=readings)
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> Observation:
         """The data with ``function`` applied to each of its tensors. Those with one axis hold one value a sample."""
@@ -237,13 +259,22 @@ class Observation(NamedTuple):
         index = (*[slice(None)] * (1 + max(others, key=self.layout.shape.__getitem__)), slice(None, None, step | 1))
         return self.mapped(lambda t: t[index].contiguous() if t.ndim > 1 else t)
 
-    def normalised(self, *, shift: bool, extremes: tuple[Tensor, Tensor] | None = None) -> Observation:
-        """Scale each sample to a largest magnitude of 1; with ``shift``, to exactly [0, 1].
+    def normalised(self, *, clearance: float | None, extremes: tuple[Tensor, Tensor] | None = None) -> Observation:
+        """Scale each sample to a largest magnitude of 1. A caller that has the ``extremes`` may pass them.
 
-        A caller that has the ``extremes`` may pass them.
+        A sample that is further from zero than ``clearance`` times its range is first moved nearer. With
+        ``None``, it is moved to start at zero whatever its sign.
         """
         low, high = extremes or self.extremes()
-        offset = low if shift and not self.values.is_complex() else torch.zeros_like(low)
+        if self.values.is_complex() or clearance == math.inf:
+            offset = torch.zeros_like(low)
+        elif clearance is None:
+            offset = low
+        else:
+            # Beyond the limit it is drawn in, to a third of that. There is no jump, so gradients stay exact.
+            limit, distance = clearance * (high - low), low.relu() - (-high).relu()
+            kept = distance.abs().minimum((3 * limit - 2 * distance.abs()).maximum(limit / 3))
+            offset = distance - distance.sign() * kept
         scale = torch.maximum(high - offset, offset - low)
         scale = torch.where(scale > 0, scale, 1)
         values = torch.sub(self.values, broadcastable(offset, self.values), out=room_for(self.values))

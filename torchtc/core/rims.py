@@ -19,8 +19,8 @@ from torchtc.functional.batch import draw, draw_below, extremes_along, without_r
 
 # So many gaps are examined, each against its share of so many places; and likewise to lay copies.
 _EXAMINED, _COMPARED, _COPIED, _TRIED = 48, 8192, 160, 2**19
-# A rim is sought up to so many steps away, for the sake of memory.
-_LONGEST = 512
+# A rim is sought up to so many steps away, for the sake of memory; in a series, further.
+_LONGEST, _LONGEST_IN_SERIES = 512, 2**14
 # A gap tells something if it could be compared with so many places.
 _FEWEST_PLACES = 16
 # Gaps are unusual if their ranks among those places, as normal scores, have a mean of the first, which is the second
@@ -36,6 +36,9 @@ _SEEN = 0.85
 _STEPS_TO_THE_TOP, _PEAKED = 2, 4
 # A place is alike if it differs by less than this share of what a typical one does.
 _ALIKE = 0.3
+# A flank is this many times shorter than the way to the rim. A climb on it is steep from so many times the usual one,
+# which is measured at so many places.
+_FLANK, _STEEP, _USUAL_PLACES = 8, 4.5, 128
 
 
 class Rims(NamedTuple):
@@ -60,12 +63,10 @@ class Rims(NamedTuple):
         if gaps.kind.spans or not ordered or not len(entries):
             return None
         centres = entries[draw_below(len(entries), count, data.values, seed)]
-        forward = torch.eye(centres.shape[1], dtype=torch.int64, device=centres.device)[ordered]
-        steps, half = torch.cat([-forward, forward]), len(ordered)
-        longest = min(max(data.layout.shape), _LONGEST, 16 + 8 * int(gaps.lengths[0, ordered].max()))
+        steps, half, longest = _steps(data), len(ordered), _longest(gaps, data)
         for side in range(half):
             reach = _reach(data, centres, steps, longest)
-            centres = centres + forward[side] * ((reach[:, half + side] - reach[:, side]) / 2).long()[:, None]
+            centres = centres + steps[half + side] * ((reach[:, half + side] - reach[:, side]) / 2).long()[:, None]
         reach = _reach(data, centres, steps, longest)
         if not (closed := (reach > 0).all(1)).any():
             return None
@@ -129,6 +130,19 @@ class Rims(NamedTuple):
         return differences.where(inside >= _SEEN * data.weight.mean(), math.nan)
 
 
+def _steps(data: Observation) -> Tensor:
+    """A step backward along each ordered mode, and then one forward along each."""
+    forward = torch.eye(len(data.layout.shape), dtype=torch.int64, device=data.mask.device)[list(data.layout.smooth)]
+    return torch.cat([-forward, forward])
+
+
+def _longest(gaps: Gaps, data: Observation) -> int:
+    """How far to look for a rim."""
+    ordered = list(data.layout.smooth)
+    limit = _LONGEST if len(ordered) > 1 else _LONGEST_IN_SERIES
+    return min(max(data.layout.shape), limit, 16 + 8 * int(gaps.lengths[0, ordered].max()))
+
+
 def _reach(data: Observation, points: Tensor, steps: Tensor, longest: int) -> Tensor:
     """The number of each of the ``steps`` from some points to the first reading; 0 if it is over the ``longest``."""
     rays = steps[:, None] * torch.arange(1, longest + 1, device=steps.device)[:, None]
@@ -171,6 +185,37 @@ def share_without_like(gaps: Gaps, data: Observation) -> float:
     distances = _distances(own, others)
     unlike = distances.nan_to_num(math.inf).amin(1) > _ALIKE * distances.nanmean(1)
     return float((rims.shares * (unlike | (rims.saturation(data)[0] != 0))).sum())
+
+
+def share_hiding_peaks(gaps: Gaps, data: Observation) -> float:
+    """The share of the gaps towards which the readings climb far more steeply than is usual, up to their extreme.
+
+    Ranks cannot show that of a single gap, and such a gap may lack a side, at a border.
+    """
+    ordered, entries = list(data.layout.smooth), without_repeats(gaps.missing[0]).nonzero()
+    if gaps.kind.spans or not ordered or not len(entries):
+        return 0.0
+    points, steps = entries[draw_below(len(entries), _EXAMINED, data.values, 0)], _steps(data)
+    reach = _reach(data, points, steps, _longest(gaps, data))
+    rim = points[:, None] + reach[..., None] * steps
+    # The climb is taken over some steps that grow with the gap, so that noise does not drown it.
+    lags = reach.amax(1).div(_FLANK).ceil().clamp_min(1).long()[:, None, None]
+    outward = steps[:, None] * (lags[..., None] * torch.arange(1, 3, device=steps.device)[:, None])
+
+    def climbs(ends: Tensor) -> Tensor:
+        (end, read), (outer, seen) = _read(data, ends), _read(data, ends[..., None, :] + outward)
+        return (end[..., None] - outer).where(seen & read[..., None], math.nan).nanmean(-1)
+
+    sizes, moved = steps.new_tensor(data.layout.shape), steps.abs().amax(0) > 0
+    anywhere = (draw([_USUAL_PLACES, 1, 1, len(sizes)], data.values, 1) * sizes).long()
+    usual = climbs(torch.where(moved, anywhere, rim)).abs().nanmean((0, 2))
+    sides, own = (reach > 0).sum(1), climbs(rim)
+    climb, level = own.nanmean(1), (_read(data, rim)[0] * (reach > 0)).sum(1) / sides
+    dims, channel = [mode + 1 for mode in ordered], tuple((points * ~moved).T)
+    least, greatest = (end[0][channel] for end in extremes_along(data.values.detach(), data.mask, dims))
+    room = torch.where(climb > 0, greatest - level, level - least)
+    steep = climb.abs() * own.isfinite().sum(1).sqrt() > _STEEP * usual
+    return float((steep & (room < climb.abs()) & (2 * sides >= len(steps))).float().mean())
 
 
 def copies_in_like_places(gaps: Gaps, share: float, data: Observation, fold: int) -> Tensor:

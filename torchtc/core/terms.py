@@ -95,15 +95,16 @@ class Constraint(Term):
         wide = x.to(working_dtype(x.dtype))
         slack = max(100 * torch.finfo(wide.dtype).eps, torch.finfo(x.dtype).eps)
         inside = norm(self.prox(wide, 1.0, data) - wide) <= slack * norm(wide)
-        return torch.where(inside, x.real.new_zeros(()), math.inf)
+        return torch.where(inside, wide.real.new_zeros(()), math.inf)
+
+    vars(forward)["sees_dtype"] = True
 
 
 class Exact(Constraint):
     """``x`` equals the data on every observed entry. One of confidence below 1 moves that share of the way."""
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
-        data = needs_data(self, data)
-        return data.impose(x) if data.confidence is None else x - data.misfit(x) * data.confidence.clamp_max(1)
+        return needs_data(self, data).pulled(x)
 
 
 def as_split(term: Any, data: Observation, slope: Scalar | None = None) -> Split:
@@ -137,12 +138,19 @@ class Denoiser(Term):
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         dtype = next((p.dtype for p in self.module.parameters()), x.dtype)
-        arguments = [x.to(dtype)]
+        arguments = [x.to(torch.promote_types(dtype, torch.complex64) if x.is_complex() else dtype)]
         if self.takes_sigma:
-            arguments.append(
-                (x.new_ones(x.shape[0]) * sample_values(step, x) * sample_values(self.weight, x)).sqrt().to(dtype)
-            )
-        result: Tensor = self.module(*arguments)
+            variance = x.real.new_ones(x.shape[0]) * sample_values(step, x) * sample_values(self.weight, x)
+            arguments.append(variance.sqrt().to(arguments[0].real.dtype))
+        try:
+            result: Tensor = self.module(*arguments)
+        except RuntimeError as error:
+            if x.is_complex() and "complex" in str(error).lower():
+                raise checks.UnsupportedError(
+                    f"The data is complex, which {type(self.module).__name__} cannot take. Let it turn the real and "
+                    "imaginary parts into channels with torch.view_as_real, and back with torch.view_as_complex."
+                ) from error
+            raise
         return result.to(x.dtype)
 
 

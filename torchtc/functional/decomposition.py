@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtc.checks import DivergenceError
 from torchtc.functional.batch import tracked
 from torchtc.functional.derivatives import FirstOrder
 from torchtc.functional.devices import refuse_export
@@ -59,7 +60,8 @@ def _kernel(a: Tensor, smallest: Tensor, gram: bool, in_graph: bool = False) -> 
         u, s = _by_gram(a, smallest, in_graph) if gram else _by_svd(a)
     except torch.linalg.LinAlgError:
         u, s = _by_svd(a)
-    return u.to(a.dtype, copy=True, memory_format=torch.contiguous_format), s.to(smallest.dtype)
+    # LAPACK gives −0 for some matrices with empty rows, and a threshold over that would be −inf.
+    return u.to(a.dtype, copy=True, memory_format=torch.contiguous_format), s.abs().to(smallest.dtype)
 
 
 torch.library.impl("torchtc::decompose", "default", _kernel)
@@ -80,7 +82,7 @@ def _mapped(
 
 def _by_svd(a: Tensor) -> tuple[Tensor, Tensor]:
     if not a.isfinite().all():
-        raise ValueError("Cannot decompose a matrix that holds NaN or inf. Check the input, or lower the steps.")
+        raise DivergenceError("Cannot decompose a matrix that holds NaN or inf. Check the input, or lower the steps.")
     _, s, vh = torch.linalg.svd(a.mH, full_matrices=False)  # the tall orientation is up to twice as fast
     return vh.mH.resolve_conj().flip(2), s.flip(1)
 

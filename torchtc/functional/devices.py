@@ -1,6 +1,8 @@
 """What differs between devices: operations that MPS or ONNX lacks or gets wrong."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -67,3 +69,22 @@ def cholesky_whitened(gram: Tensor, right: Tensor) -> Tensor:
 def solved(system: Tensor, right: Tensor) -> Tensor:
     """``system``⁻¹ ``right``, as unchecked."""
     return portable(lambda a, b: torch.linalg.solve_ex(a, b).result, system, right)
+
+
+@contextmanager
+def naming_the_budget(option: str) -> Iterator[None]:
+    """If the memory of any device runs out, say which ``option`` sets a budget."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        # PyTorch has a class of its own only for a GPU's memory.
+        told = re.search("can't allocate memory|not enough memory|out of memory|bad_alloc", str(error))
+        if not (told or isinstance(error, MemoryError | torch.OutOfMemoryError)):
+            raise
+        raise OutOfMemoryError(
+            f"The memory ran out. Set a budget, or a lower one, such as {option}, to complete the data in tiles."
+        ) from error
+
+
+class OutOfMemoryError(torch.OutOfMemoryError, MemoryError):
+    """The memory of the host or of a device has run out."""

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchtc.functional.batch import grouped
+from torchtc.functional.batch import grouped, root
 from torchtc.functional.devices import solved
 from torchtc.functional.runs import interpolate
 
@@ -30,10 +30,7 @@ _RIDGE = 0.05
 
 
 def matched_fill(values: Tensor, known: Tensor, first: Tensor) -> Tensor:
-    """One series with its gaps filled. A gap that is short, or has no match, keeps the ``first`` fill.
-
-    The gradient holds the matches and their weights fixed.
-    """
+    """One series with its gaps filled. A gap that is short, or has no match, keeps the ``first`` fill."""
     edges = torch.cat([known.new_ones(1), known, known.new_ones(1)]).diff().nonzero().view(-1, 2)
     edges = edges[edges[:, 1] - edges[:, 0] >= _SHORTEST]
     starts, lengths = edges[:, 0], edges[:, 1] - edges[:, 0]
@@ -55,7 +52,7 @@ def _fills(
     series: Tensor, known: Tensor, starts: Tensor, lengths: Tensor, longest: int, side: int, step: int
 ) -> tuple[tuple[Tensor], Tensor]:
     """The places of some gaps' entries, and their fills."""
-    size, fixed = len(series), series.detach()
+    size = len(series)
 
     def at(x: Tensor, places: Tensor) -> Tensor:
         return x.index_select(0, places.clamp(0, size - 1).flatten()).view_as(places)
@@ -71,26 +68,27 @@ def _fills(
     def centred(windows: Tensor) -> Tensor:
         return windows - (windows * weight[:, None]).sum(2, keepdim=True)
 
-    own = centred(at(fixed, starts[:, None, None] + offsets))[:, 0]
+    own = centred(at(series, starts[:, None, None] + offsets))[:, 0]
     low, high = max(1, int(starts[0]) - step * _REACH), min(size - 1, int(starts[-1]) + step * _REACH)
     places = torch.arange(low, high, step, device=series.device)
-    windows = at(fixed, places[:, None] + offsets)
+    windows = at(series, places[:, None] + offsets)
     windows = windows - windows.mean(1, keepdim=True)
     squared = weight @ windows.square().T - (weight @ windows.T).square() - 2 * (weight * own) @ windows.T
-    squared = (squared + (weight * own.square()).sum(1, keepdim=True)).clamp_min(0) + 1e-6 * fixed.var() + 1e-20
+    squared = (squared + (weight * own.square()).sum(1, keepdim=True)).clamp_min(0) + 1e-6 * series.var() + 1e-20
     counts = torch.cat([known.new_zeros(1), known]).cumsum(0)
     ends = places + lengths[:, None]
     usable = (counts[ends.clamp_max(size)] - counts[places] >= _KNOWN * lengths[:, None]) & (ends < size)
-    squared, best = squared.masked_fill(~usable, math.inf).topk(min(_MATCHES, len(places)), largest=False)
-    matched, places = squared[:, :1].isfinite(), places[best][..., None]
+    best = squared.detach().masked_fill(~usable, math.inf).topk(min(_MATCHES, len(places)), largest=False).indices
+    squared, usable, places = squared.gather(1, best), usable.gather(1, best), places[best][..., None]
+    matched = usable[:, :1]
 
-    shares = (-squared / squared[:, :1]).nan_to_num(0, neginf=-1e4).softmax(1)[..., None]
-    matches = centred(at(fixed, places + offsets))
+    shares = (-squared / squared[:, :1]).where(usable, -1e4).softmax(1)[..., None]
+    matches = centred(at(series, places + offsets))
     mean = (shares * matches).sum(1, keepdim=True)
-    factors = (matches - mean) * shares.sqrt()
+    factors = (matches - mean) * root(shares)
     weighted = factors * weight[:, None]
     ridge = (_RIDGE * squared[:, :1].where(matched, 1)).expand_as(squared).diag_embed()
-    moves = shares.sqrt() * solved(weighted @ factors.mT + ridge, weighted @ (own[:, None] - mean).mT)
+    moves = root(shares) * solved(weighted @ factors.mT + ridge, weighted @ (own[:, None] - mean).mT)
     shares = shares + moves - shares * moves.sum(1, keepdim=True)
 
     # What the blend misses at the two readings beside a gap is spread across it.

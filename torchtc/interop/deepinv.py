@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from typing import TYPE_CHECKING, Any, cast
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
+from torchtc.core.plausibility import refuse_divergence
 from torchtc.core.terms import Denoiser, LinearOperator, as_term, sample_values
 from torchtc.functional.batch import draw, per_sample
 from torchtc.models import Variational
@@ -79,9 +81,23 @@ class Reconstructor(deepinv.models.Reconstructor):
         super().__init__()
         self.model: Any = model
 
-    def forward(self, y: Tensor, physics: Any, **kwargs: Any) -> Tensor:
+    def forward(
+        self, y: Tensor, physics: Any, *, init: Tensor | None = None, confidence: Tensor | None = None, **kwargs: Any
+    ) -> Tensor:
+        """Other keywords, such as ``mask`` or ``filter``, replace the parameters of the physics for this call.
+
+        ``init`` and ``confidence`` are as for the model, with ``Inpainting``.
+        """
+        given = {name: value for name, value in kwargs.items() if value is not None}
+        checks.known(type(physics).__name__, given, [name for name, _ in physics.named_buffers(recurse=False)])
         if isinstance(physics, deepinv.physics.Inpainting):
-            return cast(Tensor, self.model(y, torch.as_tensor(physics.mask).expand_as(y)))
+            mask = torch.as_tensor(given.get("mask", physics.mask)).expand_as(y)
+            return cast(Tensor, self.model(y, mask, init=init, confidence=confidence))
+        if given:
+            physics = physics.clone()
+            physics.update(**given)
+        if init is not None or confidence is not None:
+            raise checks.OptionError(f"init and confidence need Inpainting physics, not {type(physics).__name__}.")
         model = self.model
         plain = isinstance(model, Variational) and type(model).solve_observation is Variational.solve_observation
         solver = copy.copy(model.solver if plain else model)
@@ -95,8 +111,9 @@ class Reconstructor(deepinv.models.Reconstructor):
             return cast(Tensor, solver(y))
         if model.noise is not None and model.sigma is None:
             raise ValueError("The noise of indirect measurements cannot be estimated. Give the model its sigma.")
-        data = Observation.of(y, None, Layout.of(model.layout, y.shape[1:])).normalised(shift=False)
+        data = Observation.of(y, None, Layout.of(model.layout, y.shape[1:])).normalised(clearance=math.inf)
         if model.sigma is not None:
             data = data._replace(sigma=torch.as_tensor(sample_values(model.sigma, y) / data.scale))
         value: Tensor = solver.solve_observation(data, Request()).value
+        refuse_divergence(model.name, value, max(1, 1 / solver.operator.bound), may_wait=True)
         return data.to_user(value)

@@ -14,20 +14,24 @@ from torchtc.core.bounds import beside, clamped, parse_bounds
 from torchtc.core.layout import Layout, parse
 from torchtc.core.noise import estimate_noise
 from torchtc.core.observation import Observation, refuse
+from torchtc.core.plausibility import refuse_divergence, refuse_excess_noise
 from torchtc.core.rings import checked_rings, parse_rings, solve_rings
 from torchtc.core.solution import Solution, UnfilledWarning
 from torchtc.core.terms import sample_values, store_option
 from torchtc.core.variables import standardised, variable_modes
 from torchtc.functional.batch import Scalar, anywhere, broadcastable, flat, grouped, per_sample, readable
+from torchtc.functional.derivatives import refusing_gradient
 from torchtc.functional.runs import depth, widened
 from torchtc.functional.unfolding import unfold
 from torchtc.solvers.base import Solver, options_of
 from torchtc.solvers.completer import Completer
+from torchtc.solvers.implicit import implicit_stopping
 from torchtc.solvers.loop import Request
 
 NOISE = ("noise", "sigma")
 LEARNING = ("learn", "tied")
 LOSSES = ("squared", "absolute")
+FIXED_FIT = "fixed_fit"
 
 # Tolerances suit gaps up to this depth. For deeper ones they are tightened, by up to this factor.
 _SHALLOW, _STRICTEST = 8, 100
@@ -45,7 +49,8 @@ class Model(Completer):
             with one value or one a sample. Left out, it is estimated.
         bounds: ``(low, high)``; numbers or arrays that broadcast; the result lies inside. ``None`` leaves an end open.
         periodic: The modes whose two ends are neighbours.
-        max_iter, tol, learn, tied, gradient: As for :class:`torchtc.solvers.Solver`.
+        max_iter, tol, learn, tied, gradient: As for :class:`torchtc.solvers.Solver`. A model that fits statistics to
+            the data has a gradient only with ``gradient="fixed_fit"``, which takes them as constants.
     """
 
     name: ClassVar[str] = "model"
@@ -55,6 +60,12 @@ class Model(Completer):
     unusable: ClassVar[tuple[str, ...]] = ()
     #: Whether the data is shifted to start at zero, which suits models that treat all constants alike.
     shift: ClassVar[bool] = False
+    #: Otherwise, it is moved only if it is over so many times its range from zero, as temperatures in kelvin are. A
+    #: low-rank penalty pulls towards zero, and from so far off that pull would swamp the variation.
+    clearance: float = 3.0
+
+    #: Whether it fits statistics to the data that autograd does not see. Its gradient then needs ``"fixed_fit"``.
+    fits_statistics: ClassVar[bool] = False
 
     #: Whether the residual measures the distance to the optimum however long a gap is.
     sees_across_gaps: ClassVar[bool] = False
@@ -97,13 +108,16 @@ class Model(Completer):
         store_option(self, "sigma", sigma)
         self.bounds = None if bounds is None else parse_bounds(bounds)
         self.periodic = parse_rings(periodic)
+        #: Whether the user accepts a gradient that takes fitted statistics as constants.
+        self.fixed_fit = gradient == FIXED_FIT and self._takes_fixed_fit()
+        max_iter_default, tol_default = self._default_stopping(gradient)
         #: The arguments for the solver's loop.
         self.loop: dict[str, Any] = {
-            "max_iter": checks.integer("max_iter", self.stopping[0] if max_iter is None else max_iter),
-            "tol": checks.number("tol", self.stopping[1] if tol is None else tol),
+            "max_iter": checks.integer("max_iter", max_iter_default if max_iter is None else max_iter),
+            "tol": checks.number("tol", tol_default if tol is None else tol),
             "learn": learn,
             "tied": tied,
-            "gradient": gradient,
+            "gradient": "unrolled" if self.fixed_fit else gradient,
         }
         self.max_iter, self.tol = self.loop["max_iter"], self.loop["tol"]
 
@@ -128,6 +142,21 @@ class Model(Completer):
         shown = {"layout": self.layout, "noise": self.noise, "sigma": self.sigma, "bounds": self.bounds}
         return ", ".join(f"{name}={value!r}" for name, value in shown.items() if value is not None)
 
+    def _default_stopping(self, gradient: str | None) -> tuple[int, float]:
+        return implicit_stopping(*self.stopping) if gradient == "implicit" else self.stopping
+
+    def _takes_fixed_fit(self) -> bool:
+        return self.fits_statistics
+
+    def _if_fit_is_fixed(self, value: Tensor, name: str) -> Tensor:
+        """The result of a model that fits statistics. Its gradient is an error, unless the user has accepted it."""
+        reason = (
+            f"The gradient of {name} would take the statistics that it fits as constants, so it can be far from the "
+            'true one, even in sign. Pass gradient="fixed_fit" to accept that, or set fixed_fit = True on a model that '
+            'is built already. Other methods, such as "smooth", have exact gradients.'
+        )
+        return value if self.fixed_fit else refusing_gradient(value, reason)
+
     def _name(self) -> str:
         return self.name
 
@@ -146,7 +175,7 @@ class Model(Completer):
         estimated = self.noise is not None and self.sigma is None
         if data.values.is_complex() and (self.bounds is not None or estimated or data.layout.modes("V")):
             raise checks.OptionError("Complex data takes no bounds and no axis V, and its sigma must be given.")
-        self._refuse_outside_bounds(data)
+        self._refuse_contradictions(data)
         if self.sigma is None and readable(data.values):
             self._warn_of_mixed_units(data)
         return self._scaled(data, request)
@@ -171,7 +200,10 @@ class Model(Completer):
             self._inspect_slices(data)
             request = request._replace(strictness=self._strictness(data))
         scaled = standardised(data)
-        scaled = scaled.normalised(shift=self.shift, extremes=(low, high) if scaled is data else None)
+        scaled = scaled.normalised(
+            clearance=None if self.shift else self.clearance, extremes=(low, high) if scaled is data else None
+        )
+        scaled = scaled if data.readings is None else scaled._replace(readings=scaled.from_user(data.readings))
         constant = settled = low == high
         details = {}
         if self.noise is None:
@@ -186,10 +218,13 @@ class Model(Completer):
             mode for mode in checked_rings(self.periodic, self.layout, data.layout.shape) if mode in data.layout.smooth
         ]
         solution = solve_rings(self.solve_observation, rings, scaled, request._replace(start=start, settled=settled))
+        size = 1.0 if start is None else flat(start.detach().abs()).amax(1).clamp_min(1)
+        refuse_divergence(self.name, solution.value, size, may_wait=self.tol != 0)
         if scaled.sigma is not None:
             details["sigma"] = (solution.details.get("sigma", scaled.sigma) * scaled.typical_unit()).detach()
         scaled = scaled._replace(values=solution.value)  # which frees the scaled readings' memory for the result
         value = scaled.to_user(solution.value)
+        value = self._if_fit_is_fixed(value, self.name) if self.fits_statistics else value
         # A low-rank penalty would pull a constant towards zero, where no other answer makes sense.
         if not (value.is_cpu and readable(constant)) or constant.any():
             value = torch.where(broadcastable(constant, data.values), broadcastable(low, data.values), value)
@@ -212,7 +247,10 @@ class Model(Completer):
         kept = data.mask if data.confidence is None else data.confidence >= 1
         return value if self.noise is not None else keep_observed(kept, x, value)
 
-    def _refuse_outside_bounds(self, data: Observation) -> None:
+    def _refuse_contradictions(self, data: Observation) -> None:
+        """Refuse a ``sigma`` or ``bounds`` that the readings contradict."""
+        if self.sigma is not None:
+            refuse_excess_noise(sample_values(self.sigma, data.values), data)
         if self.bounds is not None and self.noise is None and readable(data.values):
             low, high = (beside(end, data.values) for end in self.bounds)
             shown = f"={self.bounds}" if low.ndim == high.ndim == 0 else ""

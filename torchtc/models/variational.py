@@ -13,6 +13,7 @@ from torchtc.functional.thresholding import svt_option
 from torchtc.models.base import Model
 from torchtc.operators import Gradient
 from torchtc.solvers import ADMM, PrimalDual
+from torchtc.solvers.primal_dual import PICTURE_STEP
 from torchtc.solvers.splitting import SplittingSolver
 
 CHOICE_OF_SOLVER = ("solver", "step_rule", "primal_step")
@@ -58,12 +59,13 @@ class Variational(Model):
         if kind == "admm" and given:
             raise checks.OptionError(f'{" and ".join(given)} cannot be used with solver="admm"; pass solver="pds".')
         if kind == "pds" and options.get("tol") is None:
-            options["tol"] = self.stopping[1] / 5  # at equal residual it is further from the optimum than ADMM
+            # At equal residual it is further from the optimum than ADMM.
+            options["tol"] = self._default_stopping(options.get("gradient"))[1] / 5
         super().__init__(**options)
         self.delta_ratio = checks.number("delta_ratio", delta_ratio)
         self.svt = svt_option("gram" if svt is None else svt)
         self._solver_class: type[SplittingSolver] = ADMM if kind == "admm" else PrimalDual
-        self.loop.update(given)
+        self.loop.update(given if kind == "admm" else {"primal_step": PICTURE_STEP} | given)  # the data is scaled
 
     def minimise(self, *terms: nn.Module, fidelity: nn.Module | None = None) -> None:
         """Set the solver. The fidelity is the constraint that ``noise`` asks for, unless one is given."""

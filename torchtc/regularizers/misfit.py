@@ -18,12 +18,12 @@ class SquaredError(Regularizer):
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
-        return sample_values(self.weight, x) / 2 * total(squares(data.misfit(x)) * _confidence(data))
+        return sample_values(self.weight, x) / 2 * total(squares(data.departure(x)) * _confidence(data))
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
         pull = per_sample(self.threshold(step, x), x.real) * _confidence(data)
-        return x - data.misfit(x) * (pull / (1 + pull))
+        return x - data.departure(x) * (pull / (1 + pull))
 
     def _slope(self, data: Observation) -> None:
         return None
@@ -34,8 +34,9 @@ class AbsoluteError(Regularizer):
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
-        return sample_values(self.weight, x) * total(data.misfit(x).abs() * _confidence(data))
+        return sample_values(self.weight, x) * total(data.departure(x).abs() * _confidence(data))
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
-        return data.impose(x) + shrunk(data.misfit(x), per_sample(self.threshold(step, x), x.real) * _confidence(data))
+        misfit = data.departure(x)
+        return x - (misfit - shrunk(misfit, per_sample(self.threshold(step, x), x.real) * _confidence(data)))

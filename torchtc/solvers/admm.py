@@ -22,7 +22,7 @@ from torchtc.core.terms import Constraint, Split, Terms, as_split, is_isometry
 from torchtc.functional.batch import Scalar, add, broadcastable, energy, inner, tiny, tracked, writable
 from torchtc.solvers.compilation import known_to_be_zero
 from torchtc.solvers.normal_equations import Basis, diagonalise, solve_exactly, solve_roughly
-from torchtc.solvers.splitting import SplittingSolver, weighted
+from torchtc.solvers.splitting import SplittingSolver, spread_of_unknown, weighted
 from torchtc.solvers.state import STATIONARY, Point, relative
 
 # A first penalty makes the threshold of its prox this share of the data's deviation.
@@ -47,6 +47,8 @@ class State(NamedTuple):
     penalties: Point
     deviation: Tensor
     bases: tuple[Basis, ...] | None
+    spread: Tensor
+    calm: Tensor
     #: For subclasses that adapt the weights: a multiplier for each sample and leading split.
     gains: Tensor | None = None
     #: Whether nobody reads this state after the next step, which may then write into it.
@@ -117,7 +119,18 @@ class ADMM(SplittingSolver):
         octaves = tuple([torch.zeros_like(unit) for _ in splits])
         factor = self._scheduled(data, 0)
         first = penalties if factor is None else tuple([rho * factor for rho in penalties])
-        return State(point, start, images, penalties, octaves, first, deviation.detach(), bases)
+        return State(
+            point,
+            start,
+            images,
+            penalties,
+            octaves,
+            first,
+            deviation.detach(),
+            bases,
+            spread_of_unknown(data, deviation),
+            torch.ones_like(unit),
+        )
 
     def step(self, state: State, data: Observation, k: int) -> State:
         fidelity, splits, owners = self._splits(data, k)
@@ -159,7 +172,10 @@ class ADMM(SplittingSolver):
             v[i] = moved.sub_(z[i], alpha=self.relaxation)
         point = tuple(v) if state.bases is not None else (*v, x)
         kept = z if state.spent else tuple([part.detach() for part in z])
-        return state._replace(point=point, x=x, splits=kept, octaves=tuple(octaves), penalties=tuple(penalties))
+        calm = self.still_calm(state.calm, state.x, x, state.spread)
+        return state._replace(
+            calm=calm, point=point, x=x, splits=kept, octaves=tuple(octaves), penalties=tuple(penalties)
+        )
 
     def _first_state(self, data: Observation, start: Tensor) -> State:
         state = self.init(data, start)
@@ -173,7 +189,7 @@ class ADMM(SplittingSolver):
             return None
         grown: Scalar = 1.0 if self.growth == 1 else 2 ** min(k * math.log2(self.growth), 2 * _WIDEST_RANGE)
         grown = grown if scheduled is None else grown * scheduled
-        return [factor / grown for factor in self.steps.at(k, state.x)]
+        return [factor / grown for factor in self.step_factors(k, state.calm)]
 
     def _scheduled(self, data: Observation, k: int) -> Scalar | None:
         return None if self.schedule is None or k == STATIONARY else self.schedule(data, k)

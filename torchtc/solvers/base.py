@@ -10,14 +10,19 @@ from torch import Tensor, nn
 
 from torchtc import checks
 from torchtc.core.observation import Observation
+from torchtc.core.plausibility import refuse_divergence, refuse_excess_noise
 from torchtc.core.solution import Solution
-from torchtc.functional.batch import Scalar, squares, writable
+from torchtc.core.terms import Constraint, sample_values
+from torchtc.functional.batch import Scalar, flat, squares, writable
 from torchtc.solvers.compilation import Step
 from torchtc.solvers.completer import Completer
 from torchtc.solvers.extrapolation import EXTRAPOLATORS
-from torchtc.solvers.implicit import differentiate
+from torchtc.solvers.implicit import differentiate, implicit_stopping
 from torchtc.solvers.loop import Loop, Request
 from torchtc.solvers.state import Iteration, Methods
+
+# The default max_iter and tol.
+_STOPPING = (500, 1e-4)
 
 
 def options_of(cls: type, unusable: Collection[str] = ()) -> set[str]:
@@ -52,12 +57,21 @@ class Factors(nn.Module):
         return list(self.log[min(k, len(self.log) - 1)].to(like.real).exp().unbind())
 
 
+def mirrored_below(value: Scalar, limit: float) -> Scalar:
+    """A learned value, mirrored back into its stable range. If it were clamped, no gradient would lead it back."""
+    if not isinstance(value, Tensor):
+        return value
+    size = value.abs()
+    return size.minimum(limit**2 / size.clamp_min(limit / 2))
+
+
 class Solver(Completer):
     """An iteration on the shared loop. Subclasses define ``init``, ``step``, ``residual`` and ``estimate``.
 
     Args:
-        max_iter: The most iterations to run.
-        tol: Stop a sample when its relative residual falls to this; 0 runs exactly ``max_iter`` iterations.
+        max_iter: The most iterations to run; 500 by default.
+        tol: Stop a sample when its relative residual falls to this; 1e-4 by default. 0 runs exactly
+            ``max_iter`` iterations. The implicit gradient needs a nearer fixed point, and has tighter defaults.
         learn: ``False``, ``"steps"``, or ``"all"`` for steps and weights.
         tied: Share the learned values among all iterations. The implicit gradient always does.
         gradient: ``"unrolled"``, ``"checkpoint"`` or ``"implicit"``.
@@ -74,8 +88,8 @@ class Solver(Completer):
     def __init__(
         self,
         *,
-        max_iter: int = 500,
-        tol: float = 1e-4,
+        max_iter: int | None = None,
+        tol: float | None = None,
         learn: bool | str = False,
         tied: bool = False,
         gradient: str = "unrolled",
@@ -84,8 +98,9 @@ class Solver(Completer):
     ):
         super().__init__()
         checks.known(type(self).__name__, unknown, options_of(type(self)))
-        self.max_iter = checks.integer("max_iter", max_iter)
-        self.tol = checks.number("tol", tol)
+        default = implicit_stopping(*_STOPPING) if gradient == "implicit" else _STOPPING
+        self.max_iter = checks.integer("max_iter", default[0] if max_iter is None else max_iter)
+        self.tol = checks.number("tol", default[1] if tol is None else tol)
         self.learn = checks.choice("learn", learn, (False, "steps", "all"))
         modes = ("unrolled", "checkpoint", "implicit") if self.fixed_point else ("unrolled", "checkpoint")
         self.gradient = checks.choice("gradient", gradient, modes)
@@ -129,6 +144,25 @@ class Solver(Completer):
     def _details(self, state: Any) -> dict[str, Tensor]:
         return {}
 
+    def _in_user_units(self, data: Observation, request: Request) -> Solution:
+        for term in self.modules():
+            if isinstance(term, Constraint) and (sigma := getattr(term, "sigma", None)) is not None:
+                refuse_excess_noise(sample_values(sigma, data.values), data)
+        solution = self.solve_observation(data, request)
+        refuse_divergence(self._name(), solution.value, self._largest_expected(data, request), may_wait=self.tol != 0)
+        return solution
+
+    def _largest_expected(self, data: Observation, request: Request) -> Tensor:
+        """About how large the entries of each sample's result can be."""
+        size = flat(data.values.detach().abs()).amax(1)
+        if request.start is not None:
+            size = size.maximum(flat(request.start.detach().abs()).amax(1))
+        if (operator := getattr(self, "operator", None)) is not None:
+            size = size.maximum(size / sample_values(operator.norm_bound(), size))
+        # An untrained network gives values of about 1, whatever the units of the data.
+        has_network = any(not isinstance(own, Factors) and own._parameters for own in self.modules())
+        return size.clamp_min(1) if has_network else size.where(size > 0, 1)
+
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         start = self.first_estimate(data) if request.start is None else request.start
         step: Step = self.step
@@ -149,7 +183,8 @@ class Solver(Completer):
         if implicit:
             with torch.no_grad():
                 run = loop.run(start)
-            value, details = differentiate(self, run, data, self.max_iter, self.tol), self._details(run.output)
+            value = differentiate(self, run, data, self.max_iter, self.tol, self.leading)
+            details = self._details(run.output)
         else:
             run = loop.run(start, checkpoint=self.gradient == "checkpoint")
             value, details = run.output

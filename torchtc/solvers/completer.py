@@ -79,13 +79,15 @@ class Completer(nn.Module):
         autocast = autocast_dtype(x)
         with full_precision(x), self._threads(x):
             layout = self._layout(x)
-            if region is None:
-                data = Observation.of(x, mask, layout)
-            else:
+            inside = mask
+            if region is not None:
                 letters = "B" + layout.letters
                 mask, region = observed_entries(x, mask, letters), fitted(region, x, letters).expand_as(x)
-                data = Observation.of(x, mask & region, layout)._replace(wanted=region)
-            data = data if confidence is None else data.trusted(confidence)
+                inside = mask & region
+            if confidence is None:
+                data = Observation.of(x, inside, layout)._replace(wanted=region)
+            else:
+                data = Observation.trusting(x, inside, layout, confidence)._replace(wanted=region)
             if x.shape[0] == 0:
                 nothing = data.weight.new_zeros(0)
                 attached = sum((p.sum().real.to(x.dtype) for p in self.parameters()), x.new_zeros(()))

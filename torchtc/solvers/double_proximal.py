@@ -27,11 +27,16 @@ from torchtc.core.terms import (
     store_option,
     term_at,
 )
-from torchtc.functional.batch import Scalar, flat, per_sample
+from torchtc.functional.batch import Scalar, flat, per_sample, ratio
 from torchtc.operators import Identity, LinearOperator
-from torchtc.solvers.base import Solver
+from torchtc.solvers.base import Solver, mirrored_below
 from torchtc.solvers.splitting import ascend, pull_back, squared_norm, weighted
 from torchtc.solvers.state import Point
+
+# The iteration is stable for steps below 1.
+_LONGEST_STEP = 0.99
+# A gap moves by the regularizer's pull alone. The tolerance refers to no more than so many steps of that.
+_FARTHEST_PULL = 1000
 
 
 class State(NamedTuple):
@@ -91,7 +96,8 @@ class DoubleProximalGradient(Solver):
         x, *duals = state.point
         weight, threshold = self._weights(data, k)
         splits = [weighted(split, weight) for split in splits_of(term_at(self.regularizer, k), data)]
-        step = sample_values(self.step_size, x) * self.steps.at(k, x)[0] / self.operator.norm_bound() ** 2
+        step = mirrored_below(sample_values(self.step_size, x) * self.steps.at(k, x)[0], _LONGEST_STEP)
+        step = step / self.operator.norm_bound() ** 2
         step = step if data.confidence is None else step / flat(data.confidence).amax(1).clamp_min(1)
         length = per_sample(step, x)
         gradient = self._gradient(x, data)
@@ -107,9 +113,18 @@ class DoubleProximalGradient(Solver):
             x = as_split(term_at(self.constraint, k), data).prox(x, threshold)
         return State((x, *duals))
 
+    def residual(self, old: State, new: State, data: Observation) -> Tensor:
+        """The step against the data's spread, or against the regularizer's pull if that is too weak to cross it."""
+        residual = super().residual(old, new, data)
+        slopes = [split.slope for split in splits_of(term_at(self.regularizer, 0), data) if split.slope is not None]
+        if not slopes:
+            return residual
+        pull = sum(slopes) * sample_values(self.step_size, residual) / self.operator.norm_bound() ** 2
+        return residual * ratio(data.deviation(), _FARTHEST_PULL * pull * torch.ones_like(residual)).clamp_min(1)
+
     def _weights(self, data: Observation, k: int) -> list[Scalar]:
         return self.weights.at(k, data.values)
 
     def _gradient(self, x: Tensor, data: Observation) -> Tensor:
-        misfit = data.misfit(self.operator(x))
+        misfit = data.departure(self.operator(x))
         return self.operator.adjoint(misfit if data.confidence is None else misfit * data.confidence)

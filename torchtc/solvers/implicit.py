@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchtc.checks import UnsupportedError
 from torchtc.core.observation import Observation
 from torchtc.core.solution import ConvergenceWarning
 from torchtc.functional.batch import energy, readable
@@ -27,11 +28,24 @@ from torchtc.solvers.state import STATIONARY, Iteration, Point, difference, rela
 # With tol=0 nothing says what converged means, so this does.
 _DEFAULT_TOLERANCE = 1e-3
 _LEAST_ITERATIONS = 500
-# The most by which that level may exceed the tolerance.
-_MOST_SLACK = 100
+# A residual that stays above this shows that the fixed point is not unique.
+_UNSOLVABLE = 0.03
+# By these factors the defaults differ from those with another gradient.
+_TIGHTER, _LONGER = 100, 5
 
 
-def differentiate(iteration: Iteration, run: Run, data: Observation, max_iter: int, tol: float) -> Tensor:
+def implicit_stopping(max_iter: int, tol: float) -> tuple[int, float]:
+    """The default ``max_iter`` and ``tol`` with this gradient, given the usual ones.
+
+    A result looks final long before its small singular values and differences have settled on their side of a kink,
+    and the gradient depends on that side.
+    """
+    return _LONGER * max_iter, tol / _TIGHTER
+
+
+def differentiate(
+    iteration: Iteration, run: Run, data: Observation, max_iter: int, tol: float, leading: int | None
+) -> Tensor:
     """The estimate of a finished run, attached to everything that its fixed point depends on."""
     state = transform(Tensor.detach, run.output)
     with torch.no_grad():
@@ -43,7 +57,10 @@ def differentiate(iteration: Iteration, run: Run, data: Observation, max_iter: i
         _warn("The forward solve", run, limit)
     probe = tuple([x.detach().requires_grad_() for x in state.point])
     moved = iteration.step(state._replace(point=probe), data, STATIONARY).point
-    equation = _Equation(probe, moved, data, max(2 * max_iter, _LEAST_ITERATIONS), limit, 2 * run.iterations)
+    most = max(2 * max_iter, _LEAST_ITERATIONS)
+    equation = _Equation(
+        probe, moved, data, most, limit, (2 * run.iterations).clamp_max(most), run.residual <= limit, leading
+    )
     point = _Adjoint.apply(equation, *moved)
     attached: Tensor = iteration.estimate(iteration.step(state._replace(point=point), data, STATIONARY), data)
     return value + (attached - attached.detach())
@@ -66,6 +83,14 @@ class _Equation(NamedTuple):
     tol: float
     #: For each sample, after how many iterations the slack applies.
     patience: Tensor
+    #: The samples whose forward solve converged, and the solver's ``leading``.
+    converged: Tensor
+    leading: int | None
+
+    def slack(self, iterations: Tensor) -> Tensor:
+        """By how much the residual may exceed the tolerance. It widens for an equation that is slow to settle."""
+        late = (iterations / (4 * self.patience.clamp_min(1))).sqrt().clamp(1, 3)
+        return torch.where(iterations >= self.patience, late / self.tol**0.5, 1)
 
 
 class _Cotangent(NamedTuple):
@@ -90,9 +115,11 @@ class _Transposed:
         return _Cotangent(point, torch.full_like(state.iterations, k + 1))
 
     def residual(self, old: _Cotangent, new: _Cotangent, data: Observation) -> Tensor:
-        residual = relative(energy(difference(new.point, old.point)), energy(self.incoming))
-        slack = min(_MOST_SLACK, self.equation.tol**-0.5)
-        return torch.where(new.iterations >= self.equation.patience, residual / slack, residual)
+        equation = self.equation
+        # Variables that only follow the others, such as a dual, may drift where they are not unique. That is harmless.
+        change = difference(new.point, old.point)[: equation.leading]
+        residual = relative(energy(change), energy(self.incoming))
+        return residual / equation.slack(new.iterations)
 
     def estimate(self, state: _Cotangent, data: Observation) -> Point:
         return state.point
@@ -115,5 +142,10 @@ class _Adjoint(torch.autograd.Function):
             loop = Loop(iteration, data, lambda state: state.result.point, equation.max_iter, equation.tol)
             run = loop.run(data.values)
         if readable(size) and not run.converged.all():
+            if (equation.converged & ~(run.residual * equation.slack(run.iterations) <= _UNSOLVABLE)).any():
+                raise UnsupportedError(
+                    "The problem has no unique minimiser, so the result depends on the path to it, which the implicit "
+                    'gradient cannot see. Use gradient="checkpoint", or add a term that makes it unique.'
+                )
             _warn("The backward solve", run, equation.tol)
         return None, *[first_order_only(v * size, *incoming, *equation.moved) for v in run.output]

@@ -1,5 +1,6 @@
 """The base of solvers for f(x) + Σ g_i(K_i x)."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -23,14 +24,18 @@ from torchtc.core.terms import (
     term_at,
 )
 from torchtc.functional.batch import Scalar, add, broadcastable, inner, per_sample, ratio
-from torchtc.solvers.base import Solver
+from torchtc.solvers.base import Factors, Solver
 from torchtc.solvers.loop import Request
+
+# One iteration that moves the entries by so many times their spread has run away.
+_RUNAWAY = 3
 
 
 class SplittingSolver(Solver):
     """Holds the terms g, the fidelity f, and a learnable multiplier for the weight of each."""
 
     takes = ("complex", "confidence")
+    steps: Factors
 
     def __init__(
         self,
@@ -61,6 +66,21 @@ class SplittingSolver(Solver):
         nothing = Split(Identity(), lambda x, step: x)
         return nothing, [*splits, fidelity._replace(operator=self.operator)], [*owners, len(self.terms)]
 
+    def step_factors(self, k: int, calm: Tensor) -> list[Scalar]:
+        """The learned factors on the steps of iteration ``k``. A sample that is no longer ``calm`` goes without."""
+        factors = self.steps.at(k, calm)
+        return [torch.lerp(torch.ones_like(calm), f, calm) if isinstance(f, Tensor) else f for f in factors]
+
+    def still_calm(self, calm: Tensor, old: Tensor, new: Tensor, spread: Tensor) -> Tensor:
+        """``calm`` is 1 for a sample until learned steps have made it run away, and then 0 for good.
+
+        No fixed range would do: trained steps often exceed the stable one for a few iterations, and gain by that.
+        """
+        if not self.learn:
+            return calm
+        move = (new - old).detach()
+        return calm * (inner(move, move) <= (_RUNAWAY * spread) ** 2 * math.prod(move.shape[1:]))
+
     def first_estimate(self, data: Observation) -> Tensor:
         return first_fill(self.terms, data) if data.domain is None else data.domain.values
 
@@ -69,7 +89,9 @@ class SplittingSolver(Solver):
             return super().solve_observation(data, request)
         start = None if request.start is None else _back_projected(self.operator, request.start)
         # Fourier gaps start at zero.
-        filled = data.values if data.values.is_complex() else first_fill(self.terms, data)
+        filled = (
+            data.pulled(torch.zeros_like(data.values)) if data.values.is_complex() else first_fill(self.terms, data)
+        )
         guess = _back_projected(self.operator, filled)
         return super().solve_observation(_with_domain(data, guess), request._replace(start=start))
 
@@ -94,6 +116,14 @@ def _with_domain(data: Observation, x: Tensor) -> Observation:
     return data._replace(
         domain=Observation(x, unseen > 0, unseen, layout, data.scale, data.offset, autocast=data.autocast)
     )
+
+
+def spread_of_unknown(data: Observation, deviation: Tensor) -> Tensor:
+    """The data's ``deviation``; or with an operator, the root mean square of the first guess."""
+    if data.domain is None:
+        return deviation.detach()
+    guess = data.domain.values.detach()
+    return (inner(guess, guess) / math.prod(guess.shape[1:])).sqrt()
 
 
 def weighted(split: Split, weight: Scalar) -> Split:

@@ -14,11 +14,15 @@ _SMALLEST, _LARGEST = 1e-5, 1e3
 
 
 class Steps(NamedTuple):
-    """γ₁ and γ₂ of each sample, and how boldly the rule may still change them (1 at first)."""
+    """γ₁ and γ₂ of each sample, and how boldly the rule may still change them (1 at first).
+
+    The rules were made for pictures in [0, 1]. They work on γ₁ / ``unit`` and γ₂ · ``unit``.
+    """
 
     primal: Tensor
     dual: Tensor
     boldness: Tensor
+    unit: Tensor
 
 
 class Move(NamedTuple):
@@ -33,7 +37,7 @@ class Move(NamedTuple):
 def goldstein(steps: Steps, move: Move) -> Steps:
     """Shift the balance when one residual is twice the other; halve both steps when condition (59) fails."""
     with torch.no_grad():
-        p, d = inner(move.primal_residual, move.primal_residual), energy(move.dual_residual)
+        p, d = inner(move.primal_residual, move.primal_residual), energy(move.dual_residual) / steps.unit**2
         direction = (p > 4 * d).to(p.dtype) - (d > 4 * p).to(p.dtype)
         factor = (1 - steps.boldness / 2) ** -direction
         primal, dual = energy([move.primal_change]) / steps.primal, energy(move.dual_change) / steps.dual
@@ -41,17 +45,20 @@ def goldstein(steps: Steps, move: Move) -> Steps:
         # As printed, with c/2 on the squares, (59) halves steps that are safe; c = 0.9 is the stability limit.
         safety = torch.where(0.9 * (primal + dual) < 2 * coupling, 0.5, torch.ones_like(p))
         boldness = torch.where(direction != 0, 0.95 * steps.boldness, steps.boldness)
-    return Steps(steps.primal * factor * safety, steps.dual / factor * safety, boldness)
+    return Steps(steps.primal * factor * safety, steps.dual / factor * safety, boldness, steps.unit)
 
 
 def yokota(steps: Steps, move: Move) -> Steps:
     """Balance by the ratio of the residuals, (62) and (63); grow or shrink by the angles (64) and (65)."""
-    p, d = inner(move.primal_residual, move.primal_residual), energy(move.dual_residual)
+    unit, p = steps.unit, inner(move.primal_residual, move.primal_residual)
+    d = energy(move.dual_residual) / unit**2
     live = (p > tiny(p) ** 0.5) & (d > tiny(p) ** 0.5)
     balance = ((torch.where(live, p, 1).log() - torch.where(live, d, 1).log()) * (0.05 / 2)).exp()
     with torch.no_grad():
         primal_angle = inner(move.primal_change, move.primal_residual) / (energy([move.primal_change]) * p).sqrt()
-        dual_angle = add(map(inner, move.dual_change, move.dual_residual)) / (energy(move.dual_change) * d).sqrt()
+        dual_angle = (
+            add(map(inner, move.dual_change, move.dual_residual)) / (energy(move.dual_change) * d).sqrt() / unit
+        )
         growth = 1.01**steps.boldness
         primal, dual = (
             torch.where(live & (angle <= 0), 0.9, torch.where(live & (angle >= 0.9), growth, 1))
@@ -60,9 +67,10 @@ def yokota(steps: Steps, move: Move) -> Steps:
         # After a backtrack the authors' program replaces β by β^0.1.
         boldness = torch.where((primal < 1) | (dual < 1), steps.boldness / 10, steps.boldness)
     return Steps(
-        (steps.primal * balance * primal).clamp(_SMALLEST, _LARGEST),
-        (steps.dual / balance * dual).clamp(_SMALLEST, _LARGEST),
+        (steps.primal * balance * primal).clamp(_SMALLEST * unit, _LARGEST * unit),
+        (steps.dual / balance * dual).clamp(_SMALLEST / unit, _LARGEST / unit),
         boldness,
+        unit,
     )
 
 

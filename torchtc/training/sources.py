@@ -50,7 +50,7 @@ def read_source(path: Path | None, key: str | None, layout: str | None, missing_
         values = (values.float() / torch.iinfo(values.dtype).max).masked_fill(~known, torch.nan)
     else:
         data = Observation.of(values[None], known[None], Layout.of(letters, values.shape))
-        data = standardised(data._replace(layout=described(data, scalable=True)[0])).normalised(shift=True)
+        data = standardised(data._replace(layout=described(data, scalable=True)[0])).normalised(clearance=None)
         values, letters = data.values[0].float().masked_fill(~known, torch.nan), data.layout.letters
     if letters in ("HW", "HWC") and values.shape[2:] in ((), (3,)):
         return Source(torch.atleast_3d(values).permute(2, 0, 1).expand(3, -1, -1), PICTURE)

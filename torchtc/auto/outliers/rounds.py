@@ -81,7 +81,7 @@ def _wrong(data: Observation) -> Tensor:
 
 def _scaled(data: Observation, wild: Tensor) -> Observation:
     """All readings, in the units in which ``auto`` would see those that are not wild."""
-    tame = standardised(with_logarithms(data.restricted(~wild))).normalised(shift=True)
+    tame = standardised(with_logarithms(data.restricted(~wild))).normalised(clearance=None)
     values = tame.from_user(data.values).clamp(-_FAR, _FAR) * data.weight
     return tame._replace(values=values, mask=data.mask, weight=data.weight)
 

@@ -17,7 +17,7 @@ from torchtc.core.layout import Layout
 from torchtc.functional.batch import Scalar
 from torchtc.functional.subspace import ridge_inverse
 from torchtc.models.base import LEARNING, Model
-from torchtc.models.factorised.rank_growth import Factorisation, Factors, State
+from torchtc.models.factorised.rank_growth import Factorisation, Factors, State, clearance_for
 from torchtc.models.registry import register
 from torchtc.regularizers import TotalVariation
 from torchtc.solvers.splitting import ascend, squared_norm, weighted
@@ -102,4 +102,5 @@ class MFTV(Model):
         **options: Any,
     ):
         super().__init__(**options)
+        self.clearance = clearance_for(ranks)
         self.solver = _Solver(tv_weight, proximal, ranks=ranks, mode_weights=mode_weights, **self.loop)

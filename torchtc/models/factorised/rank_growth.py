@@ -24,6 +24,7 @@ from torchtc.functional.batch import Scalar, broadcastable, inner
 from torchtc.functional.differences import padded
 from torchtc.functional.subspace import new_directions
 from torchtc.functional.unfolding import fold, unfold
+from torchtc.models.base import Model
 from torchtc.solvers.base import Solver
 from torchtc.solvers.state import Point, relative, select
 
@@ -258,3 +259,8 @@ def _widened(pair: Factors, width: int) -> Factors:
     if extra == 0:
         return pair
     return Factors(tuple(padded(a, 2, 0, extra) for a in pair.left), tuple(padded(x, 1, 0, extra) for x in pair.right))
+
+
+def clearance_for(ranks: object) -> float:
+    """A model's ``clearance``. A shift can raise the rank by one, so with given ranks it is only for distant data."""
+    return Model.clearance if ranks is None else 30.0

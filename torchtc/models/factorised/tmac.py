@@ -13,7 +13,7 @@ from torchtc.core.observation import Observation
 from torchtc.functional.batch import add, broadcastable, inner
 from torchtc.functional.subspace import ridge_inverse
 from torchtc.models.base import LEARNING, Model
-from torchtc.models.factorised.rank_growth import Factorisation, Factors, State
+from torchtc.models.factorised.rank_growth import Factorisation, Factors, State, clearance_for
 from torchtc.models.registry import register
 
 # Keeps the systems solvable where columns are zero.
@@ -65,4 +65,5 @@ class TMac(Model):
         **options: Any,
     ):
         super().__init__(**options)
+        self.clearance = clearance_for(ranks)
         self.solver = _Solver(adaptive, ranks=ranks, mode_weights=mode_weights, **self.loop)

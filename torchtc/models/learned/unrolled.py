@@ -82,11 +82,6 @@ class State(NamedTuple):
     done: bool = False
 
 
-def _trust(data: Observation) -> Tensor:
-    """How far the data step moves each entry."""
-    return data.weight if data.confidence is None else data.confidence.clamp_max(1)
-
-
 class Stages(Solver):
     """The solver of the ``unrolled`` model."""
 
@@ -104,9 +99,8 @@ class Stages(Solver):
         return Arrangement.of(data.layout, self.axes, self.channels)
 
     def init(self, data: Observation, start: Tensor) -> State:
-        values, weight, start = (
-            self._arrangement(data).forward(t).contiguous() for t in (data.values, _trust(data), start)
-        )
+        readings = data.values if data.readings is None else data.readings
+        values, weight, start = (self._arrangement(data).forward(t).contiguous() for t in (readings, data.trust, start))
         dims = list(range(2, start.ndim))
         base = blurred(start, dims, _DETAIL)
         contrast = (blurred((start - base).square().mean(1, keepdim=True), dims, _CONTRAST) + _FLAT**2).sqrt()
@@ -115,7 +109,7 @@ class Stages(Solver):
 
     def first_estimate(self, data: Observation) -> Tensor:
         arrangement = self._arrangement(data)
-        filled, weight = (arrangement.forward(t).contiguous() for t in (data.filled(), _trust(data)))
+        filled, weight = (arrangement.forward(t).contiguous() for t in (data.filled(), data.trust))
         return arrangement.inverse(coarse_to_fine(filled, weight, list(range(2, filled.ndim))))
 
     def step(self, state: State, data: Observation, k: int) -> State:

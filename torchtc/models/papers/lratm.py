@@ -17,7 +17,7 @@ from torchtc.core.observation import Observation
 from torchtc.functional.batch import Scalar
 from torchtc.functional.subspace import ridge_inverse
 from torchtc.models.base import Model
-from torchtc.models.factorised.rank_growth import Factorisation, Factors, State
+from torchtc.models.factorised.rank_growth import Factorisation, Factors, State, clearance_for
 from torchtc.models.registry import register
 from torchtc.regularizers import LGamma
 
@@ -91,5 +91,6 @@ class LRATM(Model):
         **options: Any,
     ):
         super().__init__(**options)
+        self.clearance = clearance_for(ranks)
         left, right = LGamma(left_weight, gamma=left_gamma), LGamma(right_weight, gamma=right_gamma)
         self.solver = _Solver(left, right, proximal, shrinkage, ranks=ranks, mode_weights=mode_weights, **self.loop)

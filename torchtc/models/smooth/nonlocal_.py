@@ -31,7 +31,7 @@ from torchtc.models.registry import register
 from torchtc.models.smooth.smooth import Smooth
 from torchtc.models.statistical.simple import Linear
 from torchtc.regularizers.patches import Geometry, group_options
-from torchtc.solvers.base import Solver
+from torchtc.solvers.base import Solver, mirrored_below
 from torchtc.solvers.completer import rearranged
 from torchtc.solvers.loop import Request
 from torchtc.solvers.state import Point, relative
@@ -40,6 +40,8 @@ from torchtc.solvers.state import Point, relative
 _TRUST = 3.0
 # Where groups lie on the gaps, their own patches cover those, and the further members only blur them.
 _UPDATED_ON_GAPS = 6
+# A learned momentum above 1 can help for a few rounds, but in the long run it diverges.
+_MOST_MOMENTUM, _MOST_LASTING_MOMENTUM = 1.5, 0.95
 
 
 class Pace(NamedTuple):
@@ -127,7 +129,8 @@ class PatchGroups(Solver):
         """The ridge and the momentum of round ``k``, with what has been learned."""
         ridge, momentum = self.pace.at(min(1.0, k / max(1, min(self.rounds, self.max_iter) - 1)))
         factors = self.steps.at(k, like)
-        return ridge * factors[0], momentum * factors[1]
+        limit = max(momentum, _MOST_MOMENTUM if k < self.rounds else _MOST_LASTING_MOMENTUM)
+        return ridge * factors[0], mirrored_below(momentum * factors[1], limit)
 
     def init(self, data: Observation, start: Tensor) -> State:
         assert data.error is not None

@@ -36,6 +36,8 @@ _COLOUR_REFITS = (3, 6)
 _REFITS = (10, 22, 36, 52, 70, 90)
 # Up to this share of missing entries, it pays to work on the gaps alone.
 _FEW_GAPS = 0.4
+# A reading holds its entry tight once its weight exceeds this many times that of the prior.
+_STIFF = 2
 
 
 class State(NamedTuple):
@@ -51,6 +53,8 @@ class State(NamedTuple):
     #: The rest is set at each refit of the covariances.
     descent: Any = None
     trust: Tensor | None = None
+    #: The share of an observed entry that follows the prior: 1 in heavy noise, and near 0 in faint noise.
+    slack: Any = None
     bases: tuple[Basis, ...] = ()
     ridge: Any = None
     divisor: Any = None
@@ -89,7 +93,8 @@ class Quadratic(Solver):
     def residual(self, old: State, new: State, data: Observation) -> Tensor:
         """The step against the data's spread, or in wide gaps the distance left; at least 1 until the last refit."""
         change = new.descent.x - old.descent.x
-        free = (data.values[0].numel() - data.observed).clamp_min(1) if new.trust is None else change[0].numel()
+        held = data.observed if new.slack is None else data.observed * (1 - new.slack)
+        free = (change[0].numel() - held).clamp_min(1)
         squared = inner(change, change)
         for gains in (levels.gains for levels in new.levels if levels.gains):
             left = CAUTION**2 * inner(new.descent.correction, new.descent.correction)
@@ -139,6 +144,7 @@ class Quadratic(Solver):
         ridge = effective_ridge(spectrum, rate, trust)
         state = state._replace(
             prior=prior,
+            slack=None if trust is None else _slack(trust / flat(spectrum).mean(1)),
             trust=trust,
             bases=bases,
             ridge=ridge,
@@ -171,7 +177,18 @@ class Quadratic(Solver):
             hole = 1 - data.weight
             return lambda v: hole * prior.across(prior.spatial(v)), lambda r: hole * precondition(r)
         pull = broadcastable(state.trust, data.weight) * data.weight
-        return lambda v: torch.addcmul(prior.across(prior.spatial(v)), pull, v), precondition
+        # The filter treats all entries alike. An entry that its reading holds tight is instead scaled by that pull.
+        held = broadcastable(1 - state.slack, data.weight) * data.weight
+        loose, diagonal = 1 - held, held / broadcastable(state.trust + flat(state.divisor).mean(1), held)
+        return (
+            lambda v: torch.addcmul(prior.across(prior.spatial(v)), pull, v),
+            lambda r: torch.addcmul(loose * precondition(loose * r), diagonal, r),
+        )
+
+
+def _slack(stiffness: Tensor) -> Tensor:
+    """That of a reading whose weight is so many times the prior's. Values near a half would precondition badly."""
+    return torch.where(stiffness > _STIFF, 1 / (1 + stiffness**2), 1)
 
 
 def _refits(layout: Layout) -> tuple[int, ...]:

@@ -136,4 +136,8 @@ class TV(Variational):
         self.spacing = parse_spacing(spacing)
         weights = weights_option("tv_weights", tv_weights, equal_smoothness)
         checks.choice("isotropic", isotropic, (True, False))
+        if self.noise is None and self.loop["gradient"] == "implicit":
+            # Between two readings along a border, any monotone fill has the least variation. Which of them comes out
+            # depends on the path, and so does the gradient.
+            self.loop |= {"gradient": "checkpoint", "tied": True}
         self.minimise(TotalVariation(mode_weights=weights, isotropic=isotropic))

@@ -273,8 +273,7 @@ def time_and_variables(layout: Layout) -> tuple[list[int], list[int]]:
 class Autoregressive(Gridded):
     """A vector autoregression with a trend and seasons; with no ordered axis, the Gaussian model of a table.
 
-    Time is the axis ``T``, or else the longest ordered one. All other axes hold the variables. The gradient takes
-    the fitted model as fixed.
+    Time is the axis ``T``, or else the longest ordered one. All other axes hold the variables.
 
     Args:
         lags: The steps back in time that a row depends on. Left out, there are ten that suit the periods in the data,
@@ -282,6 +281,7 @@ class Autoregressive(Gridded):
         **options: Those of :class:`Model` and ``coords``, except noise and learning.
     """
 
+    fits_statistics = True
     stopping = (1000, 1e-2)
     unusable = NOISE + LEARNING
     takes = ("labels",)

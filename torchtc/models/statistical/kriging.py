@@ -166,13 +166,14 @@ def as_fields(
 class Kriging(Gridded):
     """A Gaussian field on a grid of one to three ordered axes, with a linear trend and a fitted covariance.
 
-    Any other axes hold separate fields that share the covariance. The gradient takes that covariance as fixed.
+    Any other axes hold separate fields that share the covariance.
 
     Args:
         reach: The longest lag to which the covariance is fitted, as a share of the grid's side.
         **options: Those of :class:`Model` and ``coords``, except noise and learning.
     """
 
+    fits_statistics = True
     stopping = (2000, 3e-3)
     unusable = NOISE + LEARNING
     shift = True

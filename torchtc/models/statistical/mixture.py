@@ -159,7 +159,7 @@ class Mixture(Model):
     """An average of Gaussian mixtures over the rows of a table, which finds groups and curves among its columns.
 
     The columns are the axis ``V``, or else all but the longest. The order of the rows is not used. It computes in
-    float64, and the gradient takes the fitted mixtures as fixed.
+    float64.
 
     Args:
         components: The number of components of each mixture, or of the only one. Left out, there are six mixtures,
@@ -169,6 +169,7 @@ class Mixture(Model):
         **options: Those of :class:`Model`, except noise and learning.
     """
 
+    fits_statistics = True
     stopping = (200, 0.05)
     unusable = NOISE + LEARNING
     takes = ("labels",)

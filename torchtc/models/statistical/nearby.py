@@ -27,6 +27,7 @@ class Nearby(Tool):
     """
 
     name = "nearby"
+    fits_statistics = True
 
     def __init__(self, *, places: tuple[int, int], **options: Any):
         super().__init__(**options)

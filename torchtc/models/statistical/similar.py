@@ -38,9 +38,10 @@ _NEGLIGIBLE = -30
 
 
 class SimilarRows(Tool):
-    """A weighted mean or ``median`` of other rows, in a table with an axis ``V``. The gradient holds the weights."""
+    """A weighted mean or ``median`` of other rows, in a table with an axis ``V``."""
 
     name = "similar_rows"
+    fits_statistics = True
 
     def __init__(self, *, median: bool = False, **options: Any):
         super().__init__(**options)

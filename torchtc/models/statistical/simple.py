@@ -134,7 +134,7 @@ class Seasonal(Tool):
         dim, mean = _time(data.layout), _column_means(data)
         rest, weight = (t.movedim(dim, -1) for t in (data.values - mean, data.weight))
         x, weight = (t.reshape(len(t), -1, t.shape[-1]) for t in (rest, weight))
-        season = seasons(x.detach(), weight, data.periods(dim - 1))
+        season = seasons(x, weight, data.periods(dim - 1))
         level = ((x - season) * weight).sum(2, keepdim=True) / weight.sum(2, keepdim=True).clamp_min(1)
         return mean + (season + level).view(rest.shape).movedim(-1, dim)
 

@@ -14,6 +14,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import broadcastable, flat, root, squares
@@ -75,6 +76,8 @@ class Spectral(Gridded):
 
     def __init__(self, *, window: int | None = None, **options: Any):
         super().__init__(**options)
+        # The threshold keeps falling, so there is no fixed point.
+        checks.choice("gradient", self.loop["gradient"], ("unrolled", "checkpoint"))
         growth = _FALL ** (1.5 / min(_ITERATIONS, self.max_iter))
         self.window, term = window, _InWindows(exponent=0.5, window=window)
         self.solver = FallingThreshold([term], relaxation=_RELAXATION, balance=False, growth=growth, **self.loop)
