@@ -83,6 +83,14 @@ def sam(estimate: Any, reference: Any, *, bands: int = -1, axis: int | None = No
     return scores[0] if axis is None else scores
 
 
+def usual_peak(largest: float) -> float:
+    """The peak of data in unknown units: its largest magnitude, or 1 or 255 if it comes within a tenth of that.
+
+    Pictures are often stored as floats. Other units move a PSNR by less than 1 dB.
+    """
+    return next((full for full in (1, 255) if 0.9 * full <= largest <= full), largest or 1)
+
+
 def suitable_scores(
     estimate: Any, reference: Any, letters: str | None, peak: float | None, slices: int | None, table: bool
 ) -> tuple[dict[str, float], float]:
@@ -93,7 +101,7 @@ def suitable_scores(
         raise ValueError("The result has gaps where the reference has values. Complete it first.")
     if slices is not None and not (known.all() and -y.ndim <= slices < y.ndim):
         raise ValueError(f"--slices must name an axis of shape {tuple(y.shape)}, in a reference with no gaps.")
-    peak = peak or (255 if as_tensor(reference).dtype == torch.uint8 else max(float(y[known].abs().max()), 1))
+    peak = peak or (255 if as_tensor(reference).dtype == torch.uint8 else usual_peak(float(y[known].abs().max())))
     x, y, letters = (x, y, letters) if known.all() else (x[known], y[known], None)
     scores = {"psnr": psnr(x, y, peak=peak, axis=slices).mean(), "rmse": (x - y).square().mean().sqrt()}
     scores |= {"rse": rse(x, y), "sdr": sdr(x, y)}

@@ -1,4 +1,5 @@
 import json
+import os
 import sys
 from pathlib import Path
 
@@ -196,3 +197,21 @@ def test_a_picture_gets_a_map_of_its_errors(run):
     np.testing.assert_array_equal(np.load("std.npy").all(2), ~MASK)
     assert tc.io.read("p.png").values.shape[1] > 3 * 384
     assert "Write .npy" in run("complete black.png --mask mask.png -o o.png --std std.png", status=1)
+
+
+@pytest.mark.parametrize("changed", ["in/a.npy", "masks/a.npy"])
+def test_a_rerun_does_not_pass_over_an_input_that_has_changed(folder, capsys, changed):
+    for name in "ab":
+        for kind, values in (("in", np.sin(np.arange(30) / 4)), ("masks", np.arange(30) != 9)):
+            (folder / kind).mkdir(exist_ok=True)
+            np.save(f"{kind}/{name}.npy", values)
+    command = ["complete", "in", "--mask", "masks", "-o", "out", "--method", "smooth"]
+    assert main(command) == main(command) == 0
+    np.save(changed, np.load(changed)[::-1])
+    os.utime(changed, (0, 0))  # as when it is unpacked from an archive
+    capsys.readouterr()
+    assert main(command) == 1
+    said = capsys.readouterr()
+    assert f"{changed} has changed" in said.err and "--overwrite" in said.err and "1 skipped, 1 failed" in said.out
+    os.remove("out/a.npy")
+    assert main(command) == 0

@@ -9,6 +9,7 @@ import torchtc as tc
 from tests.samples import smooth
 from torchtc.cli import main
 from torchtc.experiments import runner
+from torchtc.experiments.report import Case, residual_curves
 from torchtc.experiments.schema import Damage, Data, Experiment
 from torchtc.io.config import load_config
 
@@ -19,10 +20,15 @@ studies:
     convergence: true
     metrics: [psnr, ssim, sam]
     data:
-      - {name: cube, file: cube.npy, layout: HWS, slices: 2}
+      - {name: cube, file: cube.npy, peak: 1, layout: HWS, slices: 2}
       - {name: picture, layout: HWC, crop: [[0, 16], [0, 16]]}
     damage: [{name: half, observed: 0.5}]
     methods: [tv, {method: lrtv, name: loose, options: {tol: 1e-1}}]
+"""
+ONE = """
+version: 1
+studies:
+- {name: one, metrics: [psnr, ssim], data: [{name: x, file: x.npy}], damage: [{name: half}], methods: [smooth]}
 """
 
 
@@ -30,21 +36,66 @@ studies:
 def run(tmp_path):
     np.save(tmp_path / "cube.npy", smooth(12, 13, 6))
 
-    def run(config=CONFIG):
+    def run(config=CONFIG, *flags):
         (tmp_path / "c.yaml").write_text(config)
-        return main(["run", str(tmp_path / "c.yaml"), "--data", str(tmp_path), "-o", str(tmp_path / "out")])
+        return main(["run", str(tmp_path / "c.yaml"), "--data", str(tmp_path), "-o", str(tmp_path / "out"), *flags])
 
     return run
 
 
-def test_8_bit_data_stored_as_doubles_is_scaled_by_255(tmp_path):
-    np.save(tmp_path / "x.npy", np.array([0.0, 51.0, 204.0]))
-    assert Data(name="x", file="x.npy").load(tmp_path).tolist() == pytest.approx([0, 0.2, 0.8])
+@pytest.mark.parametrize(
+    ("values", "options", "scaled"),
+    [
+        (np.array([51.0, 249.0]), {}, [0.2, 249 / 255]),
+        (np.array([51, 102], np.uint8), {}, [0.2, 0.4]),
+        (np.array([51.0, 102.0]), {"peak": 255}, [0.2, 0.4]),
+        (np.array([0.2, 0.95]), {}, [0.2, 0.95]),
+        (np.array([3.0, -6.0]), {}, [0.5, -1]),
+        (np.array([0.003, 0.006]), {}, [0.5, 1]),
+    ],
+)
+def test_data_is_divided_by_its_peak(tmp_path, values, options, scaled):
+    np.save(tmp_path / "x.npy", values)
+    assert Data(name="x", file="x.npy", **options).load(tmp_path).tolist() == pytest.approx(scaled)
+
+
+@pytest.mark.parametrize("scale", ["peak", "none"])
+def test_scores_do_not_depend_on_the_units(run, tmp_path, scale):
+    scores = []
+    for unit in (1, 1e-3, 1e3):
+        np.save(tmp_path / "x.npy", (9 * smooth(12, 13, 6)).round() * unit)
+        assert run(ONE.replace("x.npy", f"x.npy, scale: {scale}")) == 0
+        (row,) = csv.DictReader((tmp_path / "out/results.csv").read_text().splitlines())
+        scores.append([float(row["psnr"]), float(row["ssim"])])
+    np.testing.assert_allclose(scores[1:], [scores[0]] * 2, atol=0.01)
+
+
+@pytest.mark.parametrize("name", ["results.csv", "results.md", "one.png"])
+def test_a_stranger_s_file_is_kept_and_an_earlier_report_is_replaced(run, tmp_path, capsys, name):
+    config = ONE.replace("x.npy", "cube.npy")
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / name).write_text("precious")
+    assert run(config) == 1 and "--overwrite" in capsys.readouterr().err
+    assert [path.read_text() for path in (tmp_path / "out").iterdir()] == ["precious"]
+    assert run(config, "--overwrite") == run(config.replace("name: one", "name: two")) == run(config) == 0
+    assert (tmp_path / "out" / name).read_bytes() != b"precious"
+
+
+def test_names_stay_text_and_each_study_has_its_figure(run, tmp_path):
+    name = r"_a|b <i>*$\bad{$ [x](y)"
+    config = ONE.replace("x.npy", "cube.npy").replace("name: one", "name: 'a b', convergence: true")
+    config = config.replace("[smooth]", f"[{{method: tv, name: '{name}'}}]").replace("name: half", f"name: '{name}'")
+    assert run(config + config.splitlines()[-1].replace("'a b'", "'A/b'")) == 0
+    report = (tmp_path / "out/results.md").read_text()
+    assert r"| \_a\|b &lt;i&gt;\*\$\\bad{\$ \[x\](y) |" in report
+    assert len({path.name.lower() for path in (tmp_path / "out").glob("*.png")}) == 4
+    case = Case("s", name, name, name, {}, [1, 0.1], None)
+    assert [text.get_text() for text in residual_curves([case]).axes[0].get_legend().get_texts()] == [name]
 
 
 def test_unknown_entries_whole_fibres_and_a_painted_mask(tmp_path):
     np.save(tmp_path / "x.npy", np.arange(60).reshape(5, 4, 3) - 1)
-    clean = Data(name="x", file="x.npy", missing_value=-1).load(tmp_path)
+    clean = Data(name="x", file="x.npy", missing_value=-1, peak=255).load(tmp_path)
     assert clean.flatten()[[0, 52]].tolist() == pytest.approx([np.nan, 0.2], nan_ok=True)
     damaged, mask = Damage(name="fibres", along=[2]).apply(clean, None, tmp_path, 0)
     assert damaged.isfinite().all()

@@ -159,7 +159,9 @@ def _damage(command: argparse.ArgumentParser) -> None:
 def _score(command: argparse.ArgumentParser) -> None:
     command.add_argument("result", type=Path, metavar="RESULT")
     command.add_argument("reference", type=Path, metavar="REFERENCE")
-    command.add_argument("--peak", type=float, help="default: 255 for 8 bits, 1 for data in [0, 1], else the maximum")
+    command.add_argument(
+        "--peak", type=float, help="default: 255 for 8 bits, else the maximum, or 1 or 255 if it is just under"
+    )
     command.add_argument("--slices", type=int, metavar="AXIS", help="average PSNR over the slices of this axis")
     _json(command)
     _reading(command)
@@ -174,6 +176,7 @@ def _run(command: argparse.ArgumentParser) -> None:
     command.add_argument("config", type=Path, help="a YAML file")
     command.add_argument("--data", type=Path, default=Path(), metavar="DIR", help="the folder that its files are in")
     command.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: results/NAME; a rerun resumes")
+    command.add_argument("--overwrite", action="store_true", help="replace files that no experiment wrote")
     command.add_argument("--study", action="append", default=[], metavar="NAME", help="run only this one; may repeat")
     _device(command)
 
@@ -216,6 +219,7 @@ def _reading(command: argparse.ArgumentParser) -> None:
         "--decimal", choices=[".", ","], metavar="MARK", help="where a table's numbers could have either"
     )
     group.add_argument("--dates", choices=["dmy", "mdy", "ymd"], help="where a table's dates could have several orders")
+    group.add_argument("--encoding", metavar="NAME", help="that of a CSV file that is not Unicode, such as cp1252")
     group.add_argument(
         "--max-size", default="16GiB", metavar="SIZE", help="refuse a file that claims more; default: 16GiB"
     )

@@ -142,8 +142,9 @@ class Gaps:
         }
 
     def partial_pixels(self) -> bool:
-        """Whether some pixel of a video lacks only some of its colours."""
-        if "codec" not in self.document.meta or len(self.observed.shape) < 4:
+        """Whether some pixel of a video, or of a picture with a palette, lacks only some of its colours."""
+        whole = {"codec", "palette", "frames", "pictures"} & set(self.document.meta)
+        if not whole or len(self.observed.shape) < (3 if "palette" in whole else 4):
             return False
         parts = (self.observed[index] for index in blocks(self.observed.shape))
         return any((part != part[..., :1]).any() for part in parts)
@@ -164,11 +165,11 @@ def _observed(source: Path, document: io.Document, arguments: Namespace) -> Obse
         parse_marker(text) for text in arguments.missing_value if is_numeric(text) or "table" not in document.meta
     ]
     return Observed(
-        document, path and _mask_for(source, path), markers, invert=arguments.holes is not None, max_bytes=limit
+        document, path and mask_for(source, path), markers, invert=arguments.holes is not None, max_bytes=limit
     )
 
 
-def _mask_for(source: Path, path: Path) -> Path:
+def mask_for(source: Path, path: Path) -> Path:
     """The mask itself, or in a folder of masks the one named like ``source``. For frames, the whole folder."""
     if not path.is_dir() or source.is_dir():
         return path

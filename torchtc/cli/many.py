@@ -2,6 +2,7 @@
 
 import math
 import os
+import time
 from argparse import Namespace
 from contextlib import suppress
 from dataclasses import replace
@@ -13,6 +14,7 @@ import torch
 from tqdm.auto import tqdm
 
 from torchtc.cli import USER_ERRORS, one_line, say
+from torchtc.cli.gaps import mask_for
 from torchtc.cli.job import Job, Outputs
 from torchtc.cli.method import Method
 from torchtc.completion.description import Description
@@ -43,10 +45,11 @@ def complete_all(sources: list[Path], method: Method, arguments: Namespace, team
         # Errors are floats, which a picture's format cannot hold.
         beside = name if known_format(name, [*tables.FORMATS, *netcdf.FORMATS]) else f"{name}.npy"
         std, flags = (own and own / beside for own in (arguments.std, arguments.flags))
-        if output.exists() and not arguments.overwrite:
-            queue.summaries.append({"input": str(source), "output": str(output), "status": "skipped"})
-            continue
         try:
+            if output.exists() and not arguments.overwrite:
+                _refuse_stale(output, source, arguments)
+                queue.summaries.append({"input": str(source), "output": str(output), "status": "skipped"})
+                continue
             for path in filter(None, (output, preview, std, flags)):
                 path.parent.mkdir(parents=True, exist_ok=True)
             job = Job(source, Outputs(output, preview, std, flags), method, arguments)
@@ -57,6 +60,23 @@ def complete_all(sources: list[Path], method: Method, arguments: Namespace, team
     queue.flush()
     summaries = {summary["input"]: summary for part in team.gather(lambda: queue.summaries) for summary in part}
     return [summaries[str(source)] for source in sources]
+
+
+def _refuse_stale(output: Path, source: Path, arguments: Namespace) -> None:
+    """An output may have been edited since, so it is not replaced unasked. Nor does it pass for a new input's."""
+    mask = arguments.holes or arguments.mask
+    named = [arguments.region, arguments.checkpoint, *(own.split("=")[-1] for own in arguments.coords)]
+    for path in [source, *([mask_for(source, mask)] if mask else []), *map(Path, filter(None, named))]:
+        if path.is_file() and _last_change(path) >= output.stat().st_mtime_ns:
+            raise ValueError(
+                f"{path} has changed since {output} was written. Delete that output, or redo all with --overwrite."
+            )
+
+
+def _last_change(path: Path) -> int:
+    """A file that is copied or moved into place may keep an old date of modification, or a wrong one."""
+    status = path.stat()
+    return max(status.st_ctime_ns, status.st_mtime_ns if status.st_mtime_ns <= time.time_ns() else 0)
 
 
 class _Queue:

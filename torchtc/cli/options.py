@@ -22,6 +22,7 @@ def read_input(path: Path, arguments: Namespace, *, lazy: bool = False) -> io.Do
         key=arguments.key,
         decimal=arguments.decimal,
         dates=arguments.dates,
+        encoding=arguments.encoding,
         gaps=words,
         categorical=getattr(arguments, "categorical", False),
         max_bytes=limit,

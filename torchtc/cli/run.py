@@ -17,5 +17,12 @@ def run(arguments: Namespace) -> None:
 
     output = arguments.output or Path("results") / arguments.config.stem
     with blame(str(arguments.config)):
-        runner.run(experiment, arguments.data, output, device_of(arguments.device), arguments.study)
+        runner.run(
+            experiment,
+            arguments.data,
+            output,
+            device_of(arguments.device),
+            arguments.study,
+            overwrite=arguments.overwrite,
+        )
     print(f"Wrote {output / 'results.md'}, with results.csv and the figures beside it.")

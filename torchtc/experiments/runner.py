@@ -17,7 +17,7 @@ from tqdm.auto import tqdm
 from torchtc import metrics
 from torchtc.completion.front import get_model, list_models
 from torchtc.core.layout import Layout, parse
-from torchtc.experiments.report import Case, write_report
+from torchtc.experiments.report import Case, refuse_strangers, write_report
 from torchtc.experiments.schema import Damage, Data, Experiment, Method, Study
 from torchtc.io.atomic import replacing
 from torchtc.io.config import blame
@@ -29,13 +29,23 @@ from torchtc.models.statistical.simple import SIMPLE_TOOLS
 CASE_VERSION = 2
 
 
-def run(experiment: Experiment, folder: Path, output: Path, device: torch.device, only: list[str]) -> None:
+def run(
+    experiment: Experiment,
+    folder: Path,
+    output: Path,
+    device: torch.device,
+    only: list[str],
+    *,
+    overwrite: bool = False,
+) -> None:
     """Run the cases that ``output`` lacks, and write the tables and figures. ``only`` picks studies by name."""
     studies = {f"studies[{i}]": s for i, s in enumerate(experiment.studies) if not only or s.name in only}
     if set(only) - {study.name for study in studies.values()}:
         raise ValueError(f"The studies are: {', '.join(study.name for study in experiment.studies)}.")
     for key, study in studies.items():
         _check(key, study, folder, experiment.seed)
+    if not overwrite:
+        refuse_strangers(list(studies.values()), output)
     (output / "cases").mkdir(parents=True, exist_ok=True)
     count = sum(len(s.data) * len(s.damage) * len(s.methods) for s in studies.values())
     with tqdm(total=count, unit="case", disable=None) as bar:
@@ -81,6 +91,7 @@ def cases_of(study: Study, folder: Path, store: Path, seed: int, device: torch.d
                 recipe: list[Any] = [CASE_VERSION, data.layout, data.slices, damage.noise, damage.sigma, method.method]
                 recipe += [method.options, study.metrics, study.convergence, *data.scored]
                 recipe += [] if data.unscored_value is None else [data.unscored_value]
+                recipe += [] if data.scale == "peak" else [{"peak": data.peak_of(clean)}]
                 path = store / f"{hashlib.sha256(inputs + json.dumps(recipe).encode()).hexdigest()[:20]}.npz"
                 if not path.exists():
                     model = _model(method, data, damage).to(device)
@@ -125,10 +136,9 @@ def _solve(model: Model, clean: Tensor, damaged: Tensor, mask: Tensor, data: Dat
 
 
 def _scores(result: Tensor, clean: Tensor, data: Data, names: list[Any]) -> dict[str, float]:
+    by_peak = {"axis": data.slices, "peak": data.peak_of(clean)}
     return {
-        name: float(
-            getattr(metrics, name)(result, clean, axis=data.slices if name in ("psnr", "ssim", "fsim") else None).mean()
-        )
+        name: float(getattr(metrics, name)(result, clean, **by_peak if name in ("psnr", "ssim", "fsim") else {}).mean())
         for name in names
         if name in metrics.__all__
     }

@@ -16,10 +16,11 @@ from torchtc.data import add_noise, astronaut
 from torchtc.data.damage import mask_for
 from torchtc.io.config import Config, Section
 from torchtc.io.masks import Observed
+from torchtc.metrics import usual_peak
 
 
 class Data(Section):
-    """A file under the data folder, divided by 255 if it is 8-bit, else by its maximum; or the bundled picture."""
+    """A file under the data folder, divided by its ``peak``; or the bundled picture."""
 
     name: str
     file: str | None = None
@@ -37,6 +38,8 @@ class Data(Section):
     missing_value: float | None = None
     #: ``"none"`` keeps the file's units. ``"columns"`` standardises each column, by its first ``scaled_rows``.
     scale: Literal["peak", "none", "columns"] = "peak"
+    #: The value of white. By default 255 for 8 bits, and otherwise as :func:`torchtc.metrics.usual_peak` says.
+    peak: float | None = Field(default=None, gt=0)
     scaled_rows: int | None = Field(default=None, ge=2)
     #: ``[start, stop]`` of the rows on which the scores of the gaps are taken; by default all.
     scored: list[tuple[int, int]] = Field(default_factory=list)
@@ -49,18 +52,21 @@ class Data(Section):
             values = astronaut().permute(1, 2, 0).numpy()
         else:
             values = io.read(folder / self.file, key=self.key).values
-            values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values
+        eight_bit = values.dtype == np.uint8
+        values = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else values
         if self.missing_value is not None:
             values = np.where(values == self.missing_value, np.nan, values)
-        known = values[values == values]
-        peak = float(np.abs(known).max())
-        # MATLAB files often hold 8-bit video as doubles.
-        peak = 255 if 1 < peak <= 255 and (known == known.round()).all() else max(peak, 1)
+        peak = self.peak or (255 if eight_bit else usual_peak(float(np.abs(values[values == values]).max())))
         values = values if self.cube is None else values.T.reshape(self.cube, order="F")
         values = values[tuple(slice(*ends) for ends in self.crop)] / (peak if self.scale == "peak" else 1)
         if self.scale == "columns":
             values = (values - np.nanmean(values[: self.scaled_rows], 0)) / np.nanstd(values[: self.scaled_rows], 0)
         return as_tensor(values if self.grey is None else values.mean(self.grey)).float()
+
+    def peak_of(self, clean: Tensor) -> float:
+        """The peak for the scores of what :meth:`load` gave."""
+        given = {"peak": 1, "none": self.peak}.get(self.scale)
+        return given or usual_peak(float(clean.nan_to_num().abs().max()))
 
 
 class Damage(Section):

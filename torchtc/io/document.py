@@ -58,6 +58,7 @@ class Reading(NamedTuple):
     gaps: Sequence[str]
     notes: list[str]
     categorical: Any = False
+    encoding: str | None = None
 
     @staticmethod
     def back(key: str | None = None) -> "Reading":
@@ -100,7 +101,9 @@ class Format(NamedTuple):
         holds: The entries of ``meta`` that it keeps of a document in another format.
         masks: Whether its writer takes a masked array from its own reader.
         sidecars: What is added to a file's name for files that other programs read together with it.
+        overviews: Likewise for a file of its smaller copies, which is deleted when the file is replaced.
         lazy: Whether its writer takes an array that is on disk.
+        notes: Reads the notices and comments that a file has outside its data.
     """
 
     name: str
@@ -114,12 +117,19 @@ class Format(NamedTuple):
     holds: tuple[str, ...] = ()
     masks: bool = False
     sidecars: tuple[str, ...] = ()
+    overviews: tuple[str, ...] = ()
     lazy: bool = False
+    notes: Callable[[Path], dict[str, str]] = lambda path: {}
 
 
 def source_in(document: Document, name: str) -> Path | None:
     """The file that the document was read from, if its format has this name."""
     return document.source if document.format == name else None
+
+
+def notes_for(document: Document, name: str) -> dict[str, str]:
+    """The notes to put into a file of this format. A copy of the document's own file has them already."""
+    return {} if document.format == name else document.meta.get("notes", {})
 
 
 def companion(document: Document, values: Any) -> Document:

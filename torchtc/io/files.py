@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchtc import checks
-from torchtc.io import arrays, gif, hdf5, images, matlab, netcdf, nifti, tables, tiff, video
+from torchtc.io import arrays, gif, hdf5, images, matlab, netcdf, nifti, notes, tables, tiff, video
 from torchtc.io.atomic import PathLike
 from torchtc.io.document import MAX_BYTES, Document, Format, Reading
 
@@ -32,6 +32,7 @@ def read(
     dates: str | None = None,
     gaps: str | Sequence[Any] = (),
     categorical: bool | str | Sequence[Any] = False,
+    encoding: str | None = None,
 ) -> Document:
     """Read a file, or a folder of frames in natural order. A bad file raises a one-line ``ValueError``.
 
@@ -46,16 +47,17 @@ def read(
         gaps: Further words that mark a gap in a table.
         categorical: Columns of a table, by name or index, whose labels are read as values too: one number for each
             label. True takes all columns of text that have gaps.
+        encoding: That of a CSV file, such as ``"cp1251"``. Unicode is recognised without it.
     """
     checks.choice("table", table, (None, "wide", "long"))
     checks.choice("decimal", decimal, (None, ".", ","))
     checks.choice("dates", dates, (None, "dmy", "mdy", "ymd"))
-    path, reading = (
-        Path(path),
-        Reading(
-            key, max_bytes, lazy, table, decimal, dates, [gaps] if isinstance(gaps, str) else gaps, [], categorical
-        ),
-    )
+    try:
+        "".encode(encoding or "utf-8")
+    except LookupError:
+        raise checks.OptionError(f"{encoding!r} is no known encoding. Some are utf-8, cp1252 and shift_jis.") from None
+    words = [gaps] if isinstance(gaps, str) else gaps
+    path, reading = Path(path), Reading(key, max_bytes, lazy, table, decimal, dates, words, [], categorical, encoding)
     if not path.exists():
         raise checks.MissingPathError(f"{path} does not exist.")
     document = _read_frames(path, reading) if path.is_dir() else _read_file(path, reading)
@@ -108,6 +110,7 @@ def _read_file(path: Path, reading: Reading) -> Document:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             document = named.read(path, reading)
+            document.meta["notes"] = notes.merged(document.meta.get("notes", {}), named.notes(path))
     except (ImportError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own for a bad file
@@ -145,6 +148,7 @@ def _read_frames(folder: Path, reading: Reading) -> Document:
         source=folder.resolve(),
         format="frames",
         meta={
-            "pictures": [(path.name, replace(frame, values=None)) for path, frame in zip(paths, frames, strict=True)]
+            "pictures": [(path.name, replace(frame, values=None)) for path, frame in zip(paths, frames, strict=True)],
+            "notes": notes.merged(*(frame.meta["notes"] for frame in frames)),
         },
     )

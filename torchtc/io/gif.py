@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from PIL import GifImagePlugin, Image, ImageSequence
 
-from torchtc.io.document import Document, Format, Reading
+from torchtc.io import notes
+from torchtc.io.document import Document, Format, Reading, notes_for
 from torchtc.io.entries import Entries, Precision
 from torchtc.io.images import opened
 from torchtc.io.video.frames import DEFAULT_RATE, check_frames, frames_of
@@ -63,6 +64,7 @@ def _write(path: Path, document: Document) -> None:
     (frames, before, clear), meta = _frames(document), document.meta
     step = 10 * round(100 / meta.get("rate", DEFAULT_RATE))
     durations = [step] * len(frames) if before is None else meta["durations"]
+    comment = meta.get("comment") or notes.joined(notes_for(document, "GIF")).encode()
     # Each frame is then drawn on a cleared canvas, and the last colour of its palette is the transparent one.
     options: dict[str, Any] = {} if clear is None else {"transparency": _PALETTE - 1, "disposal": 2}
     # Frame by frame, because Pillow's own writer merges equal frames and so changes their count.
@@ -74,7 +76,7 @@ def _write(path: Path, document: Document) -> None:
                 None if clear is None else clear[index],
             )
             if index == 0:
-                info = {"duration": durations[0], "comment": meta.get("comment"), **options} | (
+                info = {"duration": durations[0], "comment": comment, **options} | (
                     {} if meta.get("loop", 0) is None else {"loop": meta.get("loop", 0)}
                 )
                 file.writelines(GifImagePlugin.getheader(image.copy(), info=info)[0])
@@ -133,4 +135,10 @@ def _packed(pixels: Any) -> Any:
     return pixels @ np.array([2**16, 2**8, 1], np.int32)
 
 
-FORMATS = [Format("GIF", (".gif",), rb"GIF8[79]a", _read, _write, check_frames, _entries)]
+def _notes(path: Path) -> notes.Notes:
+    with opened(path, Reading.back()) as image:
+        return notes.of(Comment=image.info.get("comment"))
+
+
+_FUNCTIONS = _read, _write, check_frames, _entries
+FORMATS = [Format("GIF", (".gif",), rb"GIF8[79]a", *_FUNCTIONS, holds=("palette", "notes"), notes=_notes)]

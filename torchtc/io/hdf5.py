@@ -11,6 +11,7 @@ import numpy as np
 
 from torchtc import checks
 from torchtc.core.arrays import blocks
+from torchtc.io import dead_space
 from torchtc.io.blocks import OnDisk, copy_blocks
 from torchtc.io.document import Document, Format, Reading, source_in
 from torchtc.io.entries import Block, Entries, Precision, checksum, fingerprint
@@ -90,6 +91,34 @@ def write_hdf5(path: Path, document: Document, *, matlab: bool = False) -> None:
         for index in blocks(values.shape, chunk=node.chunks or ()):
             block = values[index]
             node[index] = block if declared == Declared() else declared.encoded(block, node[index])
+    if source:
+        erase_old_chunks(source, path)
+
+
+def erase_old_chunks(source: Path, path: Path) -> None:
+    """A compressed chunk that grows is written elsewhere, and the old one would stay in a copy of ``source``."""
+    h5py = checks.optional("h5py", "arrays")
+
+    def chunks_in(file: Any) -> dict[dead_space.Span, tuple[Any, Any]]:
+        found: dict[dead_space.Span, tuple[Any, Any]] = {}
+
+        def visit(name: str, node: Any) -> None:
+            if isinstance(node, h5py.Dataset) and node.chunks and hasattr(node.id, "chunk_iter"):
+                node.id.chunk_iter(lambda own: found.update({(own.byte_offset, own.size): (node, own.chunk_offset)}))
+            elif isinstance(node, h5py.Dataset) and node.id.get_offset():
+                found[node.id.get_offset(), node.id.get_storage_size()] = node, None
+
+        file.visititems(visit)
+        return found
+
+    with h5py.File(source, "r") as before, h5py.File(path, "r") as after, source.open("rb") as raw:
+        live, old = set(chunks_in(after)), []
+        for span, (node, corner) in chunks_in(before).items():
+            # Some releases of HDF5 count from the end of a header such as MATLAB's, so the place is checked.
+            if span not in live and corner is not None:
+                raw.seek(span[0])
+                old += [span] * (raw.read(span[1]) == node.id.read_direct_chunk(corner)[1])
+    dead_space.erase(source, path, old, live)
 
 
 @contextmanager

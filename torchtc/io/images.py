@@ -11,12 +11,14 @@ import numpy as np
 from PIL import Image
 
 from torchtc import checks
-from torchtc.io import chunks
-from torchtc.io.document import Document, Format, Reading, arranged, require
+from torchtc.io import chunks, notes, thumbnails
+from torchtc.io.document import Document, Format, Reading, arranged, notes_for, require
 from torchtc.io.entries import Entries, Precision, fingerprint
+from torchtc.io.palette import Palette
 
 ORIENTATION = 0x0112
 _DESCRIBED = ("icc_profile", "exif", "xmp")
+_NAMES = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".bmp": "BMP", ".webp": "WebP"}
 # A PNG with more entries is compressed less hard, which takes 40% of the time and makes a file 9% larger.
 _LARGE = 2**23
 
@@ -66,12 +68,12 @@ def _read(path: Path, reading: Reading) -> Document:
         meta: dict[str, Any] = {}
         with suppress(SyntaxError):  # from EXIF data that is broken
             meta["orientation"] = image.getexif().get(ORIENTATION, 1)  # this also finds what follows the pixels
-        meta |= {name: image.info[name] for name in (*_DESCRIBED, "dpi", "gamma") if image.info.get(name)}
+        meta |= _described(image)
         content = path.read_bytes()
         if image.format == "PNG":
-            meta["chunks"] = list(chunks.png_chunks(content))
+            meta["chunks"] = list(chunks.without_thumbnails(chunks.png_chunks(content)))
         elif image.format in ("JPEG", "MPO"):
-            meta["segments"] = chunks.jpeg_segments(content)
+            meta["segments"], meta["comments"] = chunks.jpeg_segments(content), chunks.jpeg_comments(content)
         if image.format == "PNG" and content[24] == 16 and (content[25] != 0 or "transparency" in image.info):
             pixels = checks.optional("imagecodecs", "images").png_decode(content)
             return picture(pixels, pixels.shape[2:] in ((2,), (4,)), meta)
@@ -79,7 +81,37 @@ def _read(path: Path, reading: Reading) -> Document:
         mode = ("LA" if grey else "RGBA") if image.has_transparency_data else {"1": "L", "P": "RGB"}.get(image.mode)
         pixels = np.array(image if mode is None else image.convert(mode))
         meta["cmyk"] = image.mode == "CMYK"
+        if image.mode == "P":
+            meta["palette"] = Palette(_colours(image), turned(np.array(image), meta.get("orientation", 1)))
         return picture(pixels.astype(np.uint16) if image.mode.startswith("I") else pixels, mode in ("LA", "RGBA"), meta)
+
+
+def _described(image: Image.Image) -> dict[str, Any]:
+    found = {name: image.info[name] for name in (*_DESCRIBED, "dpi", "gamma") if image.info.get(name)}
+    clean = {"exif": thumbnails.from_exif, "xmp": thumbnails.from_xmp}
+    return found | {name: without(found[name]) for name, without in clean.items() if name in found}
+
+
+def _colours(image: Image.Image) -> Any:
+    """The palette with its alpha. An index beyond it is black."""
+    count = max(len(image.getpalette() or ()) // 3, int(np.asarray(image).max()) + 1)
+    strip = image.resize((count, 1))
+    strip.frombytes(bytes(range(count)))
+    return np.array(strip.convert("RGBA"))[0]
+
+
+def _notes(path: Path) -> notes.Notes:
+    with opened(path, Reading.back()) as image:
+        exif, texts = {}, []
+        with suppress(SyntaxError):
+            exif = dict(image.getexif())
+        if image.format == "PNG":
+            texts = list(chunks.png_texts(chunks.without_thumbnails(chunks.png_chunks(path.read_bytes()))))
+        elif image.format in ("JPEG", "MPO"):
+            texts = [("Comment", own[4:]) for own in chunks.jpeg_comments(path.read_bytes())]
+    # Pillow has read the bytes of a tag as Latin-1.
+    texts += [(name, exif[tag].encode("latin-1")) for name, tag in notes.TAGS.items() if isinstance(exif.get(tag), str)]
+    return notes.merged(*(notes.of(**{name: text}) for name, text in texts))
 
 
 def _check(document: Document, suffix: str) -> None:
@@ -101,11 +133,19 @@ def _write(path: Path, document: Document) -> None:
     pixels = stored(document, alpha=suffix in (".png", ".webp"), orient=suffix != ".bmp")
     pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
     extras: dict[str, Any] = {name: meta[name] for name in ("icc_profile", "exif", "dpi") if name in meta}
-    if "exif" not in extras and meta.get("orientation", 1) != 1:
+    if "exif" in extras:  # WebP stores it without the name that JPEG needs
+        extras["exif"] = b"Exif\0\0" + extras["exif"].removeprefix(b"Exif\0\0")
+    texts = notes_for(document, _NAMES[suffix])
+    # WebP has no place for notes but its EXIF data.
+    tags: dict[int, Any] = {
+        tag: text.encode() for tag, text in notes.fitted(texts, notes.TAGS).items() if suffix == ".webp"
+    }
+    tags |= {ORIENTATION: meta["orientation"]} if meta.get("orientation", 1) != 1 else {}
+    if "exif" not in extras and tags:
         exif = Image.Exif()
-        exif[ORIENTATION] = meta["orientation"]
+        exif.update(tags)
         extras["exif"] = exif.tobytes()
-    described: list[bytes] = []
+    described = [chunks.text_chunk(name, text) for name, text in texts.items()]
     if suffix == ".png" and any(chunk.startswith(b"pHYs") for chunk in meta.get("chunks", ())):
         extras.pop("dpi", None)
     if pixels.dtype == np.uint16 and pixels.ndim == 3:
@@ -113,11 +153,7 @@ def _write(path: Path, document: Document) -> None:
         described += [b"iCCPICC Profile\0\0" + zlib.compress(extras["icc_profile"])] if "icc_profile" in extras else []
         described += [b"eXIf" + extras["exif"].removeprefix(b"Exif\0\0")] if "exif" in extras else []
     else:
-        image = (
-            Image.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes())
-            if meta.get("cmyk")
-            else Image.fromarray(pixels)
-        )
+        image = _image(pixels, meta, suffix)
         extras |= (
             {"lossless": True, "exact": True, "xmp": meta.get("xmp", b"")}
             if suffix == ".webp"
@@ -131,8 +167,23 @@ def _write(path: Path, document: Document) -> None:
             content, chunks.describing(meta.get("chunks", []), content) + described, meta.get("xmp")
         )
     elif suffix in (".jpg", ".jpeg"):
-        content = chunks.with_segments(content, meta.get("segments", []), meta.get("xmp"))
+        comments = meta.get("comments") or chunks.comment_segments(notes.joined(texts))
+        content = chunks.with_segments(content, [*meta.get("segments", []), *comments], meta.get("xmp"))
     path.write_bytes(content)
+
+
+def _image(pixels: Any, meta: dict[str, Any], suffix: str) -> Image.Image:
+    if meta.get("cmyk"):
+        return Image.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes())
+    if "palette" not in meta:
+        return Image.fromarray(pixels)
+    colours, indices = meta["palette"]
+    indices = indices if suffix == ".bmp" else turned(indices, meta.get("orientation", 1), back=True)
+    image = Image.fromarray(np.ascontiguousarray(indices, np.uint8))
+    image.putpalette(colours[:256, :3].tobytes())
+    if colours[:, 3].min() < 255:
+        image.info["transparency"] = colours[:, 3].tobytes().rstrip(b"\xff")
+    return image
 
 
 @contextmanager
@@ -157,22 +208,27 @@ def _parts(path: Path, document: Document) -> dict[str, Any]:
     content = path.read_bytes()
     with opened(path, Reading.back()) as image:
         parts: dict[str, Any] = {"colour profile": image.info.get("icc_profile"), "palette": image.mode == "P"}
+        described = _described(image)
         parts["further pictures"] = getattr(image, "n_frames", 1) > 1
         if image.format == "PNG":
             for chunk in chunks.png_chunks(content):
                 if not chunk.startswith((b"IHDR", b"PLTE", b"tRNS", b"iCCP")):
-                    parts.setdefault(f"{chunk[:4].decode('latin-1')} chunk", []).append(chunk)
+                    for own in list(chunks.without_thumbnails([chunk])) or [chunk]:
+                        parts.setdefault(f"{own[:4].decode('latin-1')} chunk", []).append(own)
         else:
-            parts["EXIF data"] = image.info.get("exif", b"").removeprefix(b"Exif\0\0")
-            parts |= {"XMP data": image.info.get("xmp"), "resolution": [round(n) for n in image.info.get("dpi", ())]}
-            parts["application data"] = image.format in ("JPEG", "MPO") and chunks.jpeg_segments(content)
+            parts["EXIF data"] = described.get("exif", b"").removeprefix(b"Exif\0\0")
+            parts |= {"XMP data": described.get("xmp"), "resolution": [round(n) for n in image.info.get("dpi", ())]}
+            if image.format in ("JPEG", "MPO"):
+                segments = [*chunks.jpeg_segments(content), *chunks.applications(content)]
+                parts |= {"application data": segments, "comment": chunks.jpeg_comments(content)}
     return {name: fingerprint(value) for name, value in parts.items() if value}
 
 
 _FUNCTIONS = _read, _write, _check, _entries, _parts
+_HELD = (*_DESCRIBED, "notes")
 FORMATS = [
-    Format("PNG", (".png",), rb"\x89PNG", *_FUNCTIONS, holds=("alpha", *_DESCRIBED)),
-    Format("JPEG", (".jpg", ".jpeg"), rb"\xff\xd8\xff", *_FUNCTIONS, holds=_DESCRIBED),
-    Format("BMP", (".bmp",), rb"BM....\0\0\0\0", *_FUNCTIONS),
-    Format("WebP", (".webp",), rb"RIFF....WEBP", *_FUNCTIONS, holds=("alpha", *_DESCRIBED)),
+    Format("PNG", (".png",), rb"\x89PNG", *_FUNCTIONS, holds=("alpha", "palette", *_HELD), notes=_notes),
+    Format("JPEG", (".jpg", ".jpeg"), rb"\xff\xd8\xff", *_FUNCTIONS, holds=_HELD, notes=_notes),
+    Format("BMP", (".bmp",), rb"BM....\0\0\0\0", *_FUNCTIONS, holds=("palette",)),
+    Format("WebP", (".webp",), rb"RIFF....WEBP", *_FUNCTIONS, holds=("alpha", *_HELD), notes=_notes),
 ]

@@ -11,6 +11,7 @@ from torchtc.io.document import Document, Format
 _CONTENTS = {
     "table": "labels",
     "workbook": "formulas and formatting",
+    "cell comments": "comments on cells",
     "others": "other variables or sheets",
     "attributes": "attributes",
     "map": "place on the map",
@@ -19,6 +20,8 @@ _CONTENTS = {
     "ome": "OME metadata",
     "imagej": "ImageJ metadata",
     "alpha": "transparency",
+    "palette": "palette",
+    "segments": "application data",
     "icc_profile": "colour profile",
     "exif": "EXIF data",
     "xmp": "XMP data",

@@ -16,7 +16,7 @@ from torchtc import checks
 from torchtc.core.arrays import blocks
 from torchtc.io.document import Document, Format, Reading, require, source_in
 from torchtc.io.entries import Block, Entries, Precision, fingerprint
-from torchtc.io.hdf5 import hdf5_parts
+from torchtc.io.hdf5 import erase_old_chunks, hdf5_parts
 from torchtc.labels.axes import Dimension, described, rings_of
 from torchtc.labels.declared import Declared, declared_dtype, equals_code, is_missing, miscased_codes, unused_code
 from torchtc.labels.meaning import Variable, meaning_of, orders_stations, stations_of
@@ -165,6 +165,9 @@ def _write(path: Path, document: Document) -> None:
             # An unlimited dimension would grow to the end of an open slice.
             inside = tuple(slice(cut.start, cut.start + size) for cut, size in zip(index, stored.shape, strict=True))
             variable[inside] = stored.view(variable.dtype.newbyteorder("="))
+        chunked = file.data_model.startswith("NETCDF4")
+    if chunked:
+        erase_old_chunks(Path(str(document.source)), path)
 
 
 @contextmanager

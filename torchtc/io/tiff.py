@@ -14,14 +14,15 @@ from typing import Any
 import numpy as np
 
 from torchtc import checks
-from torchtc.io import geotiff, tiff_pages
+from torchtc.io import geotiff, notes, tiff_pages
 from torchtc.io.document import Document, Format, Reading, require, source_in
 from torchtc.io.entries import Block, Entries, Precision
-from torchtc.io.images import ORIENTATION, picture, stored
+from torchtc.io.images import ORIENTATION, picture, stored, turned
+from torchtc.io.palette import Palette
 from torchtc.io.tiff_pages import GDAL_METADATA, GDAL_NODATA
 from torchtc.labels.declared import Declared
 
-_PROFILE, _XMP = 34675, 700
+_DESCRIPTION, _PROFILE, _XMP = 270, 34675, 700
 # Tie points, a transform, geographic keys and nodata; and then GDAL's metadata too.
 _PLACE = (33922, 34264, 34735, GDAL_NODATA)
 _GEOGRAPHIC = (*_PLACE, GDAL_METADATA)
@@ -50,23 +51,21 @@ def _read(path: Path, reading: Reading) -> Document:
         reading.admit((len(parts), *series.shape), series.dtype.itemsize)
         pixels, axes = _series(file), "I" * (len(parts) > 1) + series.axes
         meta: dict[str, Any] = {"axes": axes, "photometric": _RGB if page.photometric == _YCBCR else page.photometric}
-        meta |= {
-            name: page.tags[code].value
-            for name, code in (("icc_profile", _PROFILE), ("xmp", _XMP))
-            if code in page.tags
-        }
+        meta |= {"icc_profile": page.tags[_PROFILE].value} if _PROFILE in page.tags else {}
+        meta |= {"xmp": tiff_pages.tag_bytes(file, page.tags[_XMP])} if _XMP in page.tags else {}
         meta["resolution"] = {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
         meta["imagej"], meta["ome"] = file.imagej_metadata if file.is_imagej else None, file.is_ome
         meta["orientation"], meta["cmyk"] = int(page.tags.valueof(ORIENTATION, 1)), page.photometric == _CMYK
         meta["pages"], meta["attributes"] = len(file.series) > len(parts), mapped
-        if len(series.levels) > 1:
-            reading.notes.append("Its smaller copies of the picture, the pyramid, are kept as they are and not filled.")
         meta["declared"] = _declared(page)
         missing = meta["declared"].missing(pixels)
         if page.photometric == _PALETTE and not file.is_imagej and not mapped:
-            colours = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
-            pixels, axes = colours.astype(np.uint8)[pixels], axes + "S"
-            meta |= {"axes": axes, "photometric": _RGB}
+            colours = (page.colormap.T >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
+            indices = pixels.view(np.uint8) if pixels.dtype == bool else pixels
+            upright = turned(indices, meta["orientation"]) if axes == "YX" else indices
+            meta["palette"] = Palette(np.pad(colours, ((0, 0), (0, 1)), constant_values=255), upright)
+            meta |= {"axes": axes + "S", "photometric": _RGB, "index type": pixels.dtype}
+            pixels, axes = colours[indices], axes + "S"
         has_alpha = tuple(page.extrasamples) in ((1,), (2,))
     if axes in ("YX", "YXS") and pixels.shape[2:] <= (4,) and not missing.any():
         return picture(pixels, has_alpha, meta)
@@ -131,10 +130,18 @@ def _is_map(document: Document) -> bool:
     return source_in(document, "TIFF") is not None and "map" in document.meta
 
 
+def _is_indexed(meta: dict[str, Any]) -> bool:
+    """The palette of a TIFF file has no alpha."""
+    return "palette" in meta and "alpha" not in meta
+
+
 def _pixels(document: Document) -> Any:
     """The values with their axes as the file has them."""
-    values = document.values
-    if document.meta.get("stack") or values.ndim not in (2, 3) or values.shape[2:] not in ((), (3,), (4,)):
+    values, meta = document.values, document.meta
+    if _is_indexed(meta):
+        indices = meta["palette"].indices.astype(meta.get("index type", np.uint8))
+        return indices if meta.get("stack") else turned(indices, meta.get("orientation", 1), back=True)
+    if meta.get("stack") or values.ndim not in (2, 3) or values.shape[2:] not in ((), (3,), (4,)):
         return values
     return stored(replace(document, values=np.asarray(values)))
 
@@ -164,7 +171,9 @@ def _write(path: Path, document: Document) -> None:
 
 
 def _anew(path: Path, pixels: Any, meta: dict[str, Any], declared: Declared) -> None:
-    colour = pixels.ndim > 2 and pixels.shape[-1] in (3, 4)
+    colour = pixels.ndim > 2 and pixels.shape[-1] in (3, 4) and not _is_indexed(meta)
+    if _is_indexed(meta):
+        meta = meta | {"axes": meta.get("axes", "").removesuffix("S"), "photometric": _PALETTE}
     options: dict[str, Any] = {
         "photometric": _CMYK if meta.get("cmyk") else meta.get("photometric", _RGB if colour else 1)
     }
@@ -181,9 +190,15 @@ def _anew(path: Path, pixels: Any, meta: dict[str, Any], declared: Declared) -> 
         options |= {"imagej": True, "metadata": kept | {"axes": meta["axes"]}}
     elif meta.get("stack"):
         options["metadata"] = {"axes": meta["axes"]}
+    if _is_indexed(meta):
+        colours = meta["palette"].colours[:, :3].T.astype(np.uint16) * 257
+        options["colormap"] = np.pad(colours, ((0, 0), (0, 256**pixels.itemsize - colours.shape[1])))
+    texts = {code: text.encode() for code, text in notes.fitted(meta.get("notes", {}), notes.TAGS).items()}
     tags: list[Any] = [(ORIENTATION, "H", 1, meta.get("orientation", 1), False)]
     tags += [(_XMP, "B", len(meta["xmp"]), meta["xmp"], True)] if meta.get("xmp") else []
     tags += [(GDAL_NODATA, "s", 0, str(code), False) for code in declared.codes]
+    tags += [(code, "s", 0, text, True) for code, text in texts.items() if code != _DESCRIPTION]
+    options |= {"description": texts[_DESCRIPTION]} if _DESCRIPTION in texts and "imagej" not in options else {}
     checks.optional("tifffile", "images").imwrite(
         path, pixels, iccprofile=meta.get("icc_profile"), extratags=tags, **meta.get("resolution", {}), **options
     )
@@ -206,7 +221,18 @@ def _entries(path: Path, document: Document) -> Iterator[Entries]:
 def _parts(path: Path, document: Document) -> dict[str, Any]:
     is_map = "map" in document.meta
     with _unlogged():
-        return tiff_pages.parts(path, is_map=is_map) | (geotiff.parts(path) if is_map else {})
+        return tiff_pages.parts(path, Path(str(document.source)), is_map=is_map) | (
+            geotiff.parts(path) if is_map else {}
+        )
+
+
+def _notes(path: Path) -> notes.Notes:
+    """A description that a program wrote for itself, in JSON, XML or ImageJ's form, is none."""
+    with _unlogged(), checks.optional("tifffile", "images").TiffFile(path) as file:
+        tags = file.pages[0].tags
+        found = [(name, tag.value) for name, code in notes.TAGS.items() for tag in tags.getall(code, [])]
+    worded = [{name: text} for name, text in found if not str(text).startswith(("{", "<", "ImageJ=", "shape="))]
+    return notes.merged(*(notes.of(**own) for own in worded))
 
 
 def _check(document: Document, suffix: str) -> None:
@@ -224,8 +250,10 @@ FORMATS = [
         _check,
         _entries,
         _parts,
-        holds=("alpha", "icc_profile", "xmp"),
+        holds=("alpha", "palette", "icc_profile", "xmp", "notes"),
         masks=True,
-        sidecars=(".aux.xml", ".msk", ".ovr"),
+        sidecars=(".aux.xml", ".msk"),
+        overviews=(".ovr",),
+        notes=_notes,
     )
 ]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from torchtc import checks
+from torchtc.io import dead_space, thumbnails, tiff_levels
 from torchtc.io.entries import checksum, fingerprint
 
 # None, LZW, Deflate in its two codes, PackBits, LZMA and Zstandard.
@@ -30,6 +31,9 @@ _STORAGE = re.compile(
     "|SamplesPerPixel|RowsPerStrip|PlanarConfiguration|Predictor|ExtraSamples|SampleFormat|JPEGTables|SubIFDs"
     "|YCbCrSubSampling|ReferenceBlackWhite|S?(Min|Max)SampleValue"
 )
+# Tags that may hold a copy of the picture, and what is left of each: XMP and Photoshop's resources. Its layers go.
+_WITHOUT_COPIES = {700: thumbnails.from_xmp, 34377: thumbnails.from_photoshop}
+_LAYERS, _NO_LAYERS = 37724, b"Adobe Photoshop Document Data Block\0"
 # GDAL spells these anew, so they are compared as it reads them.
 _GDAL_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, GDAL_METADATA, GDAL_NODATA)
 
@@ -50,6 +54,11 @@ def rewrite(source: Path, path: Path, pixels: Any, *, first_page: bool = False) 
         alike = pixels.squeeze().shape == tuple(size for size in (len(parts), *parts[0].shape) if size > 1)
         if not (alike and _can_hold(first, pixels)) or (not first_page and parts[0].is_multifile):
             return False
+        gaps = np.ma.is_masked(pixels) or bool((pixels != pixels).any())
+        planes = np.ma.getdata(pixels).reshape(-1, *first.shape)
+        for page, k in tiff_levels.copies(file, pages := _pages_of(parts)):
+            if not np.array_equal(planes[k], pages[k].asarray()):
+                _renew(file, page, planes[k], first, gaps=gaps)
         for part, own in zip(parts, np.ma.getdata(pixels).reshape(len(parts), -1), strict=True):
             if not first_page and part.dataoffset is not None and first.is_final:
                 _put(file, part.dataoffset, own.tobytes())
@@ -57,6 +66,41 @@ def rewrite(source: Path, path: Path, pixels: Any, *, first_page: bool = False) 
             for page, plane in zip([part] if first_page else part.pages, own.reshape(-1, *first.shape), strict=True):
                 _rewrite_page(file, page.aspage(), plane)
     return True
+
+
+def _pages_of(parts: list[Any]) -> list[Any]:
+    return [page for part in parts for page in (part.pages if hasattr(part, "levels") else [part])]
+
+
+def _renew(file: Any, page: Any, plane: Any, picture: Any, *, gaps: bool) -> None:
+    """Make a smaller copy anew. One in a form that cannot be written is wiped."""
+    small = None if page.dtype is None else tiff_levels.shrunk(plane, picture, page, gaps=gaps)
+    if small is not None and _can_hold(page, small):
+        _rewrite_page(file, page, small.astype(small.dtype.newbyteorder(file.byteorder)))
+        return
+    for offset, count in zip(page.dataoffsets, page.databytecounts, strict=True):
+        _put(file, offset, bytes(count))
+
+
+def erase_old_data(source: Path, path: Path) -> None:
+    """GDAL adds a tile that grows to the end of a copy of ``source``, and leaves the old one where it was."""
+
+    def spans(own: Path) -> list[dead_space.Span]:
+        with checks.optional("tifffile", "images").TiffFile(own) as file:
+            pages = [page.aspage() for page in file.pages]
+            return [span for page in pages for span in zip(page.dataoffsets, page.databytecounts, strict=True)]
+
+    dead_space.erase(source, path, spans(source), spans(path))
+
+
+def tag_bytes(file: Any, tag: Any) -> bytes:
+    """The XMP data or Photoshop's resources in a tag, without any thumbnail."""
+    return _WITHOUT_COPIES[tag.code](_stored(file, tag))
+
+
+def _stored(file: Any, tag: Any) -> bytes:
+    file.filehandle.seek(tag.valueoffset)
+    return bytes(file.filehandle.read(tag.valuebytecount))
 
 
 def _can_hold(page: Any, pixels: Any) -> bool:
@@ -81,6 +125,10 @@ def _drop_stale(file: Any, page: Any, pixels: Any) -> None:
     _put(file, notice.start, bytes(len(notice)))
     if (tag := page.tags.get(GDAL_METADATA)) is not None and re.search(_STATISTICS, tag.value):
         tag.overwrite(re.sub(_STATISTICS, "", tag.value).encode())
+    for tag in (page.tags[code] for code in (*_WITHOUT_COPIES, _LAYERS) if code in page.tags):
+        kept = _NO_LAYERS if tag.code == _LAYERS else tag_bytes(file, tag)
+        if kept != _stored(file, tag):
+            tag.overwrite(kept)  # which erases the old value
     for code, widened in _EXTREMES.items():
         if (tag := page.tags.get(code)) is not None and pixels.dtype.kind in "iuf":
             with suppress(struct.error, ValueError):  # the tag's type may be narrower than the pixels'
@@ -88,11 +136,14 @@ def _drop_stale(file: Any, page: Any, pixels: Any) -> None:
                 tag.overwrite(ends.astype(np.asarray(tag.value).dtype).tolist())
 
 
-def parts(path: Path, *, is_map: bool) -> dict[str, Any]:
-    """The tags of every page, and the data of all but the main pages. A map's masks and overviews are made anew."""
-    with checks.optional("tifffile", "images").TiffFile(path) as file:
-        main = [file.pages[0]] if is_map else [page for series in main_series(file) for page in series.pages]
-        main_offsets, found = {page.offset for page in main}, {}
+def parts(path: Path, source: Path, *, is_map: bool) -> dict[str, Any]:
+    """The tags of every page, and the data of all but the picture, a map's masks and the copies in ``source``."""
+    tifffile, found = checks.optional("tifffile", "images"), {}
+    with tifffile.TiffFile(source) as file:
+        main = _pages_of([file.pages[0]] if is_map else main_series(file))
+        renewed = {page.offset for page, _ in tiff_levels.copies(file, main) if page.is_reduced}
+    with tifffile.TiffFile(path) as file:
+        main_offsets = renewed | {page.offset for page in _pages_of([file.pages[0]] if is_map else main_series(file))}
         pages = [page.aspage() for page in file.pages if page.offset]
         if is_map:
             pages = pages[:1] + [page for page in pages[1:] if not (page.is_reduced or page.is_mask)]
@@ -101,6 +152,7 @@ def parts(path: Path, *, is_map: bool) -> dict[str, Any]:
             for tag in page.tags:
                 if not (is_main and (_STORAGE.fullmatch(tag.name) or (is_map and tag.code in _GDAL_TAGS))):
                     value = re.sub(_STATISTICS, "", tag.value) if tag.code == GDAL_METADATA else tag.value
+                    value = tag_bytes(file, tag) if tag.code in _WITHOUT_COPIES else value
                     found[f"tag {tag.name}{where}"] = None if tag.code in _OFFSETS else fingerprint(value)
             if not is_main:
                 segments = file.filehandle.read_segments(page.dataoffsets, page.databytecounts)

@@ -11,7 +11,8 @@ import numpy as np
 from PIL import Image
 
 from torchtc.core.arrays import blocks
-from torchtc.io.document import Document, Format
+from torchtc.io import notes
+from torchtc.io.document import Document, Format, notes_for
 from torchtc.io.entries import Block, Entries, Precision
 from torchtc.labels.declared import is_missing
 
@@ -72,6 +73,8 @@ def verify(path: Path, document: Document, target: Format, origin: Format | None
     if source is not None and origin is target and not findings.faults:
         before, after = target.parts(source, document), target.parts(path, document)
         findings.lost += [name for name, value in before.items() if name not in after or after[name] != value]
+    if own := {} if companion else notes_for(document, target.name):
+        findings.lost += notes.lacking(own, target.notes(path))
     return findings
 
 

@@ -18,6 +18,8 @@ from torchtc.io.blocks import Derived, OnDisk, RawArray, copy_blocks
 from torchtc.io.document import Document, Format
 from torchtc.io.files import FORMATS, format_of, known_suffixes
 from torchtc.io.losses import warn_of_losses
+from torchtc.io.palette import in_palette
+from torchtc.io.tables.table import texts_of
 from torchtc.io.verification import Findings, verify
 from torchtc.io.video.frames import frames_of
 
@@ -57,6 +59,8 @@ def write_checked(path: Path, document: Document, *, overwrite: bool) -> bool:
         warnings.warn(
             f"{path.name} has lost or changed the input's {', '.join(lost[:_MOST_NAMED])}{more}.", stacklevel=4
         )
+    for ending in format_of(path).overviews if path.suffix else ():
+        path.with_name(path.name + ending).unlink(missing_ok=True)
     for ending in format_of(path).sidecars if path.suffix else ():
         if (stale := path.with_name(path.name + ending)).exists():
             warnings.warn(
@@ -72,11 +76,26 @@ def check_output(path: Path, document: Document, *, overwrite: bool) -> None:
         raise ValueError(f"{path} is a {'folder' if path.is_dir() else 'file with no suffix'}. Choose another name.")
     if path.suffix:
         format_of(path).check(document, path.suffix.lower())
+        _refuse_garbling(document, format_of(path))
     elif document.format != "frames" and "T" not in (document.layout or ""):
         raise ValueError(f"{path} has no suffix to say its format. Use one of: {known_suffixes()}.")
     else:
         name, frame = _frames(document)[0]
         format_of(Path(name)).check(frame, Path(name).suffix.lower())
+
+
+def _refuse_garbling(document: Document, target: Format) -> None:
+    """Text in an unknown code page can be copied byte by byte, but it cannot go into another format."""
+    if not document.meta.get("unknown code page") or target.name == document.format:
+        return
+    cells = texts_of(document) if "table" in target.holds else ()
+    notes = document.meta["notes"].values() if "notes" in target.holds else ()
+    for text in itertools.chain(cells, *map(str.splitlines, notes)):
+        if not text.isascii():
+            raise ValueError(
+                "The input is not Unicode, and does not say which code page it is in. Name that with --encoding. "
+                f"In cp1252, that of western Windows, it has {text[:40]!r}; some others are cp1250, cp1251 and gbk."
+            )
 
 
 def try_writing(path: Path, document: Document) -> None:
@@ -104,11 +123,17 @@ def _files(draft: Path, document: Document) -> list[tuple[Path, Document]]:
 
 def _frames(document: Document) -> list[tuple[str, Document]]:
     values = frames_of(replace(document, values=_loaded(document.values)))
-    pictures = document.meta.get("pictures") or [(f"frame{i:05}.png", Document(None)) for i in range(len(values))]
-    return [(name, replace(own, values=frame)) for (name, own), frame in zip(pictures, values, strict=True)]
+    blank = Document(None, meta={"notes": document.meta.get("notes", {})})
+    pictures = document.meta.get("pictures") or [(f"frame{i:05}.png", blank) for i in range(len(values))]
+    partial = {"partial pixels": document.meta.get("partial pixels")}
+    return [
+        (name, replace(own, values=frame, meta=own.meta | partial))
+        for (name, own), frame in zip(pictures, values, strict=True)
+    ]
 
 
 def _taken_by(target: Format, document: Document) -> Document:
+    document = in_palette(document, held="palette" in target.holds)
     values = document.values if target.lazy else _loaded(document.values)
     return replace(document, values=values if target.masks and target.name == document.format else _unmasked(values))
 

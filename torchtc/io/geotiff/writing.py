@@ -39,6 +39,7 @@ def write(path: Path, document: Document) -> None:
             if old.overviews(1):
                 resampling = rasterio.enums.Resampling["nearest" if document.meta["categorical"] else "average"]
                 new.build_overviews(old.overviews(1), resampling)
+    tiff_pages.erase_old_data(source, path)
     if tiff_pages.layout_notice(source):
         _optimise_for_cloud(path)
     for beside in path.parent.glob("*.aux.xml"):  # it would not be moved with the file, so it must not count

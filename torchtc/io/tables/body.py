@@ -23,10 +23,11 @@ _SUMMARIES = [
 
 
 class Body(NamedTuple):
-    """The names of the columns, empty if there is no header, and the rows of data."""
+    """The names of the columns, empty if there is no header; the rows of data; and the row of the header."""
 
     names: list[str]
     rows: Any
+    header: int | None
 
 
 def find_body(grid: Grid, gaps: Collection[str]) -> Body:
@@ -59,7 +60,7 @@ def find_body(grid: Grid, gaps: Collection[str]) -> Body:
         )
     width = max(int(grid.used[rows].max(initial=0)), 0 if header is None else int(grid.used[header]))
     names = [*names, *[""] * width][:width]
-    return Body(names, np.union1d(rows, layout.empty_rows(rows, header)) if (grid.used == 0).any() else rows)
+    return Body(names, np.union1d(rows, layout.empty_rows(rows, header)) if (grid.used == 0).any() else rows, header)
 
 
 def _comments(grid: Grid) -> Any:
@@ -129,6 +130,7 @@ class _Layout:
                 apart
                 and self._is_heading(i, block if not data else [])
                 and (not data or not block or self.cells[i] != self.cells[block[-1]])
+                and (not data or any(_NUMBER in self.kinds(k) for k in self.first_rows if k > i))  # else it is a note
             ):
                 block, data = [*block, i] if not data and (not block or self.grid.used[i - 1]) else [i], []
             elif self.fits(i) or (

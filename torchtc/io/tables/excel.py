@@ -4,6 +4,7 @@ Saving with openpyxl would drop charts, pictures and the results of formulas. So
 the archive, in which only the changed cells of one sheet differ.
 """
 
+import io
 import math
 import re
 import warnings
@@ -19,6 +20,7 @@ import numpy as np
 
 from torchtc import checks
 from torchtc.core.arrays import refuse_dense
+from torchtc.io import notes
 from torchtc.io.document import Document, Format, Reading
 from torchtc.io.entries import Entries, checksum
 from torchtc.io.tables import sheet_xml
@@ -30,6 +32,9 @@ from torchtc.labels.columns import Column
 
 _MOST_ROWS, _MOST_COLUMNS = 2**20, 2**14
 _WORKBOOK = "xl/workbook.xml"
+# How Excel writes a carriage return in a cell. openpyxl leaves it so.
+_RETURN = "_x000D_"
+_PROPERTIES = {"Comment": "description", "Title": "title", "Subject": "subject"}
 # Excel stores a duration in days. It is read in seconds, and openpyxl rounds it to milliseconds.
 _DAY, _MILLISECOND = 86_400, 1e-3
 
@@ -80,6 +85,7 @@ def _part(path: Path, name: str) -> bytes:
 def _read(path: Path, reading: Reading) -> Document:
     with zipfile.ZipFile(path) as archive:
         reading.admit([sum(entry.file_size for entry in archive.infolist())], 1)
+        parts = archive.namelist()
     with _opened(path) as book:
         if reading.key is not None and reading.key not in book.sheetnames:
             raise ValueError(f"it has no sheet {reading.key!r}. Its sheets: {', '.join(book.sheetnames)}")
@@ -95,9 +101,11 @@ def _read(path: Path, reading: Reading) -> Document:
     gappy = [name for name, (document, _) in found.items() if _has_gaps(document)]
     if len(names := gappy or list(found)) > 1:
         raise ValueError(f"it holds several tables; pick a sheet with --key. They are: {', '.join(names)}")
-    document, notes = found[names[0]]
-    reading.notes.extend(notes)
+    document, remarks = found[names[0]]
+    reading.notes.extend(remarks)
     document.meta.update(others=len(book.sheetnames) > 1, workbook=True)
+    document.meta["notes"] = notes.of(Comment=document.meta["table"].sheet.sheet.remarks())
+    document.meta["cell comments"] = any(re.match(r"xl/(threaded)?comments", name, re.IGNORECASE) for name in parts)
     return document
 
 
@@ -175,7 +183,7 @@ def _typed(value: Any) -> bytes:
         sign, digits, exponent = Decimal(repr(value)).as_tuple()
         return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}".encode()
     text = "" if value is None else value.isoformat() if isinstance(value, date | time) else str(value)
-    return quoted(" ".join(text.splitlines()).encode(), b"\t")
+    return quoted(text.replace(_RETURN, "\r").encode(), b"\t")
 
 
 def _changes(table: Table, document: Document) -> tuple[Any, Any, int]:
@@ -263,7 +271,17 @@ def _anew(path: Path, document: Document) -> None:
                 book.active.cell(i, j, value)
             else:  # text is never a formula
                 book.active.cell(i, j, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("", str(value))).data_type = "s"
-    book.save(path)
+    for name, text in notes.fitted(document.meta.get("notes", {}), _PROPERTIES).items():
+        setattr(book.properties, name, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("", text))
+    book.save(saved := io.BytesIO())
+    with zipfile.ZipFile(saved) as source, zipfile.ZipFile(path, "w") as target:
+        for entry in source.infolist():  # a reader of XML would turn a bare carriage return into a line feed
+            target.writestr(entry, source.read(entry).replace(b"\r", b"&#13;"))
+
+
+def _notes(path: Path) -> notes.Notes:
+    with _opened(path) as book:
+        return notes.of(**{name: getattr(book.properties, own) for name, own in _PROPERTIES.items()})
 
 
 def _check(document: Document, suffix: str) -> None:
@@ -304,4 +322,6 @@ def _parts(path: Path, document: Document) -> dict[str, Any]:
     return parts | {"formulas": sheet_xml.formulas(content)}
 
 
-FORMATS = [Format("Excel", (".xlsx",), rb"PK\x03", _read, _write, _check, _entries, _parts, ("table",))]
+FORMATS = [
+    Format("Excel", (".xlsx",), rb"PK\x03", _read, _write, _check, _entries, _parts, ("table", "notes"), notes=_notes)
+]

@@ -40,11 +40,8 @@ class Numbers(NamedTuple):
 
 
 def decoded(cell: bytes) -> str:
-    """A cell as text. The few signs that stand beside numbers are alike in all western code pages."""
-    try:
-        return cell.decode()
-    except UnicodeDecodeError:
-        return cell.decode("cp1252", errors="replace")
+    """A cell as text. A long one may have been cut inside a character."""
+    return cell.decode(errors="replace")
 
 
 def is_gap(cell: str, gaps: Collection[str] = GAPS) -> bool:

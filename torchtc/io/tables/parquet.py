@@ -1,5 +1,6 @@
 """Parquet, through PyArrow."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
@@ -10,6 +11,7 @@ import numpy as np
 
 from torchtc import checks
 from torchtc.core.arrays import in_dtype
+from torchtc.io import notes
 from torchtc.io.document import Document, Format, Reading
 from torchtc.io.entries import Block, Entries, Precision, checksum
 from torchtc.io.tables.parquet_chunks import leaves_of, write_spliced
@@ -20,6 +22,7 @@ from torchtc.labels.times import seconds_of
 
 # What is left are two kinds of LZ4, of which only the newer can be written.
 _CODECS = {name: name for name in ("SNAPPY", "GZIP", "BROTLI", "ZSTD")} | {"UNCOMPRESSED": "NONE"}
+_SCHEMAS = re.compile(r"ARROW:.*|pandas|geo|r|huggingface|(org\.apache|parquet|writer|iceberg)\..*")
 
 
 class Stored(NamedTuple):
@@ -92,7 +95,8 @@ def _write(path: Path, document: Document) -> None:
     if table is None or not isinstance(table.sheet, Stored):
         names, cells = exported(document)
         fresh = _arrow().table(list(map(_arrow().array, cells)), [name or str(j) for j, name in enumerate(names)])
-        checks.optional("pyarrow.parquet", "tables").write_table(fresh, path)
+        texts = {name.lower(): text for name, text in document.meta.get("notes", {}).items()}
+        checks.optional("pyarrow.parquet", "tables").write_table(fresh.replace_schema_metadata(texts or None), path)
         return
     (old, content), (new, changed), columns = table.sheet, table.changes(document), {}
     for j, values, where in zip(table.plan.values, new.T, changed.T, strict=True):
@@ -228,9 +232,29 @@ def _parts(path: Path, document: Document) -> dict[str, Any]:
     return parts
 
 
+def _notes(path: Path) -> notes.Notes:
+    """The metadata of the file, but for the schemas that libraries keep there."""
+    with _opened(path) as file:
+        found = {name.decode(errors="replace"): text for name, text in (file.metadata.metadata or {}).items()}
+    return notes.of(**{name.capitalize(): text for name, text in found.items() if not _SCHEMAS.fullmatch(name)})
+
+
 def _check(document: Document, suffix: str) -> None:
     _arrow()
     check_table(document, suffix)
 
 
-FORMATS = [Format("Parquet", (".parquet", ".pq"), rb"PAR1", _read, _write, _check, _entries, _parts, ("table",))]
+FORMATS = [
+    Format(
+        "Parquet",
+        (".parquet", ".pq"),
+        rb"PAR1",
+        _read,
+        _write,
+        _check,
+        _entries,
+        _parts,
+        ("table", "notes"),
+        notes=_notes,
+    )
+]

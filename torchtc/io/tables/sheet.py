@@ -23,10 +23,21 @@ class Sheet(NamedTuple):
     columns: list[Column]
     decimal: str
     units: dict[int, tuple[str, str]]
+    header: int | None
 
     def line(self, row: int) -> int:
         """The line of a row of the table."""
         return self.grid.line(self.rows[row])
+
+    def remarks(self) -> str:
+        """What stands around the table: titles, notices, comments, rows of units and totals."""
+        around = self.grid.used > 0
+        around[self.rows] = False
+        lines = (
+            [cell for cell in self.grid.row(i) if cell] for i in np.flatnonzero(around).tolist() if i != self.header
+        )
+        names = [column.name for column in self.columns if column.name]
+        return "\n".join(self.grid.delimiter.decode().join(cells) for cells in lines if cells != names)
 
     def contents(self, j: int) -> list[Any]:
         """A column as plain values."""
@@ -39,7 +50,7 @@ class Sheet(NamedTuple):
 def read_sheet(grid: Grid, reading: Reading) -> Sheet:
     """Find the table in a grid, and read each column as numbers, times or labels."""
     gaps = GAPS | {word.lower() for word in reading.gaps}
-    names, rows = find_body(grid, gaps)
+    names, rows, header = find_body(grid, gaps)
     reading.admit((len(rows), len(names)), 8)
     texts = [grid.column(j, rows) for j in range(len(names))]
     numeric = [j for j, cells in enumerate(texts) if _holds_numbers(cells, gaps)]
@@ -71,7 +82,7 @@ def read_sheet(grid: Grid, reading: Reading) -> Sheet:
     if faults and not any(np.isfinite(columns[j].data).any() for j in units):
         raise ValueError(f"{faults[0][1]}. {remedy}")
     reading.notes.extend(f"The column {name!r} is not filled, since {fault}. {remedy}." for name, fault in faults)
-    return Sheet(grid, rows, columns, decimal, units)
+    return Sheet(grid, rows, columns, decimal, units, header)
 
 
 def _holds_numbers(cells: Any, gaps: frozenset[str]) -> bool:

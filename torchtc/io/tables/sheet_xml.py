@@ -84,7 +84,8 @@ def patched(content: bytes, cells: Iterable[Cell], fitting: Callable[[int, int],
             node.appendChild(page.createTextNode(text))
     # The rest stays as bytes, since writing XML again would turn line breaks in attributes into spaces.
     old = re.search(_CELLS, content, re.DOTALL)
-    return content[: old.start()] + data.toxml("utf-8") + content[old.end() :] if old else page.toxml("utf-8")
+    new = (data if old else page).toxml("utf-8").replace(b"\r", b"&#13;")  # a bare one would be read as a line feed
+    return content[: old.start()] + new + content[old.end() :] if old else new
 
 
 def _reference(node: Any) -> str:

@@ -1,6 +1,7 @@
 """A table as a document, whatever its format: its columns, their plan, and the cells that a result changes."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -147,6 +148,12 @@ def check_table(document: Document, suffix: str) -> None:
     """Refuse what is neither a matrix nor from a table."""
     real = document.values.dtype.kind != "c"
     require(document, suffix, real and (table_of(document) is not None or document.values.ndim <= 2), "a matrix")
+
+
+def texts_of(document: Document) -> Iterator[str]:
+    """The names and the cells of text in a document's table."""
+    names, columns = exported(document)
+    return (cell for cell in itertools.chain(names, *columns) if isinstance(cell, str))
 
 
 def column_named(document: Document, name: str) -> Any:

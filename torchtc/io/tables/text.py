@@ -1,6 +1,5 @@
 """CSV and TSV files as people save them: their encoding and their delimiter."""
 
-import codecs
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,7 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchtc.io import notes
 from torchtc.io.document import Document, Format, Reading
+from torchtc.io.encoding import WESTERN, encoding_of
 from torchtc.io.entries import Entries
 from torchtc.io.tables.grid import Grid, quoted
 from torchtc.io.tables.numbers import is_gap, is_number, spelled
@@ -17,17 +18,15 @@ from torchtc.io.tables.reading_back import entries_of_copy, entries_of_new
 from torchtc.io.tables.sheet import Sheet, read_sheet
 from torchtc.io.tables.table import Table, check_table, document_of, exported, table_of, wanted_cells
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF8: "",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
+# A byte order mark, and Excel's line that names the delimiter; and the end mark of DOS.
+_OPENING, _END = re.compile(rb"(\xef\xbb\xbf)?(sep=(.)\r?\n)?"), b"\x1a"
+_KEEP = "surrogateescape"
+# What makes a formula that begins with a sign do more than arithmetic: a function, or a link to another program.
+_CALL = re.compile(r"=.*|.*(\w\(|\|).*", re.DOTALL)
 
 
 class Saved(NamedTuple):
-    """A sheet, and how its file was saved. Only UTF-16 and UTF-32 are an ``encoding``; other bytes stay as they are."""
+    """A sheet, which is in UTF-8, and how its file was saved."""
 
     sheet: Sheet
     mark: bytes
@@ -37,25 +36,26 @@ class Saved(NamedTuple):
 
 def _read(path: Path, reading: Reading) -> Document:
     reading.admit([path.stat().st_size], 1)
-    content, mark, encoding, hint = _decoded(path.read_bytes())
+    content = path.read_bytes()
+    encoding = reading.encoding or encoding_of(content.rstrip(_END))
+    content, mark, hint = _decoded(content, encoding or WESTERN, strictly=reading.encoding is not None)
     sheet = read_sheet(Grid(content, hint[4:5].decode() or _delimiter(content)), reading)
-    saved = Saved(sheet, mark, encoding, hint)
-    return document_of(sheet.columns, reading, sheet.contents, saved, lines=sheet.line, grows=True)
+    saved = Saved(sheet, mark, encoding or WESTERN, hint)
+    document = document_of(sheet.columns, reading, sheet.contents, saved, lines=sheet.line, grows=True)
+    document.meta.update({"notes": notes.of(Comment=sheet.remarks()), "unknown code page": encoding is None})
+    return document
 
 
-def _decoded(content: bytes) -> tuple[bytes, bytes, str, bytes]:
-    """The text of a file, and the rest of :class:`Saved`."""
-    mark, encoding = next(((m, e) for m, e in _MARKS.items() if content.startswith(m)), (b"", ""))
-    if not mark and content[:200].count(0) > len(content[:200]) / 4:
-        encoding = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+def _decoded(content: bytes, encoding: str, *, strictly: bool = False) -> tuple[bytes, bytes, bytes]:
+    """A file's table in UTF-8, and the mark and the hint before it. Bytes that stand for no character are kept."""
     try:
-        content = content[len(mark) :].decode(encoding).encode() if encoding else content[len(mark) :]
-    except UnicodeDecodeError:
-        content = b"\1"
+        content = content.decode(encoding, "strict" if strictly else _KEEP).encode(errors=_KEEP)
+    except UnicodeError:
+        raise ValueError(f"it is not {encoding} text, or is cut off inside a character. Check --encoding") from None
     if re.search(rb"[\x01-\x08\x0e-\x19]|\0\0\0\0", content[:100_000] + content[-1000:]):
-        raise ValueError("it is not text, or is cut off inside a character. Save it as CSV")
-    hint = re.match(rb"sep=(.)\r?\n", content)
-    return content[hint.end() if hint else 0 :].rstrip(b"\x1a"), mark, encoding, hint[0] if hint else b""
+        raise ValueError("it is not text. Save it as CSV, or name its encoding with --encoding")
+    mark, hint = _OPENING.findall(content[:16])[0][:2]
+    return content[len(mark + hint) :].rstrip(_END), mark, hint
 
 
 def _delimiter(content: bytes) -> str:
@@ -85,17 +85,14 @@ def _write(path: Path, document: Document) -> None:
         )
         return
     (sheet, mark, encoding, hint), (new, changed) = table.sheet, table.changes(document)
-    delimiter, legacy = (
-        sheet.grid.delimiter,
-        not _is_utf8(sheet.grid.content) if any(map(any, sheet.units.values())) else False,
-    )
+    delimiter = sheet.grid.delimiter
 
     def cells(values: Any, j: int) -> list[bytes]:
         if table.holds_labels(j, document):
             rows = iter(sheet.rows[table.columns[j].examples(values[values == values])])
-            return [_harmless(sheet.grid.typed(next(rows), j)) if value == value else b"" for value in values.tolist()]
-        texts = spelled(values, sheet.decimal, *(() if document.meta.get("companion") else sheet.units[j]))
-        encoded = [text.encode("cp1252" if legacy else "utf-8", "ignore") for text in texts]
+            return [_copy(sheet.grid.typed(next(rows), j)) if value == value else b"" for value in values.tolist()]
+        bare = document.meta.get("companion") or not _can_spell("".join(sheet.units[j]), encoding)
+        encoded = [text.encode() for text in spelled(values, sheet.decimal, *(() if bare else sheet.units[j]))]
         return [quoted(text, delimiter) for text in encoded] if sheet.decimal.encode() == delimiter else encoded
 
     texts = np.empty(new.shape, object)
@@ -108,7 +105,12 @@ def _write(path: Path, document: Document) -> None:
     )
     if (other := _other_delimiter(path, document, sheet)) is not None:
         content, hint = _delimited(Grid(content, delimiter.decode()), other), b""
-    path.write_bytes(mark + ((hint + content).decode().encode(encoding) if encoding else hint + content))
+    path.write_bytes((mark + hint + content).decode(errors=_KEEP).encode(encoding, _KEEP))
+
+
+def _can_spell(unit: str, encoding: str) -> bool:
+    """A unit is read in its normal form, which a code page may lack: the western one has µ, but not the Greek μ."""
+    return unit.encode(encoding, "replace").decode(encoding) == unit
 
 
 def _other_delimiter(path: Path, document: Document, sheet: Sheet) -> bytes | None:
@@ -123,10 +125,15 @@ def _added_rows(table: Table, sheet: Sheet, document: Document, cells: Any) -> I
     """A line for each entry of a long table that had no row. It gets the labels that follow from its keys."""
     (values, labels), columns = table.additions(document), []
     for j in range(len(table.columns)):
-        typed = {i: _harmless(sheet.grid.typed(sheet.rows[i], j)) for i in set(labels.get(j, ()))}
+        typed = {i: _copy(sheet.grid.typed(sheet.rows[i], j)) for i in set(labels.get(j, ()))}
         own = [typed[i] for i in labels[j]] if j in labels else [b""] * len(values)
         columns.append(cells(values, j) if j in table.plan.values else own)
     return map(sheet.grid.delimiter.join, zip(*columns, strict=True))
+
+
+def _copy(cell: bytes) -> bytes:
+    """One more cell with a label that the file has. It is spelled alike, unless that would spread a call."""
+    return _harmless(cell) if _CALL.fullmatch(cell.decode(errors="replace").strip().strip('"').strip()) else cell
 
 
 def _harmless(cell: bytes) -> bytes:
@@ -153,17 +160,13 @@ def _delimited(grid: Grid, delimiter: bytes) -> bytes:
     return grid.newline().join([*lines, b""])
 
 
-def _is_utf8(content: bytes) -> bool:
-    return content.decode(errors="replace").encode() == content
-
-
 @contextmanager
 def _entries(path: Path, document: Document) -> Iterator[Entries]:
-    table, content = table_of(document), _decoded(path.read_bytes())[0]
+    table, content = table_of(document), path.read_bytes()
     if table is None or not isinstance(table.sheet, Saved):
         yield entries_of_new(Grid(content, "\t" if path.suffix.lower() == ".tsv" else ","), document)
         return
-    sheet = table.sheet.sheet
+    sheet, content = table.sheet.sheet, _decoded(content, table.sheet.encoding)[0]
     grid = Grid(content, (_other_delimiter(path, document, sheet) or sheet.grid.delimiter).decode())
     yield entries_of_copy(grid, document, sheet, wanted_cells(document)[0])
 

@@ -3,7 +3,7 @@
 from torchtc import checks
 from torchtc.io.document import Document, Format
 from torchtc.io.video.frames import check_frames
-from torchtc.io.video.reading import read
+from torchtc.io.video.reading import read, read_notes
 from torchtc.io.video.reading_back import entries, parts
 from torchtc.io.video.writing import write
 
@@ -13,12 +13,12 @@ def _check(document: Document, suffix: str) -> None:
     check_frames(document, suffix, deep=True)
 
 
-_ISO, _ALL = rb"....(ftyp|moov|mdat|free|wide|skip)", ("sound", "uneven", "colours")
+_ISO, _ALL = rb"....(ftyp|moov|mdat|free|wide|skip)", ("sound", "uneven", "colours", "notes")
 _FUNCTIONS = read, write, _check, entries, parts
 FORMATS = [
-    Format("MP4", (".mp4", ".m4v"), _ISO, *_FUNCTIONS, holds=_ALL),
-    Format("MOV", (".mov",), _ISO, *_FUNCTIONS, holds=_ALL),
-    Format("MKV", (".mkv",), rb"\x1aE\xdf\xa3", *_FUNCTIONS, holds=_ALL),
-    Format("AVI", (".avi",), rb"RIFF....AVI ", *_FUNCTIONS, holds=("sound",)),
+    Format("MP4", (".mp4", ".m4v"), _ISO, *_FUNCTIONS, holds=_ALL, notes=read_notes),
+    Format("MOV", (".mov",), _ISO, *_FUNCTIONS, holds=_ALL, notes=read_notes),
+    Format("MKV", (".mkv",), rb"\x1aE\xdf\xa3", *_FUNCTIONS, holds=_ALL, notes=read_notes),
+    Format("AVI", (".avi",), rb"RIFF....AVI ", *_FUNCTIONS, holds=("sound", "notes"), notes=read_notes),
     Format("Y4M", (".y4m",), rb"YUV4MPEG2", *_FUNCTIONS),
 ]

@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from torchtc.io import notes
 from torchtc.io.document import Document, Reading
 from torchtc.io.video.frames import DEFAULT_RATE, TAGS, mode_of, opened
 
 _UNSPECIFIED = 2
+#: The tags that every container of sound and pictures has for notes.
+NOTE_TAGS = {"Comment": "comment", "Title": "title", "Copyright": "copyright"}
+_MORE_TAGS = {"Author": "artist", "Description": "description"}
 
 
 def read(path: Path, reading: Reading) -> Document:
@@ -48,6 +52,13 @@ def read(path: Path, reading: Reading) -> Document:
             meta["uneven"] = len(steps) > 0 and bool(steps.max() > 1.1 * steps.min() + 1 / 2)
     values = np.ascontiguousarray(np.rot90(np.stack(frames), meta["rotation"], (1, 2)))
     return Document(values, "THWC"[: values.ndim], meta=meta | {"shape": values.shape})
+
+
+def read_notes(path: Path) -> notes.Notes:
+    """The container's notices and comments."""
+    with opened(path) as container:
+        tags = {name.lower(): text for name, text in container.metadata.items()}
+    return notes.of(**{name: tags.get(tag) for name, tag in (NOTE_TAGS | _MORE_TAGS).items()})
 
 
 def _ends_early(path: Path, frames: int) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchtc import checks
+from torchtc.io import notes
 from torchtc.io.document import Document
 from torchtc.io.video.encoding import Encoding, encoding_of
 from torchtc.io.video.frames import (
@@ -22,6 +23,7 @@ from torchtc.io.video.frames import (
     opened,
     samples_of,
 )
+from torchtc.io.video.reading import NOTE_TAGS
 
 
 def write(path: Path, document: Document) -> None:
@@ -53,6 +55,8 @@ def write(path: Path, document: Document) -> None:
                 warnings.warn(f"{path.name} does not record that its pixels are not square. MP4 does.", stacklevel=2)
         if turned:
             stream.set_display_matrix(meta["matrix"])
+        if source is None:
+            container.metadata.update(notes.fitted(meta.get("notes", {}), NOTE_TAGS))
         copies = {} if source is None else _other_streams(source, container, stream, path)
         olds, durations = _originals(source, container, copies, decode=encoding.copies), dict(times)
 
