@@ -75,9 +75,10 @@ class Solution:
         details: Per-sample facts of the method, such as ``"sigma"`` or ``"ranks"``.
         chosen: From ``auto``, what it chose for each sample, such as ``"0.85 nonlocal + 0.15 tctv"``.
         rmse: From ``auto``, the estimated root mean squared error on the missing entries, in the data's units.
+            It is infinite if no observed place is like the gaps.
         std: With ``uncertainty=True``, the expected error of each entry, like ``value`` but always in floats.
         model: From ``auto``, the module that made the result of the first sample. It completes batches of the like.
-            Its gradient, like that of ``auto``, holds the choice and the members' fitted statistics fixed.
+            Its gradient, like that of ``auto``, holds the choice fixed.
         unfilled: True at the gaps that were left missing, or ``None`` if there can be none.
         outliers: With ``outliers=True``, True at the readings that were set aside and filled like gaps.
         rules: From ``auto``, the names of the rules that each sample's readings obey, and that its fills keep.

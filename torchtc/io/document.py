@@ -101,7 +101,7 @@ class Format(NamedTuple):
         holds: The entries of ``meta`` that it keeps of a document in another format.
         masks: Whether its writer takes a masked array from its own reader.
         sidecars: What is added to a file's name for files that other programs read together with it.
-        overviews: Likewise for a file of its smaller copies, which is deleted when the file is replaced.
+        derived: Likewise for those that were made from its pixels, and so are deleted when it is replaced.
         lazy: Whether its writer takes an array that is on disk.
         notes: Reads the notices and comments that a file has outside its data.
     """
@@ -117,7 +117,7 @@ class Format(NamedTuple):
     holds: tuple[str, ...] = ()
     masks: bool = False
     sidecars: tuple[str, ...] = ()
-    overviews: tuple[str, ...] = ()
+    derived: tuple[str, ...] = ()
     lazy: bool = False
     notes: Callable[[Path], dict[str, str]] = lambda path: {}
 

@@ -252,8 +252,8 @@ FORMATS = [
         _parts,
         holds=("alpha", "palette", "icc_profile", "xmp", "notes"),
         masks=True,
-        sidecars=(".aux.xml", ".msk"),
-        overviews=(".ovr",),
+        sidecars=(".aux.xml",),
+        derived=(".ovr", ".msk"),
         notes=_notes,
     )
 ]

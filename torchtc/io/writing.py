@@ -16,7 +16,7 @@ from torch import Tensor
 from torchtc.io.atomic import SCRATCH, PathLike, check_writable, replacing
 from torchtc.io.blocks import Derived, OnDisk, RawArray, copy_blocks
 from torchtc.io.document import Document, Format
-from torchtc.io.files import FORMATS, format_of, known_suffixes
+from torchtc.io.files import FORMATS, format_of, known_format, known_suffixes
 from torchtc.io.losses import warn_of_losses
 from torchtc.io.palette import in_palette
 from torchtc.io.tables.table import texts_of
@@ -59,8 +59,8 @@ def write_checked(path: Path, document: Document, *, overwrite: bool) -> bool:
         warnings.warn(
             f"{path.name} has lost or changed the input's {', '.join(lost[:_MOST_NAMED])}{more}.", stacklevel=4
         )
-    for ending in format_of(path).overviews if path.suffix else ():
-        path.with_name(path.name + ending).unlink(missing_ok=True)
+    for stale in _derived_from(path):
+        stale.unlink(missing_ok=True)
     for ending in format_of(path).sidecars if path.suffix else ():
         if (stale := path.with_name(path.name + ending)).exists():
             warnings.warn(
@@ -71,7 +71,8 @@ def write_checked(path: Path, document: Document, *, overwrite: bool) -> bool:
 
 def check_output(path: Path, document: Document, *, overwrite: bool) -> None:
     """Refuse a path that is taken or out of reach, and a format that cannot hold this shape and dtype."""
-    check_writable(path, overwrite=overwrite)
+    for own in (path, *_derived_from(path)):
+        check_writable(own, overwrite=overwrite)
     if path.exists() and path.is_dir() == bool(path.suffix):
         raise ValueError(f"{path} is a {'folder' if path.is_dir() else 'file with no suffix'}. Choose another name.")
     if path.suffix:
@@ -82,6 +83,11 @@ def check_output(path: Path, document: Document, *, overwrite: bool) -> None:
     else:
         name, frame = _frames(document)[0]
         format_of(Path(name)).check(frame, Path(name).suffix.lower())
+
+
+def _derived_from(path: Path) -> list[Path]:
+    known = known_format(path)
+    return [path.with_name(path.name + ending) for ending in (known.derived if known else ())]
 
 
 def _refuse_garbling(document: Document, target: Format) -> None:

@@ -151,7 +151,8 @@ def test_a_map_keeps_no_old_tile_and_no_old_overviews(options):
         spans = (file.filehandle.read_segments(page.dataoffsets, page.databytecounts) for page in file.pages)
         old = [tile for own in spans for tile, _ in own]
     Path("out.tif.ovr").write_bytes(b"old")
-    quietly("in.tif --holes holes.npy -o out.tif")
+    assert "out.tif.ovr exists" in run("in.tif --holes holes.npy -o out.tif")["said"]
+    quietly("in.tif --holes holes.npy -o out.tif --overwrite")
     assert_gone("out.tif", *old)
     assert not Path("out.tif.ovr").exists() and not (tifffile.imread("out.tif", key=1)[12:20, 12:20] == 99).all()
 
