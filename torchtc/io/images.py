@@ -175,12 +175,12 @@ def _write(path: Path, document: Document) -> None:
 def _image(pixels: Any, meta: dict[str, Any], suffix: str) -> Image.Image:
     if meta.get("cmyk"):
         return Image.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes())
-    if "palette" not in meta:
+    if "palette" not in meta or len(meta["palette"].colours) > 256:
         return Image.fromarray(pixels)
     colours, indices = meta["palette"]
     indices = indices if suffix == ".bmp" else turned(indices, meta.get("orientation", 1), back=True)
     image = Image.fromarray(np.ascontiguousarray(indices, np.uint8))
-    image.putpalette(colours[:256, :3].tobytes())
+    image.putpalette(colours[:, :3].tobytes())
     if colours[:, 3].min() < 255:
         image.info["transparency"] = colours[:, 3].tobytes().rstrip(b"\xff")
     return image

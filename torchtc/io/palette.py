@@ -1,5 +1,6 @@
 """Pictures with a palette. They are read and filled in colour, and new pixels then take colours that they have."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ from torchtc.io.document import Document
 
 # With no more colours than this, they are taken for classes. A blend of two is then no sign of a third.
 _CLASSES = 64
-_BLOCK = 2**22
+_BLOCK = 2**20
 
 
 class Palette(NamedTuple):
@@ -22,57 +23,57 @@ class Palette(NamedTuple):
 def in_palette(document: Document, *, held: bool) -> Document:
     """The document with every pixel in its palette; or without a palette, if the format or the values rule it out."""
     meta, values = dict(document.meta), document.values
-    palette = meta.pop("palette", None)
-    old = meta.get("frames") if palette is None else palette.colours[palette.indices, :3]
+    palette, frames = meta.pop("palette", None), meta.get("frames")
+    shape = (*palette.indices.shape, 3) if palette is not None else None if frames is None else frames.shape
     # If only some channels of a pixel were missing, a colour of the palette would change the others.
-    if not held or old is None or meta.get("partial pixels") or (values.shape, values.dtype) != (old.shape, old.dtype):
+    if not held or meta.get("partial pixels") or (values.shape, values.dtype) != (shape, np.uint8):
         return replace(document, meta=meta)
-    alpha = meta.get("alpha", np.full(old.shape[:-1], 255, np.uint8))
-    new = np.concatenate([np.asarray(values), alpha[..., None]], -1)
-    if palette is None:  # each frame of a GIF has a palette of its own
-        unchanged = (values == old).all(-1) & (alpha > 0)
-        colours, indices = np.unique(
-            _packed(np.concatenate([old, np.full_like(new[..., :1], 255)], -1)), return_inverse=True
-        )
-        colours = colours.view(np.uint8).reshape(-1, 4)
-        indices = _snapped(new, Palette(colours, indices.reshape(alpha.shape)), unchanged, ~unchanged & (alpha > 0))
-        return replace(document, values=colours[indices, :3])
-    unchanged = (new == palette.colours[palette.indices]).all(-1)
-    indices = _snapped(new, palette, unchanged, ~unchanged)
-    meta |= {"alpha": palette.colours[indices, 3]} if "alpha" in meta else {}
+    if palette is None:  # each frame of a GIF has a palette of its own, and its transparent pixels have no colour
+        new, old, shown = _packed(values), _packed(frames), meta.get("alpha", 1) > 0
+        colours = np.unique(old)
+        indices = _snapped(new, colours, np.searchsorted(colours, old), (new == old) & shown, (new != old) & shown)
+        return replace(document, values=_channels(colours)[:, :3][indices])
+    new, colours = _packed(values, meta.get("alpha", 255)), _packed(palette.colours[:, :3], palette.colours[:, 3])
+    unchanged = new == colours[palette.indices]
+    indices = _snapped(new, colours, palette.indices, unchanged, ~unchanged)
+    meta |= {"alpha": palette.colours[:, 3][indices]} if "alpha" in meta else {}
     meta["palette"] = Palette(palette.colours, indices)
-    return replace(document, values=palette.colours[indices, :3], meta=meta)
+    return replace(document, values=palette.colours[:, :3][indices], meta=meta)
 
 
-def _packed(pixels: Any) -> Any:
-    return np.ascontiguousarray(pixels).view(np.uint32)[..., 0]
+def _packed(pixels: Any, alpha: Any = 255) -> Any:
+    """Each colour as one number."""
+    channels = np.empty((*pixels.shape[:-1], 4), np.uint8)
+    channels[..., :3], channels[..., 3] = pixels, alpha
+    return channels.view(np.uint32)[..., 0]
 
 
-def _snapped(pixels: Any, palette: Palette, unchanged: Any, changed: Any) -> Any:
+def _channels(colours: Any) -> Any:
+    return colours.view(np.uint8).reshape(-1, 4)
+
+
+def _snapped(pixels: Any, colours: Any, indices: Any, unchanged: Any, changed: Any) -> Any:
     """The indices, with the nearest fitting colour for each pixel that has changed."""
-    colours, indices = palette.colours.astype(np.float32), palette.indices.copy()
-    used = np.unique(indices[unchanged] if unchanged.any() else indices)
-    wanted = pixels[changed].astype(np.float32)
-    if not len(wanted):
-        return indices
-    lengths = (colours[used] ** 2).sum(1)
+    distinct, places = np.unique(pixels[changed], return_inverse=True)
+    # If all new pixels are in the palette, they were painted so, and are no blends.
+    painted = np.isin(distinct, colours).all()
+    used = np.arange(len(colours)) if painted else np.unique(indices[unchanged] if unchanged.any() else indices)
+    wanted, table = _channels(distinct).astype(np.float32), _channels(colours).astype(np.float32)
+    lengths, doubled = (table[used] ** 2).sum(1), 2 * table[used].T
     parts = np.array_split(wanted, 1 + len(wanted) * len(used) // _BLOCK)
-    chosen = np.concatenate([used[(lengths - 2 * part @ colours[used].T).argmin(1)] for part in parts])
-    if len(used) <= _CLASSES:
-        least = np.full(len(wanted), np.inf)
+    chosen = np.concatenate([used[(lengths - part @ doubled).argmin(1)] for part in parts])[places]
+    if len(used) <= _CLASSES and not painted:
+        least, wanted = np.full(len(chosen), np.inf), wanted[places]
         for beside in _nearest_unchanged(indices, unchanged):
             own = beside[changed]
-            distance = np.where(own < 0, np.inf, ((colours[own] - wanted) ** 2).sum(1))
+            distance = np.where(own < 0, np.inf, ((table[own] - wanted) ** 2).sum(1))
             chosen, least = np.where(distance < least, own, chosen), np.minimum(distance, least)
-    # If all new pixels are in the palette, they were painted so, and are no blends.
-    order = np.argsort(table := _packed(palette.colours), kind="stable")
-    same = order[np.searchsorted(table[order], _packed(pixels[changed])).clip(max=len(order) - 1)]
-    exact = table[same] == _packed(pixels[changed])
-    indices[changed] = same if exact.all() else chosen
+    indices = indices.copy()
+    indices[changed] = chosen
     return indices
 
 
-def _nearest_unchanged(indices: Any, unchanged: Any) -> Any:
+def _nearest_unchanged(indices: Any, unchanged: Any) -> Iterator[Any]:
     """For each direction along each axis, the index of the next pixel that is unchanged, or −1."""
     known = np.where(unchanged, indices.astype(np.int32), -1)
     for axis in range(known.ndim):
