@@ -62,6 +62,13 @@ def test_faint_noise_costs_no_accuracy(options, sigma):
     assert rms(told - x) < 1.1 * rms(untold - x) + 1e-3
 
 
+@pytest.mark.parametrize(("sigma", "tried"), [(1e-3, True), (0.05, False)])
+def test_the_network_is_used_under_faint_noise_alone(sigma, tried):
+    x, mask = crop(64), covering((3, 64, 64), 0.3)
+    solution = tc.solve(tc.data.add_noise(x, sigma), mask, noise="gaussian", sigma=sigma, effort="fast")
+    assert ("unrolled" in solution.chosen[0]) == tried
+
+
 @pytest.mark.parametrize("name", ["lrtv", "tdpg", "halrtc", "tnn", "tmac"])
 def test_kelvin_pascals_and_depths_give_one_result(name):
     fills = [tc.complete(20 * FIELD + offset, SEEN, method=name) - offset for offset in (273.15, 1e7)]

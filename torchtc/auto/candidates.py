@@ -154,7 +154,7 @@ def _maybe_cube(f: Facts) -> bool:
 def _like_a_photograph(f: Facts) -> bool:
     """Grey or in three colours, and large enough for the network to see more than its borders."""
     sides, colours = ([f.layout.shape[mode] for mode in modes] for modes in (f.layout.smooth, f.layout.colour))
-    plain = f.picture and not (f.noisy or f.terrain or f.layout.positions) and "S" not in f.layout.letters
+    plain = f.picture and not (f.grainy or f.terrain or f.layout.positions) and "S" not in f.layout.letters
     return plain and f.share >= _TOO_SPARSE and len(sides) == 2 and min(sides) >= _LEAST_SIDE and colours in ([], [3])
 
 

@@ -27,6 +27,8 @@ _LARGE, _SPARSE = 400_000, 0.15
 _SKEWED = 0.8
 # From this share observed, a first estimate is already close. Below it, a refinement improves for longer.
 _DENSE = 0.25
+# Noise under this share of the deviation is small beside the error of a fill.
+_FAINT = 0.05
 # Rows have no order if their correlations at these lags are chance, and each rests on so many pairs.
 _LAGS, _LEAST_PAIRS = (1, 2), 50
 # Among more variables than this, chance alone would give some such correlation.
@@ -52,6 +54,7 @@ class Facts:
         aim: What the user has said.
         noisy: Whether the observed entries are to be denoised.
         periods: Those of a series.
+        grainy: Whether the noise is too strong for a model that was trained on clean data.
         wide: Whether some gaps are not scattered entries or pixels.
         holes: Whether some gaps clump together.
         voids: Whether most of what is missing lies in long gaps.
@@ -71,6 +74,7 @@ class Facts:
     aim: Aim
     noisy: bool
     periods: tuple[float, ...]
+    grainy: bool
     wide: bool
     holes: bool
     voids: bool
@@ -125,6 +129,7 @@ class Facts:
             skewed = total(((data.values - mean) / deviation) ** 3 * data.weight) / data.observed > _SKEWED
         tensor = len(layout.long) > 2 and not layout.is_picture and not layout.is_series
         columns = (
+            never if data.sigma is None else data.sigma > _FAINT * data.deviation(),
             add(gaps.portion * gaps.wide(data) for gaps in kinds) > 0,
             add(gaps.portion * (gaps.holes() | bool(gaps.kind.along)) for gaps in kinds) > 0,
             add(gaps.portion * bool(gaps.kind.along) for gaps in kinds) > 0.5,

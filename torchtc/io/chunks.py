@@ -21,7 +21,7 @@ _LONGEST_SEGMENT, _LONGEST_TEXT = 65_000, 2**26
 _KNOWN = re.compile(rb"...[a-z]|[A-Z]...|cHRM|gAMA|iCCP|s(BIT|RGB|PLT|CAL|TER)|cICP|mDCV|cLLI|bKGD|hIST|tRNS|tIME|pCAL")
 _AFTER_PALETTE = (b"bKGD", b"hIST")
 # ImageMagick keeps the metadata of a JPEG as text, in hexadecimal.
-_RAW_PROFILE = re.compile(rb"\n?(\w+)\n\s*\d+\n([\da-f\s]*)")
+_RAW_PROFILE = re.compile(rb"\n?(\w+)\n\s*\d+\n((?:\s*[\da-f]{2})*\s*)")
 
 
 def png_chunks(png: bytes) -> Iterator[bytes]:

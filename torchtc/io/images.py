@@ -102,13 +102,16 @@ def _colours(image: Image.Image) -> Any:
 
 def _notes(path: Path) -> notes.Notes:
     with opened(path, Reading.back()) as image:
-        exif, texts = {}, []
-        with suppress(SyntaxError):
-            exif = dict(image.getexif())
-        if image.format == "PNG":
-            texts = list(chunks.png_texts(chunks.without_thumbnails(chunks.png_chunks(path.read_bytes()))))
+        stored_exif, texts = image.info.get("exif", b""), []
+        if image.format == "PNG":  # Pillow would decode the pixels to reach the chunks that follow them
+            found = list(chunks.without_thumbnails(chunks.png_chunks(path.read_bytes())))
+            stored_exif = next((chunk[4:] for chunk in found if chunk.startswith(b"eXIf")), b"")
+            texts = list(chunks.png_texts(found))
         elif image.format in ("JPEG", "MPO"):
             texts = [("Comment", own[4:]) for own in chunks.jpeg_comments(path.read_bytes())]
+    exif = Image.Exif()
+    with suppress(SyntaxError):
+        exif.load(stored_exif)
     # Pillow has read the bytes of a tag as Latin-1.
     texts += [(name, exif[tag].encode("latin-1")) for name, tag in notes.TAGS.items() if isinstance(exif.get(tag), str)]
     return notes.merged(*(notes.of(**{name: text}) for name, text in texts))

@@ -133,3 +133,20 @@ def test_what_stands_around_a_table_is_carried_over_or_named():
     book.save("in.xlsx")
     said = run("in.xlsx -o out.csv --noise gaussian --sigma 0.1")["said"]
     assert "comments on cells" in said and "comment text" in said
+
+
+def test_a_code_page_after_the_mark_of_utf_8_is_not_garbled():
+    Path("in.csv").write_bytes(b"\xef\xbb\xbf" + table(town="Zürich").encode("cp1252"))
+    assert "--encoding" in run("in.csv -o out.parquet")["said"]
+    quietly("in.csv -o out.csv")
+    assert Path("out.csv").read_bytes().count("Zürich".encode("cp1252")) == 12
+
+
+def test_the_copyright_in_exif_data_goes_into_a_tiff():
+    exif = Image.Exif()
+    exif[33432] = NOTICE.encode()
+    Image.fromarray(GREY).save("in.png", exif=exif)
+    with pytest.warns(UserWarning, match="cannot hold the input's EXIF data"):
+        tc.io.write("out.tif", tc.io.read("in.png"))
+    with tifffile.TiffFile("out.tif") as file:
+        assert file.pages[0].tags[33432].value == NOTICE

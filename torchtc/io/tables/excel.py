@@ -15,6 +15,7 @@ from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -31,7 +32,7 @@ from torchtc.io.tables.table import Table, check_table, document_of, exported, t
 from torchtc.labels.columns import Column
 
 _MOST_ROWS, _MOST_COLUMNS = 2**20, 2**14
-_WORKBOOK = "xl/workbook.xml"
+_WORKBOOK, _CORE = "xl/workbook.xml", "docProps/core.xml"
 # How Excel writes a carriage return in a cell. openpyxl leaves it so.
 _RETURN = "_x000D_"
 _PROPERTIES = {"Comment": "description", "Title": "title", "Subject": "subject"}
@@ -280,8 +281,9 @@ def _anew(path: Path, document: Document) -> None:
 
 
 def _notes(path: Path) -> notes.Notes:
-    with _opened(path) as book:
-        return notes.of(**{name: getattr(book.properties, own) for name, own in _PROPERTIES.items()})
+    with zipfile.ZipFile(path) as archive:
+        found = ElementTree.fromstring(archive.read(_CORE) if _CORE in archive.namelist() else "<none/>")
+    return notes.of(**{name: found.findtext(f"{{*}}{own}") for name, own in _PROPERTIES.items()})
 
 
 def _check(document: Document, suffix: str) -> None:

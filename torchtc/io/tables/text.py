@@ -40,9 +40,11 @@ def _read(path: Path, reading: Reading) -> Document:
     encoding = reading.encoding or encoding_of(content.rstrip(_END))
     content, mark, hint = _decoded(content, encoding or WESTERN, strictly=reading.encoding is not None)
     sheet = read_sheet(Grid(content, hint[4:5].decode() or _delimiter(content)), reading)
+    # Lines in a code page may have been added to a file that begins with the mark of UTF-8.
+    unknown = encoding is None or (reading.encoding is None and "\ufffd" in content.decode(errors="replace"))
     saved = Saved(sheet, mark, encoding or WESTERN, hint)
     document = document_of(sheet.columns, reading, sheet.contents, saved, lines=sheet.line, grows=True)
-    document.meta.update({"notes": notes.of(Comment=sheet.remarks()), "unknown code page": encoding is None})
+    document.meta.update({"notes": notes.of(Comment=sheet.remarks()), "unknown code page": unknown})
     return document
 
 
