@@ -75,6 +75,7 @@ def test_a_scaled_time_counts_the_start_once(monkeypatch):
 
 def test_the_textbook_tdpg_ends_where_ours_does():
     x, mask, _ = cases.pictures(2, 12)
+    x = x - x.amin((1, 2, 3), keepdim=True)  # the model would move a flat, bright crop towards zero
     x = x / (x * mask).amax((1, 2, 3), keepdim=True)
     iterates = textbook.tdpg(x * mask, mask, (-2, -1))
     theirs = [next(iterates) for _ in range(300)][-1]
