@@ -11,7 +11,7 @@ import torchtc as tc
 from tests.samples import covering, smooth
 from torchtc.core.layout import Layout
 from torchtc.models.smooth.holes import OnGaps
-from torchtc.solvers.loop import Request
+from torchtc.solvers.request import Request
 
 PICTURE = tc.data.astronaut()[:, :128, 48:176]
 

@@ -30,7 +30,7 @@ from torchtc.functional.threads import threads_for
 from torchtc.functional.unfolding import reordered
 from torchtc.models.base import LEARNING, Model
 from torchtc.models.gridded import Gridded
-from torchtc.solvers.loop import Request
+from torchtc.solvers.request import Request
 
 #: That of the stored form.
 VERSION = 2
@@ -45,6 +45,7 @@ class Blending(Gridded):
     """
 
     unusable = LEARNING
+    has_iterates = False
     shift = True
     precision: Tensor
     rules: tuple[str, ...]

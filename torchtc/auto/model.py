@@ -18,12 +18,11 @@ from torchtc.core.bounds import beside
 from torchtc.core.layout import Spacing
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Calibration, Solution, gathered
-from torchtc.core.terms import sample_values
 from torchtc.functional.batch import broadcastable, grouped, picked, readable, writable
 from torchtc.models.base import FIXED_FIT, LOSSES
 from torchtc.models.registry import register
 from torchtc.signatures import typed
-from torchtc.solvers.loop import Request
+from torchtc.solvers.request import Request
 
 # About this share of the work is the choice.
 _CHOOSING = 0.4
@@ -82,11 +81,9 @@ class Auto(Blending):
             raise ValueError(
                 "auto looks at the data to choose, so it cannot be traced or run on meta tensors. Name a method."
             )
-        if self.sigma is not None:
-            data = data._replace(sigma=torch.ones_like(data.observed) * sample_values(self.sigma, data.values))
         self._refuse_contradictions(data)
         with torch.no_grad():
-            layouts, wild = set_apart(data, scalable=self.sigma is None)
+            layouts, wild = set_apart(data, scalable=not request.sigma_is_given)
         parts, observed, data = [], data.mask, self._without(wild, data)
         for layout, rows in grouped(layouts).items():
             if self.places and not any(layout.shape[mode] > max(self.places) for mode in layout.modes("V")):
@@ -107,7 +104,7 @@ class Auto(Blending):
         search = Search(self.efforts[self.effort], aim, self.noise, self.shared, request.progress.part(_CHOOSING))
         # Inference mode saves a fifth of the cost of a small operation, but torch.func's transforms reject it.
         with torch.inference_mode() if writable(data.values) else torch.no_grad():
-            choices = search.choose(data, request.settled.tolist(), estimated_noise=self.sigma is None)
+            choices = search.choose(data, request.settled.tolist(), estimated_noise=not request.sigma_is_given)
         plans, options = [choice.plan for choice in choices], self._options_of_choice(data)
         chosen = Chosen(plans, **options).to(data.values.device)
         solution, parts = chosen.solve_in_parts(data, request.part(1 - _CHOOSING))

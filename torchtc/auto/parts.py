@@ -15,7 +15,7 @@ from torchtc.functional.batch import add, anywhere
 from torchtc.functional.runs import closest_on_rim
 from torchtc.functional.threads import threads_for
 from torchtc.models import Model
-from torchtc.solvers.loop import Request
+from torchtc.solvers.request import Request
 
 
 @dataclass

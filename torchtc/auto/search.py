@@ -40,7 +40,7 @@ from torchtc.core.rims import in_unusual_places, share_hiding_peaks, share_witho
 from torchtc.core.solution import UncertaintyWarning
 from torchtc.functional.batch import grouped, total
 from torchtc.models import Model
-from torchtc.solvers.loop import Request
+from torchtc.solvers.request import Request
 
 # With fewer observed entries than this, holding some out tells nothing.
 _LEAST_OBSERVED = 30

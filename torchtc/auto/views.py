@@ -14,7 +14,7 @@ from torchtc.core.solution import Solution
 from torchtc.functional.batch import broadcastable, extremes_along, root
 from torchtc.functional.differences import padded
 from torchtc.models import Model
-from torchtc.solvers.loop import Request
+from torchtc.solvers.request import Request
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Constraint, needs_data, sample_values, store_option
+from torchtc.core.terms import Constraint, needs_data, store_option
+from torchtc.core.weights import checked_weight
 from torchtc.functional.batch import Scalar, broadcastable, norm, ratio
 from torchtc.functional.projections import project_ellipsoid, project_l1_ball, project_weighted_l1_ball
 
@@ -19,11 +20,11 @@ class _NoiseBall(Constraint):
         self.delta_ratio = checks.number("delta_ratio", delta_ratio)
 
     def _level(self, data: Observation) -> Scalar:
-        if self.sigma is not None:
-            return sample_values(self.sigma, data.values) / data.scale
-        if data.sigma is None:
+        if data.sigma is not None:
+            return data.sigma
+        if self.sigma is None:
             raise checks.OptionError(f"{type(self).__name__} needs a noise level outside a model: pass sigma.")
-        return data.sigma
+        return checked_weight(self.sigma, data.values, f"The sigma of {type(self).__name__}") / data.scale
 
 
 class GaussianBall(_NoiseBall):

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Constraint, sample_values, slicing_of, store_option
+from torchtc.core.terms import Constraint, slicing_of, store_option
+from torchtc.core.weights import sample_values
 from torchtc.functional.batch import Scalar, per_sample
 from torchtc.functional.precision import full_precision
 from torchtc.functional.projections import l1_ball_threshold

@@ -52,7 +52,6 @@ class Observation(NamedTuple):
         ceiling: Where this is above 0, all that is the variable's logarithm, ``ceiling * log(x / ceiling)``.
         confidence: The weight of each observed entry in the misfit, if they differ; 0 where missing.
         readings: With a confidence, ``values`` and also the entries that have none, which count as missing.
-        domain: An observation in the shape of the unknown, if the data measures it through an operator.
         wanted: True where a gap is to be filled, if some are not.
         sigma: The noise level of each sample in the units of ``values``, if a model has one.
         error: The error of a first estimate in those units, if a model has measured one.
@@ -73,7 +72,6 @@ class Observation(NamedTuple):
     unit: Tensor | None = None
     wanted: Tensor | None = None
     confidence: Tensor | None = None
-    domain: Any = None
     period: Tensor | None = None
     longer_period: Tensor | None = None
     autocast: torch.dtype | None = None
@@ -86,9 +84,7 @@ class Observation(NamedTuple):
         """Check a batch and its mask. NaN counts as missing, with or without a mask."""
         check_batch(x, mask)
         layout = Layout.plain(x.shape[1:]) if layout is None else layout
-        # Integers wider than 16 bits do not fit float32.
-        wide = not (x.is_floating_point() or x.is_complex()) and x.dtype.itemsize > 2
-        dtype = widest_dtype(x) if wide else working_dtype(x.dtype)
+        dtype = data_dtype(x)
         observed = observed_entries(x, mask, "B" + layout.letters).contiguous()
         zero = x.new_zeros((), dtype=dtype)
         # Bytes convert faster than bools.
@@ -304,6 +300,12 @@ class Observation(NamedTuple):
         if self.unit is None:
             return self.scale
         return self.scale * (total(self.unit.log() * self.weight) / self.observed).exp()
+
+
+def data_dtype(x: Tensor) -> torch.dtype:
+    """The dtype in which a batch is completed. Integers wider than 16 bits do not fit float32."""
+    wide = not (x.is_floating_point() or x.is_complex()) and x.dtype.itemsize > 2
+    return widest_dtype(x) if wide else working_dtype(x.dtype)
 
 
 def check_batch(x: Tensor, *masks: Tensor | None) -> None:

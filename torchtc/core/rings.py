@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.observation import Observation
-from torchtc.core.solution import Solution, gathered
+from torchtc.core.solution import Solution, gathered, with_estimates
 from torchtc.functional.batch import add, grouped, whole_numbers
 from torchtc.functional.unfolding import unfold
 
@@ -112,4 +112,4 @@ def solve_rings(
     opened = opened._replace(layout=layout, openings=(*data.openings, opening))
     solution = solve_rings(solve, modes[1:], opened, request._replace(start=start))
     std = None if solution.std is None else opening.closed(solution.std)
-    return replace(solution, value=opening.closed(solution.value), std=std)
+    return replace(with_estimates(solution, opening.closed), std=std)

@@ -30,7 +30,18 @@ class UnfilledWarning(UserWarning):
 
 #: The share of the errors that lies beyond the last calibrated width.
 TAIL = 0.005
-_PER_SAMPLE = ("value", "converged", "iterations", "residual", "history", "rmse", "std", "unfilled", "outliers")
+_PER_SAMPLE = (
+    "value",
+    "converged",
+    "iterations",
+    "residual",
+    "history",
+    "iterates",
+    "rmse",
+    "std",
+    "unfilled",
+    "outliers",
+)
 #: The fields that mark some entries, and are ``None`` where there can be none.
 MARKS = ("unfilled", "outliers")
 
@@ -72,6 +83,8 @@ class Solution:
         residual: The solver's relative residual at the last of them.
         method: The name of the model or solver that was called.
         history: The residual after each iteration, ``(B, n)``, if it was asked for.
+        iterates: The estimate after each iteration, ``(B, n, *sample)``, if it was asked for. It has gradients. That of
+            a sample which has converged stays as it is.
         details: Per-sample facts of the method, such as ``"sigma"`` or ``"ranks"``.
         chosen: From ``auto``, what it chose for each sample, such as ``"0.85 nonlocal + 0.15 tctv"``.
         rmse: From ``auto``, the estimated root mean squared error on the missing entries, in the data's units.
@@ -100,6 +113,7 @@ class Solution:
     calibration: Calibration | None = field(default=None, repr=False)
     outliers: Any = None
     rules: tuple[tuple[str, ...], ...] | None = None
+    iterates: Tensor | None = None
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
         """``(low, high)`` for each entry, which hold the true value with probability ``level``."""
@@ -122,6 +136,14 @@ class Solution:
         low, high = (torch.where(std == 0, value, end.clamp(*(beside(e, std) for e in limits))) for end in (low, high))
         low, high = low.minimum(value), high.maximum(value)
         return like(low, self.std), like(high, self.std)
+
+
+def with_estimates(solution: Solution, function: Callable[[Tensor], Tensor]) -> Solution:
+    """The solution with a function of its value, and the same of each iterate."""
+    iterates = solution.iterates
+    if iterates is not None:
+        iterates = torch.stack([function(estimate) for estimate in iterates.unbind(1)], 1)
+    return replace(solution, value=function(solution.value), iterates=iterates)
 
 
 def taken(solution: Solution, rows: Sequence[int]) -> Solution:
@@ -156,7 +178,9 @@ def joined(parts: Sequence[Solution]) -> Solution:
     first = parts[0]
     if len(parts) == 1:
         return first
-    names = [name for name in _PER_SAMPLE if name not in ("history", *MARKS) and getattr(first, name) is not None]
+    names = [
+        name for name in _PER_SAMPLE if name not in ("history", "iterates", *MARKS) and getattr(first, name) is not None
+    ]
     fields: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
     for name in (name for name in MARKS if any(getattr(part, name) is not None for part in parts)):
         fields[name] = torch.cat([p.value > math.inf if (own := getattr(p, name)) is None else own for p in parts])
@@ -170,6 +194,7 @@ def joined(parts: Sequence[Solution]) -> Solution:
         rules=first.rules and tuple(own for part in parts for own in part.rules or [()] * len(part.converged)),
         details={name: torch.cat([part.details[name] for part in parts]) for name in first.details},
         history=None if first.history is None else _padded([part.history for part in parts]),
+        iterates=None if first.iterates is None else _padded([part.iterates for part in parts]),
         **fields,
     )
 
@@ -178,4 +203,4 @@ def _padded(histories: list[Any]) -> Tensor:
     """Histories of different lengths as one, each continued with its last value; an empty one with zeros."""
     histories = [h if h.shape[1] else h.new_zeros(len(h), 1) for h in histories]
     length = max(history.shape[1] for history in histories)
-    return torch.cat([torch.cat([h, h[:, -1:].expand(-1, length - h.shape[1])], 1) for h in histories])
+    return torch.cat([torch.cat([h, h[:, -1:].expand(-1, length - h.shape[1], *h.shape[2:])], 1) for h in histories])

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,18 +11,45 @@ from torch import Tensor, nn
 from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
+from torchtc.core.weights import aligned_with, checked_weight, refuse_negative, sample_values
 from torchtc.dtypes import working_dtype
-from torchtc.functional.batch import Scalar, norm, per_sample, readable
+from torchtc.functional.batch import Scalar, norm
 from torchtc.functional.precision import autocast_to
 from torchtc.functional.slices import Slicing, Transform
 
 
-class LinearOperator(ABC):
-    """A linear map K. Subclasses give ``__call__``, ``adjoint`` and ``norm_bound``."""
+class LinearOperator(nn.Module, ABC):
+    """A linear map K. Subclasses give ``forward`` or ``__call__``, ``adjoint`` and ``norm_bound``.
 
-    @abstractmethod
+    A tensor that is set as an attribute follows ``.to()``. An ``nn.Parameter`` is also trained and stored.
+    """
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        # With this, a subclass need not call super().__init__(). A compiler can trace only that call.
+        operator = super().__new__(cls)
+        if not torch.compiler.is_compiling():
+            nn.Module.__init__(operator)
+        return operator
+
+    def __init__(self) -> None:
+        if torch.compiler.is_compiling():
+            super().__init__()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if type(value) is Tensor and not torch.compiler.is_compiling() and not hasattr(self, name):
+            self.register_buffer(name, value, persistent=False)
+        else:
+            super().__setattr__(name, value)
+
     def __call__(self, x: Tensor) -> Tensor:
         """K x."""
+        result: Tensor = super().__call__(x)
+        return result
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
+        if not metadata and not any(name.startswith(prefix) for name in state):
+            state.update(self.state_dict(prefix=prefix))  # version 1 holds nothing of an operator
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     @abstractmethod
     def adjoint(self, y: Tensor) -> Tensor:
@@ -36,7 +63,7 @@ class LinearOperator(ABC):
 class Identity(LinearOperator):
     """K x = x."""
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Tensor:
         return x
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -44,6 +71,9 @@ class Identity(LinearOperator):
 
     def norm_bound(self) -> float:
         return 1.0
+
+
+IDENTITY = Identity()
 
 
 def is_isometry(operator: LinearOperator) -> bool:
@@ -63,7 +93,7 @@ class Split(NamedTuple):
 
     Attributes:
         operator: K.
-        prox: ``(y, step)`` to the prox of ``step * g`` at ``y``.
+        prox: ``(y, step)`` to the prox of ``step * g`` at ``y``. The step broadcasts against ``y``.
         slope: The typical size of an entry of g's subgradient, from which ADMM takes its first penalty;
             ``None`` for a constraint.
         homogeneous: Whether g(t y) = t g(y) for t > 0, as for a norm, which shortens the dual step.
@@ -77,6 +107,13 @@ class Split(NamedTuple):
 
 class Term(nn.Module):
     """A function f with a value, ``term(x)`` of shape ``(B,)``, and a proximal map."""
+
+    #: The options that may hold one value a sample, along their first axis.
+    sample_options: ClassVar[tuple[str, ...]] = ("weight", "sigma", "radius")
+
+    def map_shape(self, x: Tensor) -> Sequence[int] | None:
+        """The full shape of a weight that varies within the samples of ``x``; ``None`` if the term takes no map."""
+        return None
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         """``argmin_u step * f(u) + ||u - x||² / 2``; ``step`` is a number or one value a sample."""
@@ -112,10 +149,10 @@ def as_split(term: Any, data: Observation, slope: Scalar | None = None) -> Split
 
     def prox(x: Tensor, step: Scalar) -> Tensor:
         with autocast_to(data.autocast, x):
-            result: Tensor = term.prox(x, per_sample(step, x.real), data)
+            result: Tensor = term.prox(x, aligned_with(step, x), data)
         return result if data.autocast is None else result.to(x.dtype)
 
-    return Split(Identity(), prox, slope)
+    return Split(IDENTITY, prox, slope)
 
 
 class Denoiser(Term):
@@ -140,7 +177,11 @@ class Denoiser(Term):
         dtype = next((p.dtype for p in self.module.parameters()), x.dtype)
         arguments = [x.to(torch.promote_types(dtype, torch.complex64) if x.is_complex() else dtype)]
         if self.takes_sigma:
-            variance = x.real.new_ones(x.shape[0]) * sample_values(step, x) * sample_values(self.weight, x)
+            variance = (
+                x.real.new_ones(x.shape[0])
+                * sample_values(step, x)
+                * checked_weight(self.weight, x, "The weight of Denoiser")
+            )
             arguments.append(variance.sqrt().to(arguments[0].real.dtype))
         try:
             result: Tensor = self.module(*arguments)
@@ -195,29 +236,18 @@ def store_option(module: nn.Module, name: str, value: Scalar | None, high: float
     if not isinstance(value, Tensor):
         setattr(module, name, None if value is None else checks.number(name, value, 0, high))
         return
-    if readable(value):
-        for entry in value.detach().flatten().tolist():
-            checks.number(name, entry, 0, high)
+    refuse_negative(name, value, high)
     if isinstance(value, nn.Parameter):
         module.register_parameter(name, value)
     else:
         module.register_buffer(name, value, persistent=False)
 
 
-def sample_values(value: Scalar, like: Tensor) -> Scalar:
-    """A number, or a tensor as shape ``(B,)`` or ``(1,)`` beside the batch ``like``."""
-    if not isinstance(value, Tensor):
-        return value
-    if value.numel() not in (1, like.shape[0]):
-        raise checks.OptionError(
-            f"Got {value.numel()} values for a batch of {like.shape[0]}; give one, or one a sample."
-        )
-    return value.to(like.device, working_dtype(like.real.dtype)).flatten()
-
-
-def is_zero(value: Scalar) -> bool:
-    """Whether an option is the number zero, so that its term can be left out. A tensor never is."""
-    return not isinstance(value, Tensor) and value == 0
+def map_shape_of(term: Any, x: Tensor) -> Sequence[int] | None:
+    """:meth:`Term.map_shape` of any term, or that which the terms of all iterations share."""
+    terms = list(term) if isinstance(term, PerIteration) else [term]
+    shapes = [one.map_shape(x) if isinstance(one, Term) else None for one in terms]
+    return shapes[0] if all(shape == shapes[0] for shape in shapes) else None
 
 
 def layout_of(x: Tensor, data: Observation | None) -> Layout:

@@ -35,7 +35,12 @@ def _shortened(x: Tensor, squared: Tensor, limit: Scalar) -> Tensor:
 
 
 def group_threshold(x: Tensor, threshold: Scalar, dims: Sequence[int]) -> Tensor:
-    """Shorten each group of entries along ``dims`` by ``threshold``."""
+    """Shorten each group of entries along ``dims`` by ``threshold``, a number or one value a sample."""
+    return shrunk_groups(x, per_sample(threshold, x.real), dims)
+
+
+def shrunk_groups(x: Tensor, limit: Scalar, dims: Sequence[int]) -> Tensor:
+    """Shorten each group of entries along ``dims`` by ``limit``, which broadcasts and is constant along them."""
     if list(dims) == [1] and x.shape[1] <= 4 and not (x.is_complex() or traced()):
         # A few fused products are faster than a sum over a short outer axis.
         first, *others = x.split(1, 1)
@@ -44,7 +49,7 @@ def group_threshold(x: Tensor, threshold: Scalar, dims: Sequence[int]) -> Tensor
             squared = torch.addcmul(squared, other, other)
     else:
         squared = squares(x).sum(tuple(dims), keepdim=True)
-    return _shortened(x, squared, per_sample(threshold, squared))
+    return _shortened(x, squared, limit)
 
 
 def l1_ball_threshold(magnitudes: Tensor, radius: Scalar, weights: Tensor | None = None) -> Tensor:

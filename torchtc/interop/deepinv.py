@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import copy
-import math
 from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from torchtc import checks
-from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
-from torchtc.core.plausibility import refuse_divergence
-from torchtc.core.terms import Denoiser, LinearOperator, as_term, sample_values
+from torchtc.core.terms import Denoiser, LinearOperator, as_term
+from torchtc.core.weights import sample_values
 from torchtc.functional.batch import draw, per_sample
-from torchtc.models import Variational
-from torchtc.solvers.loop import Request
 
 if TYPE_CHECKING:
     import deepinv
@@ -53,6 +48,7 @@ class _Physics(LinearOperator):
     """A deepinv physics as an operator, with its norm from the power method."""
 
     def __init__(self, physics: Any, y: Tensor):
+        super().__init__()
         self.physics = physics
         with torch.no_grad():
             x = physics.A_adjoint(draw(y.shape, y, 0, normal=True))
@@ -60,7 +56,7 @@ class _Physics(LinearOperator):
                 x = physics.A_adjoint(physics.A(x / x.norm()))
             self.bound = 1.05 * float(x.norm()) ** 0.5
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Tensor:
         return cast(Tensor, self.physics.A(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -74,7 +70,7 @@ class Reconstructor(deepinv.models.Reconstructor):
     """A model or solver as a ``deepinv.models.Reconstructor``.
 
     Any of them suits ``Inpainting``. Other linear physics needs one that takes an operator: ``ADMM``, ``PrimalDual``,
-    ``DoubleProximalGradient``, or a model that runs on one of the first two, such as ``tv`` or ``lrtv``.
+    ``DoubleProximalGradient``, or a model that runs on one of them, such as ``tv`` or ``lrtv``.
     """
 
     def __init__(self, model: nn.Module):
@@ -86,7 +82,7 @@ class Reconstructor(deepinv.models.Reconstructor):
     ) -> Tensor:
         """Other keywords, such as ``mask`` or ``filter``, replace the parameters of the physics for this call.
 
-        ``init`` and ``confidence`` are as for the model, with ``Inpainting``.
+        ``init`` and ``confidence`` are as for the model.
         """
         given = {name: value for name, value in kwargs.items() if value is not None}
         checks.known(type(physics).__name__, given, [name for name, _ in physics.named_buffers(recurse=False)])
@@ -96,24 +92,9 @@ class Reconstructor(deepinv.models.Reconstructor):
         if given:
             physics = physics.clone()
             physics.update(**given)
-        if init is not None or confidence is not None:
-            raise checks.OptionError(f"init and confidence need Inpainting physics, not {type(physics).__name__}.")
-        model = self.model
-        plain = isinstance(model, Variational) and type(model).solve_observation is Variational.solve_observation
-        solver = copy.copy(model.solver if plain else model)
-        if not isinstance(physics, deepinv.physics.LinearPhysics) or not hasattr(solver, "operator"):
+        if not isinstance(physics, deepinv.physics.LinearPhysics) or "operator" not in getattr(self.model, "takes", ()):
             raise checks.OptionError(
-                f"{type(model).__name__} cannot invert {type(physics).__name__}. It needs Inpainting physics, or "
+                f"{type(self.model).__name__} cannot invert {type(physics).__name__}. It needs Inpainting physics, or "
                 "linear physics and a solver or a model such as tv. Use a Prior instead."
             )
-        solver.operator = _Physics(physics, y)
-        if not plain:
-            return cast(Tensor, solver(y))
-        if model.noise is not None and model.sigma is None:
-            raise ValueError("The noise of indirect measurements cannot be estimated. Give the model its sigma.")
-        data = Observation.of(y, None, Layout.of(model.layout, y.shape[1:])).normalised(clearance=math.inf)
-        if model.sigma is not None:
-            data = data._replace(sigma=torch.as_tensor(sample_values(model.sigma, y) / data.scale))
-        value: Tensor = solver.solve_observation(data, Request()).value
-        refuse_divergence(model.name, value, max(1, 1 / solver.operator.bound), may_wait=True)
-        return data.to_user(value)
+        return cast(Tensor, self.model(y, init=init, confidence=confidence, operator=_Physics(physics, y)))

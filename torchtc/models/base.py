@@ -16,17 +16,19 @@ from torchtc.core.noise import estimate_noise
 from torchtc.core.observation import Observation, refuse
 from torchtc.core.plausibility import refuse_divergence, refuse_excess_noise
 from torchtc.core.rings import checked_rings, parse_rings, solve_rings
-from torchtc.core.solution import Solution, UnfilledWarning
-from torchtc.core.terms import sample_values, store_option
+from torchtc.core.solution import Solution, UnfilledWarning, with_estimates
+from torchtc.core.terms import LinearOperator, store_option
 from torchtc.core.variables import standardised, variable_modes
+from torchtc.core.weights import is_map
 from torchtc.functional.batch import Scalar, anywhere, broadcastable, flat, grouped, per_sample, readable
 from torchtc.functional.derivatives import refusing_gradient
 from torchtc.functional.runs import depth, widened
 from torchtc.functional.unfolding import unfold
 from torchtc.solvers.base import Solver, options_of
-from torchtc.solvers.completer import Completer
+from torchtc.solvers.completer import Completer, result_dtype
 from torchtc.solvers.implicit import implicit_stopping
-from torchtc.solvers.loop import Request
+from torchtc.solvers.problem import back_projection, filled_measurement
+from torchtc.solvers.request import Request
 
 NOISE = ("noise", "sigma")
 LEARNING = ("learn", "tied")
@@ -101,10 +103,8 @@ class Model(Completer):
         checks.known(self.name, [*unknown, *(name for name in used if used[name])], self.options())
         self.layout = parse(layout)
         self.noise = checks.choice("noise", noise, (None, "gaussian", "laplace"))
-        if sigma is not None and noise is None:
-            raise checks.OptionError('sigma is unusable without noise. Add noise="gaussian" or noise="laplace".')
-        if sigma is not None and "V" in (self.layout or ""):
-            raise checks.OptionError("One sigma cannot serve variables in different units. Leave it to be estimated.")
+        if sigma is not None:
+            self._refuse_unusable_sigma()
         store_option(self, "sigma", sigma)
         self.bounds = None if bounds is None else parse_bounds(bounds)
         self.periodic = parse_rings(periodic)
@@ -171,14 +171,71 @@ class Model(Completer):
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         return self.solver.solve_observation(data, request)
 
+    def _noise_level(self, given: Scalar | None) -> Scalar | None:
+        if given is None:
+            return self.sigma
+        if "sigma" in self.unusable:
+            raise checks.OptionError(f"{self.name} takes no sigma. Use a model such as lrtv or smooth.")
+        self._refuse_unusable_sigma()
+        return given
+
+    def _refuse_unusable_sigma(self) -> None:
+        if self.noise is None:
+            raise checks.OptionError('sigma is unusable without noise. Add noise="gaussian" or noise="laplace".')
+        if "V" in (self.layout or ""):
+            raise checks.OptionError("One sigma cannot serve variables in different units. Leave it to be estimated.")
+
     def _in_user_units(self, data: Observation, request: Request) -> Solution:
-        estimated = self.noise is not None and self.sigma is None
+        weights = request.weights
+        varying = callable(weights) or (isinstance(weights, list | tuple) and any(map(is_map, weights)))
+        if self.periodic and (varying or request.operator is not None):
+            raise checks.OptionError(
+                "periodic cannot be used with an operator, or with weights from a map or a function."
+            )
+        if request.operator is not None:
+            return self._through_operator(request.operator, data, request)
+        estimated = self.noise is not None and data.sigma is None
         if data.values.is_complex() and (self.bounds is not None or estimated or data.layout.modes("V")):
             raise checks.OptionError("Complex data takes no bounds and no axis V, and its sigma must be given.")
         self._refuse_contradictions(data)
-        if self.sigma is None and readable(data.values):
+        if data.sigma is None and readable(data.values):
             self._warn_of_mixed_units(data)
         return self._scaled(data, request)
+
+    def _through_operator(self, operator: LinearOperator, data: Observation, request: Request) -> Solution:
+        """Scale by a first guess at the unknown, solve, and scale back.
+
+        The measurements are no guide to the scale. One Fourier coefficient, for example, outweighs every pixel.
+        """
+        if self.noise is not None and data.sigma is None:
+            raise checks.OptionError("The noise of indirect measurements cannot be estimated. Give sigma.")
+        if data.layout.modes("V") or "V" in (self.layout or ""):
+            raise checks.OptionError("An operator needs an unknown in one unit, so the layout cannot have an axis V.")
+        if data.sigma is not None:
+            refuse_excess_noise(data.sigma, data)
+        guess = back_projection(operator, filled_measurement(data))
+        if guess.is_complex() and self.bounds is not None:
+            raise checks.OptionError("A complex unknown takes no bounds.")
+        everywhere = torch.ones_like(guess.real)
+        unknown = Observation(guess, everywhere > 0, everywhere, request.unknown_layout or data.layout)
+        unknown = unknown.normalised(clearance=None if self.shift else self.clearance)
+        level = operator(torch.zeros_like(guess) + per_sample(unknown.offset, guess))
+        scale = per_sample(unknown.scale, data.values)
+        scaled = data._replace(
+            values=(data.values - level) / scale * data.weight,
+            readings=None if data.readings is None else (data.readings - level) / scale,
+            sigma=None if data.sigma is None else data.sigma / unknown.scale,
+            scale=unknown.scale,
+            offset=unknown.offset,
+        )
+        start = unknown.values if request.start is None else unknown.from_user(request.start)
+        if guess.shape == data.values.shape and not data.values.is_complex() and readable(guess):
+            request = request._replace(strictness=self._strictness(data))  # the gaps are then gaps in the unknown too
+        solution = self.solve_observation(scaled, request._replace(start=start).showing(unknown.to_user))
+        size = flat(start.detach().abs()).amax(1).clamp_min(1)
+        refuse_divergence(self.name, solution.value, size, may_wait=self.tol != 0)
+        details = solution.details | ({} if data.sigma is None else {"sigma": data.sigma.detach()})
+        return replace(with_estimates(solution, unknown.to_user), method=self.name, details=details)
 
     def _warn_of_mixed_units(self, data: Observation) -> None:
         for mode, samples in grouped(variable_modes(data)).items():
@@ -209,28 +266,32 @@ class Model(Completer):
         if self.noise is None:
             settled = constant | ~anywhere(data.gaps) if data.confidence is None else constant
         else:
-            given = self.sigma if data.sigma is None else data.sigma
-            sigma = estimate_noise(scaled, self.noise) if given is None else sample_values(given, low) / scaled.scale
-            assert isinstance(sigma, Tensor)
+            sigma = estimate_noise(scaled, self.noise) if data.sigma is None else data.sigma / scaled.scale
             scaled = scaled._replace(sigma=sigma)
         start = None if request.start is None else scaled.from_user(request.start)
         rings = [
             mode for mode in checked_rings(self.periodic, self.layout, data.layout.shape) if mode in data.layout.smooth
         ]
-        solution = solve_rings(self.solve_observation, rings, scaled, request._replace(start=start, settled=settled))
+        request = request._replace(start=start, settled=settled).showing(scaled.to_user)
+        solution = solve_rings(self.solve_observation, rings, scaled, request)
         size = 1.0 if start is None else flat(start.detach().abs()).amax(1).clamp_min(1)
         refuse_divergence(self.name, solution.value, size, may_wait=self.tol != 0)
         if scaled.sigma is not None:
             details["sigma"] = (solution.details.get("sigma", scaled.sigma) * scaled.typical_unit()).detach()
         scaled = scaled._replace(values=solution.value)  # which frees the scaled readings' memory for the result
-        value = scaled.to_user(solution.value)
-        value = self._if_fit_is_fixed(value, self.name) if self.fits_statistics else value
-        # A low-rank penalty would pull a constant towards zero, where no other answer makes sense.
-        if not (value.is_cpu and readable(constant)) or constant.any():
-            value = torch.where(broadcastable(constant, data.values), broadcastable(low, data.values), value)
+
+        def in_user_units(value: Tensor) -> Tensor:
+            value = scaled.to_user(value)
+            value = self._if_fit_is_fixed(value, self.name) if self.fits_statistics else value
+            # A low-rank penalty would pull a constant towards zero, where no other answer makes sense.
+            if not (value.is_cpu and readable(constant)) or constant.any():
+                value = torch.where(broadcastable(constant, data.values), broadcastable(low, data.values), value)
+            return value
+
+        solution = with_estimates(solution, in_user_units)
+        value = solution.value
         return replace(
             solution,
-            value=value,
             method=self.name,
             details={**solution.details, **details},
             rmse=None if solution.rmse is None else (solution.rmse * scaled.scale).detach(),
@@ -242,15 +303,17 @@ class Model(Completer):
             unfilled=unknown,
         )
 
-    def _cast(self, value: Tensor, x: Tensor, data: Observation) -> Tensor:
-        value = cast(value if self.bounds is None else clamped(value, self.bounds, x.dtype), x.dtype)
-        kept = data.mask if data.confidence is None else data.confidence >= 1
-        return value if self.noise is not None else keep_observed(kept, x, value)
+    def _cast(self, value: Tensor, x: Tensor, data: Observation | None) -> Tensor:
+        dtype = result_dtype(value, x)
+        value = cast(value if self.bounds is None else clamped(value, self.bounds, dtype), dtype)
+        if self.noise is not None or data is None:
+            return value
+        return keep_observed(data.mask if data.confidence is None else data.confidence >= 1, x, value)
 
     def _refuse_contradictions(self, data: Observation) -> None:
         """Refuse a ``sigma`` or ``bounds`` that the readings contradict."""
-        if self.sigma is not None:
-            refuse_excess_noise(sample_values(self.sigma, data.values), data)
+        if data.sigma is not None:
+            refuse_excess_noise(data.sigma, data)
         if self.bounds is not None and self.noise is None and readable(data.values):
             low, high = (beside(end, data.values) for end in self.bounds)
             shown = f"={self.bounds}" if low.ndim == high.ndim == 0 else ""

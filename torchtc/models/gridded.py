@@ -1,6 +1,5 @@
 """The base of models that take ``coords``."""
 
-from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -8,9 +7,9 @@ from torch import Tensor
 from torchtc.core.lattice import Lattice, parse_coords
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
-from torchtc.core.solution import Solution
+from torchtc.core.solution import Solution, with_estimates
 from torchtc.models.base import Model
-from torchtc.solvers.loop import Request
+from torchtc.solvers.request import Request
 
 
 class Gridded(Model):
@@ -37,7 +36,7 @@ class Gridded(Model):
         lattice = Lattice.of(data, [mode for mode in self.bridged(data) if mode in data.layout.smooth])
         start = None if request.start is None else lattice.interpolated(request.start)
         solution = self.solve_on_grid(lattice.place(data), request._replace(start=start))
-        return replace(solution, value=lattice.read(solution.value))
+        return with_estimates(solution, lattice.read)
 
     def _layout(self, x: Tensor) -> Layout:
         return super()._layout(x).at(self.coords)

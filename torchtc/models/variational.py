@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchtc import checks
 from torchtc.constraints import Box, Exact, GaussianBall, LaplaceBall
 from torchtc.core.observation import Observation
+from torchtc.core.terms import splits_of, term_at
 from torchtc.functional.batch import Scalar
 from torchtc.functional.thresholding import svt_option
 from torchtc.models.base import Model
@@ -34,7 +35,7 @@ class Variational(Model):
     """
 
     stopping = (1000, 7e-3)
-    takes: ClassVar[tuple[str, ...]] = ("complex", "confidence")
+    takes: ClassVar[tuple[str, ...]] = SplittingSolver.takes
     #: Given, the model is solved by primal-dual splitting with these options unless told otherwise.
     default_steps: ClassVar[dict[str, Any]] = {}
     solver: SplittingSolver
@@ -59,8 +60,9 @@ class Variational(Model):
         if kind == "admm" and given:
             raise checks.OptionError(f'{" and ".join(given)} cannot be used with solver="admm"; pass solver="pds".')
         if kind == "pds" and options.get("tol") is None:
-            # At equal residual it is further from the optimum than ADMM.
-            options["tol"] = self._default_stopping(options.get("gradient"))[1] / 5
+            # At equal residual it is further from the optimum than ADMM, which an implicit gradient feels most.
+            gradient = options.get("gradient")
+            options["tol"] = self._default_stopping(gradient)[1] / (25 if gradient == "implicit" else 5)
         super().__init__(**options)
         self.delta_ratio = checks.number("delta_ratio", delta_ratio)
         self.svt = svt_option("gram" if svt is None else svt)
@@ -82,5 +84,5 @@ class Variational(Model):
         return self._solver_class([*terms, *box], fidelity, **own, **self.loop)
 
     def bridged(self, data: Observation) -> Sequence[int]:
-        operators = [split.operator for split in self.solver.summands(data, 0)[1]]
+        operators = [split.operator for term in self.solver.terms for split in splits_of(term_at(term, 0), data)]
         return [mode for operator in operators if isinstance(operator, Gradient) for mode in operator.modes]

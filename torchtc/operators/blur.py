@@ -15,6 +15,7 @@ class Blur(LinearOperator):
     """Circular convolution with a centred ``kernel`` along ``modes``, by default the last ones."""
 
     def __init__(self, kernel: Tensor, modes: Sequence[int] | None = None):
+        super().__init__()
         if kernel.is_complex() or not kernel.numel():
             raise checks.OptionError("The kernel must be real, with one entry or more. The data may be complex.")
         self.kernel = kernel
@@ -22,7 +23,7 @@ class Blur(LinearOperator):
         if len(self.modes) != kernel.ndim:
             raise checks.OptionError(f"The kernel has {kernel.ndim} axes, so modes must name {kernel.ndim} modes.")
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Tensor:
         return self._filter(x, adjoint=False)
 
     def adjoint(self, y: Tensor) -> Tensor:

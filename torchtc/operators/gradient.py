@@ -21,13 +21,21 @@ class Gradient(LinearOperator):
     """
 
     def __init__(self, modes: Sequence[int], scales: Sequence[Scalar] | None = None, *, central: bool = False):
+        super().__init__()
         self.modes = tuple(modes)
-        self.scales = (1.0,) * len(self.modes) if scales is None else tuple(scales)
         self.central = central
-        if not self.modes or len(self.scales) != len(self.modes):
+        scales = (1.0,) * len(self.modes) if scales is None else tuple(scales)
+        if not self.modes or len(scales) != len(self.modes):
             raise OptionError(f"Gradient needs one mode or more, and a scale for each, not {modes} and {scales}.")
+        for index, scale in enumerate(scales):
+            setattr(self, f"scale_{index}", scale)
 
-    def __call__(self, x: Tensor) -> Tensor:
+    @property
+    def scales(self) -> list[Scalar]:
+        """The factor on the differences along each mode."""
+        return [getattr(self, f"scale_{index}") for index in range(len(self.modes))]
+
+    def forward(self, x: Tensor) -> Tensor:
         if self._constant():
             return cast(Tensor, _Differences.apply(x, self, False))
         difference = differences.central_difference if self.central else differences.forward_difference

@@ -14,9 +14,10 @@ class Downsample(LinearOperator):
     """The mean of each block of ``factor`` entries along ``modes``, by default the last two."""
 
     def __init__(self, factor: int, modes: Sequence[int] = (-2, -1)):
+        super().__init__()
         self.factor, self.modes = checks.integer("factor", factor), tuple(modes)
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Tensor:
         for dim in [dimension(mode, x.ndim) for mode in self.modes]:
             if x.shape[dim] % self.factor:
                 raise ValueError(
@@ -44,9 +45,10 @@ class FourierSampling(LinearOperator):
     """
 
     def __init__(self, mask: Tensor | None = None, modes: Sequence[int] = (-2, -1), *, real: bool = False):
+        super().__init__()
         self.mask, self.modes, self.real = mask, tuple(modes), real
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Tensor:
         dims = distinct_dimensions(self.modes, x.ndim)
         return self._masked(torch.fft.fftshift(torch.fft.fftn(x, dim=dims, norm="ortho"), dims))
 

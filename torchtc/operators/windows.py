@@ -20,9 +20,10 @@ class Windows(LinearOperator):
     _isometry = True
 
     def __init__(self, shape: torch.Size, halves: Mapping[int, int]):
+        super().__init__()
         self.sizes, self.halves = shape, dict(halves)
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Tensor:
         for dim, half in self.halves.items():
             steps = padded(x, dim, 0, -x.shape[dim] % half).unflatten(dim, (-1, half)).movedim(dim + 1, -1)
             x = torch.cat([steps, steps.roll(-1, dim)], -1) * _taper(half, x)

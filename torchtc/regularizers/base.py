@@ -9,21 +9,27 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Split, Term, as_split, is_zero, layout_of, sample_values, store_option
+from torchtc.core.terms import Split, Term, as_split, layout_of, store_option
+from torchtc.core.weights import aligned_with, checked_weight, is_map, is_zero, mean_weight
 from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, per_sample, tracked
 from torchtc.functional.precision import full_precision
 from torchtc.functional.unfolding import dimension
 from torchtc.solvers.admm import ADMM
-from torchtc.solvers.loop import Request
-from torchtc.solvers.splitting import weighted
+from torchtc.solvers.request import Request
+
+# The graph of up to so many iterations is small enough to keep whole.
+_FEW_ITERATIONS = 30
 
 # One weight a mode, or a rule that gives them for a layout.
 ModeWeights = Sequence[float] | Tensor | Callable[[Layout], Sequence[float]] | None
 
 
 class Regularizer(Term):
-    """``weight`` times a penalty. The weight is a number, or a tensor with one value or one a sample."""
+    """``weight`` times a penalty. The weight is a number, or a tensor with one value or one a sample.
+
+    ``TotalVariation``, ``L1`` and ``L21`` also take a map, which has as many axes as the batch.
+    """
 
     weight: Scalar
 
@@ -31,25 +37,32 @@ class Regularizer(Term):
         super().__init__()
         store_option(self, "weight", weight)
 
+    def weight_for(self, x: Tensor) -> Scalar:
+        """The weight, checked against the batch ``x``: a number, of shape ``(B,)`` or ``(1,)``, or a map."""
+        return checked_weight(self.weight, x, f"The weight of {type(self).__name__}", self.map_shape(x))
+
     def threshold(self, step: Scalar, x: Tensor) -> Scalar:
-        """``step * weight``, as a number or with shape ``(B,)``."""
-        return sample_values(step, x) * sample_values(self.weight, x)
+        """``step * weight``, as a number or with shape ``(B,)``. If the term takes maps, it broadcasts against x."""
+        map_shape = self.map_shape(x)
+        step, weight = checked_weight(step, x, f"The step for {type(self).__name__}", map_shape), self.weight_for(x)
+        return step * weight if map_shape is None else aligned_with(step, x) * aligned_with(weight, x)
 
     def splits(self, data: Observation) -> list[Split]:
         return [] if is_zero(self.weight) else [as_split(self, data, self._slope(data))]
 
     def _slope(self, data: Observation) -> Scalar | None:
-        return sample_values(self.weight, data.values)
+        return mean_weight(self.weight_for(data.values))
 
     def extra_repr(self) -> str:
+        if isinstance(self.weight, Tensor) and is_map(self.weight):
+            return f"weight=a map of shape {tuple(self.weight.shape)}"
         return f"weight={self.weight}"
 
 
 class Composite(Regularizer):
     """A sum over modes, Σ g_i(K_i x), with no closed-form prox. Subclasses define ``forward`` and ``splits``.
 
-    ``prox`` is the true one, by ADMM, to a relative residual of 1e-5 in float32 and 1e-9 in float64, or for
-    at most 3000 iterations. The solvers never call it: they work on the summands.
+    ``prox`` is the true one, by ADMM. The solvers never call it: they work on the summands.
     """
 
     def __init__(self, weight: Scalar = 1.0, modes: Sequence[int] | None = None, mode_weights: ModeWeights = None):
@@ -58,20 +71,32 @@ class Composite(Regularizer):
         self.mode_weights: ModeWeights
         store_mode_weights(self, mode_weights)
 
-    def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
+    def prox(
+        self,
+        x: Tensor,
+        step: Scalar = 1.0,
+        data: Observation | None = None,
+        *,
+        max_iter: int = 3000,
+        tol: float | None = None,
+    ) -> Tensor:
+        """The prox, to a relative residual of ``tol``; by default 1e-5 in float32 and 1e-9 in float64.
+
+        With ``tol=0`` it takes exactly ``max_iter`` iterations.
+        """
         values = x.to(working_dtype(x.dtype))
-        target = Observation(
-            values, torch.ones_like(x, dtype=torch.bool), torch.ones_like(values.real), layout_of(x, data)
-        )
-        summands = self.splits(target)
-        if not summands or len(x) == 0:
+        observed = torch.ones_like(x, dtype=torch.bool)
+        target = Observation(values, observed, torch.ones_like(values.real), layout_of(x, data))
+        if tol is None:
+            tol = 1e-9 if values.real.dtype == torch.float64 else 1e-5
+        gradient = "checkpoint" if checks.integer("max_iter", max_iter) > _FEW_ITERATIONS else "unrolled"
+        solver = ADMM([self], _Distance(), max_iter=max_iter, tol=tol, gradient=gradient)
+        if x.shape[0] == 0 or not self.splits(target):
             return x.clone()
-        tol = 1e-9 if values.real.dtype == torch.float64 else 1e-5
-        solver = ADMM(
-            [_Scaled(summands, sample_values(step, x))], _Distance(), max_iter=3000, tol=tol, gradient="checkpoint"
-        )
-        with full_precision(x), torch.set_grad_enabled(tracked(x, step, *self.parameters(), *self.buffers())):
-            result: Tensor = solver.solve_observation(target, Request()).value
+        step = checked_weight(step, x, f"The step for {type(self).__name__}", self.map_shape(x))
+        options = [self.weight, *self.parameters(), *self.buffers()]
+        with full_precision(x), torch.set_grad_enabled(tracked(x, step, *options)):
+            result: Tensor = solver.solve_observation(target, Request(weights=[step])).value
         return result.to(x.dtype)
 
     def _weighted_modes(self, layout: Layout, default: Sequence[int], share: bool = False) -> list[tuple[int, Scalar]]:
@@ -108,18 +133,6 @@ def weights_option(name: str, weights: ModeWeights, default: ModeWeights = None)
     if isinstance(weights, Tensor) or callable(weights):
         return weights
     return tuple(checks.number(name, weight) for weight in weights)
-
-
-class _Scaled(Term):
-    def __init__(self, summands: list[Split], factor: Scalar):
-        super().__init__()
-        self.summands = [
-            weighted(split, factor)._replace(slope=None if split.slope is None else split.slope * factor)
-            for split in summands
-        ]
-
-    def splits(self, data: Observation) -> list[Split]:
-        return self.summands
 
 
 class _Distance(Term):

@@ -6,7 +6,8 @@ from functools import partial
 from torch import Tensor
 
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Split, layout_of, sample_values, slicing_of
+from torchtc.core.terms import Split, layout_of, slicing_of
+from torchtc.core.weights import sample_values
 from torchtc.functional.batch import Scalar
 from torchtc.functional.slices import Slicing, Transform, transform_option
 from torchtc.functional.thresholding import svt_option
@@ -40,15 +41,16 @@ class CorrelatedVariation(Composite):
         layout, slicing = layout_of(x, data), slicing_of(x, data, self.plane, self.transform)
         pairs = self._weighted_modes(layout, layout.smooth, share=True)
         norms = (w * tubal_norm(Gradient([mode])(x)[:, 0], slicing) for mode, w in pairs)
-        return sample_values(self.weight, x) * sum(norms, x.real.new_zeros(len(x)))
+        return self.weight_for(x) * sum(norms, x.real.new_zeros(len(x)))
 
     def splits(self, data: Observation) -> list[Split]:
         slicing = slicing_of(data.values, data, self.plane, self.transform)
-        slope = sample_values(self.weight, data.values) * tubal_slope(data.values, slicing)
+        weight, slope = self.weight_for(data.values), tubal_slope(data.values, slicing)
         return [
-            Split(Gradient([mode]), partial(self._shrink, slicing, w), w * slope)
+            Split(Gradient([mode]), partial(_shrink, slicing, self.svt, weight * w), weight * w * slope)
             for mode, w in self._weighted_modes(data.layout, data.layout.smooth, share=True)
         ]
 
-    def _shrink(self, slicing: Slicing, weight: Scalar, y: Tensor, step: Scalar) -> Tensor:
-        return slicing.shrink(y[:, 0], weight * self.threshold(step, y), self.svt)[:, None]
+
+def _shrink(slicing: Slicing, method: str, weight: Scalar, y: Tensor, step: Scalar) -> Tensor:
+    return slicing.shrink(y[:, 0], weight * sample_values(step, y), method)[:, None]

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Identity, LinearOperator, Split, guessed_layout, is_zero, sample_values
+from torchtc.core.terms import IDENTITY, LinearOperator, Split, guessed_layout
+from torchtc.core.weights import is_zero
 from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, per_sample, root, squares, total
 from torchtc.functional.devices import refuse_export
@@ -52,7 +53,7 @@ class FourierSparsity(Composite):
         if x.shape[0] == 0:
             return x.real.new_zeros(0)
         sizes = root(squares(self.coefficients(x, data)))
-        return sample_values(self.weight, x) * total(sizes if self.exponent == 1 else root(sizes))
+        return self.weight_for(x) * total(sizes if self.exponent == 1 else root(sizes))
 
     def coefficients(self, x: Tensor, data: Observation | None = None) -> Tensor:
         """Those whose sizes are summed."""
@@ -61,10 +62,18 @@ class FourierSparsity(Composite):
             found: Tensor = torch.fft.fftn(operator(x.to(working_dtype(x.dtype))), dim=dims, norm="ortho")
         return found
 
-    def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
+    def prox(
+        self,
+        x: Tensor,
+        step: Scalar = 1.0,
+        data: Observation | None = None,
+        *,
+        max_iter: int = 3000,
+        tol: float | None = None,
+    ) -> Tensor:
         operator, dims = self._frame(x, data)
         if isinstance(operator, Windows) or x.shape[0] == 0:
-            return super().prox(x, step, data)
+            return super().prox(x, step, data, max_iter=max_iter, tol=tol)
         return self._thresholded(dims, x.to(working_dtype(x.dtype)), step).to(x.dtype)
 
     def splits(self, data: Observation) -> list[Split]:
@@ -78,7 +87,7 @@ class FourierSparsity(Composite):
         layout = guessed_layout(x, data)
         dims = distinct_dimensions(self.modes or layout.smooth or layout.long or [0], x.ndim)
         if (window := self._window(len(dims))) is None:
-            return Identity(), dims
+            return IDENTITY, dims
         halves = {dim: min(window // 2, math.ceil(x.shape[dim] / 2)) for dim in dims}
         return Windows(x.shape, halves), list(range(-len(dims), 0))
 

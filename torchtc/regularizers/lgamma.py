@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.observation import Observation
-from torchtc.core.terms import sample_values
 from torchtc.functional.batch import Scalar, per_sample
 from torchtc.functional.thresholding import singular_values, weighted_svt
 from torchtc.functional.unfolding import fold, unfold
@@ -24,7 +23,7 @@ class LGamma(Regularizer):
         self.gamma = checks.number("gamma", gamma, strict=True)
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
-        return -sample_values(self.weight, x) * torch.expm1(-singular_values(unfold(x, self.mode)) / self.gamma).sum(1)
+        return -self.weight_for(x) * torch.expm1(-singular_values(unfold(x, self.mode)) / self.gamma).sum(1)
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         def thresholds(s: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchtc.core.observation import Observation
-from torchtc.core.terms import needs_data, sample_values
+from torchtc.core.terms import needs_data
 from torchtc.functional.batch import Scalar, per_sample, squares, total
 from torchtc.functional.projections import shrunk
 from torchtc.regularizers.base import Regularizer
@@ -18,7 +18,7 @@ class SquaredError(Regularizer):
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
-        return sample_values(self.weight, x) / 2 * total(squares(data.departure(x)) * _confidence(data))
+        return self.weight_for(x) / 2 * total(squares(data.departure(x)) * _confidence(data))
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
@@ -34,7 +34,7 @@ class AbsoluteError(Regularizer):
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
-        return sample_values(self.weight, x) * total(data.departure(x).abs() * _confidence(data))
+        return self.weight_for(x) * total(data.departure(x).abs() * _confidence(data))
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)

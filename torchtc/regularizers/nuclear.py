@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Split, layout_of, sample_values
+from torchtc.core.terms import IDENTITY, Split, layout_of
+from torchtc.core.weights import sample_values
 from torchtc.functional.batch import Scalar
 from torchtc.functional.thresholding import shrink, singular_values, svt_option
 from torchtc.functional.unfolding import dimension, fold, unfold
-from torchtc.operators import Identity
 from torchtc.regularizers.base import Composite, ModeWeights, Regularizer
 
 
@@ -31,13 +31,13 @@ class NuclearNorm(Regularizer):
         self.mode, self.svt = mode, svt_option(svt)
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
-        return sample_values(self.weight, x) * singular_values(unfold(x, self.mode)).sum(1)
+        return self.weight_for(x) * singular_values(unfold(x, self.mode)).sum(1)
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
-        return shrink_mode(self.mode, self.svt, self.weight, x, step)
+        return shrink_mode(self.mode, self.svt, self.weight_for(x), x, step)
 
     def _slope(self, data: Observation) -> Scalar:
-        return sample_values(self.weight, data.values) * _slope(data.layout, dimension(self.mode, data.values.ndim) - 1)
+        return self.weight_for(data.values) * _slope(data.layout, dimension(self.mode, data.values.ndim) - 1)
 
 
 class SumNuclearNorm(Composite):
@@ -62,16 +62,13 @@ class SumNuclearNorm(Composite):
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         norms = (w * singular_values(unfold(x, mode)).sum(1) for mode, w in self.unfoldings(layout_of(x, data)))
-        return sample_values(self.weight, x) * sum(norms, x.real.new_zeros(len(x)))
+        return self.weight_for(x) * sum(norms, x.real.new_zeros(len(x)))
 
     def splits(self, data: Observation) -> list[Split]:
-        weight = sample_values(self.weight, data.values)
+        weight = self.weight_for(data.values)
         return [
             Split(
-                Identity(),
-                partial(shrink_mode, mode, self.svt, weight * w),
-                weight * w * _slope(data.layout, mode),
-                True,
+                IDENTITY, partial(shrink_mode, mode, self.svt, weight * w), weight * w * _slope(data.layout, mode), True
             )
             for mode, w in self.unfoldings(data.layout)
         ]

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
-from torchtc.core.terms import guessed_layout, sample_values
+from torchtc.core.terms import guessed_layout
 from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, tiny
 from torchtc.functional.multilevel import coarse_to_fine
@@ -119,7 +119,7 @@ class PatchLowRank(Regularizer):
             values, geometry, _ = self._arranged(x, data)
             patches, groups = geometry.groups(values, 0)
             mean = log_determinants(values, patches, groups, _FLOOR**2).unflatten(0, (len(x), -1)).mean(1)
-        return sample_values(self.weight, x) * mean * (_SCALE / 2 * values[0].numel() / len(patches.offsets))
+        return self.weight_for(x) * mean * (_SCALE / 2 * values[0].numel() / len(patches.offsets))
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         if len(x) == 0:
@@ -158,7 +158,7 @@ class PatchLowRank(Regularizer):
         return data.filled() if data.values.is_complex() else coarse_to_fine(data.filled(), data.weight, dims)
 
     def _slope(self, data: Observation) -> Scalar:
-        return _SLOPE * sample_values(self.weight, data.values)
+        return _SLOPE * self.weight_for(data.values)
 
 
 def group_options(patch_size: Sequence[int] | None, group_size: int | None) -> tuple[list[int] | None, int | None]:

@@ -16,7 +16,8 @@ from torch import Tensor
 from torchtc.core.layout import Layout
 from torchtc.core.noise import squared_steps
 from torchtc.core.observation import Observation
-from torchtc.core.terms import guessed_layout, sample_values, store_option
+from torchtc.core.terms import guessed_layout, store_option
+from torchtc.core.weights import sample_values
 from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, add, broadcastable, geometric_mean, inner, per_sample
 from torchtc.functional.decomposition import eigen
@@ -169,7 +170,7 @@ class Smoothness(Regularizer):
             values = x.to(working_dtype(x.dtype))
             prior = self._spectrum(values.real, data).prior
             parts = (values.real, values.imag) if x.is_complex() else (values,)
-            return sample_values(self.weight, x) * add(inner(v, prior.across(prior.spatial(v))) for v in parts) / 2
+            return self.weight_for(x) * add(inner(v, prior.across(prior.spatial(v))) for v in parts) / 2
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         if x.shape[0] == 0:  # which the FFT refuses
@@ -193,4 +194,4 @@ class Smoothness(Regularizer):
         return prior.spectrum(x, covariances)
 
     def _slope(self, data: Observation) -> Scalar:
-        return _SLOPE * sample_values(self.weight, data.values)
+        return _SLOPE * self.weight_for(data.values)

@@ -1,34 +1,46 @@
 """Norms that favour few non-zero entries, or few non-zero fibres."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from torchtc.core.observation import Observation
-from torchtc.core.terms import sample_values
-from torchtc.functional.batch import Scalar, root, total
-from torchtc.functional.projections import group_threshold, soft_threshold
+from torchtc.core.weights import aligned_with
+from torchtc.functional.batch import Scalar, root, squares, total
+from torchtc.functional.projections import shrunk, shrunk_groups
 from torchtc.functional.unfolding import dimension
 from torchtc.regularizers.base import Regularizer
 
 
 class L1(Regularizer):
-    """``weight * sum(abs(x))``."""
+    """``sum(weight * abs(x))``. The weight may be a map."""
+
+    def map_shape(self, x: Tensor) -> Sequence[int]:
+        return x.shape
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
-        return sample_values(self.weight, x) * total(x.abs())
+        return total(aligned_with(self.weight_for(x), x) * x.abs())
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
-        return soft_threshold(x, self.threshold(step, x))
+        return shrunk(x, self.threshold(step, x))
 
 
 class L21(Regularizer):
-    """``weight`` times the sum of the Euclidean lengths of the fibres along ``mode``."""
+    """The sum of ``weight`` times the Euclidean length of each fibre along ``mode``.
+
+    The weight may be a map with one value for each fibre, and so of length 1 along ``mode``.
+    """
 
     def __init__(self, weight: Scalar = 1.0, mode: int = 0):
         super().__init__(weight)
         self.mode = mode
 
+    def map_shape(self, x: Tensor) -> Sequence[int]:
+        return [1 if dim == dimension(self.mode, x.ndim) else size for dim, size in enumerate(x.shape)]
+
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
-        return sample_values(self.weight, x) * total(root((x * x).sum(dimension(self.mode, x.ndim))))
+        lengths = root(squares(x).sum(dimension(self.mode, x.ndim), keepdim=True))
+        return total(aligned_with(self.weight_for(x), x) * lengths)
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
-        return group_threshold(x, self.threshold(step, x), [dimension(self.mode, x.ndim)])
+        return shrunk_groups(x, self.threshold(step, x), [dimension(self.mode, x.ndim)])

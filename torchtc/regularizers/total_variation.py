@@ -1,14 +1,16 @@
 """Total variation: Σ sqrt(Σ_n w_n (∇_n x)²) if isotropic, Σ Σ_n w_n |∇_n x| if not."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from torch import Tensor
 
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Split, layout_of, sample_values
+from torchtc.core.terms import Split, layout_of
+from torchtc.core.weights import aligned_with, mean_weight, product
 from torchtc.functional.batch import Scalar, root, squares, total
-from torchtc.functional.projections import group_threshold, soft_threshold
+from torchtc.functional.projections import shrunk, shrunk_groups
 from torchtc.operators import Gradient
 from torchtc.regularizers.base import Composite, ModeWeights
 
@@ -17,7 +19,7 @@ class TotalVariation(Composite):
     """Total variation by forward differences, equation (13) of Yokota and Hontani.
 
     Args:
-        weight: The weight of the whole term.
+        weight: The weight of the whole term. A map weighs the differences from each entry to its next neighbours.
         modes: The modes to take differences along; by default all, or in a model the ordered ones.
         mode_weights: w, one for each of ``modes``, or for each mode if ``modes`` is left out; 1 by default.
         isotropic: Take the Euclidean length of each gradient, instead of the sum of its absolute values.
@@ -48,14 +50,19 @@ class TotalVariation(Composite):
         if gradient is None:
             return x.real.new_zeros(x.shape[0])
         y = gradient(x)
-        return sample_values(self.weight, x) * total(root(squares(y).sum(1)) if self.isotropic else y.abs())
+        lengths = root(squares(y).sum(1, keepdim=True)) if self.isotropic else y.abs()
+        return total(aligned_with(self.weight_for(x), y) * lengths)
+
+    def map_shape(self, x: Tensor) -> Sequence[int]:
+        return x.shape
 
     def splits(self, data: Observation) -> list[Split]:
-        gradient = self._gradient(data.layout)
-        return (
-            [] if gradient is None else [Split(gradient, self._shrink, sample_values(self.weight, data.values), True)]
-        )
+        gradient, weight = self._gradient(data.layout), self.weight_for(data.values)
+        if gradient is None:
+            return []
+        return [Split(gradient, partial(_shrink, self.isotropic, weight), mean_weight(weight), homogeneous=True)]
 
-    def _shrink(self, y: Tensor, step: Scalar) -> Tensor:
-        threshold = self.threshold(step, y)
-        return group_threshold(y, threshold, [1]) if self.isotropic else soft_threshold(y, threshold)
+
+def _shrink(isotropic: bool, weight: Scalar, y: Tensor, step: Scalar) -> Tensor:
+    threshold = aligned_with(product(step, weight), y)
+    return shrunk_groups(y, threshold, [1]) if isotropic else shrunk(y, threshold)

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Split, layout_of, sample_values, slicing_of
+from torchtc.core.terms import Split, layout_of, slicing_of
+from torchtc.core.weights import sample_values
 from torchtc.functional.batch import Scalar, root, squares, total
 from torchtc.functional.projections import group_threshold
 from torchtc.functional.slices import Slicing, Transform, transform_option
@@ -41,14 +42,14 @@ class TubalNuclearNorm(Regularizer):
         self.transform, self.svt = transform_option(transform), svt_option(svt)
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
-        return sample_values(self.weight, x) * tubal_norm(x, slicing_of(x, data, self.plane, self.transform))
+        return self.weight_for(x) * tubal_norm(x, slicing_of(x, data, self.plane, self.transform))
 
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         return slicing_of(x, data, self.plane, self.transform).shrink(x, self.threshold(step, x), self.svt)
 
     def _slope(self, data: Observation) -> Scalar:
         slicing = slicing_of(data.values, data, self.plane, self.transform)
-        return sample_values(self.weight, data.values) * tubal_slope(data.values, slicing)
+        return self.weight_for(data.values) * tubal_slope(data.values, slicing)
 
 
 class TubeVariation(Composite):
@@ -67,18 +68,20 @@ class TubeVariation(Composite):
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         pairs, dims = self._parts(layout_of(x, data))
         lengths = (w * total(root(squares(Gradient([mode], central=True)(x)).sum(dims))) for mode, w in pairs)
-        return sample_values(self.weight, x) * sum(lengths, x.real.new_zeros(len(x)))
+        return self.weight_for(x) * sum(lengths, x.real.new_zeros(len(x)))
 
     def splits(self, data: Observation) -> list[Split]:
         pairs, dims = self._parts(data.layout)
-        slope = (
-            sample_values(self.weight, data.values)
-            * math.prod([data.layout.shape[dim - 2] for dim in dims[1:]]) ** -0.5
-        )
-        return [Split(Gradient([mode], central=True), partial(self._shrink, w, dims), w * slope) for mode, w in pairs]
+        weight = self.weight_for(data.values)
+        slope = math.prod([data.layout.shape[dim - 2] for dim in dims[1:]]) ** -0.5
+        return [
+            Split(Gradient([mode], central=True), partial(_shrink_tubes, dims, weight * w), weight * w * slope)
+            for mode, w in pairs
+        ]
 
-    def _shrink(self, weight: Scalar, dims: list[int], y: Tensor, step: Scalar) -> Tensor:
-        return group_threshold(y, weight * self.threshold(step, y), dims)
+
+def _shrink_tubes(dims: list[int], weight: Scalar, y: Tensor, step: Scalar) -> Tensor:
+    return group_threshold(y, weight * sample_values(step, y), dims)
 
 
 def tubal_norm(x: Tensor, slicing: Slicing) -> Tensor:

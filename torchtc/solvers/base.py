@@ -1,7 +1,7 @@
 """The base of every solver: its options, its learned factors, and its hand-over to the loop."""
 
 import inspect
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import cache, partial
 from typing import Any, ClassVar
 
@@ -12,13 +12,15 @@ from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.plausibility import refuse_divergence, refuse_excess_noise
 from torchtc.core.solution import Solution
-from torchtc.core.terms import Constraint, sample_values
-from torchtc.functional.batch import Scalar, flat, squares, writable
-from torchtc.solvers.compilation import Step
+from torchtc.core.terms import Constraint
+from torchtc.core.weights import sample_values
+from torchtc.functional.batch import Scalar, flat, readable, squares, writable
 from torchtc.solvers.completer import Completer
+from torchtc.solvers.copies import is_ours, snapshot
 from torchtc.solvers.extrapolation import EXTRAPOLATORS
 from torchtc.solvers.implicit import differentiate, implicit_stopping
-from torchtc.solvers.loop import Loop, Request
+from torchtc.solvers.loop import Loop
+from torchtc.solvers.request import Request
 from torchtc.solvers.state import Iteration, Methods
 
 # The default max_iter and tol.
@@ -111,23 +113,43 @@ class Solver(Completer):
         """The start, if the caller gives none; by default the mean in each gap."""
         return data.filled()
 
-    def init(self, data: Observation, start: Tensor) -> Any:
+    def bind(self, data: Observation, request: Request) -> tuple[Any, Tensor]:
+        """The problem of one call, and its start. The methods below get it as ``data``, which it is by default."""
+        return data, self.first_estimate(data) if request.start is None else request.start
+
+    def narrowing(self, problem: Any) -> Callable[[Any, Sequence[int]], Any] | None:
+        """A function that gives the problem of some samples, if the state has the batch first in all its tensors."""
+        return None
+
+    def init(self, data: Any, start: Tensor) -> Any:
         """The first state, from the estimate ``start``: a named tuple with its variables in ``point``."""
         raise checks.OptionError(f"{type(self).__name__} must define init(data, start).")
 
-    def step(self, state: Any, data: Observation, k: int) -> Any:
+    def disposable(self, state: Any) -> Any:
+        """The first state of a run that keeps no earlier one. The solver may let ``step`` overwrite its lists."""
+        return state
+
+    def parameters_at(self, state: Any, problem: Any, k: int) -> Any:
+        """The parameters of iteration ``k``, which ``step`` gets as ``k``. By default they are that number."""
+        return k
+
+    def step(self, state: Any, data: Any, k: Any) -> Any:
         """The state after iteration ``k``. ``k = -1`` asks for the plain map, with no adaptation."""
         raise checks.OptionError(f"{type(self).__name__} must define step(state, data, k).")
 
-    def residual(self, old: Any, new: Any, data: Observation) -> Tensor:
+    def residual(self, old: Any, new: Any, data: Any) -> Tensor:
         """A relative distance from convergence; by default, how far the step moved the estimate."""
         change = self.estimate(new, data) - self.estimate(old, data)
-        return squares(change.flatten(1)).mean(1).sqrt() / data.deviation()
+        deviation: Tensor = data.deviation()
+        return squares(change.flatten(1)).mean(1).sqrt() / deviation
 
-    def estimate(self, state: Any, data: Observation) -> Tensor:
+    def estimate(self, state: Any, data: Any) -> Tensor:
         """The completed batch; by default, the first variable."""
         x: Tensor = state.point[0]
         return x
+
+    def check_fixed_point(self, problem: Any, estimate: Tensor, iterations: Tensor) -> None:
+        """Refuse a problem whose implicit gradient would not be that of the finished run."""
 
     def factors(self, kind: str, count: int) -> Factors:
         """``count`` multipliers of ``"steps"`` or ``"weights"``, learned if ``learn`` covers that kind."""
@@ -137,17 +159,25 @@ class Solver(Completer):
     def extra_repr(self) -> str:
         return f"max_iter={self.max_iter}, tol={self.tol:g}, learn={self.learn!r}, gradient={self.gradient!r}"
 
-    def _first_state(self, data: Observation, start: Tensor) -> Any:
-        """As ``init``, for a run that keeps no state but the latest."""
-        return self.init(data, start)
-
     def _details(self, state: Any) -> dict[str, Tensor]:
         return {}
 
+    def _noise_level(self, given: Scalar | None) -> Scalar | None:
+        has_ball = any(isinstance(term, Constraint) and hasattr(term, "sigma") for term in self.modules())
+        if given is not None and not has_ball and all(is_ours(m) or type(m) is nn.ModuleList for m in self.modules()):
+            raise checks.OptionError(
+                f"No term of this {self._name()} has a noise level. Make GaussianBall() or LaplaceBall() its fidelity."
+            )
+        return given
+
+    def _own_sigmas(self) -> list[Scalar]:
+        """The levels with which its noise balls were built."""
+        sigmas = [getattr(term, "sigma", None) for term in self.modules() if isinstance(term, Constraint)]
+        return [sigma for sigma in sigmas if sigma is not None]
+
     def _in_user_units(self, data: Observation, request: Request) -> Solution:
-        for term in self.modules():
-            if isinstance(term, Constraint) and (sigma := getattr(term, "sigma", None)) is not None:
-                refuse_excess_noise(sample_values(sigma, data.values), data)
+        for sigma in self._own_sigmas() if data.sigma is None else [data.sigma]:
+            refuse_excess_noise(sample_values(sigma, data.values), data)
         solution = self.solve_observation(data, request)
         refuse_divergence(self._name(), solution.value, self._largest_expected(data, request), may_wait=self.tol != 0)
         return solution
@@ -157,38 +187,66 @@ class Solver(Completer):
         size = flat(data.values.detach().abs()).amax(1)
         if request.start is not None:
             size = size.maximum(flat(request.start.detach().abs()).amax(1))
-        if (operator := getattr(self, "operator", None)) is not None:
+        operator = getattr(self, "operator", None) if request.operator is None else request.operator
+        if operator is not None:
             size = size.maximum(size / sample_values(operator.norm_bound(), size))
         # An untrained network gives values of about 1, whatever the units of the data.
-        has_network = any(not isinstance(own, Factors) and own._parameters for own in self.modules())
+        has_network = any(
+            not isinstance(part, Factors) and [*part.parameters(recurse=False)] for part in self.modules()
+        )
         return size.clamp_min(1) if has_network else size.where(size > 0, 1)
 
+    def _recomputes(self) -> bool:
+        """Whether the backward pass will run the iterations again, when the caller may have changed the modules."""
+        return self.gradient == "checkpoint" and torch.is_grad_enabled() and not torch.compiler.is_compiling()
+
     def solve_observation(self, data: Observation, request: Request) -> Solution:
-        start = self.first_estimate(data) if request.start is None else request.start
-        step: Step = self.step
-        alone = self.acceleration is None
-        if self._compiler is not None and writable(start):  # and so within no other compiler or transform
-            step, alone = partial(self._compiler.advance, step), False
-        plain = Methods(self._first_state if alone else self.init, step, self.residual, self.estimate)
-        iteration: Iteration = (
-            plain if self.acceleration is None else EXTRAPOLATORS[self.acceleration](plain, self.leading)
-        )
+        solver = snapshot(self) if self._recomputes() else self
+        return solver._run(data, request)
+
+    def _disposable_init(self, problem: Any, start: Tensor) -> Any:
+        return self.disposable(self.init(problem, start))
+
+    def _advance(self, state: Any, problem: Any, k: int) -> Any:
+        return self.step(state, problem, self.parameters_at(state, problem, k))
+
+    def _run(self, data: Observation, request: Request) -> Solution:
         implicit = self.gradient == "implicit" and torch.is_grad_enabled()
+        if implicit and request.iterates:
+            raise checks.OptionError('The implicit gradient knows only the last iterate. Use gradient="checkpoint".')
+        problem, start = self.bind(data, request)
+        plain = Methods(self.init, self._advance, self.residual, self.estimate)
+        iteration: Iteration = plain
+        narrow = None
+        if self._compiler is not None and writable(start):  # and so within no other compiler or transform
+            iteration = Methods(self.init, partial(self._compiler.advance, self._advance), self.residual, self.estimate)
+        elif readable(start):
+            if self.acceleration is None and not self._recomputes() and not implicit:
+                iteration = Methods(self._disposable_init, self._advance, self.residual, self.estimate)
+            if self.tol > 0 and start.shape[0] > 1 and request.stop is None:
+                narrow = self.narrowing(problem)  # a compiler would build a graph for each size
+        if self.acceleration is not None:
+            iteration = EXTRAPOLATORS[self.acceleration](iteration, self.leading)
 
-        def output(state: Any) -> Any:
-            own = state if iteration is plain else state.result
-            return own if implicit else (self.estimate(own, data), self._details(own))
+        def output(state: Any, problem: Any) -> Any:
+            state = state if self.acceleration is None else state.result
+            return state if implicit else (self.estimate(state, problem), self._details(state))
 
-        loop = Loop(iteration, data, output, self.max_iter, self.tol, self.check_every, request)
+        loop = Loop(iteration, output, self.max_iter, self.tol, self.check_every, request, narrow)
         if implicit:
             with torch.no_grad():
-                run = loop.run(start)
-            value = differentiate(self, run, data, self.max_iter, self.tol, self.leading)
+                run = loop.run(problem, start)
+                self.check_fixed_point(problem, self.estimate(run.output, problem), run.iterations)
+            value = differentiate(plain, run, problem, self.max_iter, self.tol, self.leading)
             details = self._details(run.output)
         else:
-            run = loop.run(start, checkpoint=self.gradient == "checkpoint")
+            run = loop.run(problem, start, checkpoint=self.gradient == "checkpoint")
             value, details = run.output
-        history = None
+        history = iterates = None
         if request.history:
             history = torch.stack(run.history, 1) if run.history else start.real.new_zeros(len(start), 0)
-        return Solution(value, run.converged, run.iterations, run.residual, self._name(), history, details)
+        if request.iterates:
+            iterates = torch.stack(run.iterates or (value,), 1)
+        return Solution(
+            value, run.converged, run.iterations, run.residual, self._name(), history, details, iterates=iterates
+        )

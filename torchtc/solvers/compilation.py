@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from torchtc.checks import OptionError
-from torchtc.core.observation import Observation
 from torchtc.solvers.state import transform
 
-Step = Callable[[Any, Observation, int], Any]
+Step = Callable[[Any, Any, int], Any]
 
 # The compiler never makes a symbol of a length of 0 or 1.
 _OFFSET = 2
@@ -37,12 +36,12 @@ class Compiler:
     def __reduce__(self) -> tuple[Any, ...]:
         return Compiler, (self.options,)
 
-    def advance(self, step: Step, state: Any, data: Observation, k: int) -> Any:
-        """``step(state, data, k)``."""
+    def advance(self, step: Step, state: Any, problem: Any, k: int) -> Any:
+        """``step(state, problem, k)``."""
         counter = torch.empty(k + _OFFSET, 0, device="cpu")
         torch._dynamo.maybe_mark_dynamic(counter, 0)
         with torch._dynamo.config.patch(cache_size_limit=_MOST_GRAPHS):
-            return self._run(step, state, data, counter)
+            return self._run(step, state, problem, counter)
 
 
 def known_to_be_zero(count: int) -> bool:
@@ -61,6 +60,6 @@ def needed_a_value(error: RuntimeError) -> bool:
     return isinstance(error, GuardOnDataDependentSymNode)
 
 
-def _counted(step: Step, state: Any, data: Observation, counter: Tensor) -> Any:
+def _counted(step: Step, state: Any, problem: Any, counter: Tensor) -> Any:
     # PyTorch 2.11 hands back an empty tuple for one that _replace has made, so the state is built anew.
-    return transform(lambda t: t, step(state, data, counter.shape[0] - _OFFSET))
+    return transform(lambda t: t, step(state, problem, counter.shape[0] - _OFFSET))

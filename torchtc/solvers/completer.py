@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -13,15 +14,18 @@ from torchtc import checks
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.layout import Layout
 from torchtc.core.masks import fitted, observed_entries
-from torchtc.core.observation import Observation, check_batch
+from torchtc.core.observation import Observation, check_batch, data_dtype
 from torchtc.core.progress import Progress
-from torchtc.core.solution import ConvergenceWarning, Solution
-from torchtc.functional.batch import readable
+from torchtc.core.solution import ConvergenceWarning, Solution, with_estimates
+from torchtc.core.terms import LinearOperator, operator_option
+from torchtc.core.weights import checked_weight, refuse_negative
+from torchtc.dtypes import working_dtype
+from torchtc.functional.batch import Scalar, readable
 from torchtc.functional.devices import exporting, float64_device, refuse_export
 from torchtc.functional.precision import autocast_dtype, full_precision
 from torchtc.functional.unfolding import reordered
 from torchtc.solvers.compilation import Compiler, needed_a_value
-from torchtc.solvers.loop import Request
+from torchtc.solvers.request import Request, TermWeights, WeightFunction
 from torchtc.solvers.state import transform
 
 
@@ -30,8 +34,10 @@ class Completer(nn.Module):
 
     tol: float
     max_iter: int
-    #: Which of "complex" data, a "confidence" and a table's "labels" it can make use of.
+    #: Which of "complex" data, a "confidence", an "operator", "weights" and a table's "labels" it can make use of.
     takes: ClassVar[tuple[str, ...]] = ()
+    #: Whether each of its iterations has an estimate of the result.
+    has_iterates: ClassVar[bool] = True
     _compiler: Compiler | None = None
 
     def compile(self, **options: Any) -> None:
@@ -42,13 +48,32 @@ class Completer(nn.Module):
                 module._compiler = compiler
 
     def forward(
-        self, x: Tensor, mask: Tensor | None = None, *, init: Tensor | None = None, confidence: Tensor | None = None
+        self,
+        x: Tensor,
+        mask: Tensor | None = None,
+        *,
+        init: Tensor | None = None,
+        confidence: Tensor | None = None,
+        operator: LinearOperator | None = None,
+        sigma: Scalar | None = None,
+        weights: TermWeights | WeightFunction | None = None,
     ) -> Tensor:
-        """Complete ``x``, of shape ``(B, *sample)``. ``mask`` is True where observed; ``init`` is a warm start.
+        """Complete a batch.
 
-        ``confidence`` weighs each observed entry in the misfit. It broadcasts as the mask does, and gets a gradient.
+        Args:
+            x: The data, of shape ``(B, *sample)``.
+            mask: True where it is observed.
+            init: An estimate of the unknown to start from.
+            confidence: The weight of each observed entry in the misfit. It broadcasts as the mask does.
+            operator: H, if the data measures H times the unknown. The mask applies to the measurement.
+            sigma: The noise level, in the data's units: a number, or one value a sample.
+            weights: A factor on each term, in the order of the terms: ``None``, a number, one value a sample, or a
+                map with as many axes as the batch. Or a function from ``(iteration, estimate)`` to such a list.
+
+        All of them but the mask get gradients. ``operator`` and ``sigma`` replace those that the module was built with.
         """
-        given: dict[str, Any] = {} if confidence is None else {"confidence": confidence}
+        inputs = {"confidence": confidence, "operator": operator, "sigma": sigma, "weights": weights}
+        given: dict[str, Any] = {name: value for name, value in inputs.items() if value is not None}
         value: Tensor = self.solve(x, mask, init=init, **given).value
         return value
 
@@ -62,52 +87,60 @@ class Completer(nn.Module):
         progress: bool = False,
         region: Tensor | None = None,
         confidence: Tensor | None = None,
+        operator: LinearOperator | None = None,
+        sigma: Scalar | None = None,
+        weights: TermWeights | WeightFunction | None = None,
+        iterates: bool = False,
     ) -> Solution:
-        """As :meth:`forward`, but return a :class:`Solution`. What is outside ``region`` is left alone."""
+        """As :meth:`forward`, but return a :class:`Solution`. What is outside ``region`` is left alone.
+
+        ``history`` records the residual of every iteration, and ``iterates`` its estimate.
+        """
         check_batch(x, mask, region, init)
-        if x.is_complex() and "complex" not in self.takes:
-            raise ValueError(
-                f"Complex data is not for {self._name()}. Use a nuclear, tubal or TV model such as lrtv, "
-                "or complete the real and imaginary parts as two channels."
-            )
-        if confidence is not None and "confidence" not in self.takes:
-            raise ValueError(f"{self._name()} takes no confidence. Use a convex model such as lrtv, or unrolled.")
-        if exporting() and self.tol != 0:
-            raise checks.UnsupportedError(
-                f"An ONNX graph runs a fixed number of iterations. Build {self._name()} with tol=0 and a max_iter."
-            )
+        self._refuse_unusable(x, confidence=confidence, operator=operator_option(operator), weights=weights)
+        if iterates and not self.has_iterates:
+            raise checks.OptionError(f"{self._name()} has no iterates. Use a model such as lrtv, smooth or unrolled.")
+        if operator is None and "operator" in self.takes:
+            operator = getattr(self, "operator", None)
+        if operator is not None and region is not None:
+            raise checks.OptionError("A region marks entries of the data, so it cannot be used with an operator.")
+        if x.shape[0] == 0:
+            return self._of_empty_batch(x, iterates=iterates)
         autocast = autocast_dtype(x)
         with full_precision(x), self._threads(x):
-            layout = self._layout(x)
+            # The layout describes the unknown, whose shape and dtype only the operator knows.
+            unknown = x if operator is None else _like_unknown(operator, x)
+            layout = self._layout(unknown)
+            measured = layout if operator is None else _layout_of_measurement(layout, x)
             inside = mask
             if region is not None:
                 letters = "B" + layout.letters
                 mask, region = observed_entries(x, mask, letters), fitted(region, x, letters).expand_as(x)
                 inside = mask & region
             if confidence is None:
-                data = Observation.of(x, inside, layout)._replace(wanted=region)
+                data = Observation.of(x, inside, measured)
             else:
-                data = Observation.trusting(x, inside, layout, confidence)._replace(wanted=region)
-            if x.shape[0] == 0:
-                nothing = data.weight.new_zeros(0)
-                attached = sum((p.sum().real.to(x.dtype) for p in self.parameters()), x.new_zeros(()))
-                return Solution(
-                    x + attached if x.is_floating_point() or x.is_complex() else x.clone(),
-                    nothing.bool(),
-                    nothing.long(),
-                    nothing,
-                    self._name(),
-                )
-            request = Request(_warm_start(init, data), history, Progress.start(progress))
+                data = Observation.trusting(x, inside, measured, confidence)
+            data = data._replace(wanted=region, autocast=autocast, sigma=self._sample_sigmas(sigma, data))
+            request = Request(
+                start=_warm_start(init, unknown, data),
+                operator=operator,
+                unknown_layout=None if operator is None else layout,
+                weights=weights,
+                sigma_is_given=data.sigma is not None,
+                history=history,
+                iterates=iterates,
+                progress=Progress.start(progress),
+            )
             try:
-                solution = self._in_user_units(data._replace(autocast=autocast), request)
+                solution = self._in_user_units(data, request)
             except RuntimeError as error:
                 if exporting() and needed_a_value(error):
                     refuse_export("chooses its steps by looking at the data")
                 raise
             finally:
                 request.progress.close()
-            value = self._cast(solution.value, x, data)
+            solution = with_estimates(solution, lambda value: self._cast(value, x, data if operator is None else None))
         if self.tol != 0 and readable(x) and not solution.converged.all():
             warnings.warn(
                 f"{solution.method}: {int((~solution.converged).sum())} of {len(x)} samples stopped at max_iter, short "
@@ -118,11 +151,43 @@ class Completer(nn.Module):
             )
         unfilled = solution.unfilled
         if region is not None and mask is not None:
-            value, unfilled = (
-                keep_observed(~region, x, value),
-                ~region & ~mask if unfilled is None else unfilled | (~region & ~mask),
+            solution = with_estimates(solution, partial(keep_observed, ~region, x))
+            unfilled = ~region & ~mask if unfilled is None else unfilled | (~region & ~mask)
+        return left_missing(solution, x, unfilled)
+
+    def _refuse_unusable(self, x: Tensor, **inputs: Any) -> None:
+        if x.is_complex() and "complex" not in self.takes:
+            raise ValueError(
+                f"Complex data is not for {self._name()}. Use a nuclear, tubal or TV model such as lrtv, "
+                "or complete the real and imaginary parts as two channels."
             )
-        return left_missing(replace(solution, value=value), x, unfilled)
+        for name, value in inputs.items():
+            if value is not None and name not in self.takes:
+                raise checks.OptionError(f"{self._name()} takes no {name}. Use a convex model such as lrtv or tv.")
+        if exporting() and self.tol != 0:
+            raise checks.UnsupportedError(
+                f"An ONNX graph runs a fixed number of iterations. Build {self._name()} with tol=0 and a max_iter."
+            )
+
+    def _of_empty_batch(self, x: Tensor, *, iterates: bool) -> Solution:
+        """It depends on every parameter, as the other processes of a distributed run expect."""
+        nothing = x.new_zeros(0, dtype=working_dtype(x.dtype)).real
+        attached = sum((p.sum().real.to(x.dtype) for p in self.parameters()), x.new_zeros(()))
+        value = x + attached if x.is_floating_point() or x.is_complex() else x.clone()
+        recorded = torch.stack([value] * (1 if self.tol != 0 else self.max_iter), 1) if iterates else None
+        return Solution(value, nothing.bool(), nothing.long(), nothing, self._name(), iterates=recorded)
+
+    def _sample_sigmas(self, given: Scalar | None, data: Observation) -> Tensor | None:
+        """The noise level of each sample in the user's units, unless there is none or it is to be estimated."""
+        if given is not None:
+            refuse_negative("sigma", given)
+        sigma = self._noise_level(given)
+        ones = data.weight.new_ones(data.weight.shape[0])
+        return None if sigma is None else ones * checked_weight(sigma, data.values, "sigma")
+
+    def _noise_level(self, given: Scalar | None) -> Scalar | None:
+        """The level that is ``given`` with the call, if it can be used, or else the module's."""
+        return given
 
     def _name(self) -> str:
         return type(self).__name__
@@ -143,8 +208,27 @@ class Completer(nn.Module):
     def _in_user_units(self, data: Observation, request: Request) -> Solution:
         return self.solve_observation(data, request)
 
-    def _cast(self, value: Tensor, x: Tensor, data: Observation) -> Tensor:
-        return cast(value, x.dtype)
+    def _cast(self, value: Tensor, x: Tensor, data: Observation | None) -> Tensor:
+        """A result in the dtype of ``x``. There is no ``data`` if ``x`` measures the result through an operator."""
+        return cast(value, result_dtype(value, x))
+
+
+def result_dtype(value: Tensor, x: Tensor) -> torch.dtype:
+    """That of ``x``. But through an operator, a real unknown can have complex measurements, and the other way round."""
+    if value.is_complex() == x.is_complex():
+        return x.dtype
+    return value.dtype if value.is_complex() else x.real.dtype
+
+
+def _like_unknown(operator: LinearOperator, x: Tensor) -> Tensor:
+    with torch.no_grad():
+        return operator.adjoint(torch.zeros_like(x, dtype=data_dtype(x)))
+
+
+def _layout_of_measurement(unknown: Layout, x: Tensor) -> Layout:
+    """It has the letters of the unknown if it has as many axes."""
+    shape = tuple(x.shape[1:])
+    return Layout(unknown.letters, shape) if len(shape) == len(unknown.shape) else Layout.plain(shape)
 
 
 def rearranged(
@@ -159,7 +243,7 @@ def rearranged(
     seen = moved if layout is None else moved.reshaped(layout)
     start = None if request.start is None else reordered(request.start, order).view_as(seen.values)
     solution = solve(seen, request._replace(start=start))
-    return replace(solution, value=reordered(solution.value.reshape(moved.values.shape), order, back=True))
+    return with_estimates(solution, lambda value: reordered(value.reshape(moved.values.shape), order, back=True))
 
 
 def in_double_precision(
@@ -183,20 +267,26 @@ def left_missing(solution: Solution, x: Tensor, unfilled: Tensor | None) -> Solu
     """The solution with NaN at the ``unfilled`` entries. Whole numbers have none, so there they stay as in ``x``."""
     if unfilled is None:
         return solution
-    value = (
-        solution.value.masked_fill(unfilled, torch.nan)
-        if x.is_floating_point() or x.is_complex()
-        else keep_observed(unfilled, x, solution.value)
-    )
+    if x.is_floating_point() or x.is_complex():
+        solution = with_estimates(solution, lambda value: value.masked_fill(unfilled, torch.nan))
+    else:
+        solution = with_estimates(solution, partial(keep_observed, unfilled, x))
     std = None if solution.std is None else solution.std.masked_fill(unfilled, torch.nan)
-    return replace(solution, value=value, std=std, unfilled=unfilled)
+    return replace(solution, std=std, unfilled=unfilled)
 
 
-def _warm_start(init: Tensor | None, data: Observation) -> Tensor | None:
+def _warm_start(init: Tensor | None, unknown: Tensor, data: Observation) -> Tensor | None:
     if init is None:
         return None
-    if init.shape != data.values.shape:
-        raise ValueError(f"init has shape {tuple(init.shape)}, but the data has {tuple(data.values.shape)}.")
+    if init.shape != unknown.shape:
+        raise ValueError(
+            f"init has shape {tuple(init.shape)}, but it estimates the result, which has {tuple(unknown.shape)}."
+        )
+    if init.is_complex() and not unknown.is_complex():
+        raise ValueError("init is complex, but it is an estimate of the result, which is real.")
     if readable(init) and not init.isfinite().all():
         raise ValueError("init holds NaN or inf. A warm start must have a value for every entry.")
-    return init.to(data.values)
+    precision = data.weight.dtype
+    return init.to(
+        data.values.device, torch.promote_types(precision, torch.complex64) if unknown.is_complex() else precision
+    )

@@ -9,6 +9,7 @@ For F(x) = ½‖mask ∘ (H x − b)‖², a regularizer Σ g_i(K_i x) and a set
 Where the constraint is active, the limit is in general not the constrained minimiser; ``PrimalDual`` finds that.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -17,20 +18,20 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.terms import (
+    Identity,
+    LinearOperator,
     Terms,
     as_split,
     as_term,
-    first_fill,
     operator_option,
-    sample_values,
     splits_of,
     store_option,
-    term_at,
 )
-from torchtc.functional.batch import Scalar, flat, per_sample, ratio
-from torchtc.operators import Identity, LinearOperator
-from torchtc.solvers.base import Solver, mirrored_below
-from torchtc.solvers.splitting import ascend, pull_back, squared_norm, weighted
+from torchtc.core.weights import sample_values
+from torchtc.functional.batch import Scalar, flat, per_sample, ratio, squares
+from torchtc.solvers.base import mirrored_below
+from torchtc.solvers.problem import Problem, Summand
+from torchtc.solvers.splitting import TermSolver, ascend, pull_back, squared_norm
 from torchtc.solvers.state import Point
 
 # The iteration is stable for steps below 1.
@@ -45,7 +46,15 @@ class State(NamedTuple):
     point: Point
 
 
-class DoubleProximalGradient(Solver):
+class Parameters(NamedTuple):
+    """What differs from one iteration to the next: the weighted summands of the two terms, and λ."""
+
+    splits: list[Summand]
+    constraint: Summand | None
+    step_size: Scalar
+
+
+class DoubleProximalGradient(TermSolver):
     """Proximal gradient steps on the data term, with the regularizer's prox found on its dual.
 
     Args:
@@ -57,7 +66,6 @@ class DoubleProximalGradient(Solver):
         **options: Those of :class:`Solver`, among them ``acceleration``.
     """
 
-    takes = ("complex", "confidence")
     leading = 1  # momentum on the dual, which only follows x, makes the iteration unstable
     step_size: Scalar
 
@@ -74,7 +82,7 @@ class DoubleProximalGradient(Solver):
         super().__init__(**options)
         self.regularizer = as_term(regularizer)
         self.constraint = None if constraint is None else as_term(constraint)
-        self.operator = Identity() if operator is None else operator_option(operator)
+        self.operator = None if type(operator) is Identity else operator_option(operator)
         if not isinstance(step_size, Tensor):
             checks.number("step_size", step_size, 0, 1, strict=True)
         store_option(self, "step_size", step_size)
@@ -82,49 +90,68 @@ class DoubleProximalGradient(Solver):
         self.steps = self.factors("steps", 1)
         self.weights = self.factors("weights", 2)
 
-    def first_estimate(self, data: Observation) -> Tensor:
-        return first_fill([self.regularizer], data)
+    def all_terms(self) -> list[Any]:
+        return [self.regularizer] if self.constraint is None else [self.regularizer, self.constraint]
 
-    def init(self, data: Observation, start: Tensor) -> State:
-        back = self.operator.adjoint(start)
-        x = start if back.shape == start.shape else back
-        return State(
-            (x, *[torch.zeros_like(split.operator(x)) for split in splits_of(term_at(self.regularizer, 0), data)])
-        )
+    def split_terms(self, terms: Sequence[Any], problem: Problem) -> list[Summand]:
+        summands = [Summand(split, 0) for split in splits_of(terms[0], problem.unknown)]
+        return summands + [Summand(as_split(constraint, problem.unknown), 1) for constraint in terms[1:]]
 
-    def step(self, state: State, data: Observation, k: int) -> State:
-        x, *duals = state.point
-        weight, threshold = self._weights(data, k)
-        splits = [weighted(split, weight) for split in splits_of(term_at(self.regularizer, k), data)]
+    def precompute(self, problem: Problem) -> Scalar:
+        """The Lipschitz constant of ∇F."""
+        confidence = problem.data.confidence
+        norm = 1.0 if problem.operator is None else problem.operator.norm_bound() ** 2
+        return norm if confidence is None else norm * flat(confidence).amax(1).clamp_min(1)
+
+    def first_guess(self, data: Observation, operator: LinearOperator) -> Tensor:
+        if data.values.is_complex():
+            return super().first_guess(data, operator)
+        # A real measurement in the shape of the unknown, such as a blurred picture, is a guess by itself.
+        filled = self.first_estimate(data)
+        back = operator.adjoint(filled)
+        return filled if back.shape == filled.shape else back
+
+    def init(self, problem: Problem, start: Tensor) -> State:
+        splits = [summand for summand in problem.stages[0] if summand.term == 0]
+        return State((start, *[torch.zeros_like(split.operator(start)) for split in splits]))
+
+    def parameters_at(self, state: State, problem: Problem, k: int) -> Parameters:
+        x, summands = state.point[0], self.summands_at(state, problem, k)
         step = mirrored_below(sample_values(self.step_size, x) * self.steps.at(k, x)[0], _LONGEST_STEP)
-        step = step / self.operator.norm_bound() ** 2
-        step = step if data.confidence is None else step / flat(data.confidence).amax(1).clamp_min(1)
-        length = per_sample(step, x)
-        gradient = self._gradient(x, data)
-        y = x - length * gradient
-        # The state holds λP, which is in the units of x.
-        scaled = [weighted(split, step) for split in splits]
+        step = step / problem.precomputed
+        # The state holds λP, which is in the units of x. So the regularizer counts times λ.
+        splits = [summand.times(step) for summand in summands if summand.term == 0]
+        return Parameters(splits, summands[-1] if len(problem.terms) > 1 else None, step)
+
+    def step(self, state: State, problem: Problem, parameters: Parameters) -> State:
+        x, *duals = state.point
+        splits, step = parameters.splits, per_sample(parameters.step_size, x)
+        gradient = _misfit_gradient(x, problem)
+        y = x - step * gradient
+        dual_step = 1 / squared_norm(splits)
         for _ in range(self.inner_steps):
             z = y - pull_back(splits, duals, x)
-            duals = [ascend(split, p, z, 1 / squared_norm(splits)) for split, p in zip(scaled, duals, strict=True)]
+            duals = [ascend(split, dual, z, dual_step) for split, dual in zip(splits, duals, strict=True)]
         z = y - pull_back(splits, duals, x)
-        x = z - length * (self._gradient(z, data) - gradient)
-        if self.constraint is not None:
-            x = as_split(term_at(self.constraint, k), data).prox(x, threshold)
+        x = z - step * (_misfit_gradient(z, problem) - gradient)
+        if parameters.constraint is not None:
+            x = parameters.constraint.prox(x, 1.0)
         return State((x, *duals))
 
-    def residual(self, old: State, new: State, data: Observation) -> Tensor:
+    def residual(self, old: State, new: State, problem: Problem) -> Tensor:
         """The step against the data's spread, or against the regularizer's pull if that is too weak to cross it."""
-        residual = super().residual(old, new, data)
-        slopes = [split.slope for split in splits_of(term_at(self.regularizer, 0), data) if split.slope is not None]
+        change = new.point[0] - old.point[0]
+        residual = squares(change.flatten(1)).mean(1).sqrt() / problem.deviation
+        slopes = [summand.slope for summand in self.first_summands(problem) if summand.slope is not None]
         if not slopes:
             return residual
-        pull = sum(slopes) * sample_values(self.step_size, residual) / self.operator.norm_bound() ** 2
-        return residual * ratio(data.deviation(), _FARTHEST_PULL * pull * torch.ones_like(residual)).clamp_min(1)
+        pull = sum(slopes) * sample_values(self.step_size, residual) / problem.precomputed
+        return residual * ratio(problem.deviation, _FARTHEST_PULL * pull * torch.ones_like(residual)).clamp_min(1)
 
-    def _weights(self, data: Observation, k: int) -> list[Scalar]:
-        return self.weights.at(k, data.values)
 
-    def _gradient(self, x: Tensor, data: Observation) -> Tensor:
-        misfit = data.departure(self.operator(x))
-        return self.operator.adjoint(misfit if data.confidence is None else misfit * data.confidence)
+def _misfit_gradient(x: Tensor, problem: Problem) -> Tensor:
+    """∇F."""
+    data, operator = problem.data, problem.operator
+    misfit = data.departure(x if operator is None else operator(x))
+    misfit = misfit if data.confidence is None else misfit * data.confidence
+    return misfit if operator is None else operator.adjoint(misfit)

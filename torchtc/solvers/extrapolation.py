@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtc.core.observation import Observation
 from torchtc.functional.batch import add, broadcastable, energy, inner, ratio, root, tiny
 from torchtc.functional.devices import adjoint, solved
 from torchtc.solvers.state import Iteration, Point, difference, select
@@ -38,24 +37,24 @@ class _Extrapolator:
         self.base = base
         self.leading = leading
 
-    def init(self, data: Observation, start: Tensor) -> Extrapolated:
-        state = self.base.init(data, start)
+    def init(self, problem: Any, start: Tensor) -> Extrapolated:
+        state = self.base.init(problem, start)
         return Extrapolated(state, state, None)
 
-    def residual(self, old: Extrapolated, new: Extrapolated, data: Observation) -> Tensor:
-        return self.base.residual(new.source, new.result, data)
+    def residual(self, old: Extrapolated, new: Extrapolated, problem: Any) -> Tensor:
+        return self.base.residual(new.source, new.result, problem)
 
-    def estimate(self, state: Extrapolated, data: Observation) -> Any:
-        return self.base.estimate(state.result, data)
+    def estimate(self, state: Extrapolated, problem: Any) -> Any:
+        return self.base.estimate(state.result, problem)
 
 
 class Nesterov(_Extrapolator):
     """Momentum (t − 1)/t', equation (33), restarted when the step turns against it."""
 
-    def step(self, state: Extrapolated, data: Observation, k: int) -> Extrapolated:
+    def step(self, state: Extrapolated, problem: Any, k: int) -> Extrapolated:
         source = current = state.result
         if state.memory is None:
-            t = data.weight.new_ones(data.values.shape[0])
+            t = current.point[0].real.new_ones(current.point[0].shape[0])
             least, most = t * torch.inf, t * _MOST_MOMENTUM
         else:
             velocity, last, least, most = state.memory
@@ -65,7 +64,7 @@ class Nesterov(_Extrapolator):
                 torch.addcmul(x, broadcastable(momentum, x), v) for x, v in zip(current.point, velocity, strict=False)
             ]
             source = current._replace(point=(*moved, *current.point[len(moved) :]))
-        result = self.base.step(source, data, k)
+        result = self.base.step(source, problem, k)
         velocity = difference(result.point[: self.leading], current.point[: self.leading])
         with torch.no_grad():
             step = difference(result.point[: self.leading], source.point[: self.leading])
@@ -94,12 +93,12 @@ class Polynomial(_Extrapolator):
         self.reduced_rank = reduced_rank
         self.order = order
 
-    def step(self, state: Extrapolated, data: Observation, k: int) -> Extrapolated:
+    def step(self, state: Extrapolated, problem: Any, k: int) -> Extrapolated:
         memory: tuple[tuple[_Record, ...], Any] = state.memory or ((), None)
         records, first = memory
         jumping = len(records) == self.order + 2
         source = state.result._replace(point=self._jump(records)) if jumping else state.result
-        result = self.base.step(source, data, k)
+        result = self.base.step(source, problem, k)
         record = _Record(result.point, difference(result.point[: self.leading], source.point[: self.leading]))
         if not jumping:
             first = energy(record.step).detach() if first is None else first

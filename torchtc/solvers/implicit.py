@@ -16,13 +16,12 @@ import torch
 from torch import Tensor
 
 from torchtc.checks import UnsupportedError
-from torchtc.core.observation import Observation
 from torchtc.core.solution import ConvergenceWarning
-from torchtc.functional.batch import energy, readable
+from torchtc.functional.batch import energy, readable, tracked
 from torchtc.functional.derivatives import first_order_only
 from torchtc.functional.precision import full_precision
 from torchtc.solvers.extrapolation import Polynomial
-from torchtc.solvers.loop import Loop, Run
+from torchtc.solvers.loop import Loop, Result
 from torchtc.solvers.state import STATIONARY, Iteration, Point, difference, relative, transform
 
 # With tol=0 nothing says what converged means, so this does.
@@ -44,29 +43,32 @@ def implicit_stopping(max_iter: int, tol: float) -> tuple[int, float]:
 
 
 def differentiate(
-    iteration: Iteration, run: Run, data: Observation, max_iter: int, tol: float, leading: int | None
+    iteration: Iteration, run: Result, problem: Any, max_iter: int, tol: float, leading: int | None
 ) -> Tensor:
     """The estimate of a finished run, attached to everything that its fixed point depends on."""
     state = transform(Tensor.detach, run.output)
     with torch.no_grad():
-        value: Tensor = iteration.estimate(state, data)
-    if not iteration.estimate(iteration.step(state, data, STATIONARY), data).requires_grad:
+        value: Tensor = iteration.estimate(state, problem)
+    # A weight may reach only the dual variables in one step, so the estimate alone does not tell.
+    following = iteration.step(state, problem, STATIONARY)
+    if not tracked(*following.point, iteration.estimate(following, problem)):
         return value
+    del following
     limit = tol or _DEFAULT_TOLERANCE
     if readable(value) and not (run.residual <= limit).all():
         _warn("The forward solve", run, limit)
     probe = tuple([x.detach().requires_grad_() for x in state.point])
-    moved = iteration.step(state._replace(point=probe), data, STATIONARY).point
+    moved = iteration.step(state._replace(point=probe), problem, STATIONARY).point
     most = max(2 * max_iter, _LEAST_ITERATIONS)
     equation = _Equation(
-        probe, moved, data, most, limit, (2 * run.iterations).clamp_max(most), run.residual <= limit, leading
+        probe, moved, most, limit, (2 * run.iterations).clamp_max(most), run.residual <= limit, leading
     )
     point = _Adjoint.apply(equation, *moved)
-    attached: Tensor = iteration.estimate(iteration.step(state._replace(point=point), data, STATIONARY), data)
+    attached: Tensor = iteration.estimate(iteration.step(state._replace(point=point), problem, STATIONARY), problem)
     return value + (attached - attached.detach())
 
 
-def _warn(what: str, run: Run, tol: float) -> None:
+def _warn(what: str, run: Result, tol: float) -> None:
     warnings.warn(
         f"{what} did not converge (residual {run.residual.max():.1e}, above {tol:g}), so the implicit gradient "
         'is inexact. Raise max_iter, or use gradient="checkpoint".',
@@ -78,7 +80,6 @@ def _warn(what: str, run: Run, tol: float) -> None:
 class _Equation(NamedTuple):
     probe: Point
     moved: Point
-    data: Observation
     max_iter: int
     tol: float
     #: For each sample, after how many iterations the slack applies.
@@ -105,23 +106,23 @@ class _Transposed:
         self.equation = equation
         self.incoming = incoming
 
-    def init(self, data: Observation, start: Tensor) -> _Cotangent:
+    def init(self, problem: Any, start: Tensor) -> _Cotangent:
         return _Cotangent(self.incoming, torch.zeros_like(self.equation.patience))
 
-    def step(self, state: _Cotangent, data: Observation, k: int) -> _Cotangent:
+    def step(self, state: _Cotangent, problem: Any, k: int) -> _Cotangent:
         probe, moved = self.equation.probe, self.equation.moved
         pulled = torch.autograd.grad(moved, probe, state.point, retain_graph=True, materialize_grads=True)
         point = tuple([v + g for v, g in zip(pulled, self.incoming, strict=True)])
         return _Cotangent(point, torch.full_like(state.iterations, k + 1))
 
-    def residual(self, old: _Cotangent, new: _Cotangent, data: Observation) -> Tensor:
+    def residual(self, old: _Cotangent, new: _Cotangent, problem: Any) -> Tensor:
         equation = self.equation
         # Variables that only follow the others, such as a dual, may drift where they are not unique. That is harmless.
         change = difference(new.point, old.point)[: equation.leading]
         residual = relative(energy(change), energy(self.incoming))
         return residual / equation.slack(new.iterations)
 
-    def estimate(self, state: _Cotangent, data: Observation) -> Point:
+    def estimate(self, state: _Cotangent, problem: Any) -> Point:
         return state.point
 
 
@@ -134,13 +135,12 @@ class _Adjoint(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
         equation: _Equation = ctx.equation
-        data = equation.data
         # Normalised, so that a very small or very large loss neither underflows nor overflows.
         size = torch.stack([g.detach().abs().max() for g in incoming]).max().clamp_min(1e-30)
-        with torch.no_grad(), full_precision(data.values):
+        with torch.no_grad(), full_precision(size):
             iteration = Polynomial(_Transposed(equation, tuple([g / size for g in incoming])), reduced_rank=True)
-            loop = Loop(iteration, data, lambda state: state.result.point, equation.max_iter, equation.tol)
-            run = loop.run(data.values)
+            loop = Loop(iteration, lambda state, _: state.result.point, equation.max_iter, equation.tol)
+            run = loop.run(None, incoming[0])
         if readable(size) and not run.converged.all():
             if (equation.converged & ~(run.residual * equation.slack(run.iterations) <= _UNSOLVABLE)).any():
                 raise UnsupportedError(

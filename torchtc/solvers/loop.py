@@ -11,74 +11,88 @@ import torch
 import torch.utils.checkpoint
 from torch import Tensor
 
-from torchtc.core.observation import Observation
-from torchtc.core.progress import Progress
-from torchtc.functional.batch import Scalar, picked, readable
+from torchtc.functional.batch import picked, readable, whole_numbers
 from torchtc.functional.precision import allows_tf32, full_precision
-from torchtc.solvers.state import Iteration, select
+from torchtc.solvers.request import Request
+from torchtc.solvers.state import Iteration, select, transform
+
+# Taking samples out copies the state of the others. That pays once this share of the batch has finished.
+_WORTH_LEAVING = 0.1
 
 
-class Request(NamedTuple):
-    """What one call asks for, beyond the options of its module.
+class Status(NamedTuple):
+    """Where each sample stands. ``output`` holds a finished sample as it was when it finished."""
 
-    Attributes:
-        start: A warm start.
-        history: Record the residual of every iteration.
-        progress: The part of the job's progress bar that this call fills.
-        settled: Samples whose answer the caller knows already; they count as converged from the start.
-        strictness: What the tolerance is divided by, for each sample.
-        stop: A further stopping test. It gets the number of iterations so far and the loop's output, and marks the
-            samples that are done.
-    """
-
-    start: Tensor | None = None
-    history: bool = False
-    progress: Progress = Progress()
-    settled: Tensor | None = None
-    strictness: Scalar = 1.0
-    stop: Callable[[int, Any], Tensor] | None = None
-
-    def part(self, share: float) -> Request:
-        """The request for a step that is ``share`` of the work."""
-        return self._replace(progress=self.progress.part(share))
-
-    def take(self, rows: Sequence[int]) -> Request:
-        """The request for some of the samples."""
-        fields: dict[str, Any] = {name: picked(t, rows) for name, t in self._asdict().items() if isinstance(t, Tensor)}
-        return self._replace(**fields)
-
-
-class Run(NamedTuple):
-    """How far the loop has come. ``output`` holds each finished sample as it was when it finished."""
-
-    state: Any
     output: Any
     converged: Tensor
     iterations: Tensor
     residual: Tensor
+
+    def updated(self, rows: Tensor, others: Status) -> Status:
+        """With the status of some ``others`` in these rows."""
+        status: Status = transform(lambda whole, part: whole.index_copy(0, rows, part), self, others)
+        return status
+
+
+class Run(NamedTuple):
+    """How far the loop has come.
+
+    ``state``, ``problem`` and ``status`` are those of the samples that are still in the batch. Once some have left,
+    ``rows`` has the places of the others, and ``earlier`` the status of all samples when the last ones left.
+    ``history`` and ``iterates`` are for all samples, and the latter begin with the start.
+    """
+
+    state: Any
+    problem: Any
+    status: Status
+    rows: Tensor | None = None
+    earlier: Status | None = None
     history: tuple[Tensor, ...] = ()
+    iterates: tuple[Tensor, ...] = ()
     finished: bool = False
+
+    def of_all_samples(self) -> Status:
+        """The status of the whole batch."""
+        return (
+            self.status if self.earlier is None or self.rows is None else self.earlier.updated(self.rows, self.status)
+        )
+
+    def placed(self, part: Tensor, whole: Tensor) -> Tensor:
+        """A tensor of the ``whole`` batch, with a newer ``part`` for the samples that are still in it."""
+        return part if self.rows is None else whole.index_copy(0, self.rows, part)
+
+
+class Result(NamedTuple):
+    """What a finished run hands back, for the whole batch."""
+
+    output: Any
+    converged: Tensor
+    iterations: Tensor
+    residual: Tensor
+    history: tuple[Tensor, ...]
+    iterates: tuple[Tensor, ...]
 
 
 class Loop(NamedTuple):
-    """An iteration, its data and its stopping rule.
+    """An iteration and its stopping rule.
 
     Attributes:
-        output: What to keep of a sample's last state.
+        output: From a state and its problem to what is kept of a sample's last state.
         check_every: The stopping test stalls a GPU and costs a few passes over the state, so it may be sparse.
+        narrow: From a problem and some rows to the problem of those samples. With it, finished samples leave the batch.
     """
 
     iteration: Iteration
-    data: Observation
-    output: Callable[[Any], Any]
+    output: Callable[[Any, Any], Any]
     max_iter: int
     tol: float
     check_every: int = 1
     request: Request = Request()
+    narrow: Callable[[Any, Sequence[int]], Any] | None = None
 
-    def run(self, start: Tensor, *, checkpoint: bool = False) -> Run:
+    def run(self, problem: Any, start: Tensor, *, checkpoint: bool = False) -> Result:
         """Iterate until every sample has converged, or ``max_iter`` is reached."""
-        run = self._begin(start)
+        run = self._begin(problem, start)
         # Segments of √n iterations balance the states that are kept against the graph that is rebuilt.
         stride = math.isqrt(self.max_iter - 1) + 1 if checkpoint and torch.is_grad_enabled() else 1
         done = 0.0
@@ -93,55 +107,83 @@ class Loop(NamedTuple):
             # A run that stops by its tolerance has no known length; it counts as half done after 20 iterations.
             before, done = done, 1.0 if run.finished else first / (first + 20 if self.tol else self.max_iter)
             self.request.progress.advance(done - before)
-        return run._replace(state=None)
+        return Result(*run.of_all_samples(), run.history, run.iterates[1:])
 
-    def _begin(self, start: Tensor) -> Run:
-        state = self.iteration.init(self.data, start)
+    def _begin(self, problem: Any, start: Tensor) -> Run:
         residual = start.real.new_full((start.shape[0],), math.inf)
+        status = Status(None, residual < 0, torch.zeros_like(residual, dtype=torch.long), residual)
+        run = Run(self.iteration.init(problem, start), problem, status)
+        if self.request.iterates:
+            run = run._replace(iterates=(self.iteration.estimate(run.state, problem),))
         settled = self.request.settled
-        run = Run(state, None, residual < 0, torch.zeros_like(residual, dtype=torch.long), residual)
         if settled is None or not self._stops(start):
             return run
-        return self._retire(run._replace(residual=residual.masked_fill(settled, 0)), settled)
+        return self._retire(run._replace(status=status._replace(residual=residual.masked_fill(settled, 0))), settled)
 
     def _stops(self, like: Tensor) -> bool:
         return self.tol > 0 and (readable(like) or torch.compiler.is_compiling())
 
     def _segment(self, run: Run, first: int, stride: int, tf32: bool) -> Run:
         # The backward pass runs this again, outside the guard of the forward call.
-        with full_precision(run.residual, tf32):
+        with full_precision(run.status.residual, tf32):
             for k in range(first, min(first + stride, self.max_iter)):
                 if not run.finished:
                     run = self._advance(run, k)
         return run
 
     def _advance(self, run: Run, k: int) -> Run:
-        state = self.iteration.step(run.state, self.data, k)
+        """One iteration, and the stopping test if it is due."""
+        old, status = run.state, run.status
+        run = run._replace(state=self.iteration.step(old, run.problem, k))
+        if self.request.iterates:
+            run = run._replace(iterates=(*run.iterates, self._iterate(run)))
         last = k + 1 == self.max_iter
-        check = self._stops(run.residual) and (k == 0 or (k + 1) % self.check_every == 0)
+        check = self._stops(status.residual) and (k == 0 or (k + 1) % self.check_every == 0)
         if not (check or last or self.request.history):
-            return run._replace(state=state)
+            return run
         with torch.no_grad():
-            residual = self.iteration.residual(run.state, state, self.data)
-            residual = torch.where(run.converged, run.residual, residual)
-        run = run._replace(
-            state=state,
-            residual=residual,
-            iterations=torch.where(run.converged, run.iterations, k + 1),
-            history=(*run.history, residual) if self.request.history else (),
-        )
-        converged = run.converged | (residual * self.request.strictness <= self.tol)
+            residual = self.iteration.residual(old, run.state, run.problem)
+            residual = torch.where(status.converged, status.residual, residual)
+        iterations = torch.where(status.converged, status.iterations, k + 1)
+        run = run._replace(status=status._replace(residual=residual, iterations=iterations))
+        if self.request.history:
+            whole = residual if run.earlier is None else run.earlier.residual
+            run = run._replace(history=(*run.history, run.placed(residual, whole)))
+        strictness = self.request.strictness
+        if isinstance(strictness, Tensor) and run.rows is not None:
+            strictness = strictness.index_select(0, run.rows)
+        converged = status.converged | (residual * strictness <= self.tol)
         if check and self.request.stop is not None:
-            converged = converged | self.request.stop(k + 1, self.output(state))
+            converged = converged | self.request.stop(k + 1, self.output(run.state, run.problem))
         if last:
-            return run._replace(output=self._kept(run), converged=converged, finished=True)
+            return self._with_outputs(run, converged)._replace(finished=True)
         return self._retire(run, converged) if check else run
+
+    def _iterate(self, run: Run) -> Tensor:
+        """The estimate of the whole batch. That of a finished sample stays as it was."""
+        estimate: Tensor = self.iteration.estimate(run.state, run.problem)
+        if self.tol == 0:
+            return estimate
+        previous = run.iterates[-1]
+        in_batch = previous if run.rows is None else previous.index_select(0, run.rows)
+        return run.placed(select(run.status.converged, in_batch, estimate), previous)
 
     def _retire(self, run: Run, converged: Tensor) -> Run:
         """Keep the output of the samples that have just converged. This is the loop's only read from the device."""
-        fresh, finished = torch.stack([(converged & ~run.converged).any(), converged.all()]).tolist()
-        return run._replace(output=self._kept(run), converged=converged, finished=finished) if fresh else run
+        before, now = torch.stack([run.status.converged, converged]).tolist()
+        if before == now:
+            return run
+        run = self._with_outputs(run, converged)._replace(finished=all(now))
+        if run.finished or self.narrow is None or sum(now) < _WORTH_LEAVING * len(now):
+            return run
+        unfinished = [row for row, done in enumerate(now) if not done]
+        state, status = transform(lambda t: picked(t, unfinished), (run.state, run.status))
+        rows = whole_numbers(unfinished, converged) if run.rows is None else picked(run.rows, unfinished)
+        problem = self.narrow(run.problem, unfinished)
+        return run._replace(state=state, problem=problem, status=status, rows=rows, earlier=run.of_all_samples())
 
-    def _kept(self, run: Run) -> Any:
-        output = self.output(run.state)
-        return output if run.output is None else select(run.converged, run.output, output)
+    def _with_outputs(self, run: Run, converged: Tensor) -> Run:
+        """The run with the present output of every sample that had not finished before."""
+        status, output = run.status, self.output(run.state, run.problem)
+        output = output if status.output is None else select(status.converged, status.output, output)
+        return run._replace(status=status._replace(output=output, converged=converged))

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.core.observation import Observation
-from torchtc.core.terms import Split, Terms, sample_values, store_option, term_at
+from torchtc.core.terms import Terms, store_option, term_at
+from torchtc.core.weights import mean_weight, sample_values
 from torchtc.functional.batch import Scalar, broadcastable, energy, inner
-from torchtc.solvers.splitting import SplittingSolver, ascend, pull_back, spread_of_unknown, squared_norm
+from torchtc.solvers.problem import Problem, Summand
+from torchtc.solvers.splitting import SplittingSolver, ascend, pull_back, squared_norm
 from torchtc.solvers.state import STATIONARY, Point, difference, relative
 from torchtc.solvers.step_rules import STEP_RULES, Move, Steps
 
@@ -25,15 +26,37 @@ _FIRST_MOVE, _SHORT_MOVE = 0.25, 0.01
 
 
 class State(NamedTuple):
-    """``point`` is x followed by the y_i; ``used`` holds the step with which each of them was reached."""
+    """The variables of one iteration.
+
+    Attributes:
+        point: x, followed by the y_i.
+        steps: Those that the rule has chosen for the next iteration.
+        used_steps: The step with which each variable of ``point`` was reached.
+        natural_step: A primal step that moves x by about the data's deviation.
+        stable: 1 as long as a sample follows the learned steps.
+    """
 
     point: Point
     steps: Steps
-    used: Point
-    deviation: Tensor
+    used_steps: Point
     natural_step: Tensor
-    spread: Tensor
-    calm: Tensor
+    stable: Tensor
+
+
+class Parameters(NamedTuple):
+    """What differs from one iteration to the next.
+
+    Attributes:
+        splits: The weighted summands that have a dual variable.
+        fidelity: f, unless it acts through an operator and so is among them.
+        steps: γ₁, followed by γ₂ for each split.
+        adapt: Whether the step rule applies.
+    """
+
+    splits: list[Summand]
+    fidelity: Summand | None
+    steps: Point
+    adapt: bool
 
 
 class PrimalDual(SplittingSolver):
@@ -72,7 +95,6 @@ class PrimalDual(SplittingSolver):
             store_option(self, name, value)
         self.theta = checks.number("theta", theta, 0, 1)
         self.step_rule = checks.choice("step_rule", step_rule, STEP_RULES)
-        self.steps = self.factors("steps", len(self.terms) + 1)
         if primal_step is None and dual_step is None:
             self.register_buffer("scaled_steps", torch.tensor(True))
 
@@ -82,77 +104,83 @@ class PrimalDual(SplittingSolver):
             state.setdefault(f"{prefix}scaled_steps", torch.tensor(False))
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def init(self, data: Observation, start: Tensor) -> State:
-        _, splits, owners = self.summands(data, 0)
+    def init(self, problem: Problem, start: Tensor) -> State:
+        splits, _ = _separated(self.first_summands(problem), problem)
         ones = start.real.new_ones(start.shape[0])
-        deviation, unit = data.deviation(), ones
-        # A step moves x in proportion to the weights of the penalties. The floor covers a weight of zero.
-        weighted = {
-            j for j, split in zip(owners, splits, strict=True) if split.slope is not None and j < len(self.terms)
-        }
-        weights = [sample_values(getattr(term_at(self.terms[j], 0), "weight", 1.0), start) for j in sorted(weighted)]
-        natural = deviation / (sum(weights) + 1e-9) if weights else deviation
+        natural, unit = _natural_step(problem), ones
         if hasattr(self, "scaled_steps"):
             unit = torch.where(self.scaled_steps.to(start.device), natural * (_FIRST_MOVE / PICTURE_STEP), 1)
         primal = unit * sample_values(PICTURE_STEP if self.primal_step is None else self.primal_step, start)
-        dual = (
-            1 / (primal * squared_norm(splits))
-            if self.dual_step is None
-            else ones * sample_values(self.dual_step, start)
-        )
+        if self.dual_step is None:
+            dual = 1 / (primal * squared_norm(splits))
+        else:
+            dual = ones * sample_values(self.dual_step, start)
         duals = [torch.zeros_like(split.operator(start)) for split in splits]
         used = (primal, *[dual] * len(splits))
-        return State(
-            (start, *duals),
-            Steps(primal, dual, ones, unit),
-            used,
-            deviation.detach(),
-            natural.detach(),
-            spread_of_unknown(data, deviation),
-            ones,
-        )
+        return State((start, *duals), Steps(primal, dual, ones, unit), used, natural.detach(), ones)
 
-    def step(self, state: State, data: Observation, k: int) -> State:
-        fidelity, splits, owners = self.summands(data, k)
-        x, *duals = state.point
+    def parameters_at(self, state: State, problem: Problem, k: int) -> Parameters:
+        splits, fidelity = _separated(self.summands_at(state, problem, k), problem)
         if k == STATIONARY:
-            # A rule may have left the steps beyond the limit within which the plain map is stable.
-            used = (state.used[0], *[1 / (state.used[0] * squared_norm(splits)).detach()] * len(splits))
+            # Any steps have the same fixed point. Those that a rule ends with may be unstable, or far out of balance.
+            primal = _FIRST_MOVE * state.natural_step
+            steps = (primal, *[1 / (primal * squared_norm(splits)).detach()] * len(splits))
         else:
-            factors = self.step_factors(k, state.calm)
-            used = (state.steps.primal * factors[-1], *[state.steps.dual * factors[j] for j in owners])
+            factors = self.step_factors(k, state.stable)
+            steps = (state.steps.primal * factors[-1], *[state.steps.dual * factors[split.term] for split in splits])
+        return Parameters(splits, fidelity, steps, k != STATIONARY)
 
-        moved = torch.addcmul(x, broadcastable(used[0], x), pull_back(splits, duals, x), value=-1)
-        following = fidelity.prox(moved, used[0])
-        ahead = torch.lerp(x, following, 1 + self.theta)
-        point = [following, *[ascend(s, y, ahead, step) for s, y, step in zip(splits, duals, used[1:], strict=True)]]
+    def step(self, state: State, problem: Problem, parameters: Parameters) -> State:
+        x, *duals = state.point
+        splits, (primal_step, *dual_steps) = parameters.splits, parameters.steps
+        new_x = torch.addcmul(x, broadcastable(primal_step, x), pull_back(splits, duals, x), value=-1)
+        if parameters.fidelity is not None:
+            new_x = parameters.fidelity.prox(new_x, primal_step)
+        ahead = torch.lerp(x, new_x, 1 + self.theta)
+        duals = [ascend(split, y, ahead, step) for split, y, step in zip(splits, duals, dual_steps, strict=True)]
 
-        new = state._replace(
-            point=tuple(point), used=used, calm=self.still_calm(state.calm, x, following, state.spread)
-        )
+        stable = self.still_stable(state.stable, x, new_x, problem)
+        new = state._replace(point=(new_x, *duals), used_steps=parameters.steps, stable=stable)
         rule = STEP_RULES[self.step_rule]
-        if rule is None or k == STATIONARY or not splits:
+        if rule is None or not parameters.adapt or not splits:
             return new
         return new._replace(steps=rule(state.steps, self._move(state, new, splits)))
 
-    def _move(self, old: State, new: State, splits: list[Split]) -> Move:
+    def _move(self, old: State, new: State, splits: list[Summand]) -> Move:
         dx, *dy = difference(old.point, new.point)
+        primal_step, *dual_steps = new.used_steps
         dual = [
             torch.add(d / broadcastable(step, d), split.operator(dx), alpha=-self.theta)
-            for split, d, step in zip(splits, dy, new.used[1:], strict=True)
+            for split, d, step in zip(splits, dy, dual_steps, strict=True)
         ]
-        return Move(dx, tuple(dy), dx / broadcastable(new.used[0], dx) - pull_back(splits, dy, dx), tuple(dual))
+        return Move(dx, tuple(dy), dx / broadcastable(primal_step, dx) - pull_back(splits, dy, dx), tuple(dual))
 
-    def residual(self, old: State, new: State, data: Observation) -> Tensor:
+    def residual(self, old: State, new: State, problem: Problem) -> Tensor:
         """The larger of p against the dual variables and of d against the data's spread."""
-        _, splits, _ = self.summands(data, 0)
+        splits, _ = _separated(list(problem.stages[0]), problem)
         move = self._move(old, new, splits)
-        variation = new.deviation**2 * new.point[0][0].numel()
+        variation = problem.deviation**2 * new.point[0][0].numel()
         p = inner(move.primal_residual, move.primal_residual)
         if not splits:
             return relative(p, variation)
         # The second summand takes over where the dual variables vanish. A step that is far too short for the data
         # barely moves it, which must not pass for convergence.
-        shortfall = (new.used[0] / (_SHORT_MOVE * new.natural_step)).clamp_max(1)
-        duals = energy(new.point[1:]) + 1e-4 * variation * new.used[1] / new.used[0] * shortfall**2
+        primal_step, dual_step = new.used_steps[:2]
+        shortfall = (primal_step / (_SHORT_MOVE * new.natural_step)).clamp_max(1)
+        duals = energy(new.point[1:]) + 1e-4 * variation * dual_step / primal_step * shortfall**2
         return torch.maximum(relative(p, duals), relative(energy(move.dual_residual), variation))
+
+
+def _separated(summands: list[Summand], problem: Problem) -> tuple[list[Summand], Summand | None]:
+    """The summands that have a dual variable, and the fidelity if it has none."""
+    return (summands[:-1], summands[-1]) if problem.operator is None else (summands, None)
+
+
+def _natural_step(problem: Problem) -> Tensor:
+    """A step moves x in proportion to the weights of the penalties."""
+    x, weights = problem.unknown.values, []
+    for index in sorted({summand.term for summand in problem.stages[0] if summand.slope is not None}):
+        weight = mean_weight(getattr(term_at(problem.terms[index], 0), "weight", 1.0))
+        weights.append(sample_values(weight, x) * mean_weight(problem.weights[index]))
+    # The floor covers a weight of zero.
+    return problem.deviation / (sum(weights) + 1e-9) if weights else problem.deviation

@@ -1,20 +1,18 @@
-"""The base of solvers for f(x) + Σ g_i(K_i x)."""
+"""The base of solvers for a sum of terms, Σ g_i(K_i x). It binds the problem, and gives each iteration its weights."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchtc.core.layout import Layout
+from torchtc import checks
 from torchtc.core.observation import Observation
-from torchtc.core.solution import Solution
 from torchtc.core.terms import (
     Exact,
-    Identity,
     LinearOperator,
-    Split,
+    PerIteration,
     Terms,
     as_split,
     as_term,
@@ -23,19 +21,138 @@ from torchtc.core.terms import (
     splits_of,
     term_at,
 )
-from torchtc.functional.batch import Scalar, add, broadcastable, inner, per_sample, ratio
+from torchtc.functional.batch import Scalar, add, inner, per_sample, picked, readable
 from torchtc.solvers.base import Factors, Solver
-from torchtc.solvers.loop import Request
+from torchtc.solvers.copies import for_samples, serves_any_samples, snapshot
+from torchtc.solvers.problem import (
+    CheckedWeightFunction,
+    Problem,
+    Summand,
+    are_close,
+    back_projection,
+    checked_weights,
+    filled_measurement,
+    root_mean_square,
+    unobserved,
+)
+from torchtc.solvers.request import Request, of_samples
+from torchtc.solvers.state import STATIONARY
 
-# One iteration that moves the entries by so many times their spread has run away.
+# A sample has run away if one iteration moves its entries by so many times their natural size.
 _RUNAWAY = 3
 
 
-class SplittingSolver(Solver):
-    """Holds the terms g, the fidelity f, and a learnable multiplier for the weight of each."""
+class TermSolver(Solver):
+    """A solver that is given terms. Subclasses list them in ``all_terms``, and split them in ``split_terms``."""
 
-    takes = ("complex", "confidence")
+    takes = ("complex", "confidence", "operator", "weights")
+    operator: LinearOperator | None
     steps: Factors
+    weights: Factors
+
+    def all_terms(self) -> list[Any]:
+        """The terms, in the order of the learned weights."""
+        raise NotImplementedError
+
+    def weighable_terms(self) -> list[Any]:
+        """The first of them, for which a call can give weights."""
+        return self.all_terms()
+
+    def split_terms(self, terms: Sequence[Any], problem: Problem) -> list[Summand]:
+        """The summands of the terms of one iteration."""
+        raise NotImplementedError
+
+    def precompute(self, problem: Problem) -> Any:
+        """What all iterations need, beyond the summands."""
+        return None
+
+    def first_guess(self, data: Observation, operator: LinearOperator) -> Tensor:
+        """A first guess at the unknown that the data measures."""
+        return back_projection(operator, filled_measurement(data, self.first_estimate))
+
+    def first_estimate(self, data: Observation) -> Tensor:
+        return first_fill(self.weighable_terms(), data)
+
+    def bind(self, data: Observation, request: Request) -> tuple[Problem, Tensor]:
+        operator = self.operator if request.operator is None else request.operator
+        if self._recomputes() and isinstance(request.operator, nn.Module):
+            operator = snapshot(request.operator)
+        if data.sigma is not None and not request.sigma_is_given and self._own_sigmas():
+            data = data._replace(sigma=None)  # an estimate gives way to the level of a noise ball
+        deviation = data.deviation()
+        if operator is None:
+            unknown, size = data, deviation.detach()
+            start = self.first_estimate(data) if request.start is None else request.start
+        else:
+            unknown = unobserved(self.first_guess(data, operator), data, request.unknown_layout)
+            size = root_mean_square(unknown.values.detach())
+            start = unknown.values if request.start is None else request.start
+        weighable, function = self.weighable_terms(), None
+        if callable(request.weights):
+            function = CheckedWeightFunction(request.weights, weighable, repeated=self._recomputes())
+        weights = checked_weights(request.weights, weighable, start) if function is None else function(0, start)
+        if self._recomputes():
+            weights = tuple([weight.clone() if isinstance(weight, Tensor) else weight for weight in weights])
+        problem = Problem(data, unknown, operator, tuple(self.all_terms()), weights, function, deviation, size)
+        return self._with_summands(problem), start
+
+    def _with_summands(self, problem: Problem) -> Problem:
+        count = max([len(term) if isinstance(term, PerIteration) else 1 for term in problem.terms])
+        stages = [self.split_terms([term_at(term, k) for term in problem.terms], problem) for k in range(count)]
+        problem = problem._replace(stages=tuple([tuple(stage) for stage in stages]))
+        return problem._replace(precomputed=self.precompute(problem))
+
+    def narrowing(self, problem: Problem) -> Callable[[Problem, Sequence[int]], Problem] | None:
+        count = problem.data.values.shape[0]
+        modules = [self] if problem.operator is None else [self, problem.operator]
+        if problem.weight_function is not None or problem.data.openings:
+            return None
+        return self._for_samples if all(serves_any_samples(module, count) for module in modules) else None
+
+    def _for_samples(self, problem: Problem, rows: Sequence[int]) -> Problem:
+        data = problem.data.take(rows)
+        narrowed = problem._replace(
+            data=data,
+            unknown=data if problem.operator is None else problem.unknown.take(rows),
+            terms=tuple([for_samples(term, rows) for term in problem.terms]),
+            weights=tuple([of_samples(weight, rows) for weight in problem.weights]),
+            deviation=picked(problem.deviation, rows),
+            unknown_size=picked(problem.unknown_size, rows),
+        )
+        return self._with_summands(narrowed)
+
+    def first_summands(self, problem: Problem) -> list[Summand]:
+        """Those of the first iteration, with the weights of the call and no learned ones."""
+        return problem.summands(0, [*problem.weights, 1.0])
+
+    def summands_at(self, state: Any, problem: Problem, k: int) -> list[Summand]:
+        """Those of iteration ``k``, with the weights of the call and the learned ones."""
+        weights = problem.weights
+        if problem.weight_function is not None and k != 0:
+            weights = problem.weight_function(0 if k == STATIONARY else k, self.estimate(state, problem))
+        learned = self.learned_weights(problem, k)
+        return [summand.times(learned[summand.term]) for summand in problem.summands(k, [*weights, 1.0])]
+
+    def learned_weights(self, problem: Problem, k: int) -> list[Scalar]:
+        """The learned factor on each term at iteration ``k``."""
+        return self.weights.at(k, problem.data.values)
+
+    def check_fixed_point(self, problem: Problem, estimate: Tensor, iterations: Tensor) -> None:
+        if problem.weight_function is None or not readable(estimate):
+            return
+        last = int(iterations.max()) - 1
+        if not are_close(problem.weight_function(0, estimate), problem.weight_function(max(last, 0), estimate)):
+            raise checks.UnsupportedError(
+                "The implicit gradient is that of a fixed point, so the weights may depend on the estimate but not on "
+                'the number of the iteration. Use gradient="checkpoint".'
+            )
+
+
+class SplittingSolver(TermSolver):
+    """The base of ADMM and primal-dual splitting, which minimise a fidelity f plus some terms.
+
+    The fidelity is the last summand. It acts on x, or on H x if there is an operator.
+    """
 
     def __init__(
         self,
@@ -50,106 +167,55 @@ class SplittingSolver(Solver):
         self.fidelity = Exact() if fidelity is None else as_term(fidelity)
         self.operator = operator_option(operator)
         self.weights = self.factors("weights", len(self.terms) + 1)
+        self.steps = self.factors("steps", len(self.terms) + 1)
 
-    def summands(self, data: Observation, k: int) -> tuple[Split, list[Split], list[int]]:
-        """f, the summands g_i(K_i x), and the index of the term that each came from, at iteration ``k``."""
-        weights = self.weights.at(k, data.values)
-        splits, owners = [], []
-        for index, term in enumerate(self.terms):
-            for split in splits_of(term_at(term, k), data.domain or data):
-                splits.append(weighted(split, weights[index]))
-                owners.append(index)
-        fidelity = weighted(as_split(term_at(self.fidelity, k), data), weights[-1])
-        if self.operator is None:
-            return fidelity, splits, owners
-        # The fidelity then acts on H x, as one more summand, and nothing is left of f.
-        nothing = Split(Identity(), lambda x, step: x)
-        return nothing, [*splits, fidelity._replace(operator=self.operator)], [*owners, len(self.terms)]
+    def all_terms(self) -> list[Any]:
+        return [*self.terms, self.fidelity]
 
-    def step_factors(self, k: int, calm: Tensor) -> list[Scalar]:
-        """The learned factors on the steps of iteration ``k``. A sample that is no longer ``calm`` goes without."""
-        factors = self.steps.at(k, calm)
-        return [torch.lerp(torch.ones_like(calm), f, calm) if isinstance(f, Tensor) else f for f in factors]
+    def weighable_terms(self) -> list[Any]:
+        return list(self.terms)
 
-    def still_calm(self, calm: Tensor, old: Tensor, new: Tensor, spread: Tensor) -> Tensor:
-        """``calm`` is 1 for a sample until learned steps have made it run away, and then 0 for good.
+    def split_terms(self, terms: Sequence[Any], problem: Problem) -> list[Summand]:
+        *penalties, fidelity = terms
+        summands = [Summand(split, i) for i, term in enumerate(penalties) for split in splits_of(term, problem.unknown)]
+        misfit = as_split(fidelity, problem.data)
+        if problem.operator is not None:
+            misfit = misfit._replace(operator=problem.operator)
+        return [*summands, Summand(misfit, len(penalties))]
+
+    def step_factors(self, k: int, stable: Tensor) -> list[Scalar]:
+        """The learned factor on each term's step at iteration ``k``. A sample that is not ``stable`` goes without."""
+        factors = self.steps.at(k, stable)
+        return [torch.lerp(torch.ones_like(stable), f, stable) if isinstance(f, Tensor) else f for f in factors]
+
+    def still_stable(self, stable: Tensor, old: Tensor, new: Tensor, problem: Problem) -> Tensor:
+        """``stable`` is 1 for a sample until learned steps have made it run away, and then 0 for good.
 
         No fixed range would do: trained steps often exceed the stable one for a few iterations, and gain by that.
         """
         if not self.learn:
-            return calm
+            return stable
         move = (new - old).detach()
-        return calm * (inner(move, move) <= (_RUNAWAY * spread) ** 2 * math.prod(move.shape[1:]))
-
-    def first_estimate(self, data: Observation) -> Tensor:
-        return first_fill(self.terms, data) if data.domain is None else data.domain.values
-
-    def solve_observation(self, data: Observation, request: Request) -> Solution:
-        if self.operator is None:
-            return super().solve_observation(data, request)
-        start = None if request.start is None else _back_projected(self.operator, request.start)
-        # Fourier gaps start at zero.
-        filled = (
-            data.pulled(torch.zeros_like(data.values)) if data.values.is_complex() else first_fill(self.terms, data)
-        )
-        guess = _back_projected(self.operator, filled)
-        return super().solve_observation(_with_domain(data, guess), request._replace(start=start))
-
-    def _cast(self, value: Tensor, x: Tensor, data: Observation) -> Tensor:
-        """An operator may measure a real unknown in complex numbers."""
-        return super()._cast(value, x if value.is_complex() else x.real, data)
+        return stable * (inner(move, move) <= (_RUNAWAY * problem.unknown_size) ** 2 * math.prod(move.shape[1:]))
 
 
-def _back_projected(operator: LinearOperator, y: Tensor) -> Tensor:
-    """The multiple of Hᵀ y that explains y best."""
-    x = operator.adjoint(y)
-    image = operator(x)
-    if image.shape != y.shape:
-        raise ValueError(f"The operator gives shape {tuple(image.shape)}, but the data has {tuple(y.shape)}.")
-    return x * broadcastable(ratio(inner(image, y), inner(image, image)), x)
-
-
-def _with_domain(data: Observation, x: Tensor) -> Observation:
-    """The data with a first guess at the unknown, from which terms take its shape."""
-    layout = data.layout._replace(shape=tuple(x.shape[1:])) if x.ndim == data.values.ndim else Layout.plain(x.shape[1:])
-    unseen = torch.zeros_like(x.real)
-    return data._replace(
-        domain=Observation(x, unseen > 0, unseen, layout, data.scale, data.offset, autocast=data.autocast)
-    )
-
-
-def spread_of_unknown(data: Observation, deviation: Tensor) -> Tensor:
-    """The data's ``deviation``; or with an operator, the root mean square of the first guess."""
-    if data.domain is None:
-        return deviation.detach()
-    guess = data.domain.values.detach()
-    return (inner(guess, guess) / math.prod(guess.shape[1:])).sqrt()
-
-
-def weighted(split: Split, weight: Scalar) -> Split:
-    """The summand times ``weight``."""
-    if not isinstance(weight, Tensor) and weight == 1:
-        return split
-    return split._replace(prox=lambda x, step: split.prox(x, step * weight))
-
-
-def ascend(split: Split, dual: Tensor, x: Tensor, step: Scalar) -> Tensor:
+def ascend(summand: Summand, dual: Tensor, x: Tensor, step: Scalar) -> Tensor:
     """``prox_{step g*}(dual + step K x)``, by Moreau's identity."""
     length = per_sample(step, dual)
-    if split.homogeneous:
-        shifted = dual + split.operator(x) * length
-        return shifted - split.prox(shifted, 1.0)
-    shifted = split.operator(x) + dual / length
-    return (shifted - split.prox(shifted, 1 / step)) * length
+    if summand.split.homogeneous:
+        shifted = dual + summand.operator(x) * length
+        return shifted - summand.prox(shifted, 1.0)
+    shifted = summand.operator(x) + dual / length
+    return (shifted - summand.prox(shifted, 1 / step)) * length
 
 
-def pull_back(splits: Sequence[Split], duals: Sequence[Tensor], like: Tensor) -> Tensor:
+def pull_back(summands: Sequence[Summand], duals: Sequence[Tensor], like: Tensor) -> Tensor:
     """Σ K_iᵀ y_i."""
-    if not splits:
+    if not summands:
         return torch.zeros_like(like)
-    return add(split.operator.adjoint(y) for split, y in zip(splits, duals, strict=True))
+    return add(summand.operator.adjoint(y) for summand, y in zip(summands, duals, strict=True))
 
 
-def squared_norm(splits: Sequence[Split]) -> Scalar:
+def squared_norm(summands: Sequence[Summand]) -> Scalar:
     """A bound on ‖K‖² of all the operators stacked."""
-    return sum(split.operator.norm_bound() ** 2 for split in splits) if splits else 1.0
+    return sum(summand.operator.norm_bound() ** 2 for summand in summands) if summands else 1.0

@@ -22,7 +22,7 @@ from torchtc.core.observation import Observation
 from torchtc.core.variables import standardised
 from torchtc.functional.batch import draw
 from torchtc.functional.runs import positions_along
-from torchtc.solvers.loop import Request
+from torchtc.solvers.request import Request
 
 _ROUNDS = 4
 # The folds must not be the entries that a model holds out for itself, which come from small seeds.

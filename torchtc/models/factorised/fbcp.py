@@ -19,7 +19,7 @@ from torchtc.functional.subspace import ridge_inverse
 from torchtc.models.base import LEARNING, Model
 from torchtc.models.registry import register
 from torchtc.solvers import Solver
-from torchtc.solvers.loop import Request
+from torchtc.solvers.request import Request
 from torchtc.solvers.state import Point
 
 # a₀ and b₀ of the Gamma priors.

@@ -26,8 +26,8 @@ from torchtc.models.base import LEARNING, NOISE, Model
 from torchtc.models.registry import register
 from torchtc.solvers import Solver
 from torchtc.solvers.completer import in_double_precision
-from torchtc.solvers.loop import Request
 from torchtc.solvers.normal_equations import Basis, filtered
+from torchtc.solvers.request import Request
 from torchtc.solvers.state import Point
 
 _LARGEST_PENALTY = 1e8

@@ -20,7 +20,8 @@ from torchtc.models.base import LEARNING, Model
 from torchtc.models.factorised.rank_growth import Factorisation, Factors, State, clearance_for
 from torchtc.models.registry import register
 from torchtc.regularizers import TotalVariation
-from torchtc.solvers.splitting import ascend, squared_norm, weighted
+from torchtc.solvers.problem import Summand
+from torchtc.solvers.splitting import ascend, squared_norm
 
 _DUAL_STEPS = 2
 
@@ -62,8 +63,8 @@ class _Solver(Factorisation):
         )
         if not splits:
             return b, duals
-        split = weighted(splits[0], state.fade)
-        step = 1 / (squared_norm(splits) * (inverse.abs().sum(2).amax(1) + 1e-6))
+        split = Summand(splits[0], term=0, weight=state.fade)
+        step = 1 / (squared_norm([split]) * (inverse.abs().sum(2).amax(1) + 1e-6))
         dual = torch.stack(duals, 1).reshape(len(b), -1, *pictures.shape[1:])
 
         def primal() -> Tensor:

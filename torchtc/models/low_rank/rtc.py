@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,8 +19,9 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
-from torchtc.core.solution import Solution
-from torchtc.core.terms import Split, sample_values
+from torchtc.core.solution import Solution, with_estimates
+from torchtc.core.terms import IDENTITY, LinearOperator, Split
+from torchtc.core.weights import sample_values
 from torchtc.functional.batch import Scalar, ratio
 from torchtc.functional.differences import padded
 from torchtc.functional.thresholding import shrink, singular_values
@@ -29,12 +29,12 @@ from torchtc.functional.unfolding import reordered
 from torchtc.models.base import LEARNING
 from torchtc.models.registry import register
 from torchtc.models.variational import CHOICE_OF_SOLVER, Variational
-from torchtc.operators import Identity
 from torchtc.regularizers import AbsoluteError
 from torchtc.regularizers.base import Composite
 from torchtc.solvers import ADMM
 from torchtc.solvers.admm import State
-from torchtc.solvers.loop import Request
+from torchtc.solvers.problem import Problem
+from torchtc.solvers.request import Request
 
 # The weights are renewed at these iterations, and then held, so that the problem that ends the run is convex.
 _REWEIGHTS = (0, 5, 10, 20)
@@ -84,6 +84,23 @@ class _Ket(NamedTuple):
         return reordered(x, self._order, back=True)
 
 
+class _OnAugmented(LinearOperator):
+    """An operator on a picture, as one on its ket augmentation."""
+
+    def __init__(self, operator: LinearOperator, ket: _Ket):
+        super().__init__()
+        self.operator, self.ket = operator, ket
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator(self.ket.inverse(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.ket.forward(self.operator.adjoint(y))
+
+    def norm_bound(self) -> Scalar:
+        return self.operator.norm_bound()
+
+
 def _cuts(shape: Sequence[int]) -> list[int]:
     """The number of rows of each tensor-train unfolding."""
     return [math.prod(shape[:k]) for k in range(1, max(2, len(shape)))]
@@ -108,7 +125,7 @@ class _TrainNorms(Composite):
     def splits(self, data: Observation) -> list[Split]:
         entries, cuts = data.values[0].numel(), _cuts(data.layout.shape)
         return [
-            Split(Identity(), partial(_shrink, rows, self.svt), max(rows, entries // rows) ** -0.5 / len(cuts))
+            Split(IDENTITY, partial(_shrink, rows, self.svt), max(rows, entries // rows) ** -0.5 / len(cuts))
             for rows in cuts
         ]
 
@@ -117,15 +134,15 @@ class _Solver(ADMM):
     fixed_point = False
     gamma = 1.0
 
-    def step(self, state: State, data: Observation, k: int) -> State:
+    def _advance(self, state: State, problem: Problem, k: int) -> Any:
         if k in _REWEIGHTS:
             norms = _TrainNorms.norms(state.x)
             shares = (norms - norms.mean(1, keepdim=True) + 2 * self.gamma / norms.shape[1]).clamp_min(0)
-            state = state._replace(gains=ratio(shares, shares.sum(1, keepdim=True)))
-        return super().step(state, data, k)
+            state = state._replace(split_weights=ratio(shares, shares.sum(1, keepdim=True)))
+        return super()._advance(state, problem, k)
 
     def _details(self, state: State) -> dict[str, Tensor]:
-        return {} if state.gains is None else {"weights": state.gains.detach()}
+        return {} if state.split_weights is None else {"weights": state.split_weights.detach()}
 
 
 @register("rtc")
@@ -142,7 +159,7 @@ class RTC(Variational):
 
     stopping = (1000, 1e-2)
     unusable = LEARNING + CHOICE_OF_SOLVER
-    takes = ()
+    takes = ("operator", "weights")
 
     def __init__(
         self, *, gamma: float = 1.0, outlier_weight: Scalar | None = None, augment: bool = True, **options: Any
@@ -155,9 +172,13 @@ class RTC(Variational):
         self.solver.gamma = checks.number("gamma", gamma, strict=True)
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
-        ket = _Ket.of(data.layout) if self.augment else _Ket(data.layout, 0)
-        values, weight = ket.forward(data.values), ket.forward(data.weight)
-        augmented = data._replace(values=values, weight=weight, mask=weight > 0, layout=Layout.plain(values.shape[1:]))
+        layout, operator = request.unknown_layout or data.layout, request.operator
+        ket = _Ket.of(layout) if self.augment else _Ket(layout, 0)
         start = ket.forward(data.filled() if request.start is None else request.start)
-        solution = self.solver.solve_observation(augmented, request._replace(start=start))
-        return replace(solution, value=ket.inverse(solution.value))
+        request = request._replace(start=start, unknown_layout=None).showing(ket.inverse)
+        if operator is None:
+            values, weight = ket.forward(data.values), ket.forward(data.weight)
+            data = data._replace(values=values, weight=weight, mask=weight > 0, layout=Layout.plain(values.shape[1:]))
+        else:
+            request = request._replace(operator=_OnAugmented(operator, ket))
+        return with_estimates(self.solver.solve_observation(data, request), ket.inverse)

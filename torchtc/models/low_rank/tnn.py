@@ -9,7 +9,8 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
-from torchtc.core.terms import sample_values, slicing_of
+from torchtc.core.terms import slicing_of
+from torchtc.core.weights import sample_values
 from torchtc.functional.batch import Scalar, per_sample, total
 from torchtc.functional.precision import full_precision
 from torchtc.functional.slices import Transform
@@ -19,7 +20,7 @@ from torchtc.models.registry import register
 from torchtc.models.variational import CHOICE_OF_SOLVER, Variational
 from torchtc.regularizers import CorrelatedVariation, TubalNuclearNorm
 from torchtc.solvers import ADMM
-from torchtc.solvers.loop import Request
+from torchtc.solvers.request import Request
 
 # The first thresholds are up to this many times as high, and are lowered over so many iterations. A picture starts
 # nearer its result.
@@ -54,6 +55,8 @@ class TNN(Variational):
 
 class _PartialSum(TubalNuclearNorm):
     """The tubal nuclear norm of all but the singular values that ``free``, ``(B, slices, values)``, marks."""
+
+    sample_options = ("counted",)
 
     def __init__(self, free: Tensor, transform: Transform):
         super().__init__(transform=transform)
@@ -106,9 +109,10 @@ class PSTNN(Variational):
         self.transform = transform
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
-        start = super().solve_observation(data, request._replace(history=False)).value
+        start = super().solve_observation(data, request._replace(history=False, iterates=False)).value
         with torch.no_grad():
-            s = singular_values(slicing_of(start, data, None, self.transform).forward(start))
+            plane = (request.unknown_layout or data.layout).plane
+            s = singular_values(slicing_of(start, None, plane, self.transform).forward(start))
             index = torch.arange(s.shape[2], device=s.device).expand_as(s)
             # A slice that is wholly free would be unconstrained, so at most a quarter of it is.
             free = (s > self.rank_ratio * s.amax((1, 2), keepdim=True)) & (4 * index < s.shape[2])

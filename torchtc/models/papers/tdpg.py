@@ -11,21 +11,21 @@ from typing import Any
 
 from torchtc import checks
 from torchtc.constraints import TubalNuclearBall
-from torchtc.core.observation import Observation
 from torchtc.functional.batch import Scalar
 from torchtc.functional.slices import Transform
 from torchtc.models.base import Model
 from torchtc.models.registry import register
 from torchtc.regularizers import TotalVariation, TubalNuclearNorm
 from torchtc.solvers import DoubleProximalGradient
+from torchtc.solvers.problem import Problem
 
 # The paper has no rule for noise. Here each multiple of this level adds the noise-free weights once more.
 _NOISE_UNIT = 0.05
 
 
 class _Solver(DoubleProximalGradient):
-    def _weights(self, data: Observation, k: int) -> list[Scalar]:
-        weights = super()._weights(data, k)
+    def learned_weights(self, problem: Problem, k: int) -> list[Scalar]:
+        weights, data = super().learned_weights(problem, k), problem.data
         return weights if data.sigma is None else [weight * (1 + data.sigma / _NOISE_UNIT) for weight in weights]
 
 
@@ -46,7 +46,7 @@ class TDPG(Model):
     """
 
     stopping = (2000, 1e-4)
-    takes = ("complex", "confidence")
+    takes = DoubleProximalGradient.takes
 
     def __init__(
         self,

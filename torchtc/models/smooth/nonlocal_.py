@@ -33,7 +33,7 @@ from torchtc.models.statistical.simple import Linear
 from torchtc.regularizers.patches import Geometry, group_options
 from torchtc.solvers.base import Solver, mirrored_below
 from torchtc.solvers.completer import rearranged
-from torchtc.solvers.loop import Request
+from torchtc.solvers.request import Request
 from torchtc.solvers.state import Point, relative
 
 # A covariance of denoised patches is too small, which this extra weight on noisy data makes up for.

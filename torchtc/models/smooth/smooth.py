@@ -27,8 +27,8 @@ from torchtc.models.smooth.holes import WIDE_LEVEL, OnGaps, spread_of
 from torchtc.regularizers.smoothness import Prior, guessed_covariance, normalised, roles
 from torchtc.solvers.base import Solver
 from torchtc.solvers.completer import rearranged
-from torchtc.solvers.loop import Request
 from torchtc.solvers.normal_equations import Basis, filtered
+from torchtc.solvers.request import Request
 from torchtc.solvers.state import relative
 
 # The iterations at which covariances are refitted.

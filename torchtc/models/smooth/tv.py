@@ -16,7 +16,8 @@ from torch.nn.functional import pad
 from torchtc import checks
 from torchtc.core.layout import Layout, Spacing, parse_spacing
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Split, layout_of, sample_values
+from torchtc.core.terms import Split, layout_of
+from torchtc.core.weights import sample_values
 from torchtc.functional.batch import Scalar, add, root, total
 from torchtc.functional.projections import group_threshold
 from torchtc.functional.unfolding import reordered
@@ -35,11 +36,12 @@ class _Directions(LinearOperator):
     """The four differences of one unfolding, ``(B, 4, rows, columns)``, zero where a neighbour is lacking."""
 
     def __init__(self, layout: Layout, mode: int, scales: Sequence[float]):
+        super().__init__()
         self.order = [mode, *[other for other in reversed(layout.channels_last) if other != mode]]
         self.shape = [layout.shape[m] for m in self.order]
         self.scales = scales
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> Tensor:
         matrix = reordered(x, self.order).reshape(x.shape[0], self.shape[0], -1)
         parts = []
         for (down, right), scale in zip(_MOVES, self.scales, strict=True):

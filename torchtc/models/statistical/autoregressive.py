@@ -36,7 +36,8 @@ from torchtc.models.statistical.dynamics import Dynamics, Lags, fit
 from torchtc.models.statistical.lags import lags_for, lead_in, memories
 from torchtc.solvers.base import Solver
 from torchtc.solvers.completer import rearranged
-from torchtc.solvers.loop import Loop, Request
+from torchtc.solvers.loop import Loop
+from torchtc.solvers.request import Request
 from torchtc.solvers.state import Point, relative
 
 # Conjugate gradient steps in a round of EM, and the rounds. The means are refitted in every third.
@@ -133,8 +134,8 @@ class Autoregression(Solver):
 
     def fitted(self, data: Observation) -> State:
         """The state after the last round of EM."""
-        loop = Loop(self, data, lambda state: state, _STEPS * self._rounds(data) + 1, 0)
-        state: State = loop.run(data.values).output
+        loop = Loop(self, lambda state, _: state, _STEPS * self._rounds(data) + 1, 0)
+        state: State = loop.run(data, data.values).output
         return state
 
     def _details(self, state: State) -> dict[str, Tensor]:
@@ -285,6 +286,7 @@ class Autoregressive(Gridded):
     stopping = (1000, 1e-2)
     unusable = NOISE + LEARNING
     takes = ("labels",)
+    has_iterates = False
     shift = True
     footprint = 50
     solver: Autoregression

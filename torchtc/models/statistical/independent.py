@@ -12,7 +12,7 @@ from torchtc.core.variables import standardised
 from torchtc.models.statistical.autoregressive import MOST_VARIABLES, Autoregression, Autoregressive
 from torchtc.models.statistical.conditioning import Mixtures
 from torchtc.models.statistical.mixture import Mixture
-from torchtc.solvers.loop import Request
+from torchtc.solvers.request import Request
 
 
 class RowModel(NamedTuple):

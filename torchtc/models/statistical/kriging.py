@@ -27,7 +27,7 @@ from torchtc.models.registry import register
 from torchtc.models.statistical.covariance import Covariance, fast_length, fit_covariances, spectra
 from torchtc.solvers.base import Solver
 from torchtc.solvers.completer import rearranged
-from torchtc.solvers.loop import Request
+from torchtc.solvers.request import Request
 from torchtc.solvers.state import Point, relative
 
 # The margin, as a share of each side, by the number of sides. It keeps opposite borders from looking like neighbours.

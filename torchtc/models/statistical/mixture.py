@@ -27,7 +27,7 @@ from torchtc.models.statistical.autoregressive import MOST_VARIABLES, time_and_v
 from torchtc.models.statistical.conditioning import Conditional, Mixtures, Patterns, places_in_matrices, places_in_rows
 from torchtc.solvers.base import Solver
 from torchtc.solvers.completer import in_double_precision, rearranged
-from torchtc.solvers.loop import Request
+from torchtc.solvers.request import Request
 from torchtc.solvers.state import Point, relative
 
 # The mixtures' sizes by default, as multiples of the root of the number of rows. That root counts up to a limit, so
@@ -173,6 +173,7 @@ class Mixture(Model):
     stopping = (200, 0.05)
     unusable = NOISE + LEARNING
     takes = ("labels",)
+    has_iterates = False
     shift = True
     sees_across_gaps = True
     footprint = 40

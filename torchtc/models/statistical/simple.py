@@ -14,7 +14,7 @@ from torchtc.functional.runs import interpolate, nearest, spline_bends
 from torchtc.functional.seasons import seasons
 from torchtc.models.base import LEARNING, NOISE, Model
 from torchtc.models.statistical.autoregressive import time_and_variables
-from torchtc.solvers.loop import Request
+from torchtc.solvers.request import Request
 
 # Rounds in which the means of the modes are fitted to what the others leave.
 _SWEEPS = 3

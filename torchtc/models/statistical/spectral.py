@@ -9,14 +9,13 @@ that is not convex. A margin of unknown entries keeps the two ends of an axis ap
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.observation import Observation
-from torchtc.core.solution import Solution
+from torchtc.core.solution import Solution, with_estimates
 from torchtc.functional.batch import broadcastable, flat, root, squares
 from torchtc.functional.differences import padded
 from torchtc.models.base import NOISE
@@ -26,7 +25,8 @@ from torchtc.models.statistical.covariance import fast_length
 from torchtc.models.statistical.kriging import as_fields, grid_modes
 from torchtc.regularizers import FourierSparsity
 from torchtc.solvers.admm import ADMM, State
-from torchtc.solvers.loop import Request
+from torchtc.solvers.problem import Problem
+from torchtc.solvers.request import Request
 
 #: The default window, by the number of its sides.
 DEFAULT_WINDOWS = {1: 1024, 2: 64, 3: 32}
@@ -48,13 +48,16 @@ class _InWindows(FourierSparsity):
 class FallingThreshold(ADMM):
     """The solver. Its residual is what the threshold removes, against the strongest coefficient."""
 
-    def init(self, data: Observation, start: Tensor) -> State:
+    def bind(self, data: Observation, request: Request) -> tuple[Problem, Tensor]:
         (term,) = self.terms
         assert isinstance(term, FourierSparsity)
+        problem, start = super().bind(data, request)
         peak = root(flat(squares(term.coefficients(data.values, data))).amax(1)) + 1e-6
-        penalties = ((_THRESHOLD / peak) ** 1.5,)
-        state = super().init(data, start)
-        return state._replace(first_penalties=penalties, penalties=penalties, deviation=peak.detach())
+        return problem._replace(deviation=peak), start
+
+    def init(self, problem: Problem, start: Tensor) -> State:
+        state, penalty = super().init(problem, start), (_THRESHOLD / problem.deviation) ** 1.5
+        return state._replace(splits=(state.splits[0]._replace(penalty=penalty, first_penalty=penalty),))
 
 
 @register("spectral")
@@ -103,4 +106,4 @@ class Spectral(Gridded):
         centred = data._replace(values=(data.values - mean) * data.weight).mapped(widened)
         start = centred.values if request.start is None else widened(request.start - mean)
         solution = self.solver.solve_observation(centred, request._replace(start=start))
-        return replace(solution, value=solution.value[tuple([slice(size) for size in shape])] + mean)
+        return with_estimates(solution, lambda value: value[tuple([slice(size) for size in shape])] + mean)
