@@ -7,8 +7,8 @@ import torch
 
 import torchtc as tc
 from benchmarks.harness import CONFIGS, SEVEN, Bench, Race, Row, psnr
-from torchtc.auto import paces
 from torchtc.checks import optional
+from torchtc.frontend.auto import paces
 from torchtc.io.config import load_config
 from torchtc.training.schema import Training
 

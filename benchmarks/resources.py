@@ -21,7 +21,7 @@ from PIL import Image
 import torchtc as tc
 from benchmarks.harness import REFERENCE, Bench, Row, mosaic, peak_memory, psnr
 from torchtc.checks import byte_count
-from torchtc.completion.tiling import plan
+from torchtc.frontend.pieces.tiling import plan
 
 _PRODUCTS = ("aten::mm", "aten::bmm", "aten::addmm", "aten::baddbmm")
 _DECOMPOSITIONS = ("torchtc::decompose", "eigh", "_linalg_svd", "cholesky", "solve_triangular", "_fft_")

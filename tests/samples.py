@@ -4,8 +4,10 @@ import numpy as np
 import torch
 
 import torchtc as tc
-from torchtc.auto.model import Auto
-from torchtc.models.registry import MODELS
+from torchtc.catalogue import list_models, model_class
+from torchtc.frontend.auto.model import Auto
+
+MODELS = {name: model_class(name) for name in list_models()}
 
 
 def smooth(*shape, seed=0, dtype=torch.float32):

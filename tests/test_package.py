@@ -63,3 +63,14 @@ torchtc.cli.main(["demo"])
     assert Path(location).is_relative_to(tmp_path)
     assert float(after.split()[1]) > float(before.split()[1]) + 15
     assert (tmp_path / "torchtc-demo.png").exists()
+
+
+def test_a_model_by_name_loads_nothing_of_the_front_end_or_the_edges():
+    script = """
+import sys, torch, torchtc
+torchtc.get_model("lrtv", max_iter=2, tol=0)(torch.rand(1, 4, 4), torch.eye(4) < 1)
+print(*{name.split(".")[1] for name in sys.modules if name.startswith("torchtc.")})
+"""
+    loaded = set(python("-c", script).split())
+    assert "solvers" in loaded
+    assert not loaded & {"frontend", "io", "cli", "training", "interop", "experiments", "data", "metrics"}

@@ -8,9 +8,8 @@ import pytest
 import torch
 
 import torchtc as tc
-from tests.samples import covering, smooth
+from tests.samples import MODELS, covering, smooth
 from torchtc import checks
-from torchtc.models.registry import MODELS
 
 X, MASK = smooth(1, 8, 8, 3), covering((1, 8, 8, 3))
 NEVER_RIGHT = (object(), "many", {"a": 1}, [["a"]], 1j)

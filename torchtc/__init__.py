@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchtc import constraints, data, functional, io, metrics, models, operators, regularizers, solvers
-    from torchtc.completion.front import complete, get_model, list_models, solve
+    from torchtc.catalogue import get_model, list_models
     from torchtc.core.observation import Observation
     from torchtc.core.solution import ConvergenceWarning, Solution, UncertaintyWarning, UnfilledWarning
+    from torchtc.frontend.front import complete, solve
     from torchtc.training.checkpoint import load, save
 
 __version__ = "0.1.0"
@@ -19,7 +20,8 @@ _HOMES = {
     "Observation": "core.observation",
     **dict.fromkeys(["load", "save"], "training.checkpoint"),
     **dict.fromkeys(["ConvergenceWarning", "Solution", "UncertaintyWarning", "UnfilledWarning"], "core.solution"),
-    **dict.fromkeys(["complete", "get_model", "list_models", "solve"], "completion.front"),
+    **dict.fromkeys(["complete", "solve"], "frontend.front"),
+    **dict.fromkeys(["get_model", "list_models"], "catalogue"),
 }
 
 __all__ = ["constraints", "data", "functional", "io", "metrics", "models", "operators", "regularizers", "solvers"]

@@ -15,7 +15,7 @@ from torchtc import checks
 from torchtc.core.arrays import as_tensor
 from torchtc.core.layout import Layout
 from torchtc.dtypes import working_dtype
-from torchtc.signatures import check_arguments
+from torchtc.signatures import export_functions
 
 __all__ = ["ergas", "fsim", "psnr", "rse", "sam", "sdr", "ssim"]
 
@@ -159,4 +159,4 @@ def _slices(x: Tensor, axis: int | None) -> Tensor:
     return x.flatten() if axis is None else x.movedim(axis, 0).reshape(x.shape[axis], -1)
 
 
-check_arguments(globals())
+export_functions(globals())

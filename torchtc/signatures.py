@@ -1,10 +1,9 @@
-"""The public functions and classes refuse an argument whose type is not that of its annotation.
+"""Decorators with which public functions and methods refuse an argument whose type is not that of its annotation.
 
 What can stand in for a type passes, such as a NumPy number, or an array for a list. Ranges and choices are left to
 :mod:`torchtc.checks`. Terms and operators take tensors of any dtype, and compute in a floating one.
 """
 
-import dataclasses
 import inspect
 import numbers
 import os
@@ -20,9 +19,7 @@ import torch
 from torchtc.checks import OptionError
 from torchtc.dtypes import working_dtype
 
-T = TypeVar("T")
-# Those of a term, and those of an operator. Solvers and models check their batches themselves.
-_METHODS = (("prox", "forward"), ("adjoint", "__call__"))
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _Type(NamedTuple):
@@ -87,42 +84,14 @@ def _types_of(function: Callable[..., Any]) -> tuple[list[str], dict[str, _Type]
     return [argument.name for argument in arguments if argument.kind == argument.POSITIONAL_OR_KEYWORD], hints
 
 
-def _wrapping(function: Callable[..., Any], wrapper: Any) -> Any:
+def _wrapping(function: Function, wrapper: Any) -> Function:
     # torch.compile keeps its graphs with the code, and only a few for each.
     wrapper.__code__ = wrapper.__code__.replace(co_name=function.__name__)
-    return wraps(function)(wrapper)
+    return typing.cast(Function, wraps(function)(wrapper))
 
 
-def _in_working_dtype(method: Callable[..., Any], name: str) -> Any:
-    """A method that computes integers and half precision in float32. Half precision comes back as it was given.
-
-    A term's value stays in float32, since a sum soon overflows in float16. A constraint's gets its argument unchanged,
-    so that it can allow for the rounding of that dtype.
-    """
-    sees_dtype = getattr(method, "sees_dtype", False)
-
-    def widened(value: Any) -> Any:
-        kept = not isinstance(value, torch.Tensor) or (sees_dtype and value.is_floating_point())
-        return value if kept else value.to(working_dtype(value.dtype))
-
-    def computed(*arguments: Any, **options: Any) -> Any:
-        x: Any = arguments[1] if len(arguments) > 1 else options.get("x", options.get("y"))
-        result = method(*map(widened, arguments), **{key: widened(value) for key, value in options.items()})
-        halved = name != "forward" and x.dtype in (torch.float16, torch.bfloat16)
-        return result.to(x.dtype) if halved and result.is_floating_point() else result
-
-    return _wrapping(method, computed)
-
-
-def typed(public: T) -> T:
-    """A function that checks its arguments first; or the same class, with such a constructor and such methods."""
-    function: Any = public
-    if isinstance(public, type):
-        for name in ("__init__", *(name for own in _METHODS if hasattr(public, own[0]) for name in own)):
-            method: Any = getattr(public, name, None)
-            if getattr(method, "__module__", "").startswith("torchtc.") and not hasattr(method, "__wrapped__"):
-                setattr(public, name, typed(method if name == "__init__" else _in_working_dtype(method, name)))
-        return public
+def typed(function: Function) -> Function:
+    """A decorator that checks the arguments against their annotations."""
 
     def checked(*arguments: Any, **options: Any) -> Any:
         if not torch.compiler.is_compiling():
@@ -132,14 +101,40 @@ def typed(public: T) -> T:
                     raise OptionError(f"{name} must be {kind.name}, not {reprlib.repr(value)}.")
         return function(*arguments, **options)
 
-    return typing.cast(T, _wrapping(function, checked))
+    return _wrapping(function, checked)
 
 
-def check_arguments(namespace: dict[str, Any]) -> None:
-    """Make every name in a module's ``__all__`` :func:`typed`. A function that is imported from further in is not."""
-    for name in set(namespace["__all__"]) & set(namespace):
-        if inspect.isfunction(public := namespace[name]):
-            namespace[name] = typed(public)
+def _widened(value: Any) -> Any:
+    return value.to(working_dtype(value.dtype)) if isinstance(value, torch.Tensor) else value
+
+
+def term_value(method: Function) -> Function:
+    """As :func:`typed`, and integers and half precision are computed in float32.
+
+    The value stays in float32, since a sum soon overflows in float16.
+    """
+
+    def computed(*arguments: Any, **options: Any) -> Any:
+        return method(*map(_widened, arguments), **{name: _widened(value) for name, value in options.items()})
+
+    return typed(_wrapping(method, computed))
+
+
+def in_working_dtype(method: Function) -> Function:
+    """As :func:`term_value`, for a prox or a linear map. Half precision comes back as it was given."""
+
+    def computed(*arguments: Any, **options: Any) -> Any:
+        x: Any = arguments[1] if len(arguments) > 1 else options.get("x", options.get("y"))
+        result = method(*map(_widened, arguments), **{name: _widened(value) for name, value in options.items()})
+        is_half = x.dtype in (torch.float16, torch.bfloat16)
+        return result.to(x.dtype) if is_half and result.is_floating_point() else result
+
+    return typed(_wrapping(method, computed))
+
+
+def export_functions(namespace: dict[str, Any]) -> None:
+    """Bind each function's name in a package's ``__all__`` to a :func:`typed` form, which the library's calls skip."""
+    for name in namespace["__all__"]:
+        if inspect.isfunction(namespace.get(name)):
+            namespace[name] = typed(namespace[name])
             namespace[name].__module__ = namespace["__name__"]  # where pickle looks for it
-        elif not dataclasses.is_dataclass(public):  # which holds whatever a file had
-            typed(public)

@@ -19,7 +19,7 @@ from torch import Tensor, nn
 import torchtc as tc
 from benchmarks.gpu.cases import Case, Input, Setting, pictures, series, table, video
 from benchmarks.harness import ROOT
-from torchtc.models.registry import MODELS
+from torchtc.catalogue import model_class
 
 # Of a result and of a gradient, against the size of the CPU's.
 _RESULT, _GRADIENT = 1e-3, 2e-2
@@ -47,8 +47,8 @@ def _distance(found: Tensor, expected: Tensor) -> float:
 def _layer(name: str, iterations: int = 6, **options: Any) -> nn.Module:
     """A model of fixed length that learns what it can. A network that starts at zero would show nothing."""
     own: dict[str, Any] = {"weights": "photos"} if name == "unrolled" else {"max_iter": iterations, "tol": 0}
-    own |= {"learn": "all"} if "learn" in MODELS[name].options() else {}
-    own |= {"gradient": "fixed_fit"} if name == "auto" or MODELS[name].fits_statistics else {}
+    own |= {"learn": "all"} if "learn" in model_class(name).options() else {}
+    own |= {"gradient": "fixed_fit"} if name == "auto" or model_class(name).fits_statistics else {}
     return tc.get_model(name, layout="CHW", **own | options)
 
 

@@ -11,15 +11,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchtc as tc
 from tests.samples import covering, crop, smooth
-from torchtc.auto.candidates import refinements
-from torchtc.auto.chosen import Chosen
-from torchtc.auto.effort import EFFORTS
-from torchtc.auto.facts import Aim, Facts
-from torchtc.auto.plan import Member, Plan
-from torchtc.auto.search import _corrected
-from torchtc.auto.views import Relabelled
-from torchtc.core.gaps import Kind, kinds_of_gap, places_of, split_by_size
 from torchtc.core.layout import Layout
+from torchtc.frontend.auto.candidates import refinements
+from torchtc.frontend.auto.chosen import Chosen
+from torchtc.frontend.auto.effort import EFFORTS
+from torchtc.frontend.auto.facts import Aim, Facts
+from torchtc.frontend.auto.plan import Member, Plan
+from torchtc.frontend.auto.search import _corrected
+from torchtc.frontend.auto.views import Relabelled
+from torchtc.models.gaps.kinds import Kind, kinds_of_gap, places_of, split_by_size
 
 HOURS = torch.arange(200.0)[:, None]
 WAVES = (HOURS / 3 + torch.arange(3)).sin() + 0.05 * torch.randn(200, 3, generator=torch.Generator().manual_seed(0))

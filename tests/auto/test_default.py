@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 import torchtc as tc
 from tests import oracle
 from tests.samples import covering, crop, smooth, tucker
-from torchtc.auto.axes import described
-from torchtc.auto.blending import bagged_weights, blend_weights
-from torchtc.core.gaps import kinds_of_gap
-from torchtc.core.holdout import Holdout
-from torchtc.core.noise import estimate_noise
+from torchtc.frontend.auto.axes import described
+from torchtc.frontend.auto.blending import bagged_weights, blend_weights
 from torchtc.functional.patches import Patches
 from torchtc.metrics import psnr, rse
 from torchtc.models.factorised.wiener import MultiwayWiener
+from torchtc.models.gaps.holdout import Holdout
+from torchtc.models.gaps.kinds import kinds_of_gap
+from torchtc.models.preparation.noise import estimate_noise
 
 X = crop(48)
 MASK = tc.data.entry_mask(X.shape, 0.5)

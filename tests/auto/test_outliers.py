@@ -13,9 +13,9 @@ from PIL import Image
 
 import torchtc as tc
 from tests.samples import crop, smooth
-from torchtc.auto.outliers.wild import wild_readings
 from torchtc.cli import main
 from torchtc.core.layout import Layout
+from torchtc.frontend.auto.outliers.wild import wild_readings
 
 QUICK = {"method": "smooth", "outliers": True}
 

@@ -9,14 +9,15 @@ from scipy.ndimage import gaussian_filter
 
 import torchtc as tc
 from tests.samples import covering, crop, tucker
-from torchtc.auto import folds, search
-from torchtc.auto.racing import Race
 from torchtc.core import observation
-from torchtc.core.gaps import kinds_by_size, kinds_of_gap
-from torchtc.core.holdout import Holdout
 from torchtc.core.layout import Layout
+from torchtc.frontend.auto import folds, search
+from torchtc.frontend.auto.racing import Race
 from torchtc.functional.patches import Patches
 from torchtc.models.factorised.wiener import MultiwayWiener
+from torchtc.models.gaps.holdout import Holdout
+from torchtc.models.gaps.kinds import alike_along, kinds_by_size, kinds_of_gap
+from torchtc.models.preparation import seasons
 
 LOW_RANK = {"tctv", "tnn", "halrtc", "tmac", "lratm"}
 
@@ -120,8 +121,8 @@ def test_a_race_drops_a_run_that_levels_off_and_keeps_one_that_still_falls():
 
 
 def test_the_periods_of_a_series_are_looked_for_once(monkeypatch):
-    calls, find = [], observation.find_periods
-    monkeypatch.setattr(observation, "find_periods", lambda *rows: calls.append(1) or find(*rows))
+    calls, find = [], seasons.find_periods
+    monkeypatch.setattr(seasons, "find_periods", lambda *rows: calls.append(1) or find(*rows))
     x = np.sin(np.arange(480) * np.pi / 12) + np.random.default_rng(0).normal(0, 0.1, 480)
     result = tc.complete(x, np.arange(480) // 30 != 8)
     assert len(calls) == 1 and np.abs(result - x).max() < 0.4
@@ -152,7 +153,7 @@ def test_whole_missing_pixels_are_the_gaps_of_one_channel():
     grey, colour = (
         tc.Observation.of(torch.rand(1, 60, 70, n), mask[..., None], Layout("HWC", (60, 70, n))) for n in (1, 3)
     )
-    assert colour.alike_along([2]).all() and not colour.restricted(covering((60, 70, 3), 0.99)).alike_along([2]).any()
+    assert alike_along(colour, [2]).all() and not alike_along(colour.restricted(covering((60, 70, 3), 0.99)), [2]).any()
     assert len(kinds_by_size(grey)) == 3
     for one, every in zip(kinds_by_size(grey), kinds_by_size(colour, [2]), strict=True):
         assert one.kind == every.kind and one.portion == every.portion and (one.missing == every.missing).all()
@@ -163,7 +164,7 @@ def test_statistics_in_slabs_are_those_of_the_whole(seed):
     generator = torch.Generator().manual_seed(seed)
     x, mask = torch.randn(2, 37, 5, generator=generator) + seed % 9 - 4, covering((2, 37, 5), seed=seed)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(observation, "_EXCERPT", 0)
+        patch.setattr(observation, "_LARGE", 0)
         patch.setattr(observation, "_SLAB", 20)
         data = tc.Observation.of(x, mask)
         found = torch.stack([*data.extremes(), data.deviation()], 1)

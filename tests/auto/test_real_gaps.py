@@ -6,14 +6,14 @@ import torch
 
 import torchtc as tc
 from benchmarks.gaps import cases, outcome
-from torchtc.auto.axes import described
-from torchtc.auto.effort import EFFORTS
-from torchtc.auto.facts import Aim, Facts
-from torchtc.auto.folds import Crop, Folds
-from torchtc.auto.trial import trials_of
-from torchtc.core.gaps import Gaps, kinds_by_size, kinds_of_gap, split_by_size
 from torchtc.core.layout import Layout
-from torchtc.functional.runs import bracket
+from torchtc.frontend.auto.axes import described
+from torchtc.frontend.auto.effort import EFFORTS
+from torchtc.frontend.auto.facts import Aim, Facts
+from torchtc.frontend.auto.folds import Crop, Folds
+from torchtc.frontend.auto.trial import trials_of
+from torchtc.models.gaps.kinds import Gaps, kinds_by_size, kinds_of_gap, split_by_size
+from torchtc.models.gaps.runs import bracket
 
 STUDY = {name: case for name, *case in cases(0)}
 

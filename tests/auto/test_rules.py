@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchtc as tc
-from torchtc.auto.rules import RULES, obeying
 from torchtc.cli import main
 from torchtc.core.layout import Layout
+from torchtc.frontend.auto.rules import RULES, obeying
 
 FAST = {"effort": "fast"}
 

@@ -8,9 +8,9 @@ from scipy import ndimage
 import torchtc as tc
 from tests.samples import crop
 from torchtc.cli import main
-from torchtc.core.gaps import kinds_by_size
 from torchtc.core.layout import Layout
-from torchtc.core.rims import copies_in_like_places, in_unusual_places
+from torchtc.models.gaps.kinds import kinds_by_size
+from torchtc.models.gaps.rims import copies_in_like_places, in_unusual_places
 from torchtc.models.statistical.dynamics import Lags, fit
 
 

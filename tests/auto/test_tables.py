@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchtc as tc
-from torchtc.auto.blending import weights_for
-from torchtc.auto.relations import Relations, find_relations
 from torchtc.core.layout import Layout
+from torchtc.frontend.auto.blending import weights_for
+from torchtc.frontend.auto.relations import Relations, find_relations
 from torchtc.training import checkpoint
 
 FAST = {"effort": "fast"}

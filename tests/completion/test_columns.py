@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import torchtc as tc
 from tests.io.running import run
 from tests.samples import weather
-from torchtc.labels.kinds import AMOUNT, CODES, WHOLE, kind_of
+from torchtc.frontend.labels.kinds import AMOUNT, CODES, WHOLE, kind_of
 
 QUICK = {"method": "mixture", "components": (3, 6)}
 NAMED = {"categorical": ["kind", "ripe", "zip"], "period": {"heading": 360}}

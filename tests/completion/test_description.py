@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchtc as tc
-from torchtc.completion.description import Description, Source
+from torchtc.frontend.description import Description, Source
 
 ROWS, COLUMNS = np.mgrid[:48, :60]
 tiled = pytest.mark.parametrize("tiles", [{}, {"memory": "900KB"}], ids=["whole", "tiles"])

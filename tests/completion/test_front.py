@@ -4,8 +4,8 @@ import torch
 
 import torchtc as tc
 from tests.samples import covering, crop, smooth
-from torchtc.completion.inspection import settled_layout
 from torchtc.core.masks import aligned
+from torchtc.frontend.inspection import settled_layout
 
 
 @pytest.mark.parametrize(

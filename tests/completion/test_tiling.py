@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchtc as tc
-from torchtc.completion.description import Description, Source
-from torchtc.completion.task import Task
-from torchtc.completion.tiling import plan, solve_tiles, tiles_for
+from torchtc.frontend.description import Description, Source
+from torchtc.frontend.pieces.tiling import plan, solve_tiles, tiles_for
+from torchtc.frontend.task import Task
 
 
 @given(st.lists(st.integers(20, 90), min_size=1, max_size=3), st.integers(2, 6))

@@ -8,10 +8,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchtc as tc
 from tests.functional.test_thresholding import slow
-from tests.samples import covering, crop, smooth
+from tests.samples import MODELS, covering, crop, smooth
 from torchtc import regularizers as r
 from torchtc.functional import svt
-from torchtc.models.registry import MODELS
 
 WITH_SVT = [name for name in tc.list_models() if "svt" in MODELS[name].options()]
 

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchtc.functional.multilevel import coarsen, refine
-from torchtc.functional.runs import depth, interpolate, spline_bends, widened
-from torchtc.functional.seasons import find_periods, seasons
+from torchtc.models.gaps.runs import depth, interpolate, spline_bends, widened
+from torchtc.models.preparation.seasons import find_periods, seasons
 
 
 @given(st.integers(2, 20), st.booleans())

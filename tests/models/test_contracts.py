@@ -5,8 +5,7 @@ import pytest
 import torch
 
 import torchtc as tc
-from tests.samples import covering, differentiable, smooth
-from torchtc.models.registry import MODELS
+from tests.samples import MODELS, covering, differentiable, smooth
 
 SHAPE = (3, 10, 9)
 X, MASK = smooth(*SHAPE), covering(SHAPE)

@@ -9,10 +9,9 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchtc as tc
-from tests.samples import covering, crop, smooth
+from tests.samples import MODELS, covering, crop, smooth
 from torchtc import regularizers as r
 from torchtc.functional import decomposition
-from torchtc.models.registry import MODELS
 
 FIELD = smooth(2, 14, 12, dtype=torch.float64) + 0.02 * torch.randn(
     2, 14, 12, generator=torch.Generator().manual_seed(0)

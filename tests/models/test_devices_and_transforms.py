@@ -7,9 +7,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchtc as tc
 from tests.models.test_precision import reset
 from tests.models.test_pytorch import build
-from tests.samples import covering, differentiable, smooth
+from tests.samples import MODELS, covering, differentiable, smooth
 from torchtc.functional import decomposition
-from torchtc.models.registry import MODELS
 
 X, MASK = smooth(2, 3, 8, 7) + 0.02 * torch.arange(7).cos(), covering((3, 8, 7))
 TRACEABLE = ["lrtv", "tdpg", "tsvd_tv", "lratm", "tnn", "halrtc", "unrolled"]

@@ -4,9 +4,8 @@ from torch import nn
 from torch.func import functional_call
 
 import torchtc as tc
-from tests.samples import covering, differentiable, smooth
-from torchtc.auto.plan import MODELS as MEMBERS
-from torchtc.models.registry import MODELS
+from tests.samples import MODELS, covering, differentiable, smooth
+from torchtc.models import registry
 from torchtc.regularizers import SumNuclearNorm, TotalVariation
 
 SHAPE = (2, 6, 5)
@@ -138,7 +137,7 @@ def test_an_implicit_gradient_is_refused_where_the_minimiser_is_not_unique():
         result[0, 2].backward()
 
 
-@pytest.mark.parametrize("name", sorted({*tc.list_models(), *MEMBERS} - {"auto", "nonlocal_rounds"}))
+@pytest.mark.parametrize("name", sorted(set(registry.MODELS) - {"auto", "_nonlocal_rounds"}))
 @pytest.mark.filterwarnings("ignore::torchtc.UnfilledWarning")
 def test_a_gradient_is_that_of_finite_differences_or_an_error(name):
     """For every model and every member of the default, on series with a cycle and a gap long enough to be matched."""
@@ -146,8 +145,8 @@ def test_a_gradient_is_that_of_finite_differences_or_an_error(name):
     x = (0.2 * torch.randn(64, 3).cumsum(0) + 3 * (hours * torch.pi / 4 + torch.arange(3)).sin()).double()[None]
     mask = covering(x.shape, 0.85) & ((hours < 30) | (hours > 35))
     probe, direction = torch.randn_like(x) * ~mask, torch.randn_like(x) * mask
-    options = {"layout": "TV", "max_iter": 4, "tol": 0, **({"places": (0, 1)} if name == "nearby" else {})}
-    build = (MODELS | MEMBERS)[name]
+    options = {"layout": "TV", "max_iter": 4, "tol": 0, **({"places": (0, 1)} if name == "_nearby" else {})}
+    build = registry.MODELS[name]
 
     def gradient(model):
         return torch.autograd.grad((model(x.requires_grad_(), mask) * probe).sum(), x)[0]

@@ -127,8 +127,3 @@ def test_what_auto_chose_completes_a_batch_with_gradients_and_can_be_stored(kind
     torch.testing.assert_close(tc.load(tmp_path / "chosen.pt")(x, mask), result)
     with pytest.raises(FileExistsError):
         tc.save(first.model, tmp_path / "chosen.pt")
-
-
-def test_a_model_with_a_module_among_its_options_is_refused_by_save(tmp_path):
-    with pytest.raises(ValueError, match="state_dict"):
-        tc.save(tc.get_model("tnn", transform=LearnedTransform(3)), tmp_path / "m.pt")

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchtc as tc
 from tests.samples import covering, crop
-from torchtc.auto import paces
+from torchtc.frontend.auto import paces
 from torchtc.io.config import load_config
 from torchtc.training.schema import Training
 

@@ -5,6 +5,7 @@ import torch
 import torchtc as tc
 from tests import oracle
 from tests.samples import covering, crop, tucker
+from torchtc.models.gaps.holdout import Holdout
 from torchtc.operators import Blur, LinearOperator
 from torchtc.regularizers import TotalVariation
 from torchtc.solvers import DoubleProximalGradient
@@ -77,4 +78,6 @@ def test_lratm_recovers_a_low_rank_tensor(ranks):
 def test_held_out_entries_are_independent_of_a_mask_with_any_small_seed():
     for seed in range(3):
         data = tc.Observation.of(torch.ones(1, 200, 200), tc.data.entry_mask((200, 200), 0.1, seed=seed))
-        assert float(data.held_out(0.1, seed).sum() / data.observed) == pytest.approx(0.1, abs=0.02)
+        assert float(1 - Holdout.scattered(data, torch.tensor([0.1])).train.observed / data.observed) == pytest.approx(
+            0.1, abs=0.02
+        )

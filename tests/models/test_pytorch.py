@@ -10,8 +10,7 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchtc as tc
-from tests.samples import covering, differentiable, smooth
-from torchtc.models.registry import MODELS
+from tests.samples import MODELS, covering, differentiable, smooth
 from torchtc.solvers.loop import Loop
 
 X, MASK = smooth(2, 3, 8, 7), covering((3, 8, 7))

@@ -7,13 +7,12 @@ from torch import nn
 import torchtc as tc
 from tests.pretend.compare import assert_same_with_gradients
 from tests.pretend.device import OPERATIONS
-from tests.samples import covering, differentiable, smooth
+from tests.samples import MODELS, covering, differentiable, smooth
 from torchtc import constraints as c
 from torchtc import operators as o
 from torchtc import regularizers as r
 from torchtc.functional import decomposition
 from torchtc.functional.batch import draw
-from torchtc.models.registry import MODELS
 
 X = smooth(2, 3, 9, 8) + 0.05 * torch.randn(2, 3, 9, 8, generator=torch.Generator().manual_seed(0))
 MASK = covering((3, 9, 8))

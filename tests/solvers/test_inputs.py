@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 
 import torchtc as tc
 from tests import oracle
-from tests.samples import covering, crop, smooth
-from torchtc.models.registry import MODELS
+from tests.samples import MODELS, covering, crop, smooth
 from torchtc.operators import Blur, Downsample, FourierSampling, Gradient, Identity, LinearOperator
 from torchtc.regularizers import L1, L21, NuclearNorm, SquaredError, TotalVariation
 from torchtc.solvers import ADMM, DoubleProximalGradient, PrimalDual
@@ -81,10 +80,10 @@ def test_a_weight_acts_alike_in_the_term_with_the_call_and_from_a_function(solve
 @pytest.mark.parametrize("given_as", ["map", "function", "operator", "sigma"])
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_input_has_the_gradient_of_finite_differences(solver, given_as, gradient):
+    stopping = {"max_iter": 5000, "tol": 1e-9} if gradient == "implicit" else {"max_iter": 8, "tol": 0}
     if given_as == "sigma" and solver == "double_proximal":
-        layer = tc.get_model("tdpg", noise="gaussian", max_iter=3000, tol=1e-9, gradient=gradient)
+        layer = tc.get_model("tdpg", noise="gaussian", gradient=gradient, **stopping)
     else:
-        stopping = {"max_iter": 5000, "tol": 1e-9} if gradient == "implicit" else {"max_iter": 8, "tol": 0}
         layer = SOLVERS[solver](TotalVariation(0.02), gradient=gradient, **stopping)
         if given_as == "sigma":
             layer.fidelity = tc.constraints.GaussianBall()

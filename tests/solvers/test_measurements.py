@@ -7,10 +7,9 @@ import torch
 
 import torchtc as tc
 from tests import oracle
-from tests.samples import covering, crop, smooth
+from tests.samples import MODELS, covering, crop, smooth
 from torchtc.core.layout import Layout
 from torchtc.functional.batch import inner
-from torchtc.models.registry import MODELS
 from torchtc.operators import Blur, Downsample, FourierSampling
 from torchtc.regularizers import AbsoluteError, NuclearNorm, SquaredError, TotalVariation
 

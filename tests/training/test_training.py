@@ -153,7 +153,7 @@ class Trap:
 def test_bad_checkpoints_get_clear_errors_and_run_no_code(trained, tmp_path):
     content, path = checkpoint.read(trained), tmp_path / "bad.pt"
     for changed, message in [
-        (content | {"version": 2}, "newer"),
+        (content | {"version": 3}, "newer"),
         (content | {"state_dict": {}}, "cannot be rebuilt"),
         (content | {"options": Trap(tmp_path / "sprung")}, "not a torchtc checkpoint"),
     ]:

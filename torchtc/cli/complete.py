@@ -12,7 +12,7 @@ from torchtc.cli.job import Job, Outputs
 from torchtc.cli.many import complete_all
 from torchtc.cli.method import Method
 from torchtc.cli.options import print_json
-from torchtc.completion.distributed import joined
+from torchtc.frontend.pieces.distributed import joined
 from torchtc.io import gif, video
 from torchtc.io.files import known_format, natural_order
 

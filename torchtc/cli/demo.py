@@ -6,8 +6,8 @@ import torch
 from PIL import Image
 
 from torchtc.cli import on_terminal
-from torchtc.completion.front import complete
 from torchtc.data import astronaut, entry_mask, text_mask
+from torchtc.frontend.front import complete
 from torchtc.io.atomic import check_writable, replacing
 from torchtc.metrics import psnr
 

@@ -5,7 +5,7 @@ import os
 import torch
 
 from torchtc import checks
-from torchtc.completion.distributed import Team
+from torchtc.frontend.pieces.distributed import Team
 
 # The default launches tens of thousands of operations however small its data is. Below about so many entries, a CPU
 # has finished before a GPU has started and worked through them.

@@ -13,19 +13,19 @@ from torchtc import checks, io
 from torchtc.cli.known import coords_of, period_of, region_of, rings_of
 from torchtc.cli.method import Method
 from torchtc.cli.options import is_numeric
-from torchtc.completion.description import Description, Index, Source
-from torchtc.completion.inspection import usable_coords, warn_of_codes
-from torchtc.completion.kinds import with_kinds
 from torchtc.core.arrays import blocks
 from torchtc.core.layout import parse
 from torchtc.core.solution import Solution
+from torchtc.frontend.description import Description, Index, Source
+from torchtc.frontend.inspection import usable_coords, warn_of_codes
+from torchtc.frontend.kinds import with_kinds
+from torchtc.frontend.labels.declared import Declared
+from torchtc.frontend.labels.meaning import Meaning
+from torchtc.frontend.labels.tables import described, labels_left
 from torchtc.io.blocks import Derived, OnDisk
 from torchtc.io.files import natural_order
 from torchtc.io.masks import Observed, parse_marker
 from torchtc.io.tables.table import table_of
-from torchtc.labels.declared import Declared
-from torchtc.labels.meaning import Meaning
-from torchtc.labels.tables import described, labels_left
 
 #: The reasons for which a gap is left, by their names in the summary.
 REASONS = {

@@ -14,10 +14,10 @@ from torchtc import io
 from torchtc.cli.gaps import Gaps, labels_remark
 from torchtc.cli.method import Method
 from torchtc.cli.options import read_input
-from torchtc.completion.distributed import Team
-from torchtc.completion.tiling import solve_tiles, tiles_for
 from torchtc.core.arrays import as_tensor
 from torchtc.core.solution import Solution
+from torchtc.frontend.pieces.distributed import Team
+from torchtc.frontend.pieces.tiling import solve_tiles, tiles_for
 from torchtc.io.atomic import check_writable, replacing
 from torchtc.io.blocks import OnDisk, RawArray
 from torchtc.io.document import companion

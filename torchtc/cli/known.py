@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from torchtc import checks, io
-from torchtc.completion.description import INTERIOR
+from torchtc.frontend.description import INTERIOR
+from torchtc.frontend.labels.axes import in_order_of
 from torchtc.io.masks import mask_in
 from torchtc.io.tables.table import column_named
-from torchtc.labels.axes import in_order_of
 
 
 def bounds_of(arguments: Namespace) -> Any:

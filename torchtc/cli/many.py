@@ -17,9 +17,9 @@ from torchtc.cli import USER_ERRORS, one_line, say
 from torchtc.cli.gaps import mask_for
 from torchtc.cli.job import Job, Outputs
 from torchtc.cli.method import Method
-from torchtc.completion.description import Description
-from torchtc.completion.distributed import Team
 from torchtc.core.solution import entrywise
+from torchtc.frontend.description import Description
+from torchtc.frontend.pieces.distributed import Team
 from torchtc.io import netcdf, tables
 from torchtc.io.files import known_format
 

@@ -7,18 +7,19 @@ from typing import Any
 import torch
 
 from torchtc import checks, io
+from torchtc.catalogue import DEFAULT_METHOD, get_model
 from torchtc.cli.devices import Placement
 from torchtc.cli.known import bounds_of
-from torchtc.completion.description import Description
-from torchtc.completion.front import get_model
-from torchtc.completion.inspection import settled_layout
-from torchtc.completion.task import DEFAULT_METHOD, Task
-from torchtc.completion.whole import solve_whole
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.layout import Layout, Spacing, parse
 from torchtc.core.solution import Solution, entrywise
+from torchtc.frontend.description import Description
+from torchtc.frontend.inspection import settled_layout
+from torchtc.frontend.task import Task
+from torchtc.frontend.whole import solve_whole
 from torchtc.functional.devices import float64_device, naming_the_budget
 from torchtc.io.yaml_text import parse_yaml
+from torchtc.models import Model
 from torchtc.solvers.completer import Completer
 from torchtc.training import checkpoint
 from torchtc.training.pictures import PICTURE, OnPictures
@@ -46,6 +47,11 @@ class Method:
             raise checks.OptionError(f"A checkpoint brings its own options, so drop {', '.join(given)}.")
         if self.trained:
             self.model = checkpoint.load(arguments.checkpoint)
+            if not isinstance(self.model, Model):
+                raise checks.OptionError(
+                    f"{arguments.checkpoint} holds a solver, which knows nothing of a file's units and axes. "
+                    "Use it from Python with tc.load, or save a model from get_model."
+                )
         else:
             self.model = get_model(arguments.method or DEFAULT_METHOD, bounds=self.bounds, **self.options)
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from torchtc.cli.devices import device_of
-from torchtc.completion.distributed import joined
+from torchtc.frontend.pieces.distributed import joined
 from torchtc.io.config import blame, load_config
 from torchtc.training.schema import Training
 from torchtc.training.trainer import train

@@ -5,7 +5,5 @@ from torchtc.constraints.box import Box
 from torchtc.constraints.monotone import Monotone
 from torchtc.constraints.tubal import TubalNuclearBall
 from torchtc.core.terms import Constraint, Exact
-from torchtc.signatures import check_arguments
 
 __all__ = ["Box", "Constraint", "Exact", "GaussianBall", "LaplaceBall", "Monotone", "TubalNuclearBall"]
-check_arguments(globals())

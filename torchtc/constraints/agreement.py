@@ -9,11 +9,13 @@ from torchtc.core.terms import Constraint, needs_data, store_option
 from torchtc.core.weights import checked_weight
 from torchtc.functional.batch import Scalar, broadcastable, norm, ratio
 from torchtc.functional.projections import project_ellipsoid, project_l1_ball, project_weighted_l1_ball
+from torchtc.signatures import in_working_dtype, typed
 
 
 class _NoiseBall(Constraint):
     sigma: Scalar | None
 
+    @typed
     def __init__(self, sigma: Scalar | None = None, delta_ratio: float = 1.0):
         super().__init__()
         store_option(self, "sigma", sigma)
@@ -34,6 +36,7 @@ class GaussianBall(_NoiseBall):
     This is equation (45) of Yokota and Hontani, with δ = ``delta_ratio`` · δ₀.
     """
 
+    @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
         misfit, radius = data.departure(x), self._level(data) * (self.delta_ratio * data.observed).sqrt()
@@ -46,6 +49,7 @@ class GaussianBall(_NoiseBall):
 class LaplaceBall(_NoiseBall):
     """``sum(|x - data| over observed entries) <= delta_ratio * sigma * count``; ``sigma`` is the Laplace scale."""
 
+    @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
         radius = self._level(data) * self.delta_ratio * data.observed

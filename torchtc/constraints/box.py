@@ -10,6 +10,7 @@ from torchtc.core.bounds import beside, parse_bounds
 from torchtc.core.observation import Observation
 from torchtc.core.terms import Constraint
 from torchtc.functional.batch import Scalar
+from torchtc.signatures import in_working_dtype, typed
 
 
 class Box(Constraint):
@@ -22,10 +23,12 @@ class Box(Constraint):
         tensor([[0.0000, 0.5000, 1.0000]])
     """
 
+    @typed
     def __init__(self, low: Any = 0.0, high: Any = 1.0):
         super().__init__()
         self.low, self.high = parse_bounds((low, high))
 
+    @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         if x.is_complex():
             raise ValueError("Complex numbers have no order, so they cannot be kept in a Box.")
@@ -38,18 +41,9 @@ class Box(Constraint):
     def _limit(end: Scalar, x: Tensor, data: Observation | None) -> Tensor | None:
         if not isinstance(end, Tensor) and abs(end) == math.inf:
             return None
-        limit = beside(end, x) if data is None or not data.openings else _on_open_rings(end, x, data)
+        limit = beside(end, x) if data is None or data.notes is None else data.notes.placed(end, x)
         # An infinite end is kept out of the scaling, whose gradient it would turn into NaN.
         return limit if data is None else torch.where(limit.isinf(), limit, data.from_user(limit.nan_to_num(0, 0, 0)))
 
     def extra_repr(self) -> str:
         return f"{self.low}, {self.high}"
-
-
-def _on_open_rings(end: Scalar, x: Tensor, data: Observation) -> Tensor:
-    for opening in data.openings:
-        x = x.narrow(opening.mode + 1, 0, opening.size)
-    limit = beside(end, x).expand_as(x)
-    for opening in data.openings:
-        limit = opening.opened(limit)
-    return limit

@@ -9,6 +9,7 @@ from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar
 from torchtc.functional.isotonic import isotonic
 from torchtc.functional.unfolding import dimension
+from torchtc.signatures import in_working_dtype, typed
 
 
 class Monotone(Constraint):
@@ -19,11 +20,13 @@ class Monotone(Constraint):
         tensor([[1.0000, 2.5000, 2.5000, 4.0000]])
     """
 
+    @typed
     def __init__(self, mode: int = 0, *, decreasing: bool = False):
         super().__init__()
         self.mode = checks.integer("mode", mode, -64)
         self.decreasing = checks.choice("decreasing", decreasing, (False, True))
 
+    @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         if x.is_complex():
             raise ValueError("Complex numbers have no order, so they cannot be kept Monotone.")

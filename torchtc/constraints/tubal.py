@@ -12,6 +12,7 @@ from torchtc.functional.precision import full_precision
 from torchtc.functional.projections import l1_ball_threshold
 from torchtc.functional.slices import Transform, transform_option
 from torchtc.functional.thresholding import weighted_svt
+from torchtc.signatures import in_working_dtype, typed
 
 
 class TubalNuclearBall(Constraint):
@@ -23,12 +24,14 @@ class TubalNuclearBall(Constraint):
 
     radius: Scalar
 
+    @typed
     def __init__(self, radius: Scalar, plane: Sequence[int] | None = None, transform: Transform = "fft"):
         super().__init__()
         store_option(self, "radius", radius)
         self.plane = None if plane is None else tuple(plane)
         self.transform = transform_option(transform)
 
+    @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         slicing = slicing_of(x, data, self.plane, self.transform)
         budget = sample_values(self.radius, x) * slicing.gain / (1.0 if data is None else data.scale)

@@ -1,1 +1,1 @@
-"""The vocabulary: observations, layouts, masks and their gaps, terms, and solutions."""
+"""The vocabulary: observations, layouts, masks, terms, weights and solutions."""

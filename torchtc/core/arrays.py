@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtc.checks import OptionError
-from torchtc.functional.batch import readable, room_for
+from torchtc.functional.batch import has_concrete_values, room_for
 
 #: The most entries that scattered readings are spread out to. A solver needs some tens of numbers for each.
 MOST_DENSE = 10**8
@@ -65,7 +65,7 @@ def in_dtype(values: Any, dtype: np.dtype[Any]) -> Any:
 
 def keep_observed(mask: Tensor, x: Tensor, value: Tensor) -> Tensor:
     """``x`` where observed, bit for bit, and ``value`` elsewhere."""
-    if x.dtype == value.dtype == torch.uint8 and mask.shape == x.shape and readable(x):
+    if x.dtype == value.dtype == torch.uint8 and mask.shape == x.shape and has_concrete_values(x):
         # Bytes wrap around, so this is exact, and it is several times as fast as where().
         return (x - value).mul_(mask.view(torch.uint8)).add_(value)
     signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}.get(x.dtype)

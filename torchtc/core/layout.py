@@ -71,10 +71,10 @@ class Layout(NamedTuple):
         if not coords:
             return self
         order, letters = len(self.shape), list(self.letters)
-        for mode, own in coords.items():
-            if not -order <= mode < order or len(own) != self.shape[mode]:
+        for mode, given in coords.items():
+            if not -order <= mode < order or len(given) != self.shape[mode]:
                 raise OptionError(
-                    f"coords gives {len(own)} positions for axis {mode}, but a sample has shape {self.shape}."
+                    f"coords gives {len(given)} positions for axis {mode}, but a sample has shape {self.shape}."
                 )
             if letters[mode] in "XV":
                 raise OptionError(

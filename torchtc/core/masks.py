@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtc.core.arrays import as_tensor
-from torchtc.functional.batch import anywhere, readable
+from torchtc.functional.batch import anywhere, has_concrete_values
 
 
 def observed_entries(x: Any, mask: Any, letters: str, *, whole: bool = True) -> Tensor:
@@ -24,7 +24,7 @@ def observed_entries(x: Any, mask: Any, letters: str, *, whole: bool = True) -> 
     if given.ndim and given.shape[-1] == 1 and 1 < present.shape[-1] <= 4:
         given = torch.cat([given] * present.shape[-1], -1)  # broadcasting along so short an axis is slower
     observed = present & given
-    nothing = whole and readable(present) and not anywhere(observed.reshape(1, -1))
+    nothing = whole and has_concrete_values(present) and not anywhere(observed.reshape(1, -1))
     if nothing and present.any() and given.any() and (present | given).all():
         raise ValueError(
             "The mask marks exactly the NaN or masked entries as observed, so it is inverted. "
@@ -43,7 +43,7 @@ def as_bool(mask: Tensor) -> Tensor:
     if mask.dtype == torch.bool:
         return mask
     marked = mask != 0
-    if readable(mask) and not any((marked == (mask == top)).all() for top in (1, 255)):
+    if has_concrete_values(mask) and not any((marked == (mask == top)).all() for top in (1, 255)):
         odd = mask[marked & (mask != 1) & (mask != 255)]
         found = f"the value {odd[0].item():g}" if len(odd) else "both 1 and 255"
         raise ValueError(

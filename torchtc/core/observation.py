@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -19,24 +19,37 @@ from torchtc.functional.batch import (
     anywhere,
     broadcastable,
     copied,
-    draw,
     flat,
+    has_concrete_values,
     per_sample,
     picked,
-    readable,
     room_for,
     root,
     squares,
     total,
 )
 from torchtc.functional.devices import widest_dtype
-from torchtc.functional.seasons import find_periods
 from torchtc.functional.unfolding import reordered
 
-# About so many entries are enough to tell what an axis is.
-_EXCERPT = 2**21
-# About so many fit in the cache.
+# A sample of more entries than this is summed in slabs that fit in the cache.
+_LARGE = 2**21
 _SLAB = 2**18
+
+
+class ModelNotes(Protocol):
+    """What a model has done to the data besides scaling it. Solvers and terms know only this much of it."""
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> ModelNotes:
+        """With ``function`` applied to each of its tensors, as in :meth:`Observation.mapped`."""
+
+    def from_user(self, x: Tensor) -> Tensor:
+        """The same change of units, for another batch."""
+
+    def to_user(self, x: Tensor) -> Tensor:
+        """The inverse of :meth:`from_user`."""
+
+    def placed(self, array: Scalar, x: Tensor) -> Tensor:
+        """A user's ``array`` that broadcasts against their data, as one that broadcasts against the model's ``x``."""
 
 
 class Observation(NamedTuple):
@@ -48,16 +61,12 @@ class Observation(NamedTuple):
         weight: The mask as zeros and ones, in the dtype of ``values``.
         layout: What the modes mean.
         scale, offset: The user's data is ``values * scale + offset``, per sample.
-        centre, unit: Where variables have units of their own, that is further times ``unit``, plus ``centre``.
-        ceiling: Where this is above 0, all that is the variable's logarithm, ``ceiling * log(x / ceiling)``.
+        sigma: The noise level of each sample in the units of ``values``, if there is one.
         confidence: The weight of each observed entry in the misfit, if they differ; 0 where missing.
         readings: With a confidence, ``values`` and also the entries that have none, which count as missing.
         wanted: True where a gap is to be filled, if some are not.
-        sigma: The noise level of each sample in the units of ``values``, if a model has one.
-        error: The error of a first estimate in those units, if a model has measured one.
-        period, longer_period: Those of each series, or 0, if they have been looked for.
         autocast: The lower precision that the caller chose, for networks and terms. The solvers do not use it.
-        openings: Those of the rings that have been cut open.
+        notes: Those of a model, if it has any.
     """
 
     values: Tensor
@@ -67,17 +76,11 @@ class Observation(NamedTuple):
     scale: Scalar = 1.0
     offset: Scalar = 0.0
     sigma: Tensor | None = None
-    error: Tensor | None = None
-    centre: Tensor | None = None
-    unit: Tensor | None = None
-    wanted: Tensor | None = None
     confidence: Tensor | None = None
-    period: Tensor | None = None
-    longer_period: Tensor | None = None
-    autocast: torch.dtype | None = None
-    ceiling: Tensor | None = None
-    openings: tuple[Any, ...] = ()
     readings: Tensor | None = None
+    wanted: Tensor | None = None
+    autocast: torch.dtype | None = None
+    notes: ModelNotes | None = None
 
     @staticmethod
     def of(x: Tensor, mask: Tensor | None = None, layout: Layout | None = None) -> Observation:
@@ -88,12 +91,12 @@ class Observation(NamedTuple):
         observed = observed_entries(x, mask, "B" + layout.letters).contiguous()
         zero = x.new_zeros((), dtype=dtype)
         # Bytes convert faster than bools.
-        weight = copied(observed.view(torch.uint8) if readable(x) else observed, zero.real.dtype)
-        if readable(x) and not (x.is_floating_point() or x.is_complex()):
+        weight = copied(observed.view(torch.uint8) if has_concrete_values(x) else observed, zero.real.dtype)
+        if has_concrete_values(x) and not (x.is_floating_point() or x.is_complex()):
             values = copied(x, dtype).mul_(weight)  # a copy with no NaN, which spares another
         else:
             values = torch.where(observed, x.to(dtype), zero, out=room_for(x, dtype=dtype)).contiguous()
-        if readable(x):
+        if has_concrete_values(x):
             refuse(~anywhere(observed), "has no observed entries. Check the mask: True means observed")
             if not total(values.detach()).isfinite().all():
                 refuse(anywhere(values.isinf()), "has inf among its observed values. Mask it, or replace it by NaN")
@@ -108,16 +111,6 @@ class Observation(NamedTuple):
     def gaps(self) -> Tensor:
         """The missing entries that are to be filled."""
         return ~self.mask if self.wanted is None else self.wanted & ~self.mask
-
-    def alike_along(self, modes: Sequence[int]) -> Tensor:
-        """The samples whose gaps are the same all along ``modes``, as when whole pixels are missing."""
-        alike = self.mask.new_ones(len(self.mask))
-        for mode in modes:
-            first, *others = self.mask.unbind(mode + 1)
-            for other in others:
-                if alike.any():
-                    alike &= ~anywhere(first ^ other)
-        return alike
 
     def mean(self) -> Tensor:
         """The mean observed value of each sample."""
@@ -137,7 +130,7 @@ class Observation(NamedTuple):
 
     def _slabs(self) -> Iterator[tuple[Tensor, Tensor]]:
         """The values and weights, cut along the first mode if they are large: new memory is slower than arithmetic."""
-        if self.values[:1].numel() <= _EXCERPT or not self.values.is_cpu:
+        if self.values[:1].numel() <= _LARGE or not self.values.is_cpu:
             return iter([(self.values, self.weight)])
         length = max(1, _SLAB // self.values[0, 0].numel())
         return zip(self.values.split(length, 1), self.weight.split(length, 1), strict=True)
@@ -152,20 +145,6 @@ class Observation(NamedTuple):
         varies = spread > 10 * torch.finfo(spread.dtype).eps * mean.abs()
         deviation = spread + 1e-3 * torch.where(varies, mean.abs().minimum(100 * spread), mean.abs())
         return torch.where(deviation > 0, deviation, 1)
-
-    def periods(self, mode: int) -> list[list[float]]:
-        """Each sample's periods along its time, which is ``mode``."""
-        if self.period is not None and self.longer_period is not None:
-            return [list(filter(None, pair)) for pair in torch.stack([self.period, self.longer_period], 1).tolist()]
-        rows = (t.movedim(mode + 1, -1).reshape(t.shape[0], -1, t.shape[mode + 1]) for t in (self.values, self.weight))
-        return find_periods(*rows)
-
-    def with_periods(self) -> Observation:
-        """The same data. If it is a series, it keeps its periods, so that several models need not each find them."""
-        if not self.layout.is_series:
-            return self
-        found = self.weight.new_tensor([[*own, 0, 0][:2] for own in self.periods(self.layout.smooth[0])])
-        return self._replace(period=found[:, 0], longer_period=found[:, 1])
 
     def filled(self) -> Tensor:
         """The observed values as far as they are trusted, and otherwise the mean of the colour channel."""
@@ -203,10 +182,6 @@ class Observation(NamedTuple):
         weight = mask.to(self.weight.dtype)
         return self._replace(values=self.values * weight, mask=mask, weight=weight)
 
-    def held_out(self, share: Scalar, seed: int = 0) -> Tensor:
-        """A scattered ``share`` of the observed entries, drawn alike for every sample."""
-        return self.mask & (draw(self.layout.shape, self.values, seed) < share)
-
     @staticmethod
     def trusting(x: Tensor, mask: Tensor | None, layout: Layout, confidence: Tensor) -> Observation:
         """As :meth:`of`, with a user's weight on each observed entry. It broadcasts as a mask does."""
@@ -217,7 +192,7 @@ class Observation(NamedTuple):
         except ValueError as error:
             raise ValueError(str(error).replace("A mask", "A confidence")) from None
         observed = observed_entries(x, mask, "B" + layout.letters)
-        if readable(confidence):
+        if has_concrete_values(confidence):
             bad = observed & ~(confidence.isfinite() & (confidence >= 0))
             refuse(flat(bad).any(1), "has a negative or non-finite confidence. Use 0 for an entry not to be trusted")
         data, usable = Observation.of(x, observed & (confidence != 0), layout), observed & x.isfinite()
@@ -227,7 +202,10 @@ class Observation(NamedTuple):
     def mapped(self, function: Callable[[Tensor], Tensor]) -> Observation:
         """The data with ``function`` applied to each of its tensors. Those with one axis hold one value a sample."""
         tensors: dict[str, Any] = {name: function(t) for name, t in self._asdict().items() if isinstance(t, Tensor)}
-        return self._replace(layout=self.layout._replace(shape=tuple(tensors["values"].shape[1:])), **tensors)
+        layout = self.layout._replace(shape=tuple(tensors["values"].shape[1:]))
+        return self._replace(
+            layout=layout, notes=None if self.notes is None else self.notes.mapped(function), **tensors
+        )
 
     def to(self, dtype: torch.dtype) -> Observation:
         """The same data in another floating-point type."""
@@ -246,14 +224,6 @@ class Observation(NamedTuple):
     def take(self, rows: Sequence[int]) -> Observation:
         """Some of the samples."""
         return self.mapped(lambda t: picked(t, rows))
-
-    def excerpt(self, mode: int) -> Observation:
-        """Evenly spread fibres along ``mode``, enough to judge it by. Of all but a very large sample, all of them."""
-        step, others = self.values[0].numel() // _EXCERPT, [m for m in self.layout.long if m != mode]
-        if step < 2 or not others:
-            return self
-        index = (*[slice(None)] * (1 + max(others, key=self.layout.shape.__getitem__)), slice(None, None, step | 1))
-        return self.mapped(lambda t: t[index].contiguous() if t.ndim > 1 else t)
 
     def normalised(self, *, clearance: float | None, extremes: tuple[Tensor, Tensor] | None = None) -> Observation:
         """Scale each sample to a largest magnitude of 1. A caller that has the ``extremes`` may pass them.
@@ -279,27 +249,14 @@ class Observation(NamedTuple):
 
     def from_user(self, x: Tensor) -> Tensor:
         """Bring a batch from the user's units into those of ``values``."""
-        if self.ceiling is not None:
-            taken = self.ceiling > 0
-            x = ((x / self.ceiling.where(taken, 1)).where(taken & (x > 0), 1).log() * self.ceiling).where(taken, x)
-        x = x if self.centre is None or self.unit is None else (x - self.centre) / self.unit
+        x = x if self.notes is None else self.notes.from_user(x)
         return (x - per_sample(self.offset, self.values)) / per_sample(self.scale, self.values)
 
     def to_user(self, x: Tensor) -> Tensor:
-        """The inverse of :meth:`from_user`. Nothing comes out above its ``ceiling``."""
+        """The inverse of :meth:`from_user`."""
         scale, offset = (per_sample(value, x) for value in (self.scale, self.offset))
         x = torch.mul(x, scale, out=room_for(x, scale)).add_(offset)
-        x = x if self.centre is None or self.unit is None else x * self.unit + self.centre
-        if self.ceiling is None:
-            return x
-        taken = self.ceiling > 0
-        return ((x / self.ceiling.where(taken, 1)).clamp_max(0).exp() * self.ceiling).where(taken, x)
-
-    def typical_unit(self) -> Scalar:
-        """What one unit of ``values`` is in the user's units; for variables, the geometric mean."""
-        if self.unit is None:
-            return self.scale
-        return self.scale * (total(self.unit.log() * self.weight) / self.observed).exp()
+        return x if self.notes is None else self.notes.to_user(x)
 
 
 def data_dtype(x: Tensor) -> torch.dtype:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import Scalar, flat, readable
+from torchtc.functional.batch import Scalar, flat, has_concrete_values
 
 # Among so many noisy readings, the range is less than the deviation of the noise in one draw of ten million. Among
 # fewer, only a range that is smaller by the factor counts.
@@ -16,7 +16,7 @@ DIVERGED = 1e3
 
 def refuse_excess_noise(sigma: Scalar, data: Observation) -> None:
     """Noise widens the range of the readings beyond its own level. A higher ``sigma`` is in other units."""
-    if not readable(data.values):
+    if not has_concrete_values(data.values):
         return
     low, high = (end.detach() for end in data.extremes())
     sigma = torch.ones_like(low) * sigma
@@ -35,7 +35,7 @@ def refuse_excess_noise(sigma: Scalar, data: Observation) -> None:
 
 def refuse_divergence(name: str, value: Tensor, size: Scalar, *, may_wait: bool) -> None:
     """Refuse NaN, and values far beyond the ``size`` of each sample. On a GPU this waits, so it needs ``may_wait``."""
-    if not (readable(value) and (value.is_cpu or may_wait)) or not value.numel():
+    if not (has_concrete_values(value) and (value.is_cpu or may_wait)) or not value.numel():
         return
     rows = flat(value.detach())
     least, greatest = (rows.abs() if rows.is_complex() else rows).aminmax(dim=1)

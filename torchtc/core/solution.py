@@ -67,8 +67,8 @@ class Calibration(NamedTuple):
 
     def mapped(self, function: Callable[..., Any], *others: Calibration) -> Calibration:
         """With a function of each tensor that has the value's shape, and of the same one in some ``others``."""
-        fields = zip(*((*own.limits, own.centre, own.by_factors) for own in (self, *others)), strict=True)
-        low, high, centre, by_factors = (function(*own) if isinstance(own[0], Tensor) else own[0] for own in fields)
+        fields = zip(*((*part.limits, part.centre, part.by_factors) for part in (self, *others)), strict=True)
+        low, high, centre, by_factors = (function(*each) if isinstance(each[0], Tensor) else each[0] for each in fields)
         return self._replace(limits=(low, high), centre=centre, by_factors=by_factors)
 
 
@@ -183,15 +183,17 @@ def joined(parts: Sequence[Solution]) -> Solution:
     ]
     fields: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
     for name in (name for name in MARKS if any(getattr(part, name) is not None for part in parts)):
-        fields[name] = torch.cat([p.value > math.inf if (own := getattr(p, name)) is None else own for p in parts])
+        marks = [getattr(part, name) for part in parts]
+        unmarked = (torch.zeros_like(part.value, dtype=torch.bool) for part in parts)
+        fields[name] = torch.cat([none if mark is None else mark for mark, none in zip(marks, unmarked, strict=True)])
     if first.calibration is not None:
         others = [part.calibration for part in parts[1:] if part.calibration]
-        widths = torch.cat([own.widths for own in (first.calibration, *others)])
-        fields["calibration"] = first.calibration.mapped(lambda *own: torch.cat(own), *others)._replace(widths=widths)
+        widths = torch.cat([calibration.widths for calibration in (first.calibration, *others)])
+        fields["calibration"] = first.calibration.mapped(lambda *each: torch.cat(each), *others)._replace(widths=widths)
     return replace(
         first,
         chosen=first.chosen and tuple(name for part in parts for name in part.chosen or ()),
-        rules=first.rules and tuple(own for part in parts for own in part.rules or [()] * len(part.converged)),
+        rules=first.rules and tuple(names for part in parts for names in part.rules or [()] * len(part.converged)),
         details={name: torch.cat([part.details[name] for part in parts]) for name in first.details},
         history=None if first.history is None else _padded([part.history for part in parts]),
         iterates=None if first.iterates is None else _padded([part.iterates for part in parts]),

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchtc import checks
+from torchtc import checks, migrations
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.weights import aligned_with, checked_weight, refuse_negative, sample_values
@@ -16,6 +16,7 @@ from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, norm
 from torchtc.functional.precision import autocast_to
 from torchtc.functional.slices import Slicing, Transform
+from torchtc.signatures import in_working_dtype, typed
 
 
 class LinearOperator(nn.Module, ABC):
@@ -41,14 +42,14 @@ class LinearOperator(nn.Module, ABC):
         else:
             super().__setattr__(name, value)
 
+    @in_working_dtype
     def __call__(self, x: Tensor) -> Tensor:
         """K x."""
         result: Tensor = super().__call__(x)
         return result
 
     def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
-        if not metadata and not any(name.startswith(prefix) for name in state):
-            state.update(self.state_dict(prefix=prefix))  # version 1 holds nothing of an operator
+        migrations.operator_state(state, prefix, metadata, self.state_dict(prefix=prefix))
         super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     @abstractmethod
@@ -66,6 +67,7 @@ class Identity(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         return x
 
+    @in_working_dtype
     def adjoint(self, y: Tensor) -> Tensor:
         return y
 
@@ -127,19 +129,19 @@ class Term(nn.Module):
 class Constraint(Term):
     """The indicator of a closed convex set. Subclasses define ``prox``, the projection, which ignores its step."""
 
+    @typed
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         """Zero for a sample that its projection moves by no more than rounding, and inf otherwise."""
         wide = x.to(working_dtype(x.dtype))
-        slack = max(100 * torch.finfo(wide.dtype).eps, torch.finfo(x.dtype).eps)
+        slack = max(100 * torch.finfo(wide.dtype).eps, torch.finfo(x.dtype).eps if x.is_floating_point() else 0)
         inside = norm(self.prox(wide, 1.0, data) - wide) <= slack * norm(wide)
         return torch.where(inside, wide.real.new_zeros(()), math.inf)
-
-    vars(forward)["sees_dtype"] = True
 
 
 class Exact(Constraint):
     """``x`` equals the data on every observed entry. One of confidence below 1 moves that share of the way."""
 
+    @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         return needs_data(self, data).pulled(x)
 
@@ -164,6 +166,7 @@ class Denoiser(Term):
 
     weight: Scalar
 
+    @typed
     def __init__(self, module: nn.Module, weight: Scalar = 1.0, *, takes_sigma: bool = False):
         super().__init__()
         self.module = module
@@ -173,6 +176,7 @@ class Denoiser(Term):
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         raise checks.OptionError("A denoiser has a prox but no value. Call its prox, or hand it to a solver.")
 
+    @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         dtype = next((p.dtype for p in self.module.parameters()), x.dtype)
         arguments = [x.to(torch.promote_types(dtype, torch.complex64) if x.is_complex() else dtype)]
@@ -211,7 +215,7 @@ def term_at(term: Any, k: int) -> Any:
 def as_term(module: Any) -> nn.Module:
     """Pass a term through; wrap a module without a ``prox`` as a denoiser. A list holds one an iteration."""
     if isinstance(module, list | tuple | nn.ModuleList) and len(module):
-        return PerIteration([as_term(own) for own in module])
+        return PerIteration([as_term(entry) for entry in module])
     if not isinstance(module, nn.Module):
         raise checks.OptionError(f"A term must be an nn.Module with a prox method, or a denoiser, not {module!r}.")
     return module if hasattr(module, "prox") else Denoiser(module)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.dtypes import working_dtype
-from torchtc.functional.batch import Scalar, flat, readable
+from torchtc.functional.batch import Scalar, flat, has_concrete_values
 
 
 def checked_weight(value: Scalar, like: Tensor, name: str, map_shape: Sequence[int] | None = None) -> Scalar:
@@ -82,6 +82,6 @@ def refuse_negative(name: str, value: Scalar, high: float = math.inf) -> None:
         checks.number(name, value, 0, high)
     elif value.is_complex():
         raise checks.OptionError(f"{name} must be real, but its dtype is {value.dtype}.")
-    elif readable(value) and value.numel():
+    elif has_concrete_values(value) and value.numel():
         for extreme in torch.stack([value.detach().min(), value.detach().max()]).tolist():
             checks.number(name, float(extreme), 0, high)

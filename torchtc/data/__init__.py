@@ -4,7 +4,7 @@ from typing import Any
 
 from torchtc.data.damage import add_noise, block_mask, entry_mask, pixel_mask, scratch_mask, slice_mask, text_mask
 from torchtc.data.picture import astronaut
-from torchtc.signatures import check_arguments
+from torchtc.signatures import export_functions
 
 __all__ = [
     "Damage",
@@ -17,7 +17,7 @@ __all__ = [
     "slice_mask",
     "text_mask",
 ]
-check_arguments(globals())
+export_functions(globals())
 
 
 def __getattr__(name: str) -> Any:

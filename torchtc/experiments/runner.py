@@ -15,7 +15,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchtc import metrics
-from torchtc.completion.front import get_model, list_models
+from torchtc.catalogue import get_model, list_models, model_class
 from torchtc.core.layout import Layout, parse
 from torchtc.experiments.report import Case, refuse_strangers, write_report
 from torchtc.experiments.schema import Damage, Data, Experiment, Method, Study
@@ -24,7 +24,7 @@ from torchtc.io.config import blame
 from torchtc.io.preview import thumbnail
 from torchtc.models import Model
 from torchtc.models.registry import MODELS
-from torchtc.models.statistical.simple import SIMPLE_TOOLS
+from torchtc.models.statistical.simple import Tool
 
 CASE_VERSION = 2
 
@@ -73,9 +73,10 @@ def _check(key: str, study: Study, folder: Path, seed: int) -> None:
 
 
 def _model(method: Method, data: Data, damage: Damage) -> Model:
-    if method.method in SIMPLE_TOOLS and method.method not in MODELS:
-        return SIMPLE_TOOLS[method.method](**{"layout": data.layout, **method.options})
-    takes = MODELS[method.method].options() if method.method in MODELS else []
+    tool = MODELS.get(f"_{method.method}")
+    if tool is not None and issubclass(tool, Tool) and method.method not in list_models():
+        return tool(**{"layout": data.layout, **method.options})
+    takes = model_class(method.method).options() if method.method in list_models() else []
     noise = {"noise": damage.noise, "sigma": damage.sigma} if damage.noise and "noise" in takes else {}
     return get_model(method.method, **{"layout": data.layout, **noise, **method.options})
 

@@ -4,7 +4,7 @@ from torchtc.functional.cosine import dct, idct
 from torchtc.functional.thresholding import svt, weighted_svt
 from torchtc.functional.tubal import t_identity, t_inverse, t_product, t_svd, t_transpose, tubal_rank
 from torchtc.functional.unfolding import fold, unfold
-from torchtc.signatures import check_arguments
+from torchtc.signatures import export_functions
 
 __all__ = [
     "dct",
@@ -20,4 +20,4 @@ __all__ = [
     "unfold",
     "weighted_svt",
 ]
-check_arguments(globals())
+export_functions(globals())

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import _get_current_dispatch_mode
 
+from torchtc import torch_internals
 from torchtc.functional.devices import refuse_export
 
 Scalar = float | Tensor
@@ -60,7 +60,7 @@ def flat(x: Tensor) -> Tensor:
 
 def total(x: Tensor) -> Tensor:
     """Sum of each sample."""
-    if x.dtype == torch.bool and readable(x) and len(x) == 1:
+    if x.dtype == torch.bool and has_concrete_values(x) and len(x) == 1:
         once = without_repeats(x)  # and counting needs no copy in int64
         return once.count_nonzero()[None] * (x.numel() // max(1, once.numel()))
     return x.sum(tuple(range(1, x.ndim))) if x.ndim > 1 else x
@@ -75,7 +75,7 @@ def anywhere(marked: Tensor, dims: Sequence[int] | None = None) -> Tensor:
     """Whether each sample has a marked entry; or each place, along ``dims``, which are kept. Faster than ``any``."""
     if dims is None:
         return anywhere(flat(marked), [1])[:, 0]
-    if not readable(marked) or not marked.numel():
+    if not has_concrete_values(marked) or not marked.numel():
         return marked.any(tuple(dims), keepdim=True) if dims else marked
     for dim in sorted(dims):  # one at a time, since several short strides at once are not vectorised
         marked = marked.view(torch.uint8).amax(dim, keepdim=True).view(torch.bool)
@@ -145,21 +145,23 @@ def tracked(*values: Scalar | None) -> bool:
     return torch.is_grad_enabled() and any(isinstance(v, Tensor) and v.requires_grad for v in values)
 
 
-def readable(x: Tensor) -> bool:
+def has_concrete_values(x: Tensor) -> bool:
     """Whether values can be looked at, which they cannot when traced or on meta and fake tensors."""
-    return not (traced() or x.is_meta or isinstance(x, torch._subclasses.FakeTensor))
+    return not (traced() or x.is_meta or torch_internals.is_fake(x))
 
 
-def writable(x: Tensor) -> bool:
-    """Whether ``out=`` works, which it does not under any of ``torch.func``'s transforms or forward gradients."""
-    return (
-        readable(x) and not torch._C._functorch.get_interpreter_stack() and torch.autograd.forward_ad._current_level < 0
-    )
+def runs_eagerly(x: Tensor) -> bool:
+    """Whether no tracer, transform of ``torch.func`` or forward gradient is at work, so that ``out=`` can be used."""
+    if not has_concrete_values(x):
+        return False
+    return not (torch_internals.active_transforms() or torch_internals.forward_mode_is_on())
 
 
 def plain_memory(*tensors: Tensor) -> bool:
     """Whether they are on the CPU and nothing records what is done with them, so that NumPy may stand in."""
-    watched = not writable(tensors[0]) or tracked(*tensors) or torch.jit.is_tracing() or _get_current_dispatch_mode()
+    if not runs_eagerly(tensors[0]) or tracked(*tensors):
+        return False
+    watched = torch.jit.is_tracing() or torch_internals.dispatch_mode_is_on()
     return not watched and all(type(t) is Tensor and t.is_cpu for t in tensors)
 
 
@@ -183,9 +185,7 @@ def copied(x: Tensor, dtype: torch.dtype) -> Tensor:
 
 def traced() -> bool:
     """Whether a compiler or ``torch.vmap`` is at work. Neither allows reads, and both want plain expressions."""
-    if torch.compiler.is_compiling():
-        return True
-    return any(level.key().name == "Vmap" for level in torch._C._functorch.get_interpreter_stack() or ())
+    return torch.compiler.is_compiling() or "Vmap" in torch_internals.active_transforms()
 
 
 def draw(shape: Iterable[int], like: Tensor, seed: int, *, normal: bool = False) -> Tensor:
@@ -204,7 +204,7 @@ def draw_below(limit: int, count: int, like: Tensor, seed: int) -> Tensor:
 def _draw(place: Tensor, shape: list[int], seed: int, normal: bool) -> Tensor:
     # Always on the CPU and in float32, so that neither the device nor the precision of the data changes the draw.
     generator = torch.Generator("cpu").manual_seed(_PRIVATE_SEEDS + seed)
-    with torch._C._DisableFuncTorch():
+    with torch_internals.outside_transforms():
         numbers = (torch.randn if normal else torch.rand)(shape, generator=generator, device="cpu", dtype=torch.float32)
         return numbers.to(place.device, non_blocking=True)
 

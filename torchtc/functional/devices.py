@@ -8,17 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtc import checks
+from torchtc import checks, torch_internals
 
 
+# The exporter's second attempt goes through the compiler, which would answer no if it traced this.
+@torch_internals.constant_when_compiled
 def exporting() -> bool:
     """Whether ``torch.onnx.export`` is at work. ONNX has no decompositions and no complex numbers."""
     return torch.compiler.is_compiling() and torch.onnx.is_in_onnx_export()
-
-
-# The exporter's second attempt goes through TorchDynamo, which would answer no unless it is told to make the call.
-# This is torch.compiler.assume_constant_result, without the seconds that its import takes.
-vars(exporting)["_dynamo_marked_constant"] = True
 
 
 def refuse_export(need: str) -> None:
@@ -54,7 +51,7 @@ def float64_device(x: Tensor) -> torch.device:
 def on_host(x: Tensor) -> Any:
     """The values as a NumPy array, with floats in double precision. It also works inside ``torch.func.grad``."""
     refuse_export("reads values back to the host")
-    with torch._C._DisableFuncTorch():
+    with torch_internals.outside_transforms():
         x = x.detach().cpu()
         return (x.double() if x.is_floating_point() else x).numpy()
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchtc.functional.batch import readable
+from torchtc.functional.batch import has_concrete_values
 from torchtc.functional.devices import portable, widest_dtype
 
 
@@ -26,11 +26,11 @@ def isotonic(x: Tensor) -> Tensor:
         return torch.zeros_like(t).scatter_reduce(-1, block, t, reduction, include_self=False).gather(-1, block)
 
     # Steps of even size take one round for each bit of the length, and any others at most one for each of a float's.
-    for _ in range(size if readable(x) else min(size, size.bit_length() + 53)):
+    for _ in range(size if has_concrete_values(x) else min(size, size.bit_length() + 53)):
         sums = (fixed - over_blocks(fixed, "mean")).cumsum(-1)
         least = (sums == over_blocks(sums, "amin")) & (sums < -rounding)
         starts = (place > over_blocks(torch.where(least, place, size), "amin")).long()
-        if readable(x) and not starts.any():
+        if has_concrete_values(x) and not starts.any():
             break
         # A block is named by the place of its first entry.
         block = torch.where(starts > 0, over_blocks(torch.where(starts > 0, place, size), "amin"), block)

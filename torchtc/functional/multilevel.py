@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtc.functional.batch import readable
+from torchtc.functional.batch import has_concrete_values
 from torchtc.functional.differences import padded
 
 #: A stationary operator's eigenvalue at given angular frequencies, one tensor a dimension, shaped to broadcast.
@@ -107,7 +107,7 @@ class Levels(NamedTuple):
         gains, shape, seen = [], tuple(weight.shape), weight.bool()
         while any(seen.shape[dim] > 1 for dim in dims):
             seen = _halved(seen, dims, periodic)
-            if readable(seen) and seen.all():
+            if has_concrete_values(seen) and seen.all():
                 break
             gains.append((~seen).to(weight.dtype))
         if len(gains) < least:
@@ -117,9 +117,9 @@ class Levels(NamedTuple):
 
     def without(self, other: Levels) -> Levels:
         """These B-splines, except those that ``other`` has."""
-        gains = [own * (1 - shared) for own, shared in zip(self.gains, other.gains, strict=False)]
+        gains = [gain * (1 - shared) for gain, shared in zip(self.gains, other.gains, strict=False)]
         gains += self.gains[len(gains) :]
-        return self._replace(gains=tuple(gains) if any(not readable(g) or g.any() for g in gains) else ())
+        return self._replace(gains=tuple(gains) if any(not has_concrete_values(g) or g.any() for g in gains) else ())
 
     def scaled(self, symbol: Symbol) -> Levels:
         """Each gain divided by the energy of its B-spline under an operator."""

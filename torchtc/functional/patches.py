@@ -86,38 +86,45 @@ class Patches(NamedTuple):
             widths.append(width := min(places, math.ceil((block - 1) * places / number) + 2 * radius + 1))
             firsts.append(((grid[:, :1] + grid[:, -1:] + 1) // 2 - width // 2).clamp(0, places - width))
         samples = torch.arange(len(x), device=x.device)[:, None, None] * x[0].numel()
-        own, corners = ((samples + _flat(along, self.shape)).flatten(0, 1) for along in (references, firsts))
+        anchors, corners = ((samples + _flat(along, self.shape)).flatten(0, 1) for along in (references, firsts))
         count, kept = min(count, math.prod(widths)), None
         # The two forms break ties differently, so the choice between them must not depend on the rest of the batch.
-        work = own.numel() // len(x) * count * len(self.offsets) ** 2
+        work = anchors.numel() // len(x) * count * len(self.offsets) ** 2
         if on is not None:
-            touching = anywhere(self.gather(on, own), [2])[..., 0]
+            touching = anywhere(self.gather(on, anchors), [2])[..., 0]
             blocks = anywhere(touching)
-            own, corners, kept = own[blocks], corners[blocks], touching[blocks]
+            anchors, corners, kept = anchors[blocks], corners[blocks], touching[blocks]
         if kernels := compiled("matching", work, x):
-            return self._nearest_by_kernel(kernels, x, own, corners, widths, count, kept)
-        groups = self._nearest(x, own, corners, widths, count)
+            return self._nearest_by_kernel(kernels, x, anchors, corners, widths, count, kept)
+        groups = self._nearest(x, anchors, corners, widths, count)
         return groups.flatten(0, 1) if kept is None else groups[kept]
 
-    def _nearest(self, x: Tensor, own: Tensor, corners: Tensor, widths: Sequence[int], count: int) -> Tensor:
-        """The distances of each block of references, ``own``, come from one matrix product."""
+    def _nearest(self, x: Tensor, anchors: Tensor, corners: Tensor, widths: Sequence[int], count: int) -> Tensor:
+        """The distances of each block of references, at ``anchors``, come from one matrix product."""
         window = _flat([torch.arange(width, device=x.device) for width in widths], self.shape)
         # Made in advance: small results kept between the large temporaries would fragment the heap.
-        groups = own.new_empty(*own.shape, count)
-        for rows in self.chunks(window.expand(len(own), -1)):
+        groups = anchors.new_empty(*anchors.shape, count)
+        for rows in self.chunks(window.expand(len(anchors), -1)):
             origins = corners[rows] + window
-            reference, others = self.gather(x, own[rows]), self.gather(x, origins)
+            reference, others = self.gather(x, anchors[rows]), self.gather(x, origins)
             # Centred, so that the expansion of the squared distance does not cancel.
             centre = reference.mean(1, keepdim=True)
             reference, others = reference - centre, others - centre
             lengths = torch.linalg.vector_norm(others, dim=2).square()
             distances = torch.baddbmm(lengths[:, None], reference, others.mT, alpha=-2)
             nearest = distances.topk(count, largest=False).indices
-            groups[rows] = origins[:, None].expand(-1, own.shape[1], -1).gather(2, nearest)
+            groups[rows] = origins[:, None].expand(-1, anchors.shape[1], -1).gather(2, nearest)
         return groups
 
     def _nearest_by_kernel(
-        self, kernels: Any, x: Tensor, own: Tensor, corners: Tensor, widths: list[int], count: int, kept: Tensor | None
+        self,
+        kernels: Any,
+        x: Tensor,
+        anchors: Tensor,
+        corners: Tensor,
+        widths: list[int],
+        count: int,
+        kept: Tensor | None,
     ) -> Tensor:
         """The same, on a copy of ``x`` in which the mode whose window fills its vectors best comes last."""
         lanes, shape = lanes_of(x), tuple(x.shape)
@@ -135,11 +142,11 @@ class Patches(NamedTuple):
         valid = np.minimum(lanes, widths[along] - np.unravel_index(firsts, self.shape)[along])
         strips = np.stack([in_copy(firsts), valid], 1)
         window = (firsts[:, None] + math.prod(self.shape[along + 1 :]) * np.arange(lanes)).ravel()
-        marked = np.ones(own.shape, bool) if kept is None else kept.numpy()
+        marked = np.ones(anchors.shape, bool) if kept is None else kept.numpy()
         starts, origins = np.append(0, marked.sum(1).cumsum()), array(corners)
-        given = values, in_copy(self.offsets.numpy()), in_copy(own.numpy()[marked]), strips, window
+        given = values, in_copy(self.offsets.numpy()), in_copy(anchors.numpy()[marked]), strips, window
         moved, groups = in_copy(origins), np.zeros((starts[-1], count), np.int64)
-        size = max(1, _TASK // (own.shape[1] * len(window) * len(self.offsets)))
+        size = max(1, _TASK // (anchors.shape[1] * len(window) * len(self.offsets)))
 
         def of_blocks(first: int) -> None:
             blocks = slice(first, first + size)

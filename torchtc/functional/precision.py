@@ -12,8 +12,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
+from torch.overrides import TorchFunctionMode
 
+from torchtc import torch_internals
 from torchtc.functional.derivatives import with_signature
 from torchtc.functional.devices import adjoint, exporting
 
@@ -32,14 +33,11 @@ def autocast_to(dtype: torch.dtype | None, x: Tensor) -> AbstractContextManager[
     return nullcontext() if dtype is None else torch.autocast(x.device.type, dtype)
 
 
+@torch_internals.constant_when_compiled
 def allows_tf32() -> bool:
     """Whether the program allows TF32 or bfloat16 in float32 products, even if a call has suspended that for now."""
     with _SWITCH.lock:
         return _SWITCH.suspended is not None or _is_reduced()
-
-
-# As for ``exporting``: TorchDynamo makes the call, and does not trace it.
-vars(allows_tf32)["_dynamo_marked_constant"] = True
 
 
 @contextmanager
@@ -55,7 +53,7 @@ def full_precision(x: Tensor, tf32: bool | None = None) -> Iterator[None]:
                 yield
             return
         recorded = tf32 and torch.is_grad_enabled()
-        replacing = recorded and _ExactProducts not in map(type, _get_current_function_mode_stack())
+        replacing = recorded and not torch_internals.function_mode_is_on(_ExactProducts)
         with _SWITCH, _ExactProducts() if replacing else nullcontext():
             yield
 

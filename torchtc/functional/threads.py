@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchtc import torch_internals
 from torchtc.functional.batch import traced
 
 # In units of side³. Below the first, handing over costs more than it saves; above the second, LAPACK's own threads pay.
@@ -84,7 +85,7 @@ def _count() -> int:
 
 @cache
 def _pool(process: int, workers: int) -> ThreadPoolExecutor:
-    """A forked process needs its own."""
+    """Keep one thread pool for each process id, since a forked process inherits no threads."""
     return ThreadPoolExecutor(workers, "torchtc")
 
 
@@ -93,7 +94,7 @@ def _limits() -> tuple[Any, Any] | None:
     """The calls that set the number of threads of OpenMP and of MKL for one caller; ``None`` in a build without."""
     # torch.set_num_threads would also change MKL for the whole process, after which its batched LU can hang.
     try:
-        library = ctypes.CDLL(torch._C.__file__)
+        library = ctypes.CDLL(torch_internals.native_library())
         return library.omp_set_num_threads, library.MKL_Set_Num_Threads_Local
     except (OSError, AttributeError):
         return None

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.dtypes import working_dtype
-from torchtc.functional.batch import Scalar, ratio, readable, root, tiny, tracked
+from torchtc.functional.batch import Scalar, has_concrete_values, ratio, root, tiny, tracked
 from torchtc.functional.decomposition import decompose
 from torchtc.functional.derivatives import FirstOrder, first_order_only, with_signature
 from torchtc.functional.devices import adjoint, exporting
@@ -48,7 +48,7 @@ def svt(matrices: Tensor, threshold: Scalar, *, method: str = "gram") -> Tensor:
     """
     svt_option(method, "method")
     if isinstance(threshold, Tensor):
-        if readable(threshold) and not (threshold >= 0).all():
+        if has_concrete_values(threshold) and not (threshold >= 0).all():
             raise checks.OptionError("threshold must not be negative or NaN.")
     else:
         checks.number("threshold", threshold)

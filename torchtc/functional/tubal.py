@@ -102,9 +102,9 @@ def _reversed(a: Tensor, dims: list[int]) -> Tensor:
 def _conjugate_symmetric(slices: Tensor, u: Tensor, vh: Tensor, tubes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """Fix the phases that the SVD leaves free, so that the factors are transforms of real tensors."""
     full = torch.arange(math.prod(tubes), device=slices.device).reshape(tubes)
-    own, mirror = (t[..., : tubes[-1] // 2 + 1].flatten() for t in (full, _reversed(full, list(range(len(tubes))))))
-    position = torch.searchsorted(own, mirror).clamp_max(len(own) - 1)
-    real, copied = own == mirror, (mirror < own) & (own[position] == mirror)
+    index, mirror = (t[..., : tubes[-1] // 2 + 1].flatten() for t in (full, _reversed(full, list(range(len(tubes))))))
+    position = torch.searchsorted(index, mirror).clamp_max(len(index) - 1)
+    real, copied = index == mirror, (mirror < index) & (index[position] == mirror)
     real_u, _, real_vh = torch.linalg.svd(slices[:, real].real, full_matrices=False)
     factors = []
     for factor, real_factor in ((u.clone(), real_u), (vh.clone(), real_vh)):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchtc.labels.declared import HUGE_CODE, Declared, step_beside
+from torchtc.frontend.labels.declared import HUGE_CODE, Declared, step_beside
 
 
 class Precision(NamedTuple):

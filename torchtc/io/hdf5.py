@@ -11,12 +11,12 @@ import numpy as np
 
 from torchtc import checks
 from torchtc.core.arrays import blocks
+from torchtc.frontend.labels.declared import Declared, miscased_codes
+from torchtc.frontend.labels.meaning import meaning_of
 from torchtc.io import dead_space
 from torchtc.io.blocks import OnDisk, copy_blocks
 from torchtc.io.document import Document, Format, Reading, source_in
 from torchtc.io.entries import Block, Entries, Precision, checksum, fingerprint
-from torchtc.labels.declared import Declared, miscased_codes
-from torchtc.labels.meaning import meaning_of
 
 MATLAB_CLASSES = {"double": "float64", "single": "float32", "logical": "bool"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)

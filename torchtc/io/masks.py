@@ -10,11 +10,11 @@ from PIL import ImageColor
 from torchtc.core.arrays import as_tensor
 from torchtc.core.layout import Layout
 from torchtc.core.masks import aligned, observed_entries
+from torchtc.frontend.labels.declared import equals_code
 from torchtc.io.atomic import PathLike
 from torchtc.io.blocks import OnDisk
 from torchtc.io.document import MAX_BYTES, Document
 from torchtc.io.files import read
-from torchtc.labels.declared import equals_code
 
 
 def read_mask(path: PathLike, *, max_bytes: float = MAX_BYTES) -> Any:

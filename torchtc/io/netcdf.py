@@ -14,12 +14,19 @@ import numpy as np
 
 from torchtc import checks
 from torchtc.core.arrays import blocks
+from torchtc.frontend.labels.axes import Dimension, described, rings_of
+from torchtc.frontend.labels.declared import (
+    Declared,
+    declared_dtype,
+    equals_code,
+    is_missing,
+    miscased_codes,
+    unused_code,
+)
+from torchtc.frontend.labels.meaning import Variable, meaning_of, orders_stations, stations_of
 from torchtc.io.document import Document, Format, Reading, require, source_in
 from torchtc.io.entries import Block, Entries, Precision, fingerprint
 from torchtc.io.hdf5 import erase_old_chunks, hdf5_parts
-from torchtc.labels.axes import Dimension, described, rings_of
-from torchtc.labels.declared import Declared, declared_dtype, equals_code, is_missing, miscased_codes, unused_code
-from torchtc.labels.meaning import Variable, meaning_of, orders_stations, stations_of
 
 # Attributes that name variables which describe others.
 _REFERENCES = ("bounds", "coordinates", "grid_mapping", "climatology", "ancillary_variables")

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from torchtc import checks
+from torchtc.frontend.labels.declared import Declared
 from torchtc.io.document import Document, Format, Reading, require
 from torchtc.io.entries import Block, Entries, Precision, fingerprint
-from torchtc.labels.declared import Declared
 
 # The intent codes of labels and of NeuroNames.
 _LABELS = (1002, 1003)

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from torchtc import checks
+from torchtc.frontend.labels.declared import Declared
 from torchtc.io import geotiff, notes, tiff_pages
 from torchtc.io.document import Document, Format, Reading, require, source_in
 from torchtc.io.entries import Block, Entries, Precision
 from torchtc.io.images import ORIENTATION, picture, stored, turned
 from torchtc.io.palette import Palette
 from torchtc.io.tiff_pages import GDAL_METADATA, GDAL_NODATA
-from torchtc.labels.declared import Declared
 
 _DESCRIPTION, _PROFILE, _XMP = 270, 34675, 700
 # Tie points, a transform, geographic keys and nodata; and then GDAL's metadata too.

@@ -11,10 +11,10 @@ import numpy as np
 from PIL import Image
 
 from torchtc.core.arrays import blocks
+from torchtc.frontend.labels.declared import is_missing
 from torchtc.io import notes
 from torchtc.io.document import Document, Format, notes_for
 from torchtc.io.entries import Block, Entries, Precision
-from torchtc.labels.declared import is_missing
 
 # Blocks of this size stay in the cache.
 _BLOCK = 2**19

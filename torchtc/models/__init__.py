@@ -1,6 +1,7 @@
 """Published methods, each a module with its terms, solver and defaults."""
 
 from torchtc.models.base import Model
+from torchtc.models.factorised import sparse, wiener  # noqa: F401 (which registers their unlisted models)
 from torchtc.models.factorised.fbcp import FBCP
 from torchtc.models.factorised.lrtc_tv2 import LRTCTV2
 from torchtc.models.factorised.mf_tv import MFTV
@@ -19,12 +20,12 @@ from torchtc.models.registry import register
 from torchtc.models.smooth.nonlocal_ import Nonlocal
 from torchtc.models.smooth.smooth import Smooth
 from torchtc.models.smooth.tv import GTV, TV
+from torchtc.models.statistical import nearby, similar  # noqa: F401
 from torchtc.models.statistical.autoregressive import Autoregressive
 from torchtc.models.statistical.kriging import Kriging
 from torchtc.models.statistical.mixture import Mixture
 from torchtc.models.statistical.spectral import Spectral
 from torchtc.models.variational import Variational
-from torchtc.signatures import check_arguments
 
 __all__ = [
     "FBCP",
@@ -59,4 +60,3 @@ __all__ = [
     "Variational",
     "register",
 ]
-check_arguments(globals())

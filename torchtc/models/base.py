@@ -12,21 +12,23 @@ from torchtc import checks
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.bounds import beside, clamped, parse_bounds
 from torchtc.core.layout import Layout, parse
-from torchtc.core.noise import estimate_noise
 from torchtc.core.observation import Observation, refuse
 from torchtc.core.plausibility import refuse_divergence, refuse_excess_noise
-from torchtc.core.rings import checked_rings, parse_rings, solve_rings
 from torchtc.core.solution import Solution, UnfilledWarning, with_estimates
 from torchtc.core.terms import LinearOperator, store_option
-from torchtc.core.variables import standardised, variable_modes
 from torchtc.core.weights import is_map
-from torchtc.functional.batch import Scalar, anywhere, broadcastable, flat, grouped, per_sample, readable
+from torchtc.functional.batch import Scalar, anywhere, broadcastable, flat, grouped, has_concrete_values, per_sample
 from torchtc.functional.derivatives import refusing_gradient
-from torchtc.functional.runs import depth, widened
 from torchtc.functional.unfolding import unfold
+from torchtc.models.gaps.runs import depth, widened
+from torchtc.models.preparation.noise import estimate_noise
+from torchtc.models.preparation.notes import notes_on, typical_unit
+from torchtc.models.preparation.rings import checked_rings, parse_rings, solve_rings
+from torchtc.models.preparation.variables import standardised, variable_modes
+from torchtc.signatures import typed
 from torchtc.solvers.base import Solver, options_of
 from torchtc.solvers.completer import Completer, result_dtype
-from torchtc.solvers.implicit import implicit_stopping
+from torchtc.solvers.options import LoopOptions
 from torchtc.solvers.problem import back_projection, filled_measurement
 from torchtc.solvers.request import Request
 
@@ -83,6 +85,7 @@ class Model(Completer):
     spacing: tuple[float | None, ...] | None = None
     periodic: tuple[int, ...] = ()
 
+    @typed
     def __init__(
         self,
         *,
@@ -110,40 +113,28 @@ class Model(Completer):
         self.periodic = parse_rings(periodic)
         #: Whether the user accepts a gradient that takes fitted statistics as constants.
         self.fixed_fit = gradient == FIXED_FIT and self._takes_fixed_fit()
-        max_iter_default, tol_default = self._default_stopping(gradient)
-        #: The arguments for the solver's loop.
-        self.loop: dict[str, Any] = {
-            "max_iter": checks.integer("max_iter", max_iter_default if max_iter is None else max_iter),
-            "tol": checks.number("tol", tol_default if tol is None else tol),
-            "learn": learn,
-            "tied": tied,
-            "gradient": "unrolled" if self.fixed_fit else gradient,
-        }
-        self.max_iter, self.tol = self.loop["max_iter"], self.loop["tol"]
+        gradient = "unrolled" if self.fixed_fit else gradient
+        self.loop = LoopOptions.checked(self.stopping, max_iter, tol, learn, tied, gradient)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def _change_stopping(self, name: str, value: Any) -> None:
         # Solvers, schedules and the shapes of learned parameters are derived from these when the model is built.
-        if name in ("max_iter", "tol") and vars(self).get(name, value) != value:
+        if value != getattr(self, name):
             raise checks.OptionError(
                 f"{name} cannot be changed once a model is built. Build it again, with {name}={value!r}."
             )
-        super().__setattr__(name, value)
 
     @classmethod
     def options(cls) -> list[str]:
         """The names of the options that this model takes."""
         return sorted(options_of(cls, cls.unusable))
 
-    def bridged(self, data: Observation) -> Sequence[int]:
+    def interpolated_modes(self, data: Observation) -> Sequence[int]:
         """The modes along which the model can fill a wholly missing slice. Low rank alone fills none."""
         return ()
 
     def extra_repr(self) -> str:
         shown = {"layout": self.layout, "noise": self.noise, "sigma": self.sigma, "bounds": self.bounds}
         return ", ".join(f"{name}={value!r}" for name, value in shown.items() if value is not None)
-
-    def _default_stopping(self, gradient: str | None) -> tuple[int, float]:
-        return implicit_stopping(*self.stopping) if gradient == "implicit" else self.stopping
 
     def _takes_fixed_fit(self) -> bool:
         return self.fits_statistics
@@ -198,7 +189,7 @@ class Model(Completer):
         if data.values.is_complex() and (self.bounds is not None or estimated or data.layout.modes("V")):
             raise checks.OptionError("Complex data takes no bounds and no axis V, and its sigma must be given.")
         self._refuse_contradictions(data)
-        if data.sigma is None and readable(data.values):
+        if data.sigma is None and has_concrete_values(data.values):
             self._warn_of_mixed_units(data)
         return self._scaled(data, request)
 
@@ -229,7 +220,7 @@ class Model(Completer):
             offset=unknown.offset,
         )
         start = unknown.values if request.start is None else unknown.from_user(request.start)
-        if guess.shape == data.values.shape and not data.values.is_complex() and readable(guess):
+        if guess.shape == data.values.shape and not data.values.is_complex() and has_concrete_values(guess):
             request = request._replace(strictness=self._strictness(data))  # the gaps are then gaps in the unknown too
         solution = self.solve_observation(scaled, request._replace(start=start).showing(unknown.to_user))
         size = flat(start.detach().abs()).amax(1).clamp_min(1)
@@ -251,7 +242,7 @@ class Model(Completer):
         """Scale each sample and variable, solve, and scale back."""
         low, high = data.extremes()
         unknown = None
-        if readable(low):
+        if has_concrete_values(low):
             unknown = _without_readings(data)
             data = data if unknown is None else data._replace(wanted=data.gaps & ~unknown)
             self._inspect_slices(data)
@@ -277,31 +268,24 @@ class Model(Completer):
         size = 1.0 if start is None else flat(start.detach().abs()).amax(1).clamp_min(1)
         refuse_divergence(self.name, solution.value, size, may_wait=self.tol != 0)
         if scaled.sigma is not None:
-            details["sigma"] = (solution.details.get("sigma", scaled.sigma) * scaled.typical_unit()).detach()
+            details["sigma"] = (solution.details.get("sigma", scaled.sigma) * typical_unit(scaled)).detach()
         scaled = scaled._replace(values=solution.value)  # which frees the scaled readings' memory for the result
 
         def in_user_units(value: Tensor) -> Tensor:
             value = scaled.to_user(value)
             value = self._if_fit_is_fixed(value, self.name) if self.fits_statistics else value
             # A low-rank penalty would pull a constant towards zero, where no other answer makes sense.
-            if not (value.is_cpu and readable(constant)) or constant.any():
+            if not (value.is_cpu and has_concrete_values(constant)) or constant.any():
                 value = torch.where(broadcastable(constant, data.values), broadcastable(low, data.values), value)
             return value
 
         solution = with_estimates(solution, in_user_units)
-        value = solution.value
-        return replace(
-            solution,
-            method=self.name,
-            details={**solution.details, **details},
-            rmse=None if solution.rmse is None else (solution.rmse * scaled.scale).detach(),
-            std=None
-            if solution.std is None
-            else (
-                solution.std * per_sample(scaled.scale, value) * (1 if scaled.unit is None else scaled.unit)
-            ).detach(),
-            unfilled=unknown,
-        )
+        std, unit = solution.std, notes_on(scaled).unit
+        if std is not None:
+            std = (std * per_sample(scaled.scale, std) * (1 if unit is None else unit)).detach()
+        rmse = None if solution.rmse is None else (solution.rmse * scaled.scale).detach()
+        details = {**solution.details, **details}
+        return replace(solution, method=self.name, details=details, rmse=rmse, std=std, unfilled=unknown)
 
     def _cast(self, value: Tensor, x: Tensor, data: Observation | None) -> Tensor:
         dtype = result_dtype(value, x)
@@ -314,7 +298,7 @@ class Model(Completer):
         """Refuse a ``sigma`` or ``bounds`` that the readings contradict."""
         if data.sigma is not None:
             refuse_excess_noise(data.sigma, data)
-        if self.bounds is not None and self.noise is None and readable(data.values):
+        if self.bounds is not None and self.noise is None and has_concrete_values(data.values):
             low, high = (beside(end, data.values) for end in self.bounds)
             shown = f"={self.bounds}" if low.ndim == high.ndim == 0 else ""
             refuse(
@@ -335,9 +319,9 @@ class Model(Completer):
         return ((deepest / _SHALLOW) ** 1.5).clamp(1, min(max(room, 1), _STRICTEST))
 
     def _inspect_slices(self, data: Observation) -> None:
-        bridged = self.bridged(data)
+        interpolated = self.interpolated_modes(data)
         for mode in data.layout.long:
-            if mode not in bridged:
+            if mode not in interpolated:
                 seen = anywhere(data.mask, [dim for dim in range(1, data.mask.ndim) if dim != mode + 1]).flatten(1)
                 seen = seen if data.wanted is None else seen | ~unfold(data.wanted, mode).any(2)
                 if not seen.all():

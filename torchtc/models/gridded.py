@@ -4,11 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchtc.core.lattice import Lattice, parse_coords
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution, with_estimates
 from torchtc.models.base import Model
+from torchtc.models.preparation.lattice import Lattice, parse_coords
 from torchtc.solvers.request import Request
 
 
@@ -33,7 +33,7 @@ class Gridded(Model):
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         if data.layout.positions is None:
             return self.solve_on_grid(data, request)
-        lattice = Lattice.of(data, [mode for mode in self.bridged(data) if mode in data.layout.smooth])
+        lattice = Lattice.of(data, [mode for mode in self.interpolated_modes(data) if mode in data.layout.smooth])
         start = None if request.start is None else lattice.interpolated(request.start)
         solution = self.solve_on_grid(lattice.place(data), request._replace(start=start))
         return with_estimates(solution, lattice.read)

@@ -1,9 +1,8 @@
-"""Models by name."""
+"""Models by name. A name that begins with an underscore is not listed: only the default builds such a model."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from torchtc import checks
 from torchtc.models.base import Model
 
 M = TypeVar("M", bound=type[Model])
@@ -12,31 +11,19 @@ MODELS: dict[str, type[Model]] = {}
 
 
 def register(name: str) -> Callable[[M], M]:
-    """A class decorator that makes a model available to :func:`get_model`, ``complete`` and the command line."""
+    """A class decorator that makes a model available to ``get_model``, ``complete`` and the command line."""
 
     def decorate(cls: M) -> M:
         if name in MODELS:
             raise ValueError(f"A model named {name!r} is registered already. Choose another name.")
-        cls.name = name
+        if not (name.startswith("_") and "name" in vars(cls)):
+            cls.name = name.removeprefix("_")
         MODELS[name] = cls
         return cls
 
     return decorate
 
 
-def list_models() -> list[str]:
-    """The names of all models, in alphabetical order."""
-    return sorted(MODELS)
-
-
-def get_model(name: str, **options: Any) -> Model:
-    """Build a model, a module that maps ``(batch, mask)`` to a completed batch.
-
-    Example:
-        >>> layer = get_model("tv", layout="CHW", max_iter=10, tol=0)
-        >>> layer(torch.rand(2, 3, 8, 8), torch.rand(2, 3, 8, 8) < 0.5).shape
-        torch.Size([2, 3, 8, 8])
-    """
-    model = MODELS[checks.choice("method", name, list_models())](**options)
-    model.built_with = options
-    return model
+def unlisted_or_listed(name: str) -> type[Model]:
+    """The model that a stored plan calls by this name. A user's model of the same name does not take its place."""
+    return MODELS.get(f"_{name}") or MODELS[name]

@@ -13,7 +13,9 @@ from torchtc.functional.batch import Scalar
 from torchtc.functional.thresholding import svt_option
 from torchtc.models.base import Model
 from torchtc.operators import Gradient
+from torchtc.signatures import typed
 from torchtc.solvers import ADMM, PrimalDual
+from torchtc.solvers.options import default_stopping
 from torchtc.solvers.primal_dual import PICTURE_STEP
 from torchtc.solvers.splitting import SplittingSolver
 
@@ -40,6 +42,7 @@ class Variational(Model):
     default_steps: ClassVar[dict[str, Any]] = {}
     solver: SplittingSolver
 
+    @typed
     def __init__(
         self,
         *,
@@ -62,18 +65,19 @@ class Variational(Model):
         if kind == "pds" and options.get("tol") is None:
             # At equal residual it is further from the optimum than ADMM, which an implicit gradient feels most.
             gradient = options.get("gradient")
-            options["tol"] = self._default_stopping(gradient)[1] / (25 if gradient == "implicit" else 5)
+            options["tol"] = default_stopping(self.stopping, gradient)[1] / (25 if gradient == "implicit" else 5)
         super().__init__(**options)
         self.delta_ratio = checks.number("delta_ratio", delta_ratio)
         self.svt = svt_option("gram" if svt is None else svt)
         self._solver_class: type[SplittingSolver] = ADMM if kind == "admm" else PrimalDual
-        self.loop.update(given if kind == "admm" else {"primal_step": PICTURE_STEP} | given)  # the data is scaled
+        # The data will be scaled, so the step for a picture suits it.
+        self._step_options: dict[str, Any] = given if kind == "admm" else {"primal_step": PICTURE_STEP} | given
 
     def minimise(self, *terms: nn.Module, fidelity: nn.Module | None = None) -> None:
         """Set the solver. The fidelity is the constraint that ``noise`` asks for, unless one is given."""
         self.solver = self.solver_for(*terms, fidelity=fidelity)
 
-    def solver_for(self, *terms: nn.Module, fidelity: nn.Module | None = None, **own: Any) -> SplittingSolver:
+    def solver_for(self, *terms: nn.Module, fidelity: nn.Module | None = None, **options: Any) -> SplittingSolver:
         """The solver that :meth:`minimise` would set."""
         if fidelity is None:
             ball = GaussianBall if self.noise == "gaussian" else LaplaceBall
@@ -81,8 +85,8 @@ class Variational(Model):
         elif self.noise is None:
             raise checks.OptionError("A weight on the misfit lets the observed entries change, so set noise too.")
         box = [] if self.bounds is None else [Box(*self.bounds)]
-        return self._solver_class([*terms, *box], fidelity, **own, **self.loop)
+        return self._solver_class([*terms, *box], fidelity, **options, **self._step_options, **self.loop)
 
-    def bridged(self, data: Observation) -> Sequence[int]:
+    def interpolated_modes(self, data: Observation) -> Sequence[int]:
         operators = [split.operator for term in self.solver.terms for split in splits_of(term_at(term, 0), data)]
         return [mode for operator in operators if isinstance(operator, Gradient) for mode in operator.modes]

@@ -5,7 +5,5 @@ from torchtc.operators.blur import Blur
 from torchtc.operators.gradient import Gradient
 from torchtc.operators.sampling import Downsample, FourierSampling
 from torchtc.operators.transform import LearnedTransform
-from torchtc.signatures import check_arguments
 
 __all__ = ["Blur", "Downsample", "FourierSampling", "Gradient", "Identity", "LearnedTransform", "LinearOperator"]
-check_arguments(globals())

@@ -9,11 +9,13 @@ from torchtc import checks
 from torchtc.core.terms import LinearOperator
 from torchtc.functional import differences
 from torchtc.functional.unfolding import distinct_dimensions
+from torchtc.signatures import in_working_dtype, typed
 
 
 class Blur(LinearOperator):
     """Circular convolution with a centred ``kernel`` along ``modes``, by default the last ones."""
 
+    @typed
     def __init__(self, kernel: Tensor, modes: Sequence[int] | None = None):
         super().__init__()
         if kernel.is_complex() or not kernel.numel():
@@ -26,6 +28,7 @@ class Blur(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         return self._filter(x, adjoint=False)
 
+    @in_working_dtype
     def adjoint(self, y: Tensor) -> Tensor:
         return self._filter(y, adjoint=True)
 

@@ -12,6 +12,7 @@ from torchtc.functional import differences
 from torchtc.functional.batch import Scalar, add, root, traced
 from torchtc.functional.derivatives import with_signature
 from torchtc.functional.unfolding import dimension
+from torchtc.signatures import in_working_dtype, typed
 
 
 class Gradient(LinearOperator):
@@ -20,6 +21,7 @@ class Gradient(LinearOperator):
     Forward differences are zero at the far border; central ones are one-sided at both borders.
     """
 
+    @typed
     def __init__(self, modes: Sequence[int], scales: Sequence[Scalar] | None = None, *, central: bool = False):
         super().__init__()
         self.modes = tuple(modes)
@@ -45,6 +47,7 @@ class Gradient(LinearOperator):
         ]
         return torch.stack(parts, 1) if len(parts) > 1 else parts[0][:, None]
 
+    @in_working_dtype
     def adjoint(self, y: Tensor) -> Tensor:
         if self._constant():
             return cast(Tensor, _Differences.apply(y, self, True))

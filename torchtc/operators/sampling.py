@@ -8,11 +8,13 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.terms import LinearOperator
 from torchtc.functional.unfolding import dimension, distinct_dimensions
+from torchtc.signatures import in_working_dtype, typed
 
 
 class Downsample(LinearOperator):
     """The mean of each block of ``factor`` entries along ``modes``, by default the last two."""
 
+    @typed
     def __init__(self, factor: int, modes: Sequence[int] = (-2, -1)):
         super().__init__()
         self.factor, self.modes = checks.integer("factor", factor), tuple(modes)
@@ -26,6 +28,7 @@ class Downsample(LinearOperator):
             x = x.unflatten(dim, (-1, self.factor)).mean(dim + 1)
         return x
 
+    @in_working_dtype
     def adjoint(self, y: Tensor) -> Tensor:
         for mode in self.modes:
             y = y.repeat_interleave(self.factor, dimension(mode, y.ndim)) / self.factor
@@ -44,6 +47,7 @@ class FourierSampling(LinearOperator):
         real: The unknown is real.
     """
 
+    @typed
     def __init__(self, mask: Tensor | None = None, modes: Sequence[int] = (-2, -1), *, real: bool = False):
         super().__init__()
         self.mask, self.modes, self.real = mask, tuple(modes), real
@@ -52,6 +56,7 @@ class FourierSampling(LinearOperator):
         dims = distinct_dimensions(self.modes, x.ndim)
         return self._masked(torch.fft.fftshift(torch.fft.fftn(x, dim=dims, norm="ortho"), dims))
 
+    @in_working_dtype
     def adjoint(self, y: Tensor) -> Tensor:
         dims = distinct_dimensions(self.modes, y.ndim)
         x: Tensor = torch.fft.ifftn(torch.fft.ifftshift(self._masked(y), dims), dim=dims, norm="ortho")
@@ -64,7 +69,7 @@ class FourierSampling(LinearOperator):
         if self.mask is None:
             return y
         sizes = zip(self.mask.shape[::-1], y.shape[::-1], strict=False)
-        if self.mask.ndim > y.ndim or any(own not in (1, size) for own, size in sizes):
+        if self.mask.ndim > y.ndim or any(length not in (1, size) for length, size in sizes):
             raise ValueError(
                 f"A sampling mask of shape {tuple(self.mask.shape)} does not broadcast to {tuple(y.shape)}."
             )

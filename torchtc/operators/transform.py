@@ -7,6 +7,7 @@ from torchtc import checks
 from torchtc.functional.cosine import dct_matrix
 from torchtc.functional.devices import portable
 from torchtc.functional.precision import full_precision
+from torchtc.signatures import typed
 
 # A rotation wants a tenth of the learning rate that suits a solver's steps. This lets one rate serve both.
 _PACE = 0.1
@@ -23,9 +24,11 @@ class LearnedTransform(nn.Module):
         True
     """
 
+    @typed
     def __init__(self, size: int):
         super().__init__()
-        self.rotation = nn.Parameter(torch.zeros(checks.integer("size", size), size))
+        self.size = checks.integer("size", size)
+        self.rotation = nn.Parameter(torch.zeros(self.size, self.size))
 
     def forward(self, like: Tensor) -> Tensor:
         a = _PACE * self.rotation.to(like.real.dtype)
@@ -33,4 +36,4 @@ class LearnedTransform(nn.Module):
             return portable(torch.linalg.matrix_exp, a - a.mT) @ dct_matrix(len(a), a)
 
     def extra_repr(self) -> str:
-        return str(len(self.rotation))
+        return str(self.size)

@@ -13,7 +13,6 @@ from torchtc.regularizers.smoothness import Smoothness
 from torchtc.regularizers.sparsity import L1, L21
 from torchtc.regularizers.total_variation import TotalVariation
 from torchtc.regularizers.tubal import TubalNuclearNorm, TubeVariation
-from torchtc.signatures import check_arguments
 
 __all__ = [
     "L1",
@@ -35,4 +34,3 @@ __all__ = [
     "TubalNuclearNorm",
     "TubeVariation",
 ]
-check_arguments(globals())

@@ -15,6 +15,7 @@ from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, per_sample, tracked
 from torchtc.functional.precision import full_precision
 from torchtc.functional.unfolding import dimension
+from torchtc.signatures import in_working_dtype, typed
 from torchtc.solvers.admm import ADMM
 from torchtc.solvers.request import Request
 
@@ -33,6 +34,7 @@ class Regularizer(Term):
 
     weight: Scalar
 
+    @typed
     def __init__(self, weight: Scalar = 1.0):
         super().__init__()
         store_option(self, "weight", weight)
@@ -65,12 +67,14 @@ class Composite(Regularizer):
     ``prox`` is the true one, by ADMM. The solvers never call it: they work on the summands.
     """
 
+    @typed
     def __init__(self, weight: Scalar = 1.0, modes: Sequence[int] | None = None, mode_weights: ModeWeights = None):
         super().__init__(weight)
         self.modes = None if modes is None else tuple(map(int, modes))
         self.mode_weights: ModeWeights
         store_mode_weights(self, mode_weights)
 
+    @in_working_dtype
     def prox(
         self,
         x: Tensor,

@@ -14,6 +14,7 @@ from torchtc.functional.thresholding import svt_option
 from torchtc.operators import Gradient
 from torchtc.regularizers.base import Composite, ModeWeights
 from torchtc.regularizers.tubal import tubal_norm, tubal_slope
+from torchtc.signatures import term_value, typed
 
 
 class CorrelatedVariation(Composite):
@@ -23,6 +24,7 @@ class CorrelatedVariation(Composite):
     ones, with equal weights that sum to 1. ``plane``, ``transform`` and ``svt`` are as for ``TubalNuclearNorm``.
     """
 
+    @typed
     def __init__(
         self,
         weight: Scalar = 1.0,
@@ -37,6 +39,7 @@ class CorrelatedVariation(Composite):
         self.plane = None if plane is None else tuple(plane)
         self.transform, self.svt = transform_option(transform), svt_option(svt)
 
+    @term_value
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         layout, slicing = layout_of(x, data), slicing_of(x, data, self.plane, self.transform)
         pairs = self._weighted_modes(layout, layout.smooth, share=True)

@@ -19,6 +19,7 @@ from torchtc.functional.projections import half_thresholded, shrunk
 from torchtc.functional.unfolding import distinct_dimensions
 from torchtc.operators.windows import Windows
 from torchtc.regularizers.base import Composite
+from torchtc.signatures import in_working_dtype, term_value, typed
 
 
 class FourierSparsity(Composite):
@@ -40,6 +41,7 @@ class FourierSparsity(Composite):
         True
     """
 
+    @typed
     def __init__(
         self, weight: Scalar = 1.0, modes: Sequence[int] | None = None, exponent: float = 1, window: int | None = None
     ):
@@ -49,6 +51,7 @@ class FourierSparsity(Composite):
             raise checks.OptionError(f"exponent must be 1 or 0.5, not {exponent!r}.")
         self.window = None if window is None else checks.integer("window", window, 2)
 
+    @term_value
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         if x.shape[0] == 0:
             return x.real.new_zeros(0)
@@ -62,6 +65,7 @@ class FourierSparsity(Composite):
             found: Tensor = torch.fft.fftn(operator(x.to(working_dtype(x.dtype))), dim=dims, norm="ortho")
         return found
 
+    @in_working_dtype
     def prox(
         self,
         x: Tensor,

@@ -9,6 +9,7 @@ from torchtc.functional.batch import Scalar, per_sample
 from torchtc.functional.thresholding import weighted_svt
 from torchtc.functional.unfolding import fold, unfold
 from torchtc.regularizers.nuclear import NuclearNorm
+from torchtc.signatures import in_working_dtype, typed
 
 # The knots span singular values up to e to this power, in units of the plain threshold.
 _SPAN = 6.0
@@ -25,13 +26,16 @@ class LearnedNuclearNorm(NuclearNorm):
         tensor([2., 2.])
     """
 
+    @typed
     def __init__(self, weight: Scalar = 1.0, mode: int = 0, knots: int = 8):
         super().__init__(weight, mode)
-        self.curve = nn.Parameter(torch.zeros(checks.integer("knots", knots, 2)))
+        self.knots = checks.integer("knots", knots, 2)
+        self.curve = nn.Parameter(torch.zeros(self.knots))
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         raise checks.OptionError("A learned threshold has a prox but no value. Call its prox, or hand it to a solver.")
 
+    @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         def thresholds(s: Tensor) -> Tensor:
             plain, count = per_sample(self.threshold(step, x), s), len(self.curve)

@@ -9,6 +9,7 @@ from torchtc.functional.batch import Scalar, per_sample
 from torchtc.functional.thresholding import singular_values, weighted_svt
 from torchtc.functional.unfolding import fold, unfold
 from torchtc.regularizers.base import Regularizer
+from torchtc.signatures import in_working_dtype, term_value, typed
 
 
 class LGamma(Regularizer):
@@ -17,14 +18,17 @@ class LGamma(Regularizer):
     Its ``prox`` is the global minimiser, a weighted SVT that leaves large singular values almost alone.
     """
 
+    @typed
     def __init__(self, weight: Scalar = 1.0, mode: int = 0, gamma: float = 1.0):
         super().__init__(weight)
         self.mode = mode
         self.gamma = checks.number("gamma", gamma, strict=True)
 
+    @term_value
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         return -self.weight_for(x) * torch.expm1(-singular_values(unfold(x, self.mode)) / self.gamma).sum(1)
 
+    @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         def thresholds(s: Tensor) -> Tensor:
             return _shrinkage(s / self.gamma, per_sample(self.threshold(step, x), s) / self.gamma**2) * self.gamma

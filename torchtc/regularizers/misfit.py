@@ -7,6 +7,7 @@ from torchtc.core.terms import needs_data
 from torchtc.functional.batch import Scalar, per_sample, squares, total
 from torchtc.functional.projections import shrunk
 from torchtc.regularizers.base import Regularizer
+from torchtc.signatures import in_working_dtype, term_value
 
 
 def _confidence(data: Observation) -> Scalar:
@@ -16,10 +17,12 @@ def _confidence(data: Observation) -> Scalar:
 class SquaredError(Regularizer):
     """``weight / 2 * sum(confidence * abs(x - data)²)`` over the observed entries."""
 
+    @term_value
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
         return self.weight_for(x) / 2 * total(squares(data.departure(x)) * _confidence(data))
 
+    @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
         pull = per_sample(self.threshold(step, x), x.real) * _confidence(data)
@@ -32,10 +35,12 @@ class SquaredError(Regularizer):
 class AbsoluteError(Regularizer):
     """``weight * sum(confidence * abs(x - data))`` over the observed entries."""
 
+    @term_value
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
         return self.weight_for(x) * total(data.departure(x).abs() * _confidence(data))
 
+    @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
         misfit = data.departure(x)

@@ -14,6 +14,7 @@ from torchtc.functional.batch import Scalar
 from torchtc.functional.thresholding import shrink, singular_values, svt_option
 from torchtc.functional.unfolding import dimension, fold, unfold
 from torchtc.regularizers.base import Composite, ModeWeights, Regularizer
+from torchtc.signatures import in_working_dtype, term_value, typed
 
 
 class NuclearNorm(Regularizer):
@@ -26,13 +27,16 @@ class NuclearNorm(Regularizer):
         tensor([2., 2.])
     """
 
+    @typed
     def __init__(self, weight: Scalar = 1.0, mode: int = 0, *, svt: str = "gram"):
         super().__init__(weight)
         self.mode, self.svt = mode, svt_option(svt)
 
+    @term_value
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         return self.weight_for(x) * singular_values(unfold(x, self.mode)).sum(1)
 
+    @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         return shrink_mode(self.mode, self.svt, self.weight_for(x), x, step)
 
@@ -46,6 +50,7 @@ class SumNuclearNorm(Composite):
     By default every mode longer than 1 counts, with equal weights that sum to 1. ``svt`` is as for ``NuclearNorm``.
     """
 
+    @typed
     def __init__(
         self,
         weight: Scalar = 1.0,
@@ -60,6 +65,7 @@ class SumNuclearNorm(Composite):
     def unfoldings(self, layout: Layout) -> list[tuple[int, Scalar]]:
         return self._weighted_modes(layout, layout.long, share=True)
 
+    @term_value
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         norms = (w * singular_values(unfold(x, mode)).sum(1) for mode, w in self.unfoldings(layout_of(x, data)))
         return self.weight_for(x) * sum(norms, x.real.new_zeros(len(x)))

@@ -21,6 +21,7 @@ from torchtc.functional.patches import Patches
 from torchtc.functional.precision import full_precision
 from torchtc.functional.unfolding import reordered
 from torchtc.regularizers.base import Regularizer
+from torchtc.signatures import in_working_dtype, term_value, typed
 
 # ε, for data in about [0, 1].
 _FLOOR = 1e-3
@@ -108,10 +109,12 @@ class PatchLowRank(Regularizer):
         True
     """
 
+    @typed
     def __init__(self, weight: Scalar = 1.0, patch_size: Sequence[int] | None = None, group_size: int | None = None):
         super().__init__(weight)
         self.patch_size, self.group_size = group_options(patch_size, group_size)
 
+    @term_value
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         if len(x) == 0:
             return x.real.new_zeros(0)
@@ -121,6 +124,7 @@ class PatchLowRank(Regularizer):
             mean = log_determinants(values, patches, groups, _FLOOR**2).unflatten(0, (len(x), -1)).mean(1)
         return self.weight_for(x) * mean * (_SCALE / 2 * values[0].numel() / len(patches.offsets))
 
+    @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         if len(x) == 0:
             return x.clone()

@@ -6,7 +6,6 @@ makes the problem definite. With no ordered mode, Q is the identity.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,18 +13,18 @@ import torch
 from torch import Tensor
 
 from torchtc.core.layout import Layout
-from torchtc.core.noise import squared_steps
 from torchtc.core.observation import Observation
 from torchtc.core.terms import guessed_layout, store_option
 from torchtc.core.weights import sample_values
 from torchtc.dtypes import working_dtype
-from torchtc.functional.batch import Scalar, add, broadcastable, geometric_mean, inner, per_sample
+from torchtc.functional.batch import Scalar, add, broadcastable, inner, per_sample
 from torchtc.functional.decomposition import eigen
 from torchtc.functional.differences import laplacian
 from torchtc.functional.linear import Map
 from torchtc.functional.precision import full_precision
 from torchtc.functional.unfolding import mode_product
 from torchtc.regularizers.base import ModeWeights, Regularizer, store_mode_weights
+from torchtc.signatures import in_working_dtype, term_value, typed
 from torchtc.solvers.normal_equations import Basis, filtered
 
 # Beyond this length, a covariance has too many entries to learn.
@@ -56,21 +55,6 @@ class Prior(NamedTuple):
     weights: dict[int, Tensor]
     slowest: Tensor
     precisions: dict[int, Tensor]
-
-    @staticmethod
-    def of(data: Observation, noise: str | None) -> Prior:
-        """Weights that go inversely as the mean squared step along each mode, with a geometric mean of 1."""
-        steps = squared_steps(data, roles(data.layout)[0], noise)
-        if not steps:
-            return Prior({}, torch.ones_like(data.observed), {})
-        sizes = {mode: size for mode, size in enumerate(data.layout.spacing or ()) if size and mode in steps}
-        if sizes:
-            unit = geometric_mean([steps[mode] / size for mode, size in sizes.items()])
-            steps |= {mode: unit * size for mode, size in sizes.items()}
-        typical = geometric_mean(steps.values())
-        weights = {mode: (typical / step).clamp(1 / 30, 30) for mode, step in steps.items()}
-        energies = [weight * (math.pi / data.layout.shape[mode]) ** 2 / 2 for mode, weight in weights.items()]
-        return Prior(weights, torch.stack(energies).amin(0), {})
 
     def _polynomial(self, apply_laplacian: Map, x: Tensor) -> Tensor:
         once = apply_laplacian(x)
@@ -159,12 +143,14 @@ class Smoothness(Regularizer):
 
     correlation: Scalar | None
 
+    @typed
     def __init__(self, weight: Scalar = 1.0, mode_weights: ModeWeights = None, correlation: Scalar | None = None):
         super().__init__(weight)
         self.mode_weights: ModeWeights
         store_mode_weights(self, mode_weights)
         store_option(self, "correlation", correlation, high=_MOST_CORRELATED)
 
+    @term_value
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         with full_precision(x):
             values = x.to(working_dtype(x.dtype))
@@ -172,6 +158,7 @@ class Smoothness(Regularizer):
             parts = (values.real, values.imag) if x.is_complex() else (values,)
             return self.weight_for(x) * add(inner(v, prior.across(prior.spatial(v))) for v in parts) / 2
 
+    @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         if x.shape[0] == 0:  # which the FFT refuses
             return x.clone()

@@ -13,6 +13,7 @@ from torchtc.functional.batch import Scalar, root, squares, total
 from torchtc.functional.projections import shrunk, shrunk_groups
 from torchtc.operators import Gradient
 from torchtc.regularizers.base import Composite, ModeWeights
+from torchtc.signatures import term_value, typed
 
 
 class TotalVariation(Composite):
@@ -29,6 +30,7 @@ class TotalVariation(Composite):
         tensor([3.])
     """
 
+    @typed
     def __init__(
         self,
         weight: Scalar = 1.0,
@@ -45,6 +47,7 @@ class TotalVariation(Composite):
         scales = [(root(w) if isinstance(w, Tensor) else w**0.5) if self.isotropic else w for _, w in pairs]
         return Gradient([mode for mode, _ in pairs], scales) if pairs else None
 
+    @term_value
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         gradient = self._gradient(layout_of(x, data))
         if gradient is None:

@@ -16,6 +16,7 @@ from torchtc.functional.slices import Slicing, Transform, transform_option
 from torchtc.functional.thresholding import singular_values, svt_option
 from torchtc.operators import Gradient
 from torchtc.regularizers.base import Composite, Regularizer
+from torchtc.signatures import in_working_dtype, term_value, typed
 
 
 class TubalNuclearNorm(Regularizer):
@@ -29,6 +30,7 @@ class TubalNuclearNorm(Regularizer):
         svt: The ``method`` of :func:`torchtc.functional.svt` by which its prox is computed.
     """
 
+    @typed
     def __init__(
         self,
         weight: Scalar = 1.0,
@@ -41,9 +43,11 @@ class TubalNuclearNorm(Regularizer):
         self.plane = None if plane is None else tuple(plane)
         self.transform, self.svt = transform_option(transform), svt_option(svt)
 
+    @term_value
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         return self.weight_for(x) * tubal_norm(x, slicing_of(x, data, self.plane, self.transform))
 
+    @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         return slicing_of(x, data, self.plane, self.transform).shrink(x, self.threshold(step, x), self.svt)
 
@@ -65,6 +69,7 @@ class TubeVariation(Composite):
         plane = layout.plane if self.modes is None and self.mode_weights is None else [mode for mode, _ in pairs]
         return pairs, [1] + [mode + 2 for mode in range(len(layout.shape)) if mode not in plane]
 
+    @term_value
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         pairs, dims = self._parts(layout_of(x, data))
         lengths = (w * total(root(squares(Gradient([mode], central=True)(x)).sum(dims))) for mode, w in pairs)

@@ -1,10 +1,8 @@
 """Iterations that share one loop, with steps, stopping and status per sample."""
 
-from torchtc.signatures import check_arguments
 from torchtc.solvers.admm import ADMM
 from torchtc.solvers.base import Solver
 from torchtc.solvers.double_proximal import DoubleProximalGradient
 from torchtc.solvers.primal_dual import PrimalDual
 
 __all__ = ["ADMM", "DoubleProximalGradient", "PrimalDual", "Solver"]
-check_arguments(globals())

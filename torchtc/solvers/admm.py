@@ -22,12 +22,13 @@ from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.terms import Constraint, Terms, is_isometry
 from torchtc.functional.batch import Scalar, add, broadcastable, energy, inner, tiny
-from torchtc.solvers.compilation import known_to_be_zero
+from torchtc.signatures import typed
 from torchtc.solvers.copies import is_ours
 from torchtc.solvers.normal_equations import Basis, diagonalise, solve_exactly, solve_roughly
 from torchtc.solvers.problem import Problem, Summand
 from torchtc.solvers.splitting import SplittingSolver
 from torchtc.solvers.state import STATIONARY, overwritten, relative
+from torchtc.torch_internals import surely
 
 # A first penalty makes the threshold of its prox this share of the data's deviation.
 _FIRST_THRESHOLD = 0.4
@@ -110,6 +111,7 @@ class ADMM(SplittingSolver):
 
     check_every = _BALANCE_EVERY
 
+    @typed
     def __init__(
         self,
         terms: Iterable[Terms],
@@ -163,10 +165,10 @@ class ADMM(SplittingSolver):
             splits[: state.split_weights.shape[1]] = map(Summand.times, splits, state.split_weights.unbind(1))
         # 1 or 0, by arithmetic. A compiled step multiplies by it, where a branch would need a second graph.
         due = max(0, min(1, k, _BALANCE_UNTIL + 1 - k) - k % _BALANCE_EVERY)
-        balance = due if self.balance and not known_to_be_zero(due) else None
+        balance = due if self.balance and not surely(due == 0) else None
         scheduled = self._scheduled(problem, k)
         divisors = None
-        if balance is not None or scheduled is not None or ((self.learn or self.growth > 1) and k != STATIONARY):
+        if balance is not None or scheduled is not None or ((self.loop.learn or self.growth > 1) and k != STATIONARY):
             grown: Scalar = 1.0 if self.growth == 1 else 2 ** min(k * math.log2(self.growth), 2 * _WIDEST_RANGE)
             grown = grown if scheduled is None else grown * scheduled
             factors = self.step_factors(k, state.stable)

@@ -14,12 +14,14 @@ from torchtc.core.plausibility import refuse_divergence, refuse_excess_noise
 from torchtc.core.solution import Solution
 from torchtc.core.terms import Constraint
 from torchtc.core.weights import sample_values
-from torchtc.functional.batch import Scalar, flat, readable, squares, writable
+from torchtc.functional.batch import Scalar, flat, has_concrete_values, runs_eagerly, squares
+from torchtc.signatures import typed
 from torchtc.solvers.completer import Completer
 from torchtc.solvers.copies import is_ours, snapshot
 from torchtc.solvers.extrapolation import EXTRAPOLATORS
-from torchtc.solvers.implicit import differentiate, implicit_stopping
+from torchtc.solvers.implicit import differentiate
 from torchtc.solvers.loop import Loop
+from torchtc.solvers.options import LoopOptions
 from torchtc.solvers.request import Request
 from torchtc.solvers.state import Iteration, Methods
 
@@ -87,6 +89,7 @@ class Solver(Completer):
     #: How many leading variables of ``state.point`` steer an extrapolation; ``None`` for all.
     leading: ClassVar[int | None] = None
 
+    @typed
     def __init__(
         self,
         *,
@@ -100,13 +103,8 @@ class Solver(Completer):
     ):
         super().__init__()
         checks.known(type(self).__name__, unknown, options_of(type(self)))
-        default = implicit_stopping(*_STOPPING) if gradient == "implicit" else _STOPPING
-        self.max_iter = checks.integer("max_iter", default[0] if max_iter is None else max_iter)
-        self.tol = checks.number("tol", default[1] if tol is None else tol)
-        self.learn = checks.choice("learn", learn, (False, "steps", "all"))
-        modes = ("unrolled", "checkpoint", "implicit") if self.fixed_point else ("unrolled", "checkpoint")
-        self.gradient = checks.choice("gradient", gradient, modes)
-        self.tied = checks.choice("tied", tied, (False, True)) or gradient == "implicit"
+        checks.choice("gradient", gradient, ("unrolled", "checkpoint", *["implicit"] * self.fixed_point))
+        self.loop = LoopOptions.checked(_STOPPING, max_iter, tol, learn, tied, gradient)
         self.acceleration = checks.choice("acceleration", acceleration, (None, *EXTRAPOLATORS))
 
     def first_estimate(self, data: Observation) -> Tensor:
@@ -153,11 +151,13 @@ class Solver(Completer):
 
     def factors(self, kind: str, count: int) -> Factors:
         """``count`` multipliers of ``"steps"`` or ``"weights"``, learned if ``learn`` covers that kind."""
-        learned = self.learn in (kind, "all")
-        return Factors(count, 0 if not learned else 1 if self.tied else self.max_iter)
+        learned = self.loop.learn in (kind, "all")
+        return Factors(
+            count, 0 if not learned else 1 if self.loop.tied or self.loop.gradient == "implicit" else self.max_iter
+        )
 
     def extra_repr(self) -> str:
-        return f"max_iter={self.max_iter}, tol={self.tol:g}, learn={self.learn!r}, gradient={self.gradient!r}"
+        return f"max_iter={self.max_iter}, tol={self.tol:g}, learn={self.loop.learn!r}, gradient={self.loop.gradient!r}"
 
     def _details(self, state: Any) -> dict[str, Tensor]:
         return {}
@@ -198,7 +198,7 @@ class Solver(Completer):
 
     def _recomputes(self) -> bool:
         """Whether the backward pass will run the iterations again, when the caller may have changed the modules."""
-        return self.gradient == "checkpoint" and torch.is_grad_enabled() and not torch.compiler.is_compiling()
+        return self.loop.gradient == "checkpoint" and torch.is_grad_enabled() and not torch.compiler.is_compiling()
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         solver = snapshot(self) if self._recomputes() else self
@@ -211,16 +211,16 @@ class Solver(Completer):
         return self.step(state, problem, self.parameters_at(state, problem, k))
 
     def _run(self, data: Observation, request: Request) -> Solution:
-        implicit = self.gradient == "implicit" and torch.is_grad_enabled()
+        implicit = self.loop.gradient == "implicit" and torch.is_grad_enabled()
         if implicit and request.iterates:
             raise checks.OptionError('The implicit gradient knows only the last iterate. Use gradient="checkpoint".')
         problem, start = self.bind(data, request)
         plain = Methods(self.init, self._advance, self.residual, self.estimate)
         iteration: Iteration = plain
         narrow = None
-        if self._compiler is not None and writable(start):  # and so within no other compiler or transform
+        if self._compiler is not None and runs_eagerly(start):  # and so within no other compiler or transform
             iteration = Methods(self.init, partial(self._compiler.advance, self._advance), self.residual, self.estimate)
-        elif readable(start):
+        elif has_concrete_values(start):
             if self.acceleration is None and not self._recomputes() and not implicit:
                 iteration = Methods(self._disposable_init, self._advance, self.residual, self.estimate)
             if self.tol > 0 and start.shape[0] > 1 and request.stop is None:
@@ -240,7 +240,7 @@ class Solver(Completer):
             value = differentiate(plain, run, problem, self.max_iter, self.tol, self.leading)
             details = self._details(run.output)
         else:
-            run = loop.run(problem, start, checkpoint=self.gradient == "checkpoint")
+            run = loop.run(problem, start, checkpoint=self.loop.gradient == "checkpoint")
             value, details = run.output
         history = iterates = None
         if request.history:

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtc import torch_internals
 from torchtc.checks import OptionError
 from torchtc.solvers.state import transform
 
@@ -26,12 +27,13 @@ class Compiler:
     """Runs steps through ``torch.compile`` with these ``options``. A copy or a pickle holds only the options."""
 
     def __init__(self, options: Mapping[str, Any]):
-        # The compiler keeps its graphs, and its decisions to give up, with the code. So each layer gets its own.
-        own = FunctionType(_counted.__code__.replace(), globals())
+        # The compiler keeps its graphs, and its decisions to give up, with the code. So each layer gets a copy of that.
+        function = FunctionType(_counted.__code__.replace(), globals())
         try:
-            self.options, self._run = options, torch.compile(own, **{"dynamic": False, **options})
+            self._run = torch.compile(function, **{"dynamic": False, **options})
         except (TypeError, RuntimeError) as error:
             raise OptionError(f"compile takes the options of torch.compile, which refused them: {error}") from error
+        self.options = options
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Compiler, (self.options,)
@@ -39,25 +41,9 @@ class Compiler:
     def advance(self, step: Step, state: Any, problem: Any, k: int) -> Any:
         """``step(state, problem, k)``."""
         counter = torch.empty(k + _OFFSET, 0, device="cpu")
-        torch._dynamo.maybe_mark_dynamic(counter, 0)
-        with torch._dynamo.config.patch(cache_size_limit=_MOST_GRAPHS):
+        torch_internals.mark_length_as_symbol(counter)
+        with torch_internals.graph_limit(_MOST_GRAPHS):
             return self._run(step, state, problem, counter)
-
-
-def known_to_be_zero(count: int) -> bool:
-    """``count == 0``; but false if it is a compiler's symbol, which a plain test would turn into a branch."""
-    if not torch.compiler.is_compiling():
-        return count == 0
-    from torch.fx.experimental.symbolic_shapes import statically_known_true
-
-    return statically_known_true(count == 0)
-
-
-def needed_a_value(error: RuntimeError) -> bool:
-    """Whether a tracer stopped at a branch on the data."""
-    from torch.fx.experimental.symbolic_shapes import GuardOnDataDependentSymNode
-
-    return isinstance(error, GuardOnDataDependentSymNode)
 
 
 def _counted(step: Step, state: Any, problem: Any, counter: Tensor) -> Any:

@@ -20,25 +20,49 @@ from torchtc.core.solution import ConvergenceWarning, Solution, with_estimates
 from torchtc.core.terms import LinearOperator, operator_option
 from torchtc.core.weights import checked_weight, refuse_negative
 from torchtc.dtypes import working_dtype
-from torchtc.functional.batch import Scalar, readable
+from torchtc.functional.batch import Scalar, has_concrete_values
 from torchtc.functional.devices import exporting, float64_device, refuse_export
 from torchtc.functional.precision import autocast_dtype, full_precision
 from torchtc.functional.unfolding import reordered
-from torchtc.solvers.compilation import Compiler, needed_a_value
+from torchtc.solvers.compilation import Compiler
+from torchtc.solvers.options import LoopOptions
 from torchtc.solvers.request import Request, TermWeights, WeightFunction
 from torchtc.solvers.state import transform
+from torchtc.torch_internals import is_branch_on_data
 
 
 class Completer(nn.Module):
     """A module that maps a batch and its mask to a completed batch."""
 
-    tol: float
-    max_iter: int
+    #: The options of its loop.
+    loop: LoopOptions
     #: Which of "complex" data, a "confidence", an "operator", "weights" and a table's "labels" it can make use of.
     takes: ClassVar[tuple[str, ...]] = ()
     #: Whether each of its iterations has an estimate of the result.
     has_iterates: ClassVar[bool] = True
     _compiler: Compiler | None = None
+
+    @property
+    def max_iter(self) -> int:
+        """The most iterations that it runs."""
+        return self.loop.max_iter
+
+    @property
+    def tol(self) -> float:
+        """The relative residual at which a sample stops; 0 for none."""
+        return self.loop.tol
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("max_iter", "tol") and hasattr(self, "loop"):
+            self._change_stopping(name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def _change_stopping(self, name: str, value: Any) -> None:
+        if name == "max_iter":
+            self.loop = replace(self.loop, max_iter=checks.integer(name, value))
+        else:
+            self.loop = replace(self.loop, tol=checks.number(name, value))
 
     def compile(self, **options: Any) -> None:
         """Compile one iteration with ``torch.compile(**options)`` at the next call, and reuse it for all the others."""
@@ -135,13 +159,13 @@ class Completer(nn.Module):
             try:
                 solution = self._in_user_units(data, request)
             except RuntimeError as error:
-                if exporting() and needed_a_value(error):
+                if exporting() and is_branch_on_data(error):
                     refuse_export("chooses its steps by looking at the data")
                 raise
             finally:
                 request.progress.close()
             solution = with_estimates(solution, lambda value: self._cast(value, x, data if operator is None else None))
-        if self.tol != 0 and readable(x) and not solution.converged.all():
+        if self.tol != 0 and has_concrete_values(x) and not solution.converged.all():
             warnings.warn(
                 f"{solution.method}: {int((~solution.converged).sum())} of {len(x)} samples stopped at max_iter, short "
                 f"of the tolerance, with a residual of up to {solution.residual.max():.1e}. "
@@ -284,7 +308,7 @@ def _warm_start(init: Tensor | None, unknown: Tensor, data: Observation) -> Tens
         )
     if init.is_complex() and not unknown.is_complex():
         raise ValueError("init is complex, but it is an estimate of the result, which is real.")
-    if readable(init) and not init.isfinite().all():
+    if has_concrete_values(init) and not init.isfinite().all():
         raise ValueError("init holds NaN or inf. A warm start must have a value for every entry.")
     precision = data.weight.dtype
     return init.to(

@@ -11,11 +11,9 @@ from torch import Tensor, nn
 
 from torchtc.core.terms import LinearOperator, Term
 from torchtc.solvers.request import of_samples
+from torchtc.torch_internals import BUFFERS, CHILDREN, PARAMETERS
 
 Module = TypeVar("Module", bound=nn.Module)
-
-# Where a module keeps its parameters, its buffers and its children.
-_PARAMETERS, _BUFFERS, _CHILDREN = "_parameters", "_buffers", "_modules"
 
 
 def _copied(module: Module, change: Callable[[nn.Module, str, Any], Any]) -> Module:
@@ -24,9 +22,9 @@ def _copied(module: Module, change: Callable[[nn.Module, str, Any], Any]) -> Mod
         return module  # its attributes are not its own, or are yet to be made
     twin = object.__new__(type(module))
     for name, value in vars(module).items():
-        if name in (_PARAMETERS, _BUFFERS):
+        if name in (PARAMETERS, BUFFERS):
             vars(twin)[name] = {key: change(module, key, tensor) for key, tensor in value.items()}
-        elif name == _CHILDREN:
+        elif name == CHILDREN:
             vars(twin)[name] = {key: child if child is None else _copied(child, change) for key, child in value.items()}
         else:
             vars(twin)[name] = change(module, name, value)
@@ -75,6 +73,6 @@ def is_ours(thing: Any) -> bool:
 
 def _tensors_of(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
     attributes = vars(module)
-    for name, value in (attributes | attributes[_PARAMETERS] | attributes[_BUFFERS]).items():
+    for name, value in (attributes | attributes[PARAMETERS] | attributes[BUFFERS]).items():
         if isinstance(value, Tensor):
             yield name, value

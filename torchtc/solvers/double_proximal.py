@@ -29,6 +29,7 @@ from torchtc.core.terms import (
 )
 from torchtc.core.weights import sample_values
 from torchtc.functional.batch import Scalar, flat, per_sample, ratio, squares
+from torchtc.signatures import typed
 from torchtc.solvers.base import mirrored_below
 from torchtc.solvers.problem import Problem, Summand
 from torchtc.solvers.splitting import TermSolver, ascend, pull_back, squared_norm
@@ -69,6 +70,7 @@ class DoubleProximalGradient(TermSolver):
     leading = 1  # momentum on the dual, which only follows x, makes the iteration unstable
     step_size: Scalar
 
+    @typed
     def __init__(
         self,
         regularizer: Terms,

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchtc.checks import UnsupportedError
 from torchtc.core.solution import ConvergenceWarning
-from torchtc.functional.batch import energy, readable, tracked
+from torchtc.functional.batch import energy, has_concrete_values, tracked
 from torchtc.functional.derivatives import first_order_only
 from torchtc.functional.precision import full_precision
 from torchtc.solvers.extrapolation import Polynomial
@@ -29,17 +29,6 @@ _DEFAULT_TOLERANCE = 1e-3
 _LEAST_ITERATIONS = 500
 # A residual that stays above this shows that the fixed point is not unique.
 _UNSOLVABLE = 0.03
-# By these factors the defaults differ from those with another gradient.
-_TIGHTER, _LONGER = 100, 5
-
-
-def implicit_stopping(max_iter: int, tol: float) -> tuple[int, float]:
-    """The default ``max_iter`` and ``tol`` with this gradient, given the usual ones.
-
-    A result looks final long before its small singular values and differences have settled on their side of a kink,
-    and the gradient depends on that side.
-    """
-    return _LONGER * max_iter, tol / _TIGHTER
 
 
 def differentiate(
@@ -55,7 +44,7 @@ def differentiate(
         return value
     del following
     limit = tol or _DEFAULT_TOLERANCE
-    if readable(value) and not (run.residual <= limit).all():
+    if has_concrete_values(value) and not (run.residual <= limit).all():
         _warn("The forward solve", run, limit)
     probe = tuple([x.detach().requires_grad_() for x in state.point])
     moved = iteration.step(state._replace(point=probe), problem, STATIONARY).point
@@ -141,7 +130,7 @@ class _Adjoint(torch.autograd.Function):
             iteration = Polynomial(_Transposed(equation, tuple([g / size for g in incoming])), reduced_rank=True)
             loop = Loop(iteration, lambda state, _: state.result.point, equation.max_iter, equation.tol)
             run = loop.run(None, incoming[0])
-        if readable(size) and not run.converged.all():
+        if has_concrete_values(size) and not run.converged.all():
             if (equation.converged & ~(run.residual * equation.slack(run.iterations) <= _UNSOLVABLE)).any():
                 raise UnsupportedError(
                     "The problem has no unique minimiser, so the result depends on the path to it, which the implicit "

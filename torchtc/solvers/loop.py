@@ -11,7 +11,7 @@ import torch
 import torch.utils.checkpoint
 from torch import Tensor
 
-from torchtc.functional.batch import picked, readable, whole_numbers
+from torchtc.functional.batch import has_concrete_values, picked, whole_numbers
 from torchtc.functional.precision import allows_tf32, full_precision
 from torchtc.solvers.request import Request
 from torchtc.solvers.state import Iteration, select, transform
@@ -121,7 +121,7 @@ class Loop(NamedTuple):
         return self._retire(run._replace(status=status._replace(residual=residual.masked_fill(settled, 0))), settled)
 
     def _stops(self, like: Tensor) -> bool:
-        return self.tol > 0 and (readable(like) or torch.compiler.is_compiling())
+        return self.tol > 0 and (has_concrete_values(like) or torch.compiler.is_compiling())
 
     def _segment(self, run: Run, first: int, stride: int, tf32: bool) -> Run:
         # The backward pass runs this again, outside the guard of the forward call.

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtc import checks
+from torchtc import checks, migrations
 from torchtc.core.terms import Terms, store_option, term_at
 from torchtc.core.weights import mean_weight, sample_values
 from torchtc.functional.batch import Scalar, broadcastable, energy, inner
+from torchtc.signatures import typed
 from torchtc.solvers.problem import Problem, Summand
 from torchtc.solvers.splitting import SplittingSolver, ascend, pull_back, squared_norm
 from torchtc.solvers.state import STATIONARY, Point, difference, relative
@@ -77,6 +78,7 @@ class PrimalDual(SplittingSolver):
     dual_step: Scalar | None
     scaled_steps: Tensor
 
+    @typed
     def __init__(
         self,
         terms: Iterable[Terms],
@@ -100,8 +102,7 @@ class PrimalDual(SplittingSolver):
 
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
         if hasattr(self, "scaled_steps"):
-            # Version 1 lacks this entry. What it holds was learned with steps that took no account of the data.
-            state.setdefault(f"{prefix}scaled_steps", torch.tensor(False))
+            migrations.primal_dual_state(state, prefix)
         super()._load_from_state_dict(state, prefix, *rest)
 
     def init(self, problem: Problem, start: Tensor) -> State:

@@ -21,7 +21,7 @@ from torchtc.core.terms import (
     splits_of,
     term_at,
 )
-from torchtc.functional.batch import Scalar, add, inner, per_sample, picked, readable
+from torchtc.functional.batch import Scalar, add, has_concrete_values, inner, per_sample, picked
 from torchtc.solvers.base import Factors, Solver
 from torchtc.solvers.copies import for_samples, serves_any_samples, snapshot
 from torchtc.solvers.problem import (
@@ -105,7 +105,7 @@ class TermSolver(Solver):
     def narrowing(self, problem: Problem) -> Callable[[Problem, Sequence[int]], Problem] | None:
         count = problem.data.values.shape[0]
         modules = [self] if problem.operator is None else [self, problem.operator]
-        if problem.weight_function is not None or problem.data.openings:
+        if problem.weight_function is not None:
             return None
         return self._for_samples if all(serves_any_samples(module, count) for module in modules) else None
 
@@ -138,7 +138,7 @@ class TermSolver(Solver):
         return self.weights.at(k, problem.data.values)
 
     def check_fixed_point(self, problem: Problem, estimate: Tensor, iterations: Tensor) -> None:
-        if problem.weight_function is None or not readable(estimate):
+        if problem.weight_function is None or not has_concrete_values(estimate):
             return
         last = int(iterations.max()) - 1
         if not are_close(problem.weight_function(0, estimate), problem.weight_function(max(last, 0), estimate)):
@@ -193,7 +193,7 @@ class SplittingSolver(TermSolver):
 
         No fixed range would do: trained steps often exceed the stable one for a few iterations, and gain by that.
         """
-        if not self.learn:
+        if not self.loop.learn:
             return stable
         move = (new - old).detach()
         return stable * (inner(move, move) <= (_RUNAWAY * problem.unknown_size) ** 2 * math.prod(move.shape[1:]))

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from torchtc.core.gaps import kinds_of_gap
-from torchtc.core.holdout import Holdout
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.data.damage import add_noise, mask_for
+from torchtc.models.gaps.holdout import Holdout
+from torchtc.models.gaps.kinds import kinds_of_gap
 from torchtc.training.pictures import PICTURE
 from torchtc.training.schema import Training
 from torchtc.training.sources import Source, paths_of, read_source

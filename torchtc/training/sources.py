@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torchtc import io
-from torchtc.auto.axes import described
 from torchtc.core.arrays import as_tensor
 from torchtc.core.layout import Layout, parse
 from torchtc.core.observation import Observation
-from torchtc.core.variables import standardised
 from torchtc.data import astronaut
+from torchtc.frontend.auto.axes import described
 from torchtc.io.files import PICTURES, known_format
 from torchtc.io.masks import Observed
+from torchtc.models.preparation.variables import standardised
 from torchtc.training.pictures import PICTURE
 from torchtc.training.schema import Training
 

@@ -9,11 +9,10 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from torchtc.completion.distributed import Team
-from torchtc.completion.front import get_model
+from torchtc.catalogue import get_model, model_class
+from torchtc.frontend.pieces.distributed import Team
 from torchtc.functional.batch import total
 from torchtc.io.config import blame
-from torchtc.models.registry import MODELS
 from torchtc.training import checkpoint
 from torchtc.training.crops import Crops
 from torchtc.training.optimiser import optimiser_for, rate_at
@@ -32,9 +31,11 @@ def train(config: Training, path: Path, device: torch.device, team: Team) -> lis
     noise = {"noise": first.noise, "sigma": first.sigma} if first.noise else {}
     crops = Crops(config, validation=False)
     options: dict[str, Any] = {"layout": crops.layout.letters, "tol": 0, "learn": "all", **noise, **config.options}
-    if config.method not in MODELS or MODELS[config.method].stopping[1]:
+    with blame("method and options"):
+        kind = model_class(config.method)
+    if kind.stopping[1]:
         options = {"max_iter": 10} | options  # a model with no tolerance has its own length
-    if config.method in MODELS and "channels" in MODELS[config.method].options() and "weights" not in options:
+    if "channels" in kind.options() and "weights" not in options:
         options = {"channels": math.prod(crops.layout.shape[mode] for mode in crops.layout.modes("CSVX"))} | options
     with blame("method and options"):
         model = get_model(config.method, **options).to(device)

@@ -2,16 +2,13 @@
 
 import logging
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numba
 from numba.core import event
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 
-# Quick loading rests on Numba's internals, so later releases load in the ordinary way.
-_LAST_TESTED = (0, 68)
+from torchtc.functional.kernels.numba_internals import use_quick_cache
+
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -27,31 +24,8 @@ def kernel(function: Callable[..., Any]) -> Any:
         dispatcher: Any = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither can be written
         return numba.njit(**_OPTIONS)(function)
-    dispatcher._cache = _Cache(function)
+    use_quick_cache(dispatcher, function)
     return dispatcher
-
-
-class _Cache(FunctionCache):
-    """Numba's cache, which takes a damaged file for an absent one."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        load = self._load_quickly if numba.version_info.short <= _LAST_TESTED else super().load_overload
-        try:
-            return load(signature, context)
-        except Exception:  # a file that a full disk or a copy has cut off fails to unpickle in many ways
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(Exception):  # a cache that cannot be mended or written only costs time
-            super().save_overload(signature, compiled)
-
-    def _load_quickly(self, signature: Any, context: Any) -> Any:
-        """Numba's own first imports all that a compilation could need, which is most of the time and memory."""
-        rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
 
 
 class _Notice(event.Listener):

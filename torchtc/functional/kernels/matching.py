@@ -96,7 +96,7 @@ def _collect(values: Array, first: int, last: int, low: float, high: float, most
 def match(
     x: Array,
     offsets: Array,
-    own: Array,
+    anchors: Array,
     strips: Array,
     window: Array,
     starts: Array,
@@ -108,7 +108,7 @@ def match(
 
     Args:
         x: The batch, with a vector to spare at its end. ``offsets`` are those of a patch's entries in it.
-        own: The origins of the references. Those of block ``i`` are ``starts[i]`` to ``starts[i + 1]``.
+        anchors: The origins of the references. Those of block ``i`` are ``starts[i]`` to ``starts[i + 1]``.
         strips: For each vector of candidates, its offset from the corner, and how many of its lanes are in the window.
         corners: The origin of each block's first candidate.
         out: A row for each reference. It gets the block's entry in ``origins`` plus the lane's entry in ``window``.
@@ -122,7 +122,7 @@ def match(
             rows = min(4, starts[block + 1] - first)
             for row in range(4):
                 for k in range(len(offsets)):
-                    references[4 * k + row] = entry(x, own[first + min(row, rows - 1)] + offsets[k])
+                    references[4 * k + row] = entry(x, anchors[first + min(row, rows - 1)] + offsets[k])
             _distances(x, offsets, references, corners[block], strips, distances)
             for row in range(rows):
                 begin, end = row * pitch, (row + 1) * pitch

@@ -48,7 +48,7 @@ def _add_multiple(x: Array, first: int, factor: Any, y: Array, other: int, count
 
 @helper
 def _tridiagonalise(a: Array, n: int, d: Array, e: Array, rows: Array, w: Array) -> None:
-    """Find the diagonal ``d``, the entries ``e`` beside it, and the ``rows`` of the basis. ``a`` is spent."""
+    """Find the diagonal ``d``, the entries ``e`` beside it, and the ``rows`` of the basis. It overwrites ``a``."""
     step, zero = lanes(a), splat(a, 0)
     for k in range(n - 1):
         # The reflection is I − v vᵀ, and v takes the place of the row that it clears.

@@ -8,10 +8,10 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
 from numba.extending import models, register_model
 
 from torchtc.functional.kernels import VECTOR_BYTES
+from torchtc.functional.kernels.numba_internals import data_pointer, declared_function
 
 _INT = ir.IntType(32)
 # An intrinsic is written as a function of a context and its arguments' types, but called with the arguments.
@@ -35,7 +35,7 @@ class _Model(models.PrimitiveModel):
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """That of entry ``arguments[1]`` of the array ``arguments[0]``."""
-    return builder.gep(context.make_array(signature.args[0])(context, builder, arguments[0]).data, [arguments[1]])
+    return builder.gep(data_pointer(context, builder, signature.args[0], arguments[0]), [arguments[1]])
 
 
 def _repeated(builder: Any, value: Any, count: int) -> Any:
@@ -45,7 +45,7 @@ def _repeated(builder: Any, value: Any, count: int) -> Any:
 
 def _called(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     declared = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, declared, name), arguments)
+    return builder.call(declared_function(builder.module, declared, name), arguments)
 
 
 @intrinsic
@@ -143,7 +143,7 @@ def below(typing: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def lowest_bit(typing: Any, bits: Any) -> Any:
     """The number of the lowest bit that is set."""
-    return bits(bits), lambda context, builder, _, given: builder.cttz(given[0], cgutils.true_bit)
+    return bits(bits), lambda context, builder, _, given: builder.cttz(given[0], ir.IntType(1)(1))
 
 
 @intrinsic

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from torchtc import checks
+from torchtc.frontend.labels.axes import closes
+from torchtc.frontend.labels.declared import Declared, equals_code
 from torchtc.io.document import Document, Reading
 from torchtc.io.entries import Block, Entries, Precision
-from torchtc.labels.axes import closes
-from torchtc.labels.declared import Declared, equals_code
 
 _LOSSY = ("jpeg", "webp", "jxl")
 

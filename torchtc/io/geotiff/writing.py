@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from torchtc import checks
+from torchtc.frontend.labels.declared import equals_code, is_missing, unused_code
 from torchtc.io import tiff_pages
 from torchtc.io.document import Document
 from torchtc.io.geotiff.description import take_over
 from torchtc.io.geotiff.reading import bands_first, declared_by, missing_in, opened
-from torchtc.labels.declared import equals_code, is_missing, unused_code
 
 
 def write(path: Path, document: Document) -> None:

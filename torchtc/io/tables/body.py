@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchtc.frontend.labels.times import is_time
 from torchtc.io.tables.grid import Grid
 from torchtc.io.tables.numbers import is_gap, is_number
-from torchtc.labels.times import is_time
 
 # The header is among so many first rows. So many more, from all over, tell what each column holds.
 _HEAD, _SAMPLE = 300, 60

@@ -21,6 +21,7 @@ import numpy as np
 
 from torchtc import checks
 from torchtc.core.arrays import refuse_dense
+from torchtc.frontend.labels.columns import Column
 from torchtc.io import notes
 from torchtc.io.document import Document, Format, Reading
 from torchtc.io.entries import Entries, checksum
@@ -29,7 +30,6 @@ from torchtc.io.tables.grid import Grid, quoted
 from torchtc.io.tables.reading_back import SPELLED, entries_of_copy, entries_of_new
 from torchtc.io.tables.sheet import Sheet, read_sheet
 from torchtc.io.tables.table import Table, check_table, document_of, exported, table_of
-from torchtc.labels.columns import Column
 
 _MOST_ROWS, _MOST_COLUMNS = 2**20, 2**14
 _WORKBOOK, _CORE = "xl/workbook.xml", "docProps/core.xml"

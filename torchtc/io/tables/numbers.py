@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchtc.labels.times import factorised, matrix_of
+from torchtc.frontend.labels.times import factorised, matrix_of
 
 _WORDS = ["na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "\\n", "none", "missing"]
 GAPS = frozenset(["", *_WORDS, "-", "--", "---", "–", "—", "?", ".", "..", "...", ":"])

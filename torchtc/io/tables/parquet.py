@@ -11,14 +11,14 @@ import numpy as np
 
 from torchtc import checks
 from torchtc.core.arrays import in_dtype
+from torchtc.frontend.labels.columns import Column, coded_column
+from torchtc.frontend.labels.declared import Declared
+from torchtc.frontend.labels.times import seconds_of
 from torchtc.io import notes
 from torchtc.io.document import Document, Format, Reading
 from torchtc.io.entries import Block, Entries, Precision, checksum
 from torchtc.io.tables.parquet_chunks import leaves_of, write_spliced
 from torchtc.io.tables.table import check_table, document_of, exported, table_of, wanted_cells
-from torchtc.labels.columns import Column, coded_column
-from torchtc.labels.declared import Declared
-from torchtc.labels.times import seconds_of
 
 # What is left are two kinds of LZ4, of which only the newer can be written.
 _CODECS = {name: name for name in ("SNAPPY", "GZIP", "BROTLI", "ZSTD")} | {"UNCOMPRESSED": "NONE"}

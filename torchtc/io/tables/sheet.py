@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchtc.frontend.labels.columns import Column, text_column
 from torchtc.io.document import Reading
 from torchtc.io.tables.body import find_body
 from torchtc.io.tables.grid import Grid
 from torchtc.io.tables.numbers import GAPS, decimal_mark, decoded, is_gap, is_number, parse_numbers
 from torchtc.io.tables.table import as_cells
-from torchtc.labels.columns import Column, text_column
 
 # So many of a column's cells tell whether it is meant to hold numbers.
 _SAMPLE = 200

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from torchtc.frontend.labels.columns import Column
+from torchtc.frontend.labels.kinds import listed_classes, numbered
+from torchtc.frontend.labels.tables import Plan, plan_of, with_classes
 from torchtc.io.document import Document, Reading, require
-from torchtc.labels.columns import Column
-from torchtc.labels.kinds import listed_classes, numbered
-from torchtc.labels.tables import Plan, plan_of, with_classes
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,11 @@ from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import add, broadcastable, draw, inner, total
-from torchtc.functional.polyadic import assemble, contract
 from torchtc.functional.subspace import ridge_inverse
 from torchtc.models.base import LEARNING, Model
+from torchtc.models.factorised.polyadic import assemble, contract
 from torchtc.models.registry import register
+from torchtc.signatures import typed
 from torchtc.solvers import Solver
 from torchtc.solvers.request import Request
 from torchtc.solvers.state import Point
@@ -137,6 +138,7 @@ class FBCP(Model):
     stopping = (300, 1e-2)
     unusable = ("sigma", *LEARNING)
 
+    @typed
     def __init__(
         self, *, rank: int | None = None, mixture: float | None = None, precision: float | None = None, **options: Any
     ):

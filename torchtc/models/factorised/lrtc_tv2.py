@@ -24,6 +24,7 @@ from torchtc.functional.thresholding import shrink, svt_option
 from torchtc.functional.unfolding import mode_product, unfold
 from torchtc.models.base import LEARNING, NOISE, Model
 from torchtc.models.registry import register
+from torchtc.signatures import typed
 from torchtc.solvers import Solver
 from torchtc.solvers.completer import in_double_precision
 from torchtc.solvers.normal_equations import Basis, filtered
@@ -163,6 +164,7 @@ class LRTCTV2(Model):
     stopping = (300, 1e-2)
     unusable = NOISE + LEARNING
 
+    @typed
     def __init__(
         self,
         *,

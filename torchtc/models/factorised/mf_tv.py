@@ -20,6 +20,7 @@ from torchtc.models.base import LEARNING, Model
 from torchtc.models.factorised.rank_growth import Factorisation, Factors, State, clearance_for
 from torchtc.models.registry import register
 from torchtc.regularizers import TotalVariation
+from torchtc.signatures import typed
 from torchtc.solvers.problem import Summand
 from torchtc.solvers.splitting import ascend, squared_norm
 
@@ -93,6 +94,7 @@ class MFTV(Model):
     stopping = (1000, 1e-2)
     unusable = ("sigma", *LEARNING)
 
+    @typed
     def __init__(
         self,
         *,

@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.core.holdout import Holdout
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import Scalar, broadcastable, inner
@@ -25,6 +24,7 @@ from torchtc.functional.differences import padded
 from torchtc.functional.subspace import new_directions
 from torchtc.functional.unfolding import fold, unfold
 from torchtc.models.base import Model
+from torchtc.models.gaps.holdout import Holdout
 from torchtc.solvers.base import Solver
 from torchtc.solvers.state import Point, relative, select
 

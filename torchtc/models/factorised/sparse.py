@@ -14,6 +14,7 @@ from torchtc.functional.batch import broadcastable, inner
 from torchtc.functional.devices import cholesky_whitened
 from torchtc.functional.subspace import new_directions
 from torchtc.models.base import LEARNING, Model
+from torchtc.models.registry import register
 from torchtc.solvers.base import Solver
 from torchtc.solvers.state import Point, relative
 
@@ -97,10 +98,10 @@ class _Solver(Solver):
         return relative(inner(change, change) / change[0].numel(), new.noise)
 
 
+@register("_sparse_factors")
 class SparseFactors(Model):
     """Bayesian factors of the rows and the columns of a matrix."""
 
-    name = "sparse_factors"
     stopping = (200, 8e-3)
     unusable = LEARNING
 
@@ -108,5 +109,5 @@ class SparseFactors(Model):
         super().__init__(**options)
         self.solver = _Solver(**self.loop)
 
-    def bridged(self, data: Observation) -> tuple[int, ...]:
+    def interpolated_modes(self, data: Observation) -> tuple[int, ...]:
         return data.layout.long

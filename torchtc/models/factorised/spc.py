@@ -16,16 +16,17 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.layout import Layout
-from torchtc.core.noise import deviation_of
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import draw, inner, root
 from torchtc.functional.differences import forward_difference, forward_difference_adjoint, padded
 from torchtc.functional.linear import conjugate_gradient
-from torchtc.functional.polyadic import assemble, contract
 from torchtc.functional.subspace import ridge_inverse
 from torchtc.models.base import LEARNING, Model
+from torchtc.models.factorised.polyadic import assemble, contract
 from torchtc.models.factorised.rank_growth import with_momentum
+from torchtc.models.preparation.noise import deviation_of
 from torchtc.models.registry import register
+from torchtc.signatures import typed
 from torchtc.solvers import Solver
 from torchtc.solvers.state import Point
 
@@ -144,6 +145,7 @@ class _SPC(Model):
     power: ClassVar[int]
     default_smoothness: ClassVar[float]
 
+    @typed
     def __init__(
         self,
         *,

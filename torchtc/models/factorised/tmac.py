@@ -15,6 +15,7 @@ from torchtc.functional.subspace import ridge_inverse
 from torchtc.models.base import LEARNING, Model
 from torchtc.models.factorised.rank_growth import Factorisation, Factors, State, clearance_for
 from torchtc.models.registry import register
+from torchtc.signatures import typed
 
 # Keeps the systems solvable where columns are zero.
 _RIDGE = 1e-6
@@ -56,6 +57,7 @@ class TMac(Model):
     stopping = (1000, 1e-2)
     unusable = ("sigma", *LEARNING)
 
+    @typed
     def __init__(
         self,
         *,

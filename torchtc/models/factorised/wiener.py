@@ -14,6 +14,7 @@ from torchtc.functional.batch import broadcastable, inner
 from torchtc.functional.devices import portable
 from torchtc.functional.unfolding import mode_product, unfold
 from torchtc.models.base import LEARNING, NOISE, Model
+from torchtc.models.registry import register
 from torchtc.solvers.base import Solver
 from torchtc.solvers.state import Point, relative
 
@@ -75,10 +76,10 @@ class _Solver(Solver):
         return residual.maximum((new.level > 2 * _last_level(new.misfit, data)).to(residual.dtype)) * (not new.done)
 
 
+@register("_multiway_wiener")
 class MultiwayWiener(Model):
     """A member of ``auto`` for tensors and volumes with short sides."""
 
-    name = "multiway_wiener"
     stopping = (_STEPS, 1e-2)
     unusable = (*NOISE, *LEARNING)
 

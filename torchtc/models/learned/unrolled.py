@@ -21,6 +21,7 @@ from torchtc.models.base import NOISE, Model
 from torchtc.models.learned.network import Stage, from_cells, to_cells
 from torchtc.models.registry import register
 from torchtc.regularizers import TubalNuclearNorm
+from torchtc.signatures import typed
 from torchtc.solvers.base import Solver
 from torchtc.solvers.state import Point
 
@@ -171,6 +172,7 @@ class Unrolled(Model):
     footprint = 45
     sees_across_gaps = True  # it has no tolerance to tighten
 
+    @typed
     def __init__(
         self,
         *,
@@ -190,31 +192,33 @@ class Unrolled(Model):
             if given | trained != trained | given or prior is not None or options.get("tied"):
                 raise checks.OptionError(f"weights={weights!r} fix the prior, tied and {trained}. Drop those options.")
             given = trained
-        own = list(prior) if isinstance(prior, Sequence | nn.ModuleList) else None if prior is None else [prior]
-        super().__init__(max_iter=given.get("max_iter", len(own) if own and len(own) > 1 else None), **options)
+        modules = list(prior) if isinstance(prior, Sequence | nn.ModuleList) else None if prior is None else [prior]
+        super().__init__(
+            max_iter=given.get("max_iter", len(modules) if modules and len(modules) > 1 else None), **options
+        )
         ordered = sum(letter in _ORDERED for letter in self.layout or "HW")
         axes = checks.choice("axes", checks.integer("axes", given.get("axes", min(3, max(1, ordered)))), range(1, 4))
         channels = checks.integer("channels", given.get("channels", 1 if ordered == len(self.layout or "") else 3))
-        if own is None:
+        if modules is None:
             width = checks.integer("width", given.get("width", 48))
             generator = None if weights else torch.Generator().manual_seed(0)
-            count = 1 if self.loop["tied"] else self.max_iter
+            count = 1 if self.loop.tied else self.max_iter
             priors: list[nn.Module] = [
                 Stage(axes, channels, width, first=k == 0, generator=generator) for k in range(count)
             ]
-        elif len(own) not in (1, self.max_iter):
+        elif len(modules) not in (1, self.max_iter):
             raise checks.OptionError(
-                f"prior has {len(own)} modules for {self.max_iter} stages. Give one, or one a stage."
+                f"prior has {len(modules)} modules for {self.max_iter} stages. Give one, or one a stage."
             )
         else:
-            priors, channels = [as_term(module) for module in own], 1
+            priors, channels = [as_term(module) for module in modules], 1
         norm = TubalNuclearNorm(checks.number("low_rank", low_rank), svt=svt)
         self.solver = Stages(priors, axes, channels, norm if low_rank else None, **self.loop)
         if weights is not None:
             for name, parameter in self.solver.priors.named_parameters():  # load_state_dict is several times slower
                 parameter.data.copy_(torch.from_numpy(_stored(weights)[name]))
 
-    def bridged(self, data: Observation) -> Sequence[int]:
+    def interpolated_modes(self, data: Observation) -> Sequence[int]:
         assert isinstance(self.solver, Stages)
         arrangement = Arrangement.of(data.layout, self.solver.axes, self.solver.channels)
         return [mode for mode in arrangement.order[-self.solver.axes :] if mode in data.layout.smooth]

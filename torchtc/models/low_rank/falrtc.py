@@ -23,6 +23,7 @@ from torchtc.models.variational import Weights
 from torchtc.regularizers import SumNuclearNorm
 from torchtc.regularizers.base import weights_option
 from torchtc.regularizers.nuclear import shrink_mode
+from torchtc.signatures import typed
 from torchtc.solvers import Solver
 from torchtc.solvers.state import Point
 
@@ -94,6 +95,7 @@ class FaLRTC(Model):
     stopping = (1000, 2e-4)
     unusable = NOISE + LEARNING
 
+    @typed
     def __init__(
         self,
         *,

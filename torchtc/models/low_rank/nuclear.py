@@ -10,6 +10,7 @@ from torchtc.models.registry import register
 from torchtc.models.variational import Variational, Weights
 from torchtc.regularizers import NuclearNorm, SquaredError, SumNuclearNorm, TotalVariation
 from torchtc.regularizers.base import weights_option
+from torchtc.signatures import typed
 
 
 def without_colour(layout: Layout) -> list[float]:
@@ -32,6 +33,7 @@ class HaLRTC(Variational):
         **options: Those of :class:`Variational`.
     """
 
+    @typed
     def __init__(self, *, rank_weights: Weights = None, **options: Any):
         super().__init__(**options)
         weights = weights_option("rank_weights", rank_weights, without_colour)
@@ -49,6 +51,7 @@ class LRMC(Variational):
 
     stopping = (1000, 5e-3)
 
+    @typed
     def __init__(self, *, mode: int | None = None, **options: Any):
         super().__init__(**options)
         self.minimise(
@@ -67,6 +70,7 @@ class LNRTC(Variational):
         **options: Those of :class:`Variational`.
     """
 
+    @typed
     def __init__(self, *, fit_weight: Scalar | None = None, **options: Any):
         super().__init__(**options)
         self.minimise(
@@ -89,10 +93,11 @@ class LRTCTV1(Variational):
         **options: Those of :class:`Variational`.
     """
 
+    @typed
     def __init__(self, *, tv_weight: Scalar = 0.02, rank_weights: Weights = None, **options: Any):
         super().__init__(**options)
         ranks = SumNuclearNorm(mode_weights=weights_option("rank_weights", rank_weights), svt=self.svt)
         self.minimise(TotalVariation(tv_weight, isotropic=False), ranks)
 
-    def bridged(self, data: Observation) -> Sequence[int]:
+    def interpolated_modes(self, data: Observation) -> Sequence[int]:
         return ()  # at this weight the nuclear norms may win, and pull a missing slice towards zero

@@ -31,6 +31,7 @@ from torchtc.models.registry import register
 from torchtc.models.variational import CHOICE_OF_SOLVER, Variational
 from torchtc.regularizers import AbsoluteError
 from torchtc.regularizers.base import Composite
+from torchtc.signatures import typed
 from torchtc.solvers import ADMM
 from torchtc.solvers.admm import State
 from torchtc.solvers.problem import Problem
@@ -161,6 +162,7 @@ class RTC(Variational):
     unusable = LEARNING + CHOICE_OF_SOLVER
     takes = ("operator", "weights")
 
+    @typed
     def __init__(
         self, *, gamma: float = 1.0, outlier_weight: Scalar | None = None, augment: bool = True, **options: Any
     ):

@@ -19,11 +19,12 @@ from torchtc.models.base import LEARNING
 from torchtc.models.registry import register
 from torchtc.models.variational import CHOICE_OF_SOLVER, Variational
 from torchtc.regularizers import CorrelatedVariation, TubalNuclearNorm
+from torchtc.signatures import typed
 from torchtc.solvers import ADMM
 from torchtc.solvers.request import Request
 
-# The first thresholds are up to this many times as high, and are lowered over so many iterations. A picture starts
-# nearer its result.
+# The first thresholds are up to this many times as high, and are lowered over so many iterations. Images, for which
+# the key is True, get a shorter warm-up of the threshold.
 _OPENING = {False: (12, 12), True: (2, 4)}
 
 
@@ -45,12 +46,13 @@ class TNN(Variational):
 
     stopping = (1000, 5e-3)
 
+    @typed
     def __init__(self, *, transform: Transform = "fft", **options: Any):
         super().__init__(**options)
         # A layer keeps the plain schedule, to which its learned steps refer.
-        opens = self._solver_class is ADMM and self.tol > 0 and not self.loop["learn"]
-        own: dict[str, Any] = {"schedule": _opening} if opens else {}
-        self.solver = self.solver_for(TubalNuclearNorm(transform=transform, svt=self.svt), **own)
+        opens = self._solver_class is ADMM and self.tol > 0 and not self.loop.learn
+        schedule: dict[str, Any] = {"schedule": _opening} if opens else {}
+        self.solver = self.solver_for(TubalNuclearNorm(transform=transform, svt=self.svt), **schedule)
 
 
 class _PartialSum(TubalNuclearNorm):
@@ -91,6 +93,7 @@ class PSTNN(Variational):
     stopping = (1000, 1e-2)
     unusable = (*LEARNING, *CHOICE_OF_SOLVER, "svt")
 
+    @typed
     def __init__(
         self,
         *,
@@ -101,7 +104,7 @@ class PSTNN(Variational):
         **options: Any,
     ):
         super().__init__(**options)
-        checks.choice("gradient", self.loop["gradient"], ("unrolled", "checkpoint"))
+        checks.choice("gradient", self.loop.gradient, ("unrolled", "checkpoint"))
         self.rank = None if rank is None else checks.integer("rank", rank, 0)
         self.growth = checks.number("growth", growth, 1)
         self.rank_ratio = checks.number("rank_ratio", rank_ratio, 0, 1)
@@ -135,6 +138,7 @@ class TCTV(Variational):
     stopping = (1000, 1e-2)
     shift = True
 
+    @typed
     def __init__(self, *, transform: Transform = "dct", **options: Any):
         super().__init__(**options)
         self.minimise(CorrelatedVariation(transform=transform, svt=self.svt))

@@ -20,6 +20,7 @@ from torchtc.models.base import Model
 from torchtc.models.factorised.rank_growth import Factorisation, Factors, State, clearance_for
 from torchtc.models.registry import register
 from torchtc.regularizers import LGamma
+from torchtc.signatures import typed
 
 
 class _Solver(Factorisation):
@@ -77,6 +78,7 @@ class LRATM(Model):
     stopping = (1000, 1e-2)
     unusable = ("sigma",)
 
+    @typed
     def __init__(
         self,
         *,

@@ -14,6 +14,7 @@ from torchtc.models.registry import register
 from torchtc.models.variational import Variational, Weights
 from torchtc.regularizers import SumNuclearNorm, TotalVariation
 from torchtc.regularizers.base import weights_option
+from torchtc.signatures import typed
 
 
 def equal_smoothness(layout: Layout) -> list[float]:
@@ -42,6 +43,7 @@ class LRTV(Variational):
         **options: Those of :class:`Variational`.
     """
 
+    @typed
     def __init__(
         self,
         *,

@@ -16,6 +16,7 @@ from torchtc.functional.slices import Transform
 from torchtc.models.base import Model
 from torchtc.models.registry import register
 from torchtc.regularizers import TotalVariation, TubalNuclearNorm
+from torchtc.signatures import typed
 from torchtc.solvers import DoubleProximalGradient
 from torchtc.solvers.problem import Problem
 
@@ -48,6 +49,7 @@ class TDPG(Model):
     stopping = (2000, 1e-4)
     takes = DoubleProximalGradient.takes
 
+    @typed
     def __init__(
         self,
         *,

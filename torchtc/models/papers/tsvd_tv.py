@@ -15,6 +15,7 @@ from torchtc.functional.slices import Transform
 from torchtc.models.registry import register
 from torchtc.models.variational import Variational
 from torchtc.regularizers import TubalNuclearNorm, TubeVariation
+from torchtc.signatures import typed
 
 
 @register("tsvd_tv")
@@ -29,9 +30,10 @@ class TSVDTV(Variational):
 
     stopping = (1000, 5e-3)
 
+    @typed
     def __init__(self, *, tv_weight: Scalar = 0.01, transform: Transform = "fft", **options: Any):
         super().__init__(**options)
         self.minimise(TubalNuclearNorm(transform=transform, svt=self.svt), TubeVariation(tv_weight))
 
-    def bridged(self, data: Observation) -> Sequence[int]:
+    def interpolated_modes(self, data: Observation) -> Sequence[int]:
         return ()  # at this weight the nuclear norm wins, and pulls a missing slice towards zero

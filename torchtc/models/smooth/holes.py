@@ -17,10 +17,12 @@ from torch import Tensor
 from torch.nn.functional import embedding, embedding_bag, pad
 
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import broadcastable, copied, flat, inner, tracked, writable
+from torchtc.functional.batch import broadcastable, copied, flat, inner, runs_eagerly, tracked
 from torchtc.functional.linear import Descent, Map, descend, start_descent
 from torchtc.functional.multilevel import CAUTION, Levels
-from torchtc.regularizers.smoothness import Prior, roles
+from torchtc.models.preparation.noise import excerpt
+from torchtc.models.smooth.prior import fitted_prior
+from torchtc.regularizers.smoothness import roles
 from torchtc.solvers.base import Solver
 from torchtc.solvers.state import relative
 
@@ -32,7 +34,7 @@ WIDE_LEVEL = 2
 
 def spread_of(data: Observation) -> Tensor:
     """The deviation that tolerances refer to. Levels that differ between channels count only so far."""
-    data = data.excerpt(len(data.layout.shape) - 1)
+    data = excerpt(data, len(data.layout.shape) - 1)
     deviation, dims = data.deviation(), [mode + 1 for mode in roles(data.layout)[0]]
     if not dims or not roles(data.layout)[1]:
         return deviation
@@ -53,7 +55,7 @@ def _sums(columns: Tensor, weights: Tensor, rows: Tensor) -> Tensor:
     result = embedding_bag(
         columns.flatten(0, 1), rows.detach(), mode="sum", per_sample_weights=weights.detach().flatten(0, 1)
     ).unflatten(0, columns.shape[:2])
-    if tracked(rows, weights) or not writable(rows):
+    if tracked(rows, weights) or not runs_eagerly(rows):
         # The plain form gives derivatives of every order, and the value stays the same to the last bit.
         plain = (rows[columns] * weights[..., None]).sum(2)
         result = result + (plain - plain.detach())
@@ -151,7 +153,7 @@ class OnGaps(Solver):
         return data.values.new_full((), torch.nan).expand_as(data.values)
 
     def init(self, data: Observation, start: Tensor) -> State:
-        nodes, prior, mean = Nodes.of(~data.mask[..., 0]), Prior.of(data, None), data.mean()[:, None, None]
+        nodes, prior, mean = Nodes.of(~data.mask[..., 0]), fitted_prior(data, None), data.mean()[:, None, None]
         grid, values = data.layout.shape[:-1], data.values.flatten(0, -2)
 
         # The stencil of Q is its response to an impulse. Its entries lie within two steps.

@@ -15,22 +15,24 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.core.gaps import kinds_of_gap
-from torchtc.core.holdout import Holdout
 from torchtc.core.layout import Spacing, parse_spacing
-from torchtc.core.noise import deviation_of, typical_step
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import Scalar, broadcastable, inner
 from torchtc.functional.linear import conjugate_gradient
 from torchtc.functional.patch_groups import Penalty, Ridge, penalty, threads_beside_kernels
-from torchtc.functional.recurrence import matched_fill
 from torchtc.models.base import LEARNING, Model
+from torchtc.models.gaps.holdout import Holdout
+from torchtc.models.gaps.kinds import kinds_of_gap
 from torchtc.models.learned.unrolled import Unrolled
+from torchtc.models.preparation.noise import deviation_of, typical_step
+from torchtc.models.preparation.notes import noted, notes_on
 from torchtc.models.registry import register
+from torchtc.models.smooth.recurrence import matched_fill
 from torchtc.models.smooth.smooth import Smooth
 from torchtc.models.statistical.simple import Linear
 from torchtc.regularizers.patches import Geometry, group_options
+from torchtc.signatures import typed
 from torchtc.solvers.base import Solver, mirrored_below
 from torchtc.solvers.completer import rearranged
 from torchtc.solvers.request import Request
@@ -105,7 +107,7 @@ class State(NamedTuple):
 
 
 class PatchGroups(Solver):
-    """The solver of the ``nonlocal`` model. It takes the error of its start from ``data.error``."""
+    """The solver of the ``nonlocal`` model. It takes the error of its start from the notes on the data."""
 
     fixed_point = False
 
@@ -133,9 +135,10 @@ class PatchGroups(Solver):
         return ridge * factors[0], mirrored_below(momentum * factors[1], limit)
 
     def init(self, data: Observation, start: Tensor) -> State:
-        assert data.error is not None
+        error = notes_on(data).start_error
+        assert error is not None
         start = data.impose(start) if data.sigma is None else start
-        return State((start, start), data.error, False)
+        return State((start, start), error, False)
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         with threads_beside_kernels(data.values):
@@ -203,6 +206,7 @@ class Nonlocal(Model):
     footprint = 120
     sees_across_gaps = True  # its start does
 
+    @typed
     def __init__(
         self,
         *,
@@ -225,8 +229,8 @@ class Nonlocal(Model):
         own = None if pace is None else Pace.parse(pace)
         self.solver = PatchGroups(self.noise, rounds, patch_size, group_size, pace=own, **self.loop)
 
-    def bridged(self, data: Observation) -> Sequence[int]:
-        return self.first.bridged(data)
+    def interpolated_modes(self, data: Observation) -> Sequence[int]:
+        return self.first.interpolated_modes(data)
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
         holdout = Holdout.of(data, kinds_of_gap(data), (1000 / data.observed).clamp(0.005, 0.1))
@@ -236,7 +240,7 @@ class Nonlocal(Model):
             better = broadcastable(holdout.squared_error(matched) < holdout.squared_error(first), first)
             first = torch.where(better & ~holdout.train.mask, matched, first)
         start = first if request.start is None else request.start
-        data = data._replace(error=holdout.error(first, self.noise))
+        data = noted(data, start_error=holdout.error(first, self.noise))
         return self.solver.solve_observation(data, request._replace(start=start))
 
 
@@ -248,6 +252,7 @@ def _matched(data: Observation, first: Tensor) -> Tensor:
     return filled.view(first.movedim(mode + 1, -1).shape).movedim(-1, mode + 1)
 
 
+@register("_nonlocal_matches")
 class NonlocalMatches(Linear):
     """The start of ``nonlocal`` in a series, with straight lines in the gaps that have no match."""
 
@@ -257,11 +262,12 @@ class NonlocalMatches(Linear):
         return _matched(data, super().fill(data))
 
 
+@register("_nonlocal_rounds")
 class NonlocalRounds(Model):
     """A fixed schedule of ``nonlocal``'s rounds, for a caller that has a start and knows its error.
 
-    ``data.error`` is that error as a share of the typical step between neighbours, so that it carries over from a
-    crop to the whole, and from one sample to another.
+    The notes on the data have that error as a share of the typical step between neighbours, so that it carries over
+    from a crop to the whole, and from one sample to another.
     """
 
     name = "nonlocal"
@@ -270,16 +276,17 @@ class NonlocalRounds(Model):
     def __init__(self, *, rounds: int, pace: Sequence[Any], stride: int | None = None, **options: Any):
         super().__init__(**options)
         own = Pace(*pace)
-        loop: dict[str, Any] = self.loop | {"max_iter": min(rounds, self.max_iter), "tol": 0}
+        loop = replace(self.loop, max_iter=min(rounds, self.max_iter), tol=0)
         self.solver = PatchGroups(self.noise, rounds, pace=own._replace(stride=stride or own.stride), **loop)
 
-    def bridged(self, data: Observation) -> Sequence[int]:
+    def interpolated_modes(self, data: Observation) -> Sequence[int]:
         return data.layout.long  # its start has filled them
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
-        assert data.error is not None
+        error = notes_on(data).start_error
+        assert error is not None
         solution = self.solver.solve_observation(
-            data._replace(error=data.error * typical_step(data, self.noise)), request
+            noted(data, start_error=error * typical_step(data, self.noise)), request
         )
         # A schedule has no tolerance to fall short of.
         return replace(solution, converged=torch.ones_like(solution.converged))

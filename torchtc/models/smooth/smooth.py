@@ -13,18 +13,21 @@ import torch
 from torch import Tensor
 
 from torchtc.core.layout import Layout, Spacing, parse_spacing
-from torchtc.core.noise import deviation_of, squared_steps
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution, gathered
-from torchtc.functional.batch import add, broadcastable, flat, grouped, inner, readable
+from torchtc.functional.batch import add, broadcastable, flat, grouped, has_concrete_values, inner
 from torchtc.functional.linear import Map, descend, effective_ridge, start_descent
 from torchtc.functional.multilevel import CAUTION, Levels
 from torchtc.functional.unfolding import mode_product, unfold
 from torchtc.models.base import LEARNING
+from torchtc.models.gaps.kinds import alike_along
 from torchtc.models.gridded import Gridded
+from torchtc.models.preparation.noise import deviation_of, squared_steps
 from torchtc.models.registry import register
 from torchtc.models.smooth.holes import WIDE_LEVEL, OnGaps, spread_of
+from torchtc.models.smooth.prior import fitted_prior
 from torchtc.regularizers.smoothness import Prior, guessed_covariance, normalised, roles
+from torchtc.signatures import typed
 from torchtc.solvers.base import Solver
 from torchtc.solvers.completer import rearranged
 from torchtc.solvers.normal_equations import Basis, filtered
@@ -76,7 +79,7 @@ class Quadratic(Solver):
         ordered, channels = roles(data.layout)
         guesses = {mode: guessed_covariance(data.layout, mode, start).expand(len(start), -1, -1) for mode in channels}
         mean = broadcastable(data.mean(), start)
-        prior, dims = Prior.of(data, self.noise), [mode + 1 for mode in ordered]
+        prior, dims = fitted_prior(data, self.noise), [mode + 1 for mode in ordered]
         anywhere = data.weight.amax([mode + 1 for mode in channels], keepdim=True) if channels else data.weight
         least = WIDE_LEVEL if len(dims) > 1 else 1  # a series needs the multilevel term sooner
         shared = Levels.of(anywhere, dims, least=least)
@@ -212,6 +215,7 @@ class Smooth(Gridded):
     unusable = LEARNING
     shift = True
 
+    @typed
     def __init__(self, *, spacing: Spacing = None, **options: Any):
         super().__init__(**options)
         self.spacing = parse_spacing(spacing)
@@ -220,10 +224,10 @@ class Smooth(Gridded):
     def solve_on_grid(self, data: Observation, request: Request) -> Solution:
         ordered, channels = roles(data.layout)
         # A run of fixed length reads nothing from the device, as listing the gaps would.
-        listable = self.tol and not self.noise and len(ordered) in (2, 3) and readable(data.values)
+        listable = self.tol and not self.noise and len(ordered) in (2, 3) and has_concrete_values(data.values)
         if not listable or len(ordered + channels) < len(data.layout.long):
             return self._on_all(data, request)
-        alike = data.alike_along(channels)
+        alike = alike_along(data, channels)
         few = alike & (data.observed >= (1 - _FEW_GAPS) * data.values[0].numel())
         return gathered(
             (rows, (self._on_gaps if listed else self._on_all)(data.take(rows), request.take(rows)))
@@ -241,5 +245,5 @@ class Smooth(Gridded):
         layout = data.layout.permuted(order).merged(len(grid), len(order), "X")
         return rearranged(self.on_gaps.solve_observation, data, request, order, layout)
 
-    def bridged(self, data: Observation) -> Sequence[int]:
+    def interpolated_modes(self, data: Observation) -> Sequence[int]:
         return data.layout.smooth

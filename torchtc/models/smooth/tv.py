@@ -6,6 +6,7 @@ The columns of an unfolding run through the other modes with the first fastest a
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -27,6 +28,7 @@ from torchtc.models.variational import Variational, Weights
 from torchtc.operators import LinearOperator
 from torchtc.regularizers import TotalVariation
 from torchtc.regularizers.base import Composite, weights_option
+from torchtc.signatures import typed
 
 # For each direction, how far the neighbour lies down and to the right.
 _MOVES = ((1, 0), (1, 1), (0, 1), (-1, 1))
@@ -106,6 +108,7 @@ class GTV(Variational):
     default_steps: ClassVar[dict[str, Any]] = {"step_rule": "fixed", "primal_step": 0.02}
     shift = True
 
+    @typed
     def __init__(
         self, *, tv_weights: Weights = None, direction_weights: Sequence[float] = (1, 0.5, 1, 0.5), **options: Any
     ):
@@ -115,7 +118,7 @@ class GTV(Variational):
         directions = [checks.number("direction_weights", weight) for weight in direction_weights]
         self.minimise(_Variation(weights_option("tv_weights", tv_weights, equal_smoothness), directions))
 
-    def bridged(self, data: Observation) -> Sequence[int]:
+    def interpolated_modes(self, data: Observation) -> Sequence[int]:
         return data.layout.smooth
 
 
@@ -133,13 +136,14 @@ class TV(Variational):
     shift = True
     unusable = ("svt",)
 
+    @typed
     def __init__(self, *, tv_weights: Weights = None, isotropic: bool = True, spacing: Spacing = None, **options: Any):
         super().__init__(**options)
         self.spacing = parse_spacing(spacing)
         weights = weights_option("tv_weights", tv_weights, equal_smoothness)
         checks.choice("isotropic", isotropic, (True, False))
-        if self.noise is None and self.loop["gradient"] == "implicit":
+        if self.noise is None and self.loop.gradient == "implicit":
             # Between two readings along a border, any monotone fill has the least variation. Which of them comes out
             # depends on the path, and so does the gradient.
-            self.loop |= {"gradient": "checkpoint", "tied": True}
+            self.loop = replace(self.loop, gradient="checkpoint", tied=True)
         self.minimise(TotalVariation(mode_weights=weights, isotropic=isotropic))

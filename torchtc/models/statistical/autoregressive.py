@@ -22,18 +22,20 @@ from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution, gathered
-from torchtc.core.variables import standardised
 from torchtc.functional.batch import add, draw, grouped, inner, total
 from torchtc.functional.differences import padded
 from torchtc.functional.linear import Map, descend, start_descent
 from torchtc.functional.multilevel import Levels
-from torchtc.functional.runs import interpolate
-from torchtc.functional.seasons import seasons, straight_trend
 from torchtc.models.base import LEARNING, NOISE
+from torchtc.models.gaps.runs import interpolate
 from torchtc.models.gridded import Gridded
+from torchtc.models.preparation.notes import noted, notes_on
+from torchtc.models.preparation.seasons import periods_of, seasons, straight_trend
+from torchtc.models.preparation.variables import standardised
 from torchtc.models.registry import register
 from torchtc.models.statistical.dynamics import Dynamics, Lags, fit
 from torchtc.models.statistical.lags import lags_for, lead_in, memories
+from torchtc.signatures import typed
 from torchtc.solvers.base import Solver
 from torchtc.solvers.completer import rearranged
 from torchtc.solvers.loop import Loop
@@ -99,7 +101,7 @@ class Autoregression(Solver):
 
     def init(self, data: Observation, start: Tensor) -> State:
         length, ordered = data.layout.shape[1], bool(data.layout.smooth) and self.lags != ()
-        periods = data.periods(1) if ordered else [[] for _ in range(len(start))]
+        periods = periods_of(data, 1) if ordered else [[] for _ in range(len(start))]
         lead, each = self._lags(periods, length, self.order) if ordered else (0, [[] for _ in periods])
         lags = Lags.of(lead, each, start)
         seen = pad(data.weight[:, None], (lags.lead, 0), value=self.lead_in_seen)
@@ -291,12 +293,13 @@ class Autoregressive(Gridded):
     footprint = 50
     solver: Autoregression
 
+    @typed
     def __init__(self, *, lags: Sequence[int] | None = None, **options: Any):
         super().__init__(**options)
         given = None if lags is None else tuple(sorted({checks.integer("lags", lag) for lag in lags}))
         self.solver = Autoregression(given, **self.loop)
 
-    def bridged(self, data: Observation) -> Sequence[int]:
+    def interpolated_modes(self, data: Observation) -> Sequence[int]:
         return time_and_variables(data.layout)[0]
 
     def solve_on_grid(self, data: Observation, request: Request) -> Solution:
@@ -310,7 +313,8 @@ class Autoregressive(Gridded):
         )
 
     def _on_table(self, given: Observation, data: Observation, request: Request) -> Solution:
-        table = standardised(data)._replace(period=given.period, longer_period=given.longer_period)
+        known = notes_on(given)
+        table = noted(standardised(data), period=known.period, longer_period=known.longer_period)
         start = None if request.start is None else table.from_user(request.start)
         request = request._replace(start=start)
         parts: list[tuple[list[int], Solution]] = []
@@ -325,11 +329,14 @@ class Autoregressive(Gridded):
     def _orders(self, table: Observation) -> list[int]:
         if self.solver.lags is not None or not table.layout.smooth:
             return [0] * len(table.values)
-        return [memory.order for memory in memories(table.values, table.weight, table.periods(1))]
+        return [memory.order for memory in memories(table.values, table.weight, periods_of(table, 1))]
 
 
+@register("_autoregressive_rounds")
 class AutoregressiveRounds(Autoregressive):
     """``autoregressive`` with the options of :class:`Autoregression`, as ``auto`` chooses them."""
+
+    name = "autoregressive"
 
     def __init__(self, *, rounds: int = _ROUNDS, chains: int = _MOST_CHAINS, order: int = 0, **options: Any):
         super().__init__(**options)

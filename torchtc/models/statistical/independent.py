@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchtc.core.observation import Observation
-from torchtc.core.variables import standardised
+from torchtc.models.preparation.notes import notes_on
+from torchtc.models.preparation.variables import standardised
 from torchtc.models.statistical.autoregressive import MOST_VARIABLES, Autoregression, Autoregressive
 from torchtc.models.statistical.conditioning import Mixtures
 from torchtc.models.statistical.mixture import Mixture
@@ -28,8 +29,9 @@ class RowModel(NamedTuple):
         if data.layout.shape[1] > MOST_VARIABLES:
             raise ValueError(f"A covariance can be fitted to at most {MOST_VARIABLES} columns. Use tc.complete.")
         table = standardised(data._replace(layout=data.layout._replace(shape=(2, 2))))._replace(layout=data.layout)
-        assert table.centre is not None and table.unit is not None
-        mean, unit = table.centre[0, 0], table.unit[0, 0]
+        notes = notes_on(table)
+        assert notes.centre is not None and notes.unit is not None
+        mean, unit = notes.centre[0, 0], notes.unit[0, 0]
         # A column that never varied says nothing about the others, whatever it holds later.
         varies = table.values[0].abs().amax(0) > 0.5
         if mixture:

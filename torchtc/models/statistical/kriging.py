@@ -20,11 +20,12 @@ from torchtc.functional.devices import solved
 from torchtc.functional.differences import padded
 from torchtc.functional.linear import Descent, Map, descend, effective_ridge, start_descent
 from torchtc.functional.multilevel import Levels, pyramid_fill
-from torchtc.functional.runs import positions_along
 from torchtc.models.base import LEARNING, NOISE
+from torchtc.models.gaps.runs import positions_along
 from torchtc.models.gridded import Gridded
 from torchtc.models.registry import register
 from torchtc.models.statistical.covariance import Covariance, fast_length, fit_covariances, spectra
+from torchtc.signatures import typed
 from torchtc.solvers.base import Solver
 from torchtc.solvers.completer import rearranged
 from torchtc.solvers.request import Request
@@ -178,11 +179,12 @@ class Kriging(Gridded):
     unusable = NOISE + LEARNING
     shift = True
 
+    @typed
     def __init__(self, *, reach: float = 0.25, **options: Any):
         super().__init__(**options)
         self.solver = Field(reach, **self.loop)
 
-    def bridged(self, data: Observation) -> Sequence[int]:
+    def interpolated_modes(self, data: Observation) -> Sequence[int]:
         return grid_modes(data.layout)
 
     def solve_on_grid(self, data: Observation, request: Request) -> Solution:

@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor
 
 from torchtc.functional.devices import on_host
-from torchtc.functional.runs import interpolate
-from torchtc.functional.seasons import seasons, straight_trend
+from torchtc.models.gaps.runs import interpolate
+from torchtc.models.preparation.seasons import seasons, straight_trend
 
 _LONGEST = 400
 # The most of the usual lags.

@@ -19,12 +19,13 @@ from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
-from torchtc.core.variables import standardised
 from torchtc.functional.batch import draw, inner, total
 from torchtc.models.base import LEARNING, LOSSES, NOISE, Model
+from torchtc.models.preparation.variables import standardised
 from torchtc.models.registry import register
 from torchtc.models.statistical.autoregressive import MOST_VARIABLES, time_and_variables
 from torchtc.models.statistical.conditioning import Conditional, Mixtures, Patterns, places_in_matrices, places_in_rows
+from torchtc.signatures import typed
 from torchtc.solvers.base import Solver
 from torchtc.solvers.completer import in_double_precision, rearranged
 from torchtc.solvers.request import Request
@@ -178,6 +179,7 @@ class Mixture(Model):
     sees_across_gaps = True
     footprint = 40
 
+    @typed
     def __init__(
         self,
         *,
@@ -187,7 +189,7 @@ class Mixture(Model):
         **options: Any,
     ):
         super().__init__(**options)
-        checks.choice("gradient", self.loop["gradient"], ("unrolled", "checkpoint"))
+        checks.choice("gradient", self.loop.gradient, ("unrolled", "checkpoint"))
         sizes = components if isinstance(components, Sequence) and len(components) else [components]
         self.components = None if components is None else tuple(checks.integer("components", size) for size in sizes)
         self.fitted_rows = None if fitted_rows is None else checks.integer("fitted_rows", fitted_rows)

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchtc.core.observation import Observation
-from torchtc.core.variables import as_columns, from_columns
 from torchtc.functional.devices import solved
+from torchtc.models.preparation.variables import as_columns, from_columns
+from torchtc.models.registry import register
 from torchtc.models.statistical.simple import Tool
 
 _NEIGHBOURS = 16
@@ -20,13 +21,13 @@ _RANGES, _NUGGETS, _TESTED = (0.1, 0.4, 1.5), (1e-4, 1e-2, 0.15, 1), 200
 _BLOCK, _WITH_OVERLAP = 1024, 0.58
 
 
+@register("_nearby")
 class Nearby(Tool):
     """Each column from its own readings at the nearest places. ``places`` are the columns of longitude and latitude.
 
     A row with no place gets the column's mean.
     """
 
-    name = "nearby"
     fits_statistics = True
 
     def __init__(self, *, places: tuple[int, int], **options: Any):

@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 from torchtc.core.observation import Observation
-from torchtc.core.variables import as_columns, from_columns
 from torchtc.functional.batch import draw
+from torchtc.models.preparation.variables import as_columns, from_columns
+from torchtc.models.registry import register
 from torchtc.models.statistical.simple import Tool
 
 # Each of so many steps of Adam predicts the readings of so many rows from so many others.
@@ -37,10 +38,10 @@ _WILD = 2
 _NEGLIGIBLE = -30
 
 
+@register("_similar_rows")
 class SimilarRows(Tool):
     """A weighted mean or ``median`` of other rows, in a table with an axis ``V``."""
 
-    name = "similar_rows"
     fits_statistics = True
 
     def __init__(self, *, median: bool = False, **options: Any):

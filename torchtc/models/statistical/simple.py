@@ -10,9 +10,10 @@ from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution
 from torchtc.functional.batch import add, broadcastable, inner, total
-from torchtc.functional.runs import interpolate, nearest, spline_bends
-from torchtc.functional.seasons import seasons
 from torchtc.models.base import LEARNING, NOISE, Model
+from torchtc.models.gaps.runs import interpolate, nearest, spline_bends
+from torchtc.models.preparation.seasons import periods_of, seasons
+from torchtc.models.registry import register
 from torchtc.models.statistical.autoregressive import time_and_variables
 from torchtc.solvers.request import Request
 
@@ -30,7 +31,7 @@ class Tool(Model):
         """A value for every entry."""
         raise checks.OptionError(f"{type(self).__name__} must define fill(data).")
 
-    def bridged(self, data: Observation) -> tuple[int, ...]:
+    def interpolated_modes(self, data: Observation) -> tuple[int, ...]:
         return data.layout.long
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
@@ -53,19 +54,17 @@ def _column_means(data: Observation) -> Tensor:
     return torch.where(counts > 0, means, broadcastable(data.mean(), means))
 
 
+@register("_column_means")
 class ColumnMeans(Tool):
     """The mean of each variable."""
-
-    name = "column_means"
 
     def fill(self, data: Observation) -> Tensor:
         return _column_means(data)
 
 
+@register("_column_medians")
 class ColumnMedians(Tool):
     """The median of each variable."""
-
-    name = "column_medians"
 
     def fill(self, data: Observation) -> Tensor:
         rows, mean = [mode + 1 for mode in time_and_variables(data.layout)[0]], _column_means(data)
@@ -76,10 +75,9 @@ class ColumnMedians(Tool):
         return torch.where(counts > 0, middle.view_as(mean), mean)
 
 
+@register("_nearest")
 class Nearest(Tool):
     """The nearest reading, by steps along the ordered axes."""
-
-    name = "nearest"
 
     def fill(self, data: Observation) -> Tensor:
         dims = [mode + 1 for mode in data.layout.smooth] or [_time(data.layout)]
@@ -88,10 +86,9 @@ class Nearest(Tool):
         return torch.where(data.mask.any(dims, keepdim=True), value, _column_means(data))
 
 
+@register("_linear")
 class Linear(Tool):
     """Straight lines along time, or along the longest ordered axis."""
-
-    name = "linear"
 
     def fill(self, data: Observation) -> Tensor:
         dim = _time(data.layout)
@@ -113,10 +110,9 @@ class Linear(Tool):
         return interpolate(values, known, dim, positions)
 
 
+@register("_spline")
 class Spline(Linear):
     """Natural cubic splines along time. Across a long gap they can swing wildly, which is capped."""
-
-    name = "spline"
 
     def curves(self, values: Tensor, known: Tensor, dim: int, positions: Tensor | None) -> Tensor:
         reach = (values.amax(dim, keepdim=True) - values.amin(dim, keepdim=True)) / 2
@@ -125,24 +121,22 @@ class Spline(Linear):
         )
 
 
+@register("_seasonal")
 class Seasonal(Tool):
     """The mean at the same time of the day, or of whatever periods the data has."""
-
-    name = "seasonal"
 
     def fill(self, data: Observation) -> Tensor:
         dim, mean = _time(data.layout), _column_means(data)
         rest, weight = (t.movedim(dim, -1) for t in (data.values - mean, data.weight))
         x, weight = (t.reshape(len(t), -1, t.shape[-1]) for t in (rest, weight))
-        season = seasons(x, weight, data.periods(dim - 1))
+        season = seasons(x, weight, periods_of(data, dim - 1))
         level = ((x - season) * weight).sum(2, keepdim=True) / weight.sum(2, keepdim=True).clamp_min(1)
         return mean + (season + level).view(rest.shape).movedim(-1, dim)
 
 
+@register("_means")
 class Means(Tool):
     """The overall mean, plus an effect for each row, column and so on. An effect with few entries is shrunk."""
-
-    name = "means"
 
     def fill(self, data: Observation) -> Tensor:
         return additive_fit(data)
@@ -164,8 +158,3 @@ def additive_fit(data: Observation) -> Tensor:
             effect = sums / (count + within / between.maximum(1e-3 * within))
             rest, effects[mode] = torch.addcmul(rest, effects[mode] - effect, data.weight), effect
     return add([fit, *effects.values()])
-
-
-SIMPLE_TOOLS: dict[str, type[Model]] = {
-    tool.name: tool for tool in (Nearest, Linear, Spline, Seasonal, Means, ColumnMeans, ColumnMedians)
-}

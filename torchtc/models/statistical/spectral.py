@@ -24,6 +24,7 @@ from torchtc.models.registry import register
 from torchtc.models.statistical.covariance import fast_length
 from torchtc.models.statistical.kriging import as_fields, grid_modes
 from torchtc.regularizers import FourierSparsity
+from torchtc.signatures import typed
 from torchtc.solvers.admm import ADMM, State
 from torchtc.solvers.problem import Problem
 from torchtc.solvers.request import Request
@@ -77,15 +78,16 @@ class Spectral(Gridded):
     shift = True
     footprint = 120
 
+    @typed
     def __init__(self, *, window: int | None = None, **options: Any):
         super().__init__(**options)
         # The threshold keeps falling, so there is no fixed point.
-        checks.choice("gradient", self.loop["gradient"], ("unrolled", "checkpoint"))
+        checks.choice("gradient", self.loop.gradient, ("unrolled", "checkpoint"))
         growth = _FALL ** (1.5 / min(_ITERATIONS, self.max_iter))
         self.window, term = window, _InWindows(exponent=0.5, window=window)
         self.solver = FallingThreshold([term], relaxation=_RELAXATION, balance=False, growth=growth, **self.loop)
 
-    def bridged(self, data: Observation) -> Sequence[int]:
+    def interpolated_modes(self, data: Observation) -> Sequence[int]:
         return grid_modes(data.layout)
 
     def solve_on_grid(self, data: Observation, request: Request) -> Solution:

@@ -1,1 +1,0 @@
-"""``complete`` and ``solve``: containers in and out, and tiles."""

@@ -1,0 +1,1 @@
+"""Statistics of gaps: their kinds and depths, and held-out entries that imitate them."""
