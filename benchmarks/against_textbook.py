@@ -100,3 +100,16 @@ def batches(bench: Bench) -> Iterator[Race]:
         theirs = partial(textbook.unrolled_lrtv, log_steps=log_steps)
         seconds = bench.alternate(step(layer), step(theirs), more=5 if len(batch) > 4 else 1)
         yield Race(f"a training step, 10 iterations, {label}", "autograd through `torch.linalg.svd`", seconds)
+
+
+def mixed_batch(bench: Bench) -> Iterator[Race]:
+    """Samples that need very different numbers of iterations, against the same solver with the batch kept whole."""
+    x = crops(bench, 128)
+    mask = torch.stack([bench.mask(x, float(share))[i] for i, share in enumerate(torch.linspace(0.1, 0.9, len(x)))])
+    for method in ("lrtv", "halrtc", "tdpg"):
+        ours, whole = (tc.get_model(method, layout="CHW") for _ in range(2))
+        vars(whole.solver)["narrowing"] = lambda problem: None
+        calls = [partial(model, x, mask) for model in (ours, whole)]
+        scores = psnr(calls[0](), x), psnr(calls[1](), x)
+        label = f"`{method}`, 128 of 3×32×32 at 10 to 90%"
+        yield Race(label, "itself, with finished samples left in", bench.alternate(*calls), scores)

@@ -101,7 +101,7 @@ TABLES = {
     "default": Table([default.default, default.threads, default.loading, default.photograph]),
     "speed": Table(
         [
-            *(textbook.svt, textbook.lrtv, textbook.tsvd_tv, textbook.tnn, textbook.batches),
+            *(textbook.svt, textbook.lrtv, textbook.tsvd_tv, textbook.tnn, textbook.batches, textbook.mixed_batch),
             *(peers.tensorly, peers.parafac, peers.deepinv, peers.pyproximal, peers.inpainting, peers.scratches),
             priors.denoising,
         ],
