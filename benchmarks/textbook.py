@@ -80,22 +80,25 @@ def unrolled_lrtv(t: Tensor, mask: Tensor, log_steps: Tensor) -> Tensor:
     return x
 
 
-def tnn(t: Tensor, mask: Tensor) -> Iterator[Tensor]:
-    """ADMM with the t-SVT. The penalty grows by 1.2, from 0.01 where Jiang et al.'s program has 0.001."""
-    x, multiplier, penalty = torch.where(mask, t, t[mask].mean()), torch.zeros_like(t), 1e-2
+def tnn(t: Tensor, mask: Tensor, last_penalty: float = 0.8) -> Iterator[Tensor]:
+    """ADMM with the t-SVT. The penalty grows by 1.2, from a quarter of ``last_penalty``.
+
+    In Jiang et al.'s program it grows for ever from 0.001, which is slower, and freezes short of the optimum.
+    """
+    x, multiplier, penalty = torch.where(mask, t, t[mask].mean()), torch.zeros_like(t), last_penalty / 4
     while True:
         low_rank = t_svt(x + multiplier / penalty, 1 / penalty)
         x = torch.where(mask, t, low_rank - multiplier / penalty)
-        multiplier, penalty = multiplier + penalty * (x - low_rank), 1.2 * penalty
+        multiplier, penalty = multiplier + penalty * (x - low_rank), min(1.2 * penalty, last_penalty)
         yield x
 
 
-def tsvd_tv(t: Tensor, mask: Tensor) -> Iterator[Tensor]:
-    """Algorithm 1 of Song et al. on square pictures (..., C, H, W), with 0.3 for all five penalties."""
+def tsvd_tv(t: Tensor, mask: Tensor, penalty: float = 0.3) -> Iterator[Tensor]:
+    """Algorithm 1 of Song et al. on square pictures (..., C, H, W), with one value for all five penalties."""
     eye = torch.eye(t.shape[-1], device=t.device)
     a = torch.gradient(eye, dim=0)[0]
-    low_rank, tied = 0.3, 0.3
-    smooth = torch.tensor([0.3, 0.3], device=t.device).reshape(2, *[1] * t.ndim)
+    low_rank = tied = penalty
+    smooth = torch.tensor([penalty, penalty], device=t.device).reshape(2, *[1] * t.ndim)
     inverse = torch.linalg.inv(tied * eye + smooth * a.T @ a)
     x = torch.where(mask, t, t[mask].mean())
     u, z = 0 * x, torch.stack([x, x.mT])

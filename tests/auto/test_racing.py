@@ -112,7 +112,7 @@ def test_a_shuffled_table_of_any_size_gets_its_covariance(rows):
 def test_a_race_drops_a_run_that_levels_off_and_keeps_one_that_still_falls():
     data = tc.Observation.of(torch.rand(3, 500))
     holdout = Holdout.scattered(data, torch.full((3,), 0.2))
-    race = Race(holdout, None, torch.zeros(3, dtype=torch.bool), torch.full((3,), 0.1), 40)
+    race = Race(holdout, None, torch.zeros(3, dtype=torch.bool), torch.full((3,), 0.1), 40, torch.device("cpu"))
     for k in range(5, 45, 5):
         errors = torch.tensor([0.2 + 0.2 / k, 3 / k, 0.05 + 0.001 * abs(k - 20)])
         done = race(k, (data.values + errors[:, None],))

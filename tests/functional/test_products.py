@@ -1,5 +1,11 @@
 """Singular value thresholding from matrix products alone."""
 
+import os
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
 import pytest
 import torch
 from hypothesis import given
@@ -13,6 +19,11 @@ from torchtc import regularizers as r
 from torchtc.functional import svt
 
 WITH_SVT = [name for name in tc.list_models() if "svt" in MODELS[name].options()]
+# For each share of the largest singular value, the error against what the SVT takes off.
+ACCURACY = {
+    "products": {2: 1e-5, 0.02: 1e-4, 2e-3: 1e-3},
+    "products_twice": {2: 1e-5, 0.02: 1e-4, 2e-3: 1e-4, 2e-4: 1e-3, 2e-5: 1e-2},
+}
 
 
 def products(a, threshold):
@@ -25,9 +36,10 @@ def test_matches_the_definition(m, n, threshold, is_complex):
     torch.testing.assert_close(products(a, threshold), slow(a, threshold), atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("scale", [1e-15, 1.0, 1e15])
+@pytest.mark.parametrize("method", ACCURACY)
+@pytest.mark.parametrize("scale", [1e-25, 1.0, 1e15])
 @pytest.mark.parametrize("kind", ["photograph", "noise", "rank three", "complex"])
-def test_it_is_as_accurate_as_the_manual_says(kind, scale, device):
+def test_it_is_as_accurate_as_the_manual_says(kind, scale, method, device):
     a = (
         scale
         * {
@@ -37,17 +49,60 @@ def test_it_is_as_accurate_as_the_manual_says(kind, scale, device):
             "complex": torch.randn(40, 30, dtype=torch.complex64),
         }[kind]
     )
-    size = (a / scale).norm() * scale
     largest = float(torch.linalg.matrix_norm(a / scale, 2)) * scale
-    for share, allowed in [(2, 1e-4), (0.02, 1e-4), (2e-3, 1e-3), (2e-4, 1e-2), (1e-6, torch.inf), (0, torch.inf)]:
+    for share, allowed in ACCURACY[method].items():
         exact = slow(a, share * largest)
-        error = (products(a.to(device), share * largest).cpu() - exact).norm()
-        assert error <= 2e-5 * size
-        assert not error > allowed * (a - exact).norm()
+        error = svt(a.to(device), share * largest, method=method).cpu() - exact
+        assert error.norm() <= allowed * (a - exact).norm()
+    for share in (1e-4, 1e-5, 1e-6, 0):
+        error = svt(a.to(device), share * largest, method=method).cpu() - slow(a, share * largest)
+        assert torch.linalg.matrix_norm(error, 2) <= (share + 2e-7) * largest
 
 
+@pytest.mark.parametrize("method", ACCURACY)
+@given(st.integers(2, 9), st.floats(-9, 1), st.integers(0, 99))
+def test_rounding_never_makes_it_diverge(method, rows, exponent, seed):
+    torch.manual_seed(seed)
+    a = torch.rand(200, rows, 1) * torch.rand(200, 1, 2 * rows)
+    error = svt(a, 10**exponent, method=method) - slow(a, 10**exponent)
+    assert error.abs().max() < 1e-4
+
+
+def test_the_backward_pass_keeps_only_the_inputs():
+    a, kept = torch.randn(3, 8, 20, requires_grad=True), []
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.append(t.numel()) or t, lambda t: t):
+        svt(a, 1.0, method="products_twice")
+    assert kept == [a.numel(), 3]
+
+
+@pytest.mark.parametrize("arguments", [[], ["80"], ["90"]], ids=["interpreted", "sm_80", "sm_90"])
+def test_the_triton_kernel(arguments, tmp_path):
+    pytest.importorskip("triton")
+    variables = os.environ | {"TRITON_INTERPRET": "0" if arguments else "1", "TRITON_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "tests.functional.triton_checks", *arguments]
+    done = subprocess.run(command, env=variables, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_the_operators_of_a_compiled_graph():
+    a, tau = torch.randn(2, 5, 3).mT, torch.rand(2, 1)
+    torch.library.opcheck(torch.ops.torchtc.threshold.default, (a, tau, True))
+    torch.library.opcheck(torch.ops.torchtc.threshold_backward.default, (a, tau, torch.randn_like(a), True))
+
+
+@pytest.mark.parametrize("name", ["lrtv", "tnn", "tdpg"])
+def test_a_tight_tolerance_is_reached_on_data_of_low_rank(name):
+    x, mask = (torch.rand(1, 3, 20, 2) @ torch.rand(2, 20)), covering((3, 20, 20))
+    results = [
+        tc.get_model(name, layout="CHW", tol=2e-5, max_iter=3000, svt=route)(x, mask) for route in ("products", "svd")
+    ]
+    torch.testing.assert_close(*results, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("method", ACCURACY)
 @pytest.mark.parametrize("kind", ["zero", "identity", "rank one", "tall", "complex"])
-def test_first_and_second_derivatives(kind):
+def test_first_and_second_derivatives(kind, method):
+    products = partial(svt, method=method)
     a = {
         "zero": torch.zeros(2, 3).double(),
         "identity": torch.eye(2).double(),
@@ -116,7 +171,7 @@ def test_a_model_gives_the_same_result_with_no_decomposition(name):
 
 
 @pytest.mark.parametrize("term", [r.NuclearNorm, r.TubalNuclearNorm])
-@pytest.mark.parametrize("tubes", [(4,), (2, 3), (4, 4), (17,), (3, 6)])
+@pytest.mark.parametrize("tubes", [(4,), (2, 3), (4, 4), (17,), (65,), (66,), (9, 8)])
 def test_a_term_gives_the_same_prox_for_any_tubes(term, tubes):
     x = torch.randn(2, 4, 5, *tubes).double()
     slices = torch.fft.fftn(x, dim=list(range(3, x.ndim))).movedim((1, 2), (-2, -1))

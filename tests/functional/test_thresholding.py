@@ -138,3 +138,15 @@ def test_worker_threads_leave_the_callers_settings_alone():
 def test_double_precision_beyond_the_range_of_its_squares(scale):
     a = torch.randn(2, 4, 6).double()
     torch.testing.assert_close(svt(a * scale, scale) / scale, slow(a, 1.0))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+@pytest.mark.parametrize("share", [0.3, 0.03, 0.003])
+def test_large_matrices_with_and_without_a_dominant_singular_value(share, dtype):
+    noise = torch.randn(130, 140, dtype=dtype)
+    two = noise / 20 + torch.outer(noise[:, 0], noise[0]) + torch.outer(noise[:, 1], noise[1])
+    a = torch.stack([noise, noise + 1, noise / 9 + 1, two, torch.ones_like(noise)])
+    for matrices in (a, a.mT):
+        threshold = share * torch.linalg.matrix_norm(matrices, 2)
+        exact = torch.stack([slow(matrix, level) for matrix, level in zip(matrices, threshold, strict=True)])
+        assert ((svt(matrices, threshold) - exact).norm(dim=(1, 2)) < 3e-5 * matrices.norm(dim=(1, 2))).all()

@@ -71,6 +71,43 @@ def test_two_graphs_serve_all_iterations_and_give_the_eager_gradient(name, optio
     assert list(compiled.state_dict()) == list(eager.state_dict())
 
 
+@pytest.mark.parametrize(("name", "mode"), [("tv", "default"), ("lrmc", "reduce-overhead")])
+def test_inductor_fuses_a_layer_and_keeps_its_result_and_gradients(name, mode):
+    eager = build(name, max_iter=3, **({"svt": "products"} if name == "lrmc" else {}))
+    compiled, results, operations = copy.deepcopy(eager), [], []
+    compiled.compile(mode=mode)
+    for layer in (eager, compiled):
+        # Two calls come before the backward pass, so the first one's results must survive the second.
+        x = X.clone().requires_grad_()
+        first, second = layer(x, MASK), layer(x.flip(2), MASK)
+        results.append(
+            (
+                first,
+                second,
+                torch.autograd.grad((first * second).sum(), [x, *layer.parameters()], materialize_grads=True),
+            )
+        )
+        with torch.profiler.profile() as profile:
+            layer(x, MASK)
+        operations.append(
+            sum(event.name in ("aten::lerp", "aten::addcmul", "aten::sub_") for event in profile.events())
+        )
+    torch.testing.assert_close(*results, atol=1e-3, rtol=1e-3)
+    assert operations[1] < operations[0] / 3
+
+
+@pytest.mark.parametrize("name", ["lrtv", "tdpg", "tsvd_tv"])
+def test_for_cuda_graphs_the_whole_run_is_one_graph_with_nothing_that_waits(name):
+    eager, graphs = build(name, max_iter=2, svt="products_twice"), []
+    compiled = copy.deepcopy(eager)
+    compiled.compile(mode="reduce-overhead", backend=lambda graph, example, mode: graphs.append(graph) or graph)
+    for x in (X, X.flip(2)):
+        torch.testing.assert_close(compiled(x, MASK), eager(x, MASK))
+    (graph,) = graphs
+    targets = {str(node.target) for part in graph.modules() for node in part.graph.nodes}
+    assert {target for target in targets if "torchtc" in target} == {"torchtc.threshold", "torchtc.threshold_backward"}
+
+
 def test_a_step_that_cannot_be_compiled_whole_still_runs_and_spoils_no_other():
     graphs = []
     for name in ("nonlocal", "halrtc"):

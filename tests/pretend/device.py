@@ -1,7 +1,8 @@
 """A pretend accelerator, which computes on the CPU under CUDA's rules. Import this, then use ``device="pretend"``.
 
 It refuses tensors of mixed devices, ``.numpy()`` and CPU generators, and it draws no random numbers of its own. With
-``Pretend.is_mps`` set, it also refuses float64, as MPS does. It knows nothing of speed or of a GPU's rounding.
+``Pretend.is_mps`` set, it also refuses float64, as MPS does. It counts the host's waits, and replays graphs.
+It knows nothing of speed or of a GPU's rounding.
 
 It rests on an experimental hook of PyTorch, which makes it the process's accelerator for good. So these tests run in a
 process of their own.
@@ -25,7 +26,12 @@ torch.autograd.set_multithreading_enabled(False)
 DEVICE = torch.device("pretend", 0)
 #: How often each operation has run on the device.
 OPERATIONS = Counter()
+#: How often the host would have waited for it, by operation.
+WAITS = Counter()
 
+# A size, a value or an error flag of these has to reach the host.
+WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "allclose", "_unique2", "bincount"}
+WAITING |= {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_lstsq", "linalg_pinv"}
 COPIES = {"copy_", "_to_copy", "_copy_from"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 TAKE_HOST_SCALARS = {"fill_", "fill", "masked_fill", "masked_fill_", "index_fill", "index_fill_"}
@@ -119,6 +125,46 @@ def refuse_what_a_gpu_would(traits, tensors, args):
         raise RuntimeError(f"{name}: a draw on the device would differ from the CPU's")
 
 
+class Graph:
+    """Records the device's work and replays it on the same memory, as a CUDA graph does."""
+
+    capturing = None
+
+    def __init__(self):
+        self.steps = []
+
+    def __enter__(self):
+        Graph.capturing = self
+        return self
+
+    def __exit__(self, *error):
+        Graph.capturing = None
+
+    def replay(self):
+        with torch.no_grad():
+            for function, hosts, options, recorded in self.steps:
+                result = function(*hosts, **options)
+                for old, new in zip(
+                    *(r if isinstance(r, list | tuple) else [r] for r in (recorded, result)), strict=True
+                ):
+                    if old is not new and isinstance(old, torch.Tensor):
+                        old.copy_(new)
+
+
+def note_transfers(name, tensors, args, options):
+    """Count what makes the host wait. A graph takes nothing from the host, with a wait or without."""
+    target = options.get("device")
+    on_device = {isinstance(t, Pretend) for t in tensors} | (
+        {torch.device(target).type == DEVICE.type} if target else set()
+    )
+    crosses = (name in COPIES or name in INDEXING) and len(on_device) > 1
+    by_mask = name == "index" and any(t.dtype == torch.bool for t in tensors[1:])
+    blocking = crosses and not (options.get("non_blocking") or (name in COPIES and any(args[2:3])))
+    WAITS[name] += name in WAITING or by_mask or blocking
+    if Graph.capturing and (name in WAITING or by_mask or crosses):
+        raise RuntimeError(f"{name}: not permitted while a graph is captured")
+
+
 def run(function, *args, **kwargs):
     """Carry out an operation on the hosts of its arguments."""
     traits, tensors = traits_of(function), []
@@ -136,12 +182,15 @@ def run(function, *args, **kwargs):
     refuse_what_a_gpu_would(traits, tensors, args)
     refuse_double(options.get("dtype"))
     OPERATIONS[traits.name] += 1
+    note_transfers(traits.name, tensors, args, options)
     if traits.name == "_copy_from":
         hosts[1].copy_(hosts[0])
         return args[1]
     if (target := options.get("device")) is not None:
         options["device"] = torch.device("cpu")
     result = function(*hosts, **options)
+    if Graph.capturing and not function.is_view:
+        Graph.capturing.steps.append((function, hosts, options, result))
     if traits.name == "copy_":
         return args[0]
     if target is not None and torch.device(target).type != DEVICE.type:

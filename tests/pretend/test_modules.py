@@ -142,5 +142,6 @@ def test_random_numbers_are_those_of_the_cpu(normal, device):
 def test_a_batch_of_decompositions_is_cut_by_its_workspace(rows, calls, device, monkeypatch):
     monkeypatch.setattr(decomposition, "_WORKSPACE", 10**7)  # four small matrices, or two large ones
     a = torch.randn(10, rows, rows)
-    torch.testing.assert_close(tc.functional.svt(a.to(device), 1.0).cpu(), tc.functional.svt(a, 1.0), atol=1e-4, rtol=0)
+    there = tc.functional.svt(a.to(device), 1.0, method="gram")
+    torch.testing.assert_close(there.cpu(), tc.functional.svt(a, 1.0), atol=1e-4, rtol=0)
     assert OPERATIONS["_linalg_eigh"] == calls

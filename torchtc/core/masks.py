@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtc.core.arrays import as_tensor
+from torchtc.core.deferred import if_any
 from torchtc.functional.batch import anywhere, has_concrete_values
 
 
@@ -24,13 +25,17 @@ def observed_entries(x: Any, mask: Any, letters: str, *, whole: bool = True) -> 
     if given.ndim and given.shape[-1] == 1 and 1 < present.shape[-1] <= 4:
         given = torch.cat([given] * present.shape[-1], -1)  # broadcasting along so short an axis is slower
     observed = present & given
-    nothing = whole and has_concrete_values(present) and not anywhere(observed.reshape(1, -1))
-    if nothing and present.any() and given.any() and (present | given).all():
+    if whole and has_concrete_values(present):
+        if_any(~anywhere(observed.reshape(1, -1)), lambda: _refuse_inverted(present, given))
+    return observed
+
+
+def _refuse_inverted(present: Tensor, given: Tensor) -> None:
+    if present.any() and given.any() and (present | given).all():
         raise ValueError(
             "The mask marks exactly the NaN or masked entries as observed, so it is inverted. "
             "True means observed: pass ~mask, or no mask."
         )
-    return observed
 
 
 def fitted(mask: Any, x: Tensor, letters: str) -> Tensor:
@@ -43,13 +48,17 @@ def as_bool(mask: Tensor) -> Tensor:
     if mask.dtype == torch.bool:
         return mask
     marked = mask != 0
-    if has_concrete_values(mask) and not any((marked == (mask == top)).all() for top in (1, 255)):
+
+    def raise_error() -> None:
         odd = mask[marked & (mask != 1) & (mask != 255)]
         found = f"the value {odd[0].item():g}" if len(odd) else "both 1 and 255"
         raise ValueError(
             f"A mask must be bool, 0/1 or 0/255, with no fractional values, but this one holds {found}. "
             "Threshold it, for example with mask > 0.5."
         )
+
+    if has_concrete_values(mask):
+        if_any((marked != (mask == 1)).any() & (marked != (mask == 255)).any(), raise_error)
     return marked
 
 

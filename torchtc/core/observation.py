@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtc.checks import OptionError
+from torchtc.core.deferred import if_any
 from torchtc.core.layout import Layout
 from torchtc.core.masks import aligned, observed_entries
 from torchtc.dtypes import working_dtype
@@ -98,8 +99,8 @@ class Observation(NamedTuple):
             values = torch.where(observed, x.to(dtype), zero, out=room_for(x, dtype=dtype)).contiguous()
         if has_concrete_values(x):
             refuse(~anywhere(observed), "has no observed entries. Check the mask: True means observed")
-            if not total(values.detach()).isfinite().all():
-                refuse(anywhere(values.isinf()), "has inf among its observed values. Mask it, or replace it by NaN")
+            complaint = "has inf among its observed values. Mask it, or replace it by NaN"
+            if_any(~total(values.detach()).isfinite(), lambda: refuse(anywhere(values.isinf()), complaint))
         return Observation(values, observed, weight, layout)
 
     @property
@@ -276,7 +277,10 @@ def check_batch(x: Tensor, *masks: Tensor | None) -> None:
 
 def refuse(bad: Tensor, complaint: str) -> None:
     """Raise an error that names the samples that ``bad`` marks, if there are any."""
-    if bad.any():
+
+    def raise_error() -> None:
         samples = bad.nonzero()[:, 0].tolist()
         others = f" (so do samples {', '.join(map(str, samples[1:9]))})" if len(samples) > 1 else ""
         raise ValueError(f"The data in sample {samples[0]}{others} {complaint}.")
+
+    if_any(bad, raise_error)

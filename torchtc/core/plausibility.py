@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
+from torchtc.core.deferred import if_any
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import Scalar, flat, has_concrete_values
 
@@ -25,12 +26,15 @@ def refuse_excess_noise(sigma: Scalar, data: Observation) -> None:
     excess = varies & (least > high - low)
     # Clipping can flatten some samples of a batch, such as white ones. Those pass unless sigma exceeds their level too.
     refused = excess & ((least > high.maximum(-low)) | (excess == varies).all())
-    if refused.any():
+
+    def raise_error() -> None:
         i = int(refused.nonzero()[0])
         raise checks.OptionError(
             f"sigma={float(sigma[i].detach()):.3g} is above the whole range of sample {i}, which is from "
             f"{float(low[i]):.6g} to {float(high[i]):.6g}. Give sigma in the data's units, or leave it to be estimated."
         )
+
+    if_any(refused, raise_error)
 
 
 def refuse_divergence(name: str, value: Tensor, size: Scalar, *, may_wait: bool) -> None:
@@ -40,9 +44,13 @@ def refuse_divergence(name: str, value: Tensor, size: Scalar, *, may_wait: bool)
     rows = flat(value.detach())
     least, greatest = (rows.abs() if rows.is_complex() else rows).aminmax(dim=1)
     reached = greatest.maximum(-least)
-    if (diverged := ~(reached.isfinite() & (reached <= DIVERGED * size))).any():
+    diverged = ~(reached.isfinite() & (reached <= DIVERGED * size))
+
+    def raise_error() -> None:
         i = int(diverged.nonzero()[0])
         raise checks.DivergenceError(
             f"{name} diverged on sample {i}: its result is NaN, or over {DIVERGED:.0f} times as large as the data. "
             "Lower the steps. If you wrote a term or an operator, check its prox, its adjoint and its norm_bound."
         )
+
+    if_any(diverged, raise_error)

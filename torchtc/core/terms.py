@@ -99,12 +99,15 @@ class Split(NamedTuple):
         slope: The typical size of an entry of g's subgradient, from which ADMM takes its first penalty;
             ``None`` for a constraint.
         homogeneous: Whether g(t y) = t g(y) for t > 0, as for a norm, which shortens the dual step.
+        if_merged: Where splits differ only in their weights, one may do the work of all. This is the factor on its
+            weight then, and 0 for the others.
     """
 
     operator: LinearOperator
     prox: Callable[[Tensor, Scalar], Tensor]
     slope: Scalar | None = None
     homogeneous: bool = False
+    if_merged: float = 1.0
 
 
 class Term(nn.Module):

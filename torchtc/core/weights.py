@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torchtc import checks
+from torchtc.core.deferred import if_any
 from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, flat, has_concrete_values
 
@@ -83,5 +83,6 @@ def refuse_negative(name: str, value: Scalar, high: float = math.inf) -> None:
     elif value.is_complex():
         raise checks.OptionError(f"{name} must be real, but its dtype is {value.dtype}.")
     elif has_concrete_values(value) and value.numel():
-        for extreme in torch.stack([value.detach().min(), value.detach().max()]).tolist():
-            checks.number(name, float(extreme), 0, high)
+        least, greatest = value.detach().aminmax()
+        fits = (least >= 0) & (greatest <= high) & greatest.isfinite()
+        if_any(~fits, lambda: [checks.number(name, float(extreme), 0, high) for extreme in (least, greatest)])

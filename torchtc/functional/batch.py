@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtc import torch_internals
-from torchtc.functional.devices import refuse_export
+from torchtc.functional.devices import is_being_captured, refuse_export, sent_to
 
 Scalar = float | Tensor
 Key = TypeVar("Key", bound=Hashable)
@@ -42,7 +42,7 @@ def picked(x: Tensor, rows: Sequence[int]) -> Tensor:
 
 def whole_numbers(numbers: Sequence[Any], like: Tensor) -> Tensor:
     """A list, or a list of lists, on the device of ``like``. The host does not wait for the copy."""
-    return torch.tensor(numbers, dtype=torch.int64, device="cpu").to(like.device, non_blocking=True)
+    return sent_to(torch.tensor(numbers, dtype=torch.int64, device="cpu"), like.device)
 
 
 def grouped(keys: Iterable[Key]) -> dict[Key, list[int]]:
@@ -146,15 +146,17 @@ def tracked(*values: Scalar | None) -> bool:
 
 
 def has_concrete_values(x: Tensor) -> bool:
-    """Whether values can be looked at, which they cannot when traced or on meta and fake tensors."""
+    """Whether values can be looked at. They cannot when traced or captured, or on meta and fake tensors."""
+    return _is_real(x) and not is_being_captured(x)
+
+
+def _is_real(x: Tensor) -> bool:
     return not (traced() or x.is_meta or torch_internals.is_fake(x))
 
 
 def runs_eagerly(x: Tensor) -> bool:
     """Whether no tracer, transform of ``torch.func`` or forward gradient is at work, so that ``out=`` can be used."""
-    if not has_concrete_values(x):
-        return False
-    return not (torch_internals.active_transforms() or torch_internals.forward_mode_is_on())
+    return _is_real(x) and not (torch_internals.active_transforms() or torch_internals.forward_mode_is_on())
 
 
 def plain_memory(*tensors: Tensor) -> bool:
@@ -206,9 +208,11 @@ def _draw(place: Tensor, shape: list[int], seed: int, normal: bool) -> Tensor:
     generator = torch.Generator("cpu").manual_seed(_PRIVATE_SEEDS + seed)
     with torch_internals.outside_transforms():
         numbers = (torch.randn if normal else torch.rand)(shape, generator=generator, device="cpu", dtype=torch.float32)
-        return numbers.to(place.device, non_blocking=True)
+        return sent_to(numbers, place.device)
 
 
-torch.library.define("torchtc::draw", "(Tensor place, SymInt[] shape, int seed, bool normal) -> Tensor")
+torch.library.define(
+    "torchtc::draw", "(Tensor place, SymInt[] shape, int seed, bool normal) -> Tensor", tags=torch.Tag.cudagraph_unsafe
+)
 torch.library.impl("torchtc::draw", "default", _draw)
 torch.library.register_fake("torchtc::draw", lambda place, shape, *_: place.new_empty(shape, dtype=torch.float32))

@@ -6,6 +6,7 @@ the kernel is free to choose its precision and to fall back when ``eigh`` fails.
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -13,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torchtc.checks import DivergenceError
-from torchtc.functional.batch import tracked
+from torchtc.functional.batch import runs_eagerly, tracked
 from torchtc.functional.derivatives import FirstOrder
-from torchtc.functional.devices import refuse_export
+from torchtc.functional.devices import refuse_capture, refuse_export
 from torchtc.functional.kernels import array, compiled
 from torchtc.functional.threads import in_parts, shared_out
 
@@ -23,6 +24,8 @@ from torchtc.functional.threads import in_parts, shared_out
 _EIGH_REACH, _GRAM_REACH = 0.01, 0.002
 # With fewer rows and entries than these, choosing the precision costs more than float64 does.
 _FEW_ROWS, _FEW_ENTRIES = 48, 2**17
+# From this many rows, it pays to set the largest eigenvalue aside in order to stay in float32.
+_ROWS_TO_DEFLATE, _POWER_STEPS = 128, 8
 # Batched eigh on a GPU gets about so many bytes of workspace. It has been reported to take 1.85 MB even for a small
 # matrix, and a large one needs a few copies of itself.
 _WORKSPACE, _WORKSPACE_A_MATRIX, _COPIES = 2**31, 2**21, 4
@@ -31,7 +34,9 @@ _FEW_MATRICES, _MATRICES_A_TASK = 4, 64
 _DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
 torch.library.define(
-    "torchtc::decompose", "(Tensor a, Tensor smallest, bool gram, bool in_graph=False) -> (Tensor, Tensor)"
+    "torchtc::decompose",
+    "(Tensor a, Tensor smallest, bool gram, bool in_graph=False) -> (Tensor, Tensor)",
+    tags=torch.Tag.cudagraph_unsafe,
 )
 
 
@@ -41,8 +46,27 @@ def decompose(a: Tensor, smallest: Tensor, gram: bool = True) -> tuple[Tensor, T
     ``smallest (K, 1)`` is the least singular value that the caller needs to have resolved.
     """
     refuse_export("decomposes a matrix")
+    refuse_capture("decomposes a matrix", a.device)
     u, s = torch.ops.torchtc.decompose(a.detach(), smallest.detach(), gram, torch.compiler.is_dynamo_compiling())
     return u, s
+
+
+def decompose_each(stacks: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
+    """:func:`decompose` of several stacks, down to their least singular value. An accelerator is waited for once."""
+    like, rows = stacks[0], max([a.shape[1] for a in stacks])
+    jointly = len(stacks) > 1 and not (like.is_cpu or like.is_mps) and runs_eagerly(like) and like.numel() > 0
+    if jointly and like.dtype == torch.float32:
+        refuse_capture("decomposes a matrix", like.device)
+        # The padding has eigenvalues of −1, which come first and stay apart from the others.
+        grams = torch.eye(rows, dtype=torch.float64, device=like.device).neg().repeat(len(stacks), len(like), 1, 1)
+        for gram, a in zip(grams, stacks, strict=True):
+            a = a.detach().double()
+            gram[:, : a.shape[1], : a.shape[1]] = torch.bmm(a, a.mT)
+        with suppress(torch.linalg.LinAlgError):
+            vectors, values = (t.float().split(len(like)) for t in _diagonalised(grams.flatten(0, 1)))
+            sizes = [a.shape[1] for a in stacks]
+            return [(u[:, :n, rows - n :], s[:, rows - n :]) for u, s, n in zip(vectors, values, sizes, strict=True)]
+    return [decompose(a, a.real.new_zeros(a.shape[0], 1)) for a in stacks]
 
 
 @torch.library.register_fake("torchtc::decompose")
@@ -97,7 +121,7 @@ def _by_gram(a: Tensor, smallest: Tensor, in_graph: bool) -> tuple[Tensor, Tenso
         largest = (torch.view_as_real(gram) if a.is_complex() else gram).flatten(1).square().sum(1) ** 0.25
         enough = smallest[:, 0] >= _GRAM_REACH * largest if single else largest < math.inf
         if (enough & (largest > 1e-6)).all():
-            return _in_two_precisions(gram, smallest[:, 0] >= _EIGH_REACH * largest) if single else _diagonalised(gram)
+            return _in_two_precisions(gram, smallest[:, 0], largest) if single else _diagonalised(gram)
     count, rows, columns = a.shape
     # A compiled graph runs so often that it always pays to load the kernel.
     work = math.inf if in_graph else count * rows**2 * (5 * rows + columns)
@@ -117,19 +141,50 @@ def _by_gram(a: Tensor, smallest: Tensor, in_graph: bool) -> tuple[Tensor, Tenso
     return u, s * scale[:, 0]
 
 
-def _in_two_precisions(gram: Tensor, single: Tensor) -> tuple[Tensor, Tensor]:
-    """Diagonalise the matrices that ``single`` marks as they are, and the others in double precision."""
+def _in_two_precisions(gram: Tensor, smallest: Tensor, largest: Tensor) -> tuple[Tensor, Tensor]:
+    """Diagonalise in single precision where that resolves the ``smallest`` singular value, and otherwise in double."""
+    single = smallest >= _EIGH_REACH * largest
     count = int(single.sum())
-    if count in (0, len(gram)) or gram.shape[1] < _FEW_ROWS:
+    if count == len(gram) or gram.shape[1] < _FEW_ROWS:
         return _diagonalised(gram if count == len(gram) else gram.to(_DOUBLE[gram.dtype]))
+    lowered, top = gram, None
+    if gram.shape[1] >= _ROWS_TO_DEFLATE:
+        rest, dominant, suffices = _deflated(gram[~single], smallest[~single])
+        top = (~single).nonzero()[suffices, 0]
+        lowered, single = gram.index_copy(0, top, rest[suffices]), single.index_fill(0, top, True)
     u, s = torch.empty_like(gram), gram.real.new_empty(gram.shape[:2])
     for chosen, dtype in ((single, gram.dtype), (~single, _DOUBLE[gram.dtype])):
-        vectors, values = _diagonalised(gram[chosen].to(dtype))
-        u[chosen], s[chosen] = vectors.to(u.dtype), values.to(s.dtype)
+        if chosen.any():
+            vectors, values = _diagonalised(lowered[chosen].to(dtype))
+            u[chosen], s[chosen] = vectors.to(u.dtype), values.to(s.dtype)
+    if top is not None:
+        s[top, -1] = dominant[suffices]
     return u, s
 
 
+def _deflated(gram: Tensor, smallest: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The matrices with their largest eigenvalue lowered, its root, and whether single precision then suffices.
+
+    A picture's mean makes its first singular value about ten times the second. The power method finds that one quickly.
+    """
+    wide = gram.to(_DOUBLE[gram.dtype])
+    image = wide.sum(2, keepdim=True)
+    for _ in range(_POWER_STEPS):
+        vector = image / torch.linalg.vector_norm(image, dim=1, keepdim=True)
+        image = torch.bmm(wide, vector)
+    value = torch.bmm(vector.mH, image).real
+    rest = torch.baddbmm(wide, value * vector, vector.mH, alpha=-1)
+    norm = torch.linalg.matrix_norm(rest, keepdim=True).maximum(smallest[:, None, None] ** 2)
+    # The new eigenvalue is still the largest, so that its vector comes last.
+    lowered = torch.baddbmm(rest, 1.2 * norm * vector, vector.mH).to(gram.dtype)
+    norm, value, missed = norm.flatten(), value.flatten(), torch.linalg.vector_norm(image - value * vector, dim=(1, 2))
+    exact = (missed <= torch.finfo(gram.dtype).eps * norm) & (value > 2 * norm)
+    return lowered, value.sqrt().to(smallest.dtype), exact & (smallest >= _EIGH_REACH * norm.sqrt())
+
+
 def _diagonalised(gram: Tensor) -> tuple[Tensor, Tensor]:
+    if gram.shape[1] == 1:
+        return _joined([(gram[:, 0].real.clone(), torch.ones_like(gram))])
     workspace = _WORKSPACE_A_MATRIX + _COPIES * gram.shape[1] ** 2 * gram.element_size()
     at_once = len(gram) if gram.is_cpu else max(1, _WORKSPACE // workspace)  # a CPU reuses one matrix's workspace
     return _joined(in_parts(torch.linalg.eigh, gram, at_once))

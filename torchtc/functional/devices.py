@@ -3,12 +3,14 @@
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from torchtc import checks, torch_internals
+
+Movable = TypeVar("Movable", bound=Tensor | torch.nn.Module)
 
 
 # The exporter's second attempt goes through the compiler, which would answer no if it traced this.
@@ -25,6 +27,31 @@ def refuse_export(need: str) -> None:
             f"This layer {need}, which ONNX cannot do. Export lrtv, halrtc, tnn, tsvd_tv or unrolled instead, or a "
             "solver with total variation and plain nuclear or tubal norms."
         )
+
+
+def is_capturing(device: torch.device) -> bool:
+    """Whether ``torch.cuda.graph`` is recording the work on a device. Then nothing may pass to or from the host."""
+    return device.type == "cuda" and not torch.compiler.is_compiling() and torch.cuda.is_current_stream_capturing()
+
+
+def is_being_captured(x: Tensor) -> bool:
+    """:func:`is_capturing`, for the device of a tensor."""
+    return not x.is_cpu and is_capturing(x.device)
+
+
+def refuse_capture(need: str, device: torch.device) -> None:
+    """While a CUDA graph is captured, raise an error that says what to change."""
+    if is_capturing(device):
+        raise checks.UnsupportedError(
+            f"This layer {need}, which a CUDA graph cannot hold. Capture lrtv, tdpg, tsvd_tv, halrtc, tnn or unrolled, "
+            "in float32 and with tol=0. Move the layer to the GPU, and call it once before the capture."
+        )
+
+
+def sent_to(thing: Movable, device: torch.device) -> Movable:
+    """A tensor or a module from the host, on a device. The host does not wait for the copy, except on MPS."""
+    refuse_capture("copies numbers from the host", device)
+    return cast(Movable, thing.to(device, non_blocking=device.type not in ("cpu", "mps")))
 
 
 def adjoint(matrices: Tensor) -> Tensor:
@@ -51,6 +78,7 @@ def float64_device(x: Tensor) -> torch.device:
 def on_host(x: Tensor) -> Any:
     """The values as a NumPy array, with floats in double precision. It also works inside ``torch.func.grad``."""
     refuse_export("reads values back to the host")
+    refuse_capture("reads values back to the host", x.device)
     with torch_internals.outside_transforms():
         x = x.detach().cpu()
         return (x.double() if x.is_floating_point() else x).numpy()

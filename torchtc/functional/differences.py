@@ -40,6 +40,30 @@ def add_forward_difference_adjoint(target: Tensor, y: Tensor, dim: int, scale: f
     target.narrow(dim, 0, last).sub_(y.narrow(dim, 0, last), alpha=scale)
 
 
+def write_central_difference(target: Tensor, x: Tensor, dim: int, scale: float) -> None:
+    """Set ``target`` to ``scale * central_difference(x, dim)``, with no temporary."""
+    size = x.shape[dim]
+    if size < 2:
+        target.zero_()
+        return
+    torch.sub(x.narrow(dim, 2, size - 2), x.narrow(dim, 0, size - 2), out=target.narrow(dim, 1, size - 2))
+    for end, first in ((0, 0), (size - 1, size - 2)):
+        torch.sub(x.narrow(dim, first + 1, 1), x.narrow(dim, first, 1), out=target.narrow(dim, end, 1)).mul_(2)
+    target.mul_(scale / 2)
+
+
+def add_central_difference_adjoint(target: Tensor, y: Tensor, dim: int, scale: float) -> None:
+    """Add ``scale * central_difference_adjoint(y, dim)`` to ``target``, with no temporary."""
+    size = y.shape[dim]
+    if size < 2:
+        return
+    target.narrow(dim, 2, size - 2).add_(y.narrow(dim, 1, size - 2), alpha=scale / 2)
+    target.narrow(dim, 0, size - 2).sub_(y.narrow(dim, 1, size - 2), alpha=scale / 2)
+    for end, first in ((0, 0), (size - 1, size - 2)):
+        target.narrow(dim, first + 1, 1).add_(y.narrow(dim, end, 1), alpha=scale)
+        target.narrow(dim, first, 1).sub_(y.narrow(dim, end, 1), alpha=scale)
+
+
 def laplacian(x: Tensor, weights: Mapping[int, Tensor]) -> Tensor:
     """Σ w DᵀD x, for the forward differences D along the given dimensions and weights that broadcast."""
     total = torch.zeros_like(x)

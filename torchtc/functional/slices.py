@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torchtc import checks
 from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, add
+from torchtc.functional.constants import constants
 from torchtc.functional.cosine import dct, idct
 from torchtc.functional.devices import exporting
 from torchtc.functional.precision import full_precision
@@ -24,8 +25,8 @@ from torchtc.functional.unfolding import dimension, mode_product
 
 #: A name, or a module that maps a tensor to an orthogonal matrix of its dtype.
 Transform = str | nn.Module
-# On tubes up to this length, such as colours, a matrix product is several times as fast as the FFT.
-_LONGEST_DENSE = 16
+# On tubes up to this length, such as colours, a matrix product is faster than the FFT and its copies.
+_LONGEST_DENSE = 64
 
 
 def transform_option(transform: Transform) -> Transform:
@@ -118,7 +119,7 @@ class Slicing(NamedTuple):
         return self.inverse(torch.cat([shrink(part, threshold, method) for part in parts if part.shape[1]], 1))
 
     def _shrink_in_real_basis(self, x: Tensor, threshold: Scalar, method: str) -> Tensor:
-        basis, pairs = _real_fourier_basis(self.tubes, x)
+        (basis,), pairs = constants(_real_fourier_basis, self.tubes, x), _conjugate_pairs(self.tubes)
         x = x.movedim(self.plane, (-2, -1))
         slices = mode_product(x.flatten(1, -3), basis, 0)
         real, cosines, sines = slices.split([len(basis) - 2 * pairs, pairs, pairs], 1)
@@ -147,10 +148,15 @@ def _shrink_complex(real: Tensor, imaginary: Tensor, threshold: Scalar, method: 
     return list(shrink(blocks, threshold, method)[..., : real.shape[-1]].chunk(2, -2))
 
 
-def _real_fourier_basis(tubes: Sequence[int], like: Tensor) -> tuple[Tensor, int]:
-    """Orthonormal rows: the waves that are real, then the cosines and the sines. Also the number of cosines."""
-    count, reals = math.prod(tubes), math.prod([2 - size % 2 for size in tubes])
-    place, pairs = torch.arange(count, device=like.device), (count - reals) // 2
+def _conjugate_pairs(tubes: Sequence[int]) -> int:
+    """The number of Fourier waves that are not real, counting each with its mirror image as one."""
+    return (math.prod(tubes) - math.prod([2 - size % 2 for size in tubes])) // 2
+
+
+def _real_fourier_basis(tubes: Sequence[int], like: Tensor) -> tuple[Tensor]:
+    """Orthonormal rows: the waves that are real, then the cosines and the sines."""
+    count, pairs = math.prod(tubes), _conjugate_pairs(tubes)
+    place, reals = torch.arange(count, device=like.device), count - 2 * pairs
     axes = [(size, math.prod(tubes[i + 1 :])) for i, size in enumerate(tubes)]
     # A wave is real if it is its own mirror image. Of each other pair, the first is kept.
     mirror = add((size - place // stride % size) % size * stride for size, stride in axes)
@@ -159,4 +165,4 @@ def _real_fourier_basis(tubes: Sequence[int], like: Tensor) -> tuple[Tensor, int
     turns = add((waves // stride * (place // stride) % size).to(like.dtype) / size for size, stride in axes)
     plain, angles = (2 * math.pi * turns).split([reals, pairs])
     rows = torch.cat([plain.cos(), math.sqrt(2) * angles.cos(), math.sqrt(2) * angles.sin()])
-    return rows / math.sqrt(count), pairs
+    return (rows / math.sqrt(count),)

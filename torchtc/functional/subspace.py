@@ -15,7 +15,7 @@ _LONGEST_WHOLE = 64
 
 def ridge_inverse(gram: Tensor, ridge: Scalar) -> Tensor:
     """``(gram + ridge·I)⁻¹``, with a little more ridge where rounding needs it."""
-    diagonal = ridge + 4 * torch.finfo(gram.dtype).eps * gram.diagonal(dim1=-2, dim2=-1)
+    diagonal = torch.add(ridge, gram.diagonal(dim1=-2, dim2=-1), alpha=4 * torch.finfo(gram.dtype).eps)
     system = gram + diagonal.diag_embed()
     return portable(_inverse, system)
 

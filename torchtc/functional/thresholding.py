@@ -8,8 +8,8 @@ g = max(1 − τ/s, 0). With incoming gradient G and M = Uᴴ G Aᴴ U,
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,13 +17,34 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, has_concrete_values, ratio, root, tiny, tracked
-from torchtc.functional.decomposition import decompose
+from torchtc.functional.decomposition import decompose, decompose_each
 from torchtc.functional.derivatives import FirstOrder, first_order_only, with_signature
 from torchtc.functional.devices import adjoint, exporting
-from torchtc.functional.polar import thresholded
 from torchtc.functional.precision import full_precision
+from torchtc.functional.products import thresholded
 
-_METHODS = ("gram", "svd", "products")
+_METHODS = ("auto", "gram", "svd", "products", "products_twice")
+# In a smaller matrix, leaving out the singular vectors that are not needed gains nothing.
+_ROWS_TO_TRIM = 64
+
+
+class _Route(NamedTuple):
+    """A method, and the matrices for which ``"auto"`` takes it."""
+
+    on_cpu: bool
+    dtype: torch.dtype
+    most_rows: float
+    method: str
+
+
+# The first row that fits counts. A decomposition makes the host wait for an accelerator, and needs float64 there.
+# The rows for accelerators are not measured yet: ``python -m benchmarks.gpu --only svt`` gives the figures to set them.
+_ROUTES = (
+    _Route(False, torch.float32, math.inf, "products_twice"),
+    _Route(False, torch.float64, math.inf, "gram"),
+    _Route(True, torch.float32, math.inf, "gram"),
+    _Route(True, torch.float64, math.inf, "gram"),
+)
 
 
 def svt_option(method: str, name: str = "svt") -> str:
@@ -31,7 +52,7 @@ def svt_option(method: str, name: str = "svt") -> str:
     return checks.choice(name, method, _METHODS)
 
 
-def svt(matrices: Tensor, threshold: Scalar, *, method: str = "gram") -> Tensor:
+def svt(matrices: Tensor, threshold: Scalar, *, method: str = "auto") -> Tensor:
     """Lower every singular value by ``threshold``, stopping at zero: the prox of the nuclear norm.
 
     Args:
@@ -39,8 +60,9 @@ def svt(matrices: Tensor, threshold: Scalar, *, method: str = "gram") -> Tensor:
         threshold: A number, or a tensor with one value for each index of the leading batch axes:
             ``(B,)`` or ``(B, K)`` for matrices ``(B, K, m, n)``.
         method: ``"gram"`` diagonalises the smaller Gram matrix; ``"svd"`` calls ``torch.linalg.svd``.
-            ``"products"`` needs only matrix products, and gives second derivatives. It is accurate for a threshold
-            above 10⁻⁴ of the largest singular value. An export to ONNX always uses it.
+            ``"products"`` needs only matrix products, and gives second derivatives. In float32 it resolves thresholds
+            down to 10⁻³ of the largest singular value, and ``"products_twice"`` down to 10⁻⁵. ``"auto"`` takes the
+            latter for float32 off the CPU, and otherwise ``"gram"``. An export to ONNX always uses products.
 
     Example:
         >>> svt(torch.diag(torch.tensor([3.0, 0.5])), 1.0).diagonal().round(decimals=4)
@@ -59,10 +81,25 @@ def shrink(matrices: Tensor, threshold: Scalar, method: str) -> Tensor:
     """:func:`svt` without its checks, which read the threshold back from the device."""
     a = _wide(matrices)
     tau = _per_matrix(threshold, a, matrices.shape[:-2])
+    if exporting() and method != "products":
+        method = "products_twice"
+    elif method == "auto":
+        method = _route(a)
     with full_precision(a):
-        if (method == "products" or exporting()) and 0 not in a.shape[1:]:
-            return _restore(thresholded(a, tau), matrices)
+        if method.startswith("products") and 0 not in a.shape[1:]:
+            return _restore(thresholded(a, tau, twice=method == "products_twice"), matrices)
         return _restore(_Threshold.apply(a, tau, *decompose(a, tau, method == "gram")), matrices)
+
+
+def _route(a: Tensor) -> str:
+    """The method for a stack of wide matrices. Their number plays no part, so a sample's batch cannot change it."""
+    kind = (a.is_cpu, a.real.dtype)
+    return next(row.method for row in _ROUTES if (row.on_cpu, row.dtype) == kind and a.shape[1] <= row.most_rows)
+
+
+def for_low_thresholds(method: str) -> str:
+    """The method itself, or its form that resolves thresholds below 10⁻³ of the largest singular value."""
+    return "products_twice" if method == "products" else method
 
 
 def weighted_svt(matrices: Tensor, thresholds: Callable[[Tensor], Tensor]) -> Tensor:
@@ -76,12 +113,19 @@ def weighted_svt(matrices: Tensor, thresholds: Callable[[Tensor], Tensor]) -> Te
         >>> weighted_svt(torch.diag(torch.tensor([3.0, 2.0])), keep_largest).diagonal()
         tensor([3., 1.])
     """
-    a = _wide(matrices)
-    with full_precision(a):
-        u, s = decompose(a, a.real.new_zeros(a.shape[0], 1))
-        values = _descending(_attached(a, u, s), matrices)
-        tau = thresholds(values).to(s.dtype).expand_as(values).reshape(s.shape).flip(1)
-        return _restore(_Threshold.apply(a, tau, u, s), matrices)
+    return weighted_svts([matrices], lambda values: [thresholds(values[0].flip(-1)).expand_as(values[0]).flip(-1)])[0]
+
+
+def weighted_svts(stacks: Sequence[Tensor], thresholds: Callable[[list[Tensor]], Sequence[Tensor]]) -> list[Tensor]:
+    """:func:`weighted_svt` of several stacks with one batch shape, at once. Here the singular values ascend."""
+    wide = [_wide(matrices) for matrices in stacks]
+    with full_precision(wide[0]):
+        parts = [(a, u, s) for a, (u, s) in zip(wide, decompose_each(wide), strict=True)]
+        values = [_attached(a, u, s).reshape(*stacks[0].shape[:-2], s.shape[1]) for a, u, s in parts]
+        return [
+            _restore(_Threshold.apply(a, tau.to(s.dtype).reshape(s.shape), u, s), matrices)
+            for (a, u, s), tau, matrices in zip(parts, thresholds(values), stacks, strict=True)
+        ]
 
 
 def singular_values(matrices: Tensor) -> Tensor:
@@ -164,9 +208,20 @@ class _Threshold(torch.autograd.Function):
 
     @staticmethod
     def forward(a: Tensor, tau: Tensor, u: Tensor, s: Tensor) -> Tensor:
-        w = torch.bmm(u * _kept(s, tau).unsqueeze(1), adjoint(u))
+        kept, by_columns = _kept(s, tau), a.stride(1) < a.stride(2)
+        if a.is_cpu and a.shape[1] >= _ROWS_TO_TRIM and has_concrete_values(kept):
+            # On a CPU it is free to count the singular values that survive, which come last.
+            first = int((kept.any(0).cumsum(0) == 0).sum())
+            u, kept = u[..., first:], kept[:, first:]
+        # Two thin products take less arithmetic than W A if few survive.
+        rows, rank, columns = a.shape[1], u.shape[2], a.shape[2]
+        weighted, back = u * kept.unsqueeze(1), adjoint(u)
+        if 2 * rank * columns < rows * (rank + columns):
+            w, a = weighted, torch.bmm(back, a)
+        else:
+            w = torch.bmm(weighted, back)
         # Keep the memory order of the input, so that folding the result needs no copy.
-        return torch.bmm(a.mT, w.mT).mT if a.stride(1) < a.stride(2) else torch.bmm(w, a)
+        return torch.bmm(a.mT, w.mT).mT if by_columns else torch.bmm(w, a)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.bounds import beside, clamped, parse_bounds
+from torchtc.core.deferred import if_any, is_any, settle_checks
 from torchtc.core.layout import Layout, parse
 from torchtc.core.observation import Observation, refuse
 from torchtc.core.plausibility import refuse_divergence, refuse_excess_noise
@@ -24,7 +25,7 @@ from torchtc.models.gaps.runs import depth, widened
 from torchtc.models.preparation.noise import estimate_noise
 from torchtc.models.preparation.notes import notes_on, typical_unit
 from torchtc.models.preparation.rings import checked_rings, parse_rings, solve_rings
-from torchtc.models.preparation.variables import standardised, variable_modes
+from torchtc.models.preparation.variables import may_have_variables, standardised, variable_modes
 from torchtc.signatures import typed
 from torchtc.solvers.base import Solver, options_of
 from torchtc.solvers.completer import Completer, result_dtype
@@ -190,7 +191,7 @@ class Model(Completer):
             raise checks.OptionError("Complex data takes no bounds and no axis V, and its sigma must be given.")
         self._refuse_contradictions(data)
         if data.sigma is None and has_concrete_values(data.values):
-            self._warn_of_mixed_units(data)
+            if_any(may_have_variables(data), lambda: self._warn_of_mixed_units(data))
         return self._scaled(data, request)
 
     def _through_operator(self, operator: LinearOperator, data: Observation, request: Request) -> Solution:
@@ -264,6 +265,8 @@ class Model(Completer):
             mode for mode in checked_rings(self.periodic, self.layout, data.layout.shape) if mode in data.layout.smooth
         ]
         request = request._replace(start=start, settled=settled).showing(scaled.to_user)
+        if request.weights is None:  # otherwise the solver does so, once it has checked those too
+            settle_checks()
         solution = solve_rings(self.solve_observation, rings, scaled, request)
         size = 1.0 if start is None else flat(start.detach().abs()).amax(1).clamp_min(1)
         refuse_divergence(self.name, solution.value, size, may_wait=self.tol != 0)
@@ -312,21 +315,25 @@ class Model(Completer):
         near = data.mask
         for place, dim in enumerate(dims):  # in a box whose half-widths add up to that depth
             near = widened(near, [dim], (_SHALLOW + place) // len(dims))
-        if not dims or near.all():
+        if not dims or not is_any(~near):
             return 1.0
         deepest = flat(depth(data.mask, dims) * data.mask.any(dims, keepdim=True)).amax(1).to(data.weight.dtype)
         room = self.tol / min(_TIGHTEST, self.stopping[1] / _STRICTEST)
         return ((deepest / _SHALLOW) ** 1.5).clamp(1, min(max(room, 1), _STRICTEST))
 
     def _inspect_slices(self, data: Observation) -> None:
-        interpolated = self.interpolated_modes(data)
+        interpolated, unseen = self.interpolated_modes(data), {}
         for mode in data.layout.long:
             if mode not in interpolated:
                 seen = anywhere(data.mask, [dim for dim in range(1, data.mask.ndim) if dim != mode + 1]).flatten(1)
-                seen = seen if data.wanted is None else seen | ~unfold(data.wanted, mode).any(2)
-                if not seen.all():
-                    self._warn_unfilled(data.layout, mode, *(~seen).nonzero()[0].tolist())
-                    return
+                unseen[mode] = ~seen if data.wanted is None else ~seen & unfold(data.wanted, mode).any(2)
+
+        def warn() -> None:
+            mode = next(mode for mode in unseen if unseen[mode].any())
+            self._warn_unfilled(data.layout, mode, *unseen[mode].nonzero()[0].tolist())
+
+        if unseen:
+            if_any(torch.cat(list(unseen.values()), 1), warn)
 
     def _warn_unfilled(self, layout: Layout, mode: int, sample: int, index: int) -> None:
         remedy = 'Use a model that is smooth along it, such as method="tv"'
@@ -344,7 +351,7 @@ def _without_readings(data: Observation) -> Tensor | None:
     """The entries of variables that have no reading, if there are any. Not even their unit is known."""
     for mode in data.layout.modes("V"):
         empty = ~unfold(data.mask, mode).any(2) & unfold(data.gaps, mode).any(2)
-        if empty.any():
+        if is_any(empty):
             sample, index = empty.nonzero()[0].tolist()
             more = f", like {int(empty.sum()) - 1} more" * (int(empty.sum()) > 1)
             warnings.warn(

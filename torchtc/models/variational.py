@@ -10,8 +10,9 @@ from torchtc.constraints import Box, Exact, GaussianBall, LaplaceBall
 from torchtc.core.observation import Observation
 from torchtc.core.terms import splits_of, term_at
 from torchtc.functional.batch import Scalar
-from torchtc.functional.thresholding import svt_option
+from torchtc.functional.thresholding import for_low_thresholds, svt_option
 from torchtc.models.base import Model
+from torchtc.models.warm_start import WarmADMM
 from torchtc.operators import Gradient
 from torchtc.signatures import typed
 from torchtc.solvers import ADMM, PrimalDual
@@ -20,6 +21,9 @@ from torchtc.solvers.primal_dual import PICTURE_STEP
 from torchtc.solvers.splitting import SplittingSolver
 
 CHOICE_OF_SOLVER = ("solver", "step_rule", "primal_step")
+
+# In up to so many iterations, ADMM's thresholds stay near the data's spread. Later, balancing may lower them.
+_FEW_ITERATIONS = 30
 
 Weights = Sequence[float] | Tensor | None
 
@@ -40,6 +44,8 @@ class Variational(Model):
     takes: ClassVar[tuple[str, ...]] = SplittingSolver.takes
     #: Given, the model is solved by primal-dual splitting with these options unless told otherwise.
     default_steps: ClassVar[dict[str, Any]] = {}
+    #: Given, it is solved by :class:`WarmADMM` with these limits, unless it is a layer.
+    first_penalties: ClassVar[tuple[float, float] | None] = None
     solver: SplittingSolver
 
     @typed
@@ -68,8 +74,12 @@ class Variational(Model):
             options["tol"] = default_stopping(self.stopping, gradient)[1] / (25 if gradient == "implicit" else 5)
         super().__init__(**options)
         self.delta_ratio = checks.number("delta_ratio", delta_ratio)
-        self.svt = svt_option("gram" if svt is None else svt)
+        self.svt = svt_option("auto" if svt is None else svt)
+        if kind == "pds" or self.tol > 0 or self.max_iter > _FEW_ITERATIONS:
+            self.svt = for_low_thresholds(self.svt)
         self._solver_class: type[SplittingSolver] = ADMM if kind == "admm" else PrimalDual
+        # A layer keeps the plain start, to which its learned steps refer.
+        self.starts_warm = bool(self.first_penalties) and kind == "admm" and self.tol > 0 and not self.loop.learn
         # The data will be scaled, so the step for a picture suits it.
         self._step_options: dict[str, Any] = given if kind == "admm" else {"primal_step": PICTURE_STEP} | given
 
@@ -85,7 +95,10 @@ class Variational(Model):
         elif self.noise is None:
             raise checks.OptionError("A weight on the misfit lets the observed entries change, so set noise too.")
         box = [] if self.bounds is None else [Box(*self.bounds)]
-        return self._solver_class([*terms, *box], fidelity, **options, **self._step_options, **self.loop)
+        options |= self._step_options | dict(self.loop)
+        if self.starts_warm and self.first_penalties:
+            return WarmADMM([*terms, *box], fidelity, limits=self.first_penalties, **options)
+        return self._solver_class([*terms, *box], fidelity, **options)
 
     def interpolated_modes(self, data: Observation) -> Sequence[int]:
         operators = [split.operator for term in self.solver.terms for split in splits_of(term_at(term, 0), data)]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtc.checks import OptionError
 from torchtc.core.terms import LinearOperator
 from torchtc.functional import differences
-from torchtc.functional.batch import Scalar, add, root, traced
+from torchtc.functional.batch import Scalar, add, root, runs_eagerly
 from torchtc.functional.derivatives import with_signature
 from torchtc.functional.unfolding import dimension
 from torchtc.signatures import in_working_dtype, typed
@@ -38,7 +38,7 @@ class Gradient(LinearOperator):
         return [getattr(self, f"scale_{index}") for index in range(len(self.modes))]
 
     def forward(self, x: Tensor) -> Tensor:
-        if self._constant():
+        if self._in_place(x):
             return cast(Tensor, _Differences.apply(x, self, False))
         difference = differences.central_difference if self.central else differences.forward_difference
         parts = [
@@ -49,7 +49,7 @@ class Gradient(LinearOperator):
 
     @in_working_dtype
     def adjoint(self, y: Tensor) -> Tensor:
-        if self._constant():
+        if self._in_place(y):
             return cast(Tensor, _Differences.apply(y, self, True))
         adjoint = differences.central_difference_adjoint if self.central else differences.forward_difference_adjoint
         return add(
@@ -57,9 +57,9 @@ class Gradient(LinearOperator):
             for part, mode, scale in zip(y.unbind(1), self.modes, self.scales, strict=True)
         )
 
-    def _constant(self) -> bool:
-        """Whether the in-place kernels apply. A compiler and ``torch.vmap`` need the plain expressions."""
-        return not (self.central or traced() or any(isinstance(s, Tensor) for s in self.scales))
+    def _in_place(self, x: Tensor) -> bool:
+        """Whether the in-place kernels apply. A compiler, a transform and a learned scale need plain expressions."""
+        return runs_eagerly(x) and not any(isinstance(scale, Tensor) for scale in self.scales)
 
     def norm_bound(self) -> Scalar:
         squares = sum(scale * scale for scale in self.scales)
@@ -68,18 +68,21 @@ class Gradient(LinearOperator):
 
 @with_signature
 class _Differences(torch.autograd.Function):
-    """Forward differences, or their adjoint, written in place. Each is the other's backward."""
+    """The differences, or their adjoint, written in place. Each is the other's backward."""
 
     @staticmethod
     def forward(x: Tensor, gradient: Gradient, adjoint: bool) -> Tensor:
         result = torch.zeros_like(x[:, 0]) if adjoint else x.new_empty(len(x), len(gradient.modes), *x.shape[1:])
+        write, add_adjoint = differences.write_forward_difference, differences.add_forward_difference_adjoint
+        if gradient.central:
+            write, add_adjoint = differences.write_central_difference, differences.add_central_difference_adjoint
         for part, mode, scale in zip(
             (x if adjoint else result).unbind(1), gradient.modes, gradient.scales, strict=True
         ):
             if adjoint:
-                differences.add_forward_difference_adjoint(result, part, dimension(mode, part.ndim), float(scale))
+                add_adjoint(result, part, dimension(mode, part.ndim), float(scale))
             else:
-                differences.write_forward_difference(part, x, dimension(mode, x.ndim), float(scale))
+                write(part, x, dimension(mode, x.ndim), float(scale))
         return result
 
     @staticmethod

@@ -33,7 +33,7 @@ class CorrelatedVariation(Composite):
         *,
         plane: Sequence[int] | None = None,
         transform: Transform = "dct",
-        svt: str = "gram",
+        svt: str = "auto",
     ):
         super().__init__(weight, modes, mode_weights)
         self.plane = None if plane is None else tuple(plane)

@@ -28,7 +28,7 @@ class NuclearNorm(Regularizer):
     """
 
     @typed
-    def __init__(self, weight: Scalar = 1.0, mode: int = 0, *, svt: str = "gram"):
+    def __init__(self, weight: Scalar = 1.0, mode: int = 0, *, svt: str = "auto"):
         super().__init__(weight)
         self.mode, self.svt = mode, svt_option(svt)
 
@@ -57,7 +57,7 @@ class SumNuclearNorm(Composite):
         modes: Sequence[int] | None = None,
         mode_weights: ModeWeights = None,
         *,
-        svt: str = "gram",
+        svt: str = "auto",
     ):
         super().__init__(weight, modes, mode_weights)
         self.svt = svt_option(svt)
@@ -71,13 +71,20 @@ class SumNuclearNorm(Composite):
         return self.weight_for(x) * sum(norms, x.real.new_zeros(len(x)))
 
     def splits(self, data: Observation) -> list[Split]:
-        weight = self.weight_for(data.values)
-        return [
-            Split(
-                IDENTITY, partial(shrink_mode, mode, self.svt, weight * w), weight * w * _slope(data.layout, mode), True
-            )
-            for mode, w in self.unfoldings(data.layout)
-        ]
+        weight, layout, splits = self.weight_for(data.values), data.layout, []
+        unfoldings = self.unfoldings(layout)
+        for (mode, w), factor in zip(unfoldings, _if_merged(unfoldings, layout), strict=True):
+            prox = partial(shrink_mode, mode, self.svt, weight * w)
+            splits.append(Split(IDENTITY, prox, weight * w * _slope(layout, mode), homogeneous=True, if_merged=factor))
+        return splits
+
+
+def _if_merged(unfoldings: list[tuple[int, Scalar]], layout: Layout) -> list[float]:
+    """The two unfoldings of a matrix, such as a grey picture, are transposes and have the same nuclear norm."""
+    weights = [w for _, w in unfoldings if not isinstance(w, Tensor)]
+    if len(weights) == 2 and sorted([mode for mode, _ in unfoldings]) == list(layout.long):
+        return [sum(weights) / weights[0], 0.0]
+    return [1.0] * len(unfoldings)
 
 
 def shrink_mode(mode: int, method: str, weight: Scalar, x: Tensor, step: Scalar) -> Tensor:

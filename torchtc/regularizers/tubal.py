@@ -37,7 +37,7 @@ class TubalNuclearNorm(Regularizer):
         plane: Sequence[int] | None = None,
         transform: Transform = "fft",
         *,
-        svt: str = "gram",
+        svt: str = "auto",
     ):
         super().__init__(weight)
         self.plane = None if plane is None else tuple(plane)

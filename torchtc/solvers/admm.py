@@ -131,6 +131,11 @@ class ADMM(SplittingSolver):
         self.growth = checks.number("growth", growth, 1)
         self.schedule = schedule
 
+    def split_terms(self, terms: Sequence[Any], problem: Problem) -> list[Summand]:
+        # Splits that differ only in their weights would get the same iterates, since penalties go with the weights.
+        summands = super().split_terms(terms, problem)
+        return [summand.times(summand.split.if_merged) for summand in summands if summand.split.if_merged]
+
     def precompute(self, problem: Problem) -> LinearSystem:
         operators = [summand.operator for summand in problem.stages[0]]
         by_prox = problem.operator is None and len(operators) > 1 and all(map(is_isometry, operators))
@@ -139,9 +144,13 @@ class ADMM(SplittingSolver):
     def narrowing(self, problem: Problem) -> Callable[[Problem, Sequence[int]], Problem] | None:
         return super().narrowing(problem) if self.schedule is None or is_ours(self.schedule) else None
 
+    def first_penalty(self, problem: Problem) -> Scalar:
+        """The multiplier on the first penalties: a number, or one value a sample."""
+        return self.penalty
+
     def init(self, problem: Problem, start: Tensor) -> State:
         splits, _ = _separated(self.first_summands(problem), problem)
-        unit = self.penalty / (_FIRST_THRESHOLD * problem.deviation)
+        unit = self.first_penalty(problem) / (_FIRST_THRESHOLD * problem.deviation)
         # The floor keeps a penalty positive where a weight given as a tensor is zero.
         from_slopes = [None if split.slope is None else (split.slope + 1e-6) * unit for split in splits]
         known = [penalty for penalty in from_slopes if penalty is not None]

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from torchtc import checks
+from torchtc.core.deferred import settle_checks
 from torchtc.core.observation import Observation
 from torchtc.core.plausibility import refuse_divergence, refuse_excess_noise
 from torchtc.core.solution import Solution
 from torchtc.core.terms import Constraint
 from torchtc.core.weights import sample_values
 from torchtc.functional.batch import Scalar, flat, has_concrete_values, runs_eagerly, squares
+from torchtc.functional.devices import is_being_captured
 from torchtc.signatures import typed
 from torchtc.solvers.completer import Completer
 from torchtc.solvers.copies import is_ours, snapshot
@@ -84,6 +86,8 @@ class Solver(Completer):
 
     #: How often the stopping test runs, in iterations.
     check_every: ClassVar[int] = 1
+    #: How often its outcome is read from an accelerator. The result is the same, but up to so many iterations are lost.
+    read_every: ClassVar[int] = 1
     #: Whether ``step`` is a stationary map of ``state.point``, as implicit gradients and extrapolation assume.
     fixed_point: ClassVar[bool] = True
     #: How many leading variables of ``state.point`` steer an extrapolation; ``None`` for all.
@@ -210,17 +214,25 @@ class Solver(Completer):
     def _advance(self, state: Any, problem: Any, k: int) -> Any:
         return self.step(state, problem, self.parameters_at(state, problem, k))
 
+    def _is_one_graph(self, request: Request, start: Tensor) -> bool:
+        """Whether a run is a fixed sequence of operations, which no outer CUDA graph holds already."""
+        plain = self.loop.gradient == "unrolled" or not torch.is_grad_enabled()
+        return self.tol == 0 and plain and request.progress.bar is None and not is_being_captured(start)
+
     def _run(self, data: Observation, request: Request) -> Solution:
         implicit = self.loop.gradient == "implicit" and torch.is_grad_enabled()
         if implicit and request.iterates:
             raise checks.OptionError('The implicit gradient knows only the last iterate. Use gradient="checkpoint".')
         problem, start = self.bind(data, request)
+        settle_checks()
         plain = Methods(self.init, self._advance, self.residual, self.estimate)
         iteration: Iteration = plain
         narrow = None
-        if self._compiler is not None and runs_eagerly(start):  # and so within no other compiler or transform
-            iteration = Methods(self.init, partial(self._compiler.advance, self._advance), self.residual, self.estimate)
-        elif has_concrete_values(start):
+        compiler = self._compiler if runs_eagerly(start) else None  # and so within no other compiler or transform
+        replayed = compiler is not None and compiler.replays and self._is_one_graph(request, start)
+        if compiler is not None and not replayed:
+            iteration = Methods(self.init, partial(compiler.advance, self._advance), self.residual, self.estimate)
+        elif has_concrete_values(start) and not replayed:
             if self.acceleration is None and not self._recomputes() and not implicit:
                 iteration = Methods(self._disposable_init, self._advance, self.residual, self.estimate)
             if self.tol > 0 and start.shape[0] > 1 and request.stop is None:
@@ -232,7 +244,7 @@ class Solver(Completer):
             state = state if self.acceleration is None else state.result
             return state if implicit else (self.estimate(state, problem), self._details(state))
 
-        loop = Loop(iteration, output, self.max_iter, self.tol, self.check_every, request, narrow)
+        loop = Loop(iteration, output, self.max_iter, self.tol, self.check_every, request, narrow, self.read_every)
         if implicit:
             with torch.no_grad():
                 run = loop.run(problem, start)
@@ -240,7 +252,8 @@ class Solver(Completer):
             value = differentiate(plain, run, problem, self.max_iter, self.tol, self.leading)
             details = self._details(run.output)
         else:
-            run = loop.run(problem, start, checkpoint=self.loop.gradient == "checkpoint")
+            whole = partial(loop.run, checkpoint=self.loop.gradient == "checkpoint")
+            run = compiler.whole(whole, problem, start) if compiler is not None and replayed else whole(problem, start)
             value, details = run.output
         history = iterates = None
         if request.history:

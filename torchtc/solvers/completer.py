@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchtc import checks
 from torchtc.core.arrays import cast, keep_observed
+from torchtc.core.deferred import gathered_checks, if_any
 from torchtc.core.layout import Layout
 from torchtc.core.masks import fitted, observed_entries
 from torchtc.core.observation import Observation, check_batch, data_dtype
@@ -21,7 +22,7 @@ from torchtc.core.terms import LinearOperator, operator_option
 from torchtc.core.weights import checked_weight, refuse_negative
 from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, has_concrete_values
-from torchtc.functional.devices import exporting, float64_device, refuse_export
+from torchtc.functional.devices import exporting, float64_device, refuse_capture, refuse_export
 from torchtc.functional.precision import autocast_dtype, full_precision
 from torchtc.functional.unfolding import reordered
 from torchtc.solvers.compilation import Compiler
@@ -65,7 +66,10 @@ class Completer(nn.Module):
             self.loop = replace(self.loop, tol=checks.number(name, value))
 
     def compile(self, **options: Any) -> None:
-        """Compile one iteration with ``torch.compile(**options)`` at the next call, and reuse it for all the others."""
+        """Compile one iteration with ``torch.compile(**options)`` at the next call, and reuse it for all the others.
+
+        With ``mode="reduce-overhead"`` and ``tol=0``, all iterations become one graph, which a GPU replays.
+        """
         compiler = Compiler(options)
         for module in self.modules():
             if isinstance(module, Completer):
@@ -131,7 +135,7 @@ class Completer(nn.Module):
         if x.shape[0] == 0:
             return self._of_empty_batch(x, iterates=iterates)
         autocast = autocast_dtype(x)
-        with full_precision(x), self._threads(x):
+        with gathered_checks(), full_precision(x), self._threads(x):
             # The layout describes the unknown, whose shape and dtype only the operator knows.
             unknown = x if operator is None else _like_unknown(operator, x)
             layout = self._layout(unknown)
@@ -165,14 +169,8 @@ class Completer(nn.Module):
             finally:
                 request.progress.close()
             solution = with_estimates(solution, lambda value: self._cast(value, x, data if operator is None else None))
-        if self.tol != 0 and has_concrete_values(x) and not solution.converged.all():
-            warnings.warn(
-                f"{solution.method}: {int((~solution.converged).sum())} of {len(x)} samples stopped at max_iter, short "
-                f"of the tolerance, with a residual of up to {solution.residual.max():.1e}. "
-                "Raise max_iter, or pass tol=0 to run a fixed number of iterations.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+            if self.tol != 0 and has_concrete_values(x):
+                if_any(~solution.converged, partial(_warn_of_stopping_short, solution))
         unfilled = solution.unfilled
         if region is not None and mask is not None:
             solution = with_estimates(solution, partial(keep_observed, ~region, x))
@@ -188,6 +186,8 @@ class Completer(nn.Module):
         for name, value in inputs.items():
             if value is not None and name not in self.takes:
                 raise checks.OptionError(f"{self._name()} takes no {name}. Use a convex model such as lrtv or tv.")
+        if self.tol != 0:
+            refuse_capture("stops by a tolerance", x.device)
         if exporting() and self.tol != 0:
             raise checks.UnsupportedError(
                 f"An ONNX graph runs a fixed number of iterations. Build {self._name()} with tol=0 and a max_iter."
@@ -235,6 +235,16 @@ class Completer(nn.Module):
     def _cast(self, value: Tensor, x: Tensor, data: Observation | None) -> Tensor:
         """A result in the dtype of ``x``. There is no ``data`` if ``x`` measures the result through an operator."""
         return cast(value, result_dtype(value, x))
+
+
+def _warn_of_stopping_short(solution: Solution) -> None:
+    warnings.warn(
+        f"{solution.method}: {int((~solution.converged).sum())} of {len(solution.converged)} samples stopped at "
+        f"max_iter, short of the tolerance, with a residual of up to {solution.residual.max():.1e}. "
+        "Raise max_iter, or pass tol=0 to run a fixed number of iterations.",
+        ConvergenceWarning,
+        stacklevel=4,
+    )
 
 
 def result_dtype(value: Tensor, x: Tensor) -> torch.dtype:
@@ -308,9 +318,13 @@ def _warm_start(init: Tensor | None, unknown: Tensor, data: Observation) -> Tens
         )
     if init.is_complex() and not unknown.is_complex():
         raise ValueError("init is complex, but it is an estimate of the result, which is real.")
-    if has_concrete_values(init) and not init.isfinite().all():
-        raise ValueError("init holds NaN or inf. A warm start must have a value for every entry.")
+    if has_concrete_values(init):
+        if_any(~init.isfinite(), _refuse_gaps_in_init)
     precision = data.weight.dtype
     return init.to(
         data.values.device, torch.promote_types(precision, torch.complex64) if unknown.is_complex() else precision
     )
+
+
+def _refuse_gaps_in_init() -> None:
+    raise ValueError("init holds NaN or inf. A warm start must have a value for every entry.")

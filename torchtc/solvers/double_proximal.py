@@ -68,6 +68,7 @@ class DoubleProximalGradient(TermSolver):
     """
 
     leading = 1  # momentum on the dual, which only follows x, makes the iteration unstable
+    read_every = 5
     step_size: Scalar
 
     @typed

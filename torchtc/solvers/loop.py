@@ -80,6 +80,7 @@ class Loop(NamedTuple):
         output: From a state and its problem to what is kept of a sample's last state.
         check_every: The stopping test stalls a GPU and costs a few passes over the state, so it may be sparse.
         narrow: From a problem and some rows to the problem of those samples. With it, finished samples leave the batch.
+        read_every: On an accelerator, the host learns the outcome of the test only after so many iterations.
     """
 
     iteration: Iteration
@@ -89,6 +90,7 @@ class Loop(NamedTuple):
     check_every: int = 1
     request: Request = Request()
     narrow: Callable[[Any, Sequence[int]], Any] | None = None
+    read_every: int = 1
 
     def run(self, problem: Any, start: Tensor, *, checkpoint: bool = False) -> Result:
         """Iterate until every sample has converged, or ``max_iter`` is reached."""
@@ -157,6 +159,8 @@ class Loop(NamedTuple):
             converged = converged | self.request.stop(k + 1, self.output(run.state, run.problem))
         if last:
             return self._with_outputs(run, converged)._replace(finished=True)
+        if check and not converged.is_cpu and (k + 1) % self.read_every:
+            return self._with_outputs(run, converged)
         return self._retire(run, converged) if check else run
 
     def _iterate(self, run: Run) -> Tensor:
@@ -171,9 +175,7 @@ class Loop(NamedTuple):
     def _retire(self, run: Run, converged: Tensor) -> Run:
         """Keep the output of the samples that have just converged. This is the loop's only read from the device."""
         before, now = torch.stack([run.status.converged, converged]).tolist()
-        if before == now:
-            return run
-        run = self._with_outputs(run, converged)._replace(finished=all(now))
+        run = (run if before == now else self._with_outputs(run, converged))._replace(finished=all(now))
         if run.finished or self.narrow is None or sum(now) < _WORTH_LEAVING * len(now):
             return run
         unfinished = [row for row, done in enumerate(now) if not done]

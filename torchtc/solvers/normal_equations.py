@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchtc.core.terms import is_isometry
 from torchtc.functional.batch import add, broadcastable
+from torchtc.functional.constants import constants
 from torchtc.functional.cosine import LONGEST_DENSE, dct, dct_matrix, idct, laplacian_eigenvalues
 from torchtc.functional.linear import conjugate_gradient
 from torchtc.functional.unfolding import dimension, mode_product
@@ -32,16 +33,20 @@ class Basis(NamedTuple):
         x, size = x.real, x.shape[mode + 1]
         matrix: Tensor | None
         if central:
-            # On the host, so that an exported graph holds it as a constant.
-            difference = np.asarray(np.gradient(np.eye(size), axis=0)) if size > 1 else np.zeros((1, 1))
-            values, vectors = np.linalg.eigh(difference.T @ difference)
-            matrix, eigenvalues = (
-                torch.from_numpy(t).to(x.dtype).to(x.device, non_blocking=True)
-                for t in (vectors.T.copy(), values.clip(0))
-            )
+            matrix, eigenvalues = constants(_central_basis, size, x)
         else:
             matrix, eigenvalues = dct_matrix(size, x) if size <= LONGEST_DENSE else None, laplacian_eigenvalues(size, x)
         return Basis(mode, matrix, eigenvalues.reshape(size, *[1] * (x.ndim - mode - 2)))
+
+
+def _central_basis(size: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """It has no closed form. It is found on the host, so that an exported graph holds it as a constant."""
+    difference = np.asarray(np.gradient(np.eye(size), axis=0)) if size > 1 else np.zeros((1, 1))
+    values, vectors = np.linalg.eigh(difference.T @ difference)
+    matrix, eigenvalues = (
+        torch.from_numpy(t).to(like.dtype).to(like.device) for t in (vectors.T.copy(), values.clip(0))
+    )
+    return matrix, eigenvalues
 
 
 def filtered(x: Tensor, bases: Sequence[Basis], divisor: Tensor) -> Tensor:

@@ -110,7 +110,8 @@ class PrimalDual(SplittingSolver):
         ones = start.real.new_ones(start.shape[0])
         natural, unit = _natural_step(problem), ones
         if hasattr(self, "scaled_steps"):
-            unit = torch.where(self.scaled_steps.to(start.device), natural * (_FIRST_MOVE / PICTURE_STEP), 1)
+            # Arithmetic takes a flag that was left on the CPU without a wait, which ``where`` would not.
+            unit = natural * (_FIRST_MOVE / PICTURE_STEP) * self.scaled_steps + ~self.scaled_steps
         primal = unit * sample_values(PICTURE_STEP if self.primal_step is None else self.primal_step, start)
         if self.dual_step is None:
             dual = 1 / (primal * squared_norm(splits))

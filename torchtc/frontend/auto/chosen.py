@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from torchtc import checks, migrations
 from torchtc.core.bounds import Bounds
+from torchtc.core.deferred import settle_checks
 from torchtc.core.layout import Spacing, parse_spacing
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution, joined
@@ -174,6 +175,7 @@ class Chosen(Blending):
 
     def _in_user_units(self, data: Observation, request: Request) -> Solution:
         self._refuse_contradictions(data)
+        settle_checks()
         wild = wild_readings(data) if self.guarded and has_concrete_values(data.values) else None
         return self._by_rules(self._without(wild, data), request, self.bounds)
 
@@ -190,9 +192,10 @@ class Chosen(Blending):
             uniform = all(map(alike, (plan.weights, plan.start, plan.cleaning)))
             places = [] if uniform else list(places_of(plan.kinds[:-1], data.take(rows)))
             parts.append(Part(plan, rows, data.layout, places))
+        device = data.values.device
         for member in self.specifications:
             users, share = [part for part in parts if member in part.plan.members], 1 / len(self.members)
-            solve_together(member, partial(self._model, data.values.device), users, data, request.part(share))
+            solve_together(member, partial(self._model, device), users, data, request.part(share), device)
         for part in parts:
             plan, value = part.plan, part.filled(part.plan, data.take(part.rows))
             if plan.cleaning:

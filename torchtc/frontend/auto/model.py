@@ -5,9 +5,11 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
+from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.bounds import beside
+from torchtc.core.deferred import settle_checks
 from torchtc.core.layout import Spacing
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Calibration, Solution, gathered
@@ -19,6 +21,7 @@ from torchtc.frontend.auto.rules import NEVER_NEGATIVE, RULES
 from torchtc.frontend.auto.search import Search
 from torchtc.frontend.auto.uncertainty import expected_errors, untested_errors
 from torchtc.functional.batch import broadcastable, grouped, has_concrete_values, picked, runs_eagerly
+from torchtc.functional.devices import sent_to
 from torchtc.models.base import FIXED_FIT, LOSSES
 from torchtc.models.registry import register
 from torchtc.signatures import typed
@@ -32,7 +35,8 @@ _CHOOSING = 0.4
 class Auto(Blending):
     """A blend of smooth, statistical, low-rank and nonlocal models, chosen for each sample on held-out entries.
 
-    The choice reads values back from the device. The samples of a batch are tried together, and then solved together.
+    The choice is made on the host, from trials that run on the device. The samples of a batch are tried together, and
+    then solved together.
 
     The gradient is that of ``Solution.model``. It holds fixed the choice and the weights of the blend. If a member
     fits statistics, as ``kriging`` does, the backward pass raises an error unless ``gradient="fixed_fit"``.
@@ -82,6 +86,7 @@ class Auto(Blending):
                 "auto looks at the data to choose, so it cannot be traced or run on meta tensors. Name a method."
             )
         self._refuse_contradictions(data)
+        settle_checks()
         with torch.no_grad():
             layouts, wild = set_apart(data, scalable=not request.sigma_is_given)
         parts, observed, data = [], data.mask, self._without(wild, data)
@@ -101,27 +106,32 @@ class Auto(Blending):
     def solve_on_grid(self, data: Observation, request: Request) -> Solution:
         assert request.settled is not None
         aim = Aim(self.loss == "absolute", self.places)
-        search = Search(self.efforts[self.effort], aim, self.noise, self.shared, request.progress.part(_CHOOSING))
+        device = data.values.device
+        search = Search(
+            self.efforts[self.effort], aim, self.noise, self.shared, request.progress.part(_CHOOSING), device
+        )
         # Inference mode saves a fifth of the cost of a small operation, but torch.func's transforms reject it.
         with torch.inference_mode() if runs_eagerly(data.values) else torch.no_grad():
-            choices = search.choose(data, request.settled.tolist(), estimated_noise=not request.sigma_is_given)
+            on_host = data.mapped(Tensor.cpu)
+            choices = search.choose(on_host, request.settled.tolist(), estimated_noise=not request.sigma_is_given)
         plans, options = [choice.plan for choice in choices], self._options_of_choice(data)
-        chosen = Chosen(plans, **options).to(data.values.device)
+        chosen = sent_to(Chosen(plans, **options), device)
         solution, parts = chosen.solve_in_parts(data, request.part(1 - _CHOOSING))
         solution = replace(
             solution,
-            model=chosen if len(plans) == 1 else Chosen(plans[:1], **options).to(data.values.device),
+            model=chosen if len(plans) == 1 else sent_to(Chosen(plans[:1], **options), device),
             chosen=tuple(choice.label for choice in choices),
-            rmse=data.weight.new_tensor([choice.rmse for choice in choices]),
+            rmse=sent_to(on_host.weight.new_tensor([choice.rmse for choice in choices]), device),
         )
         solution.model.precision = self.precision
         if not self.uncertainty:
             return solution
         with torch.no_grad():
+            values = solution.value.cpu()
             errors = [
-                untested_errors(data.take([row]), choice.rmse)
+                untested_errors(on_host.take([row]), choice.rmse)
                 if choice.trial is None
-                else expected_errors(choice.trial, parts[row], solution.value[row, None])
+                else expected_errors(choice.trial, parts[row].on_host(), values[row, None])
                 for row, choice in enumerate(choices)
             ]
         std, widths = map(torch.cat, zip(*errors, strict=True))
@@ -129,7 +139,7 @@ class Auto(Blending):
         for row, choice in enumerate(choices):
             if choice.untested is not None:
                 std[row] = std[row].masked_fill(choice.untested[0], torch.inf)
-        return replace(solution, std=std, calibration=Calibration(widths))
+        return replace(solution, std=sent_to(std, device), calibration=Calibration(sent_to(widths, device)))
 
     def _options_of_choice(self, data: Observation) -> dict[str, Any]:
         """This model's options, with the layout that it found for the data, in the user's order of the axes."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,11 +13,13 @@ from torchtc.core.solution import Solution, taken
 from torchtc.frontend.auto.plan import Blend, Member, Plan, alike
 from torchtc.frontend.auto.views import solve_through
 from torchtc.functional.batch import add, anywhere
+from torchtc.functional.devices import sent_to
 from torchtc.functional.threads import threads_for
 from torchtc.models import Model
 from torchtc.models.gaps.runs import closest_on_rim
 from torchtc.models.preparation.notes import noted
 from torchtc.solvers.request import Request
+from torchtc.solvers.state import transform
 
 
 @dataclass
@@ -43,6 +46,11 @@ class Part:
         dims = [mode + 1 for mode in data.layout.smooth]
         return closest_on_rim(value, data.values, data.mask, dims) if plan.one_sided else value
 
+    def on_host(self) -> "Part":
+        """The part with its places and its members' values on the CPU."""
+        solutions = {member: replace(run, value=run.value.cpu()) for member, run in self.solutions.items()}
+        return replace(self, places=[places.cpu() for places in self.places], solutions=solutions)
+
     def _weighted(self, member: Member, weights: tuple[float, ...]) -> Tensor:
         value: Tensor = self.solutions[member].value
         for mode in self.layout.modes("V"):
@@ -52,26 +60,44 @@ class Part:
 
 
 def solve_together(
-    member: Member, model_of: Callable[[Member], Model], parts: Iterable[Part], batch: Observation, request: Request
+    member: Member,
+    model_of: Callable[[Member], Model],
+    parts: Iterable[Part],
+    batch: Observation,
+    request: Request,
+    device: torch.device,
 ) -> None:
-    """Add the member's solution to each of the parts that lacks it."""
+    """Add the member's solution to each of the parts that lacks it.
+
+    The member runs on ``device``, and its solution comes to where the ``batch`` is.
+    """
     if not (users := [part for part in parts if member not in part.solutions]):
         return
     rows = [row for part in users for row in part.rows]
     data, request = batch.take(rows), request.take(rows)
     if member.refines:
         request = request._replace(start=torch.cat([part.blended(part.plan.start) for part in users]))
-        data = noted(data, start_error=data.weight.new_tensor([p.plan.start_error for p in users for _ in p.rows]))
+        data = noted(data, start_error=_numbers([p.plan.start_error for p in users for _ in p.rows], data))
     limits = [part.plan.iterations.get(member, torch.inf) for part in users for _ in part.rows]
     if min(limits) < torch.inf:
-        last = data.weight.new_tensor(limits)
+        last = sent_to(_numbers(limits, data), device)
         request = request._replace(stop=lambda iteration, _: iteration >= last)
+    send = partial(sent_to, device=device)
+    data = data.mapped(send)
     with threads_for(data.values):
-        solution, unfilled = solve_through(member.views, model_of(member), data, request)
+        solution, unfilled = solve_through(member.views, model_of(member), data, transform(send, request))
+    if batch.values.device != device:
+        outcome = {name: getattr(solution, name).cpu() for name in ("value", "converged", "iterations", "residual")}
+        solution, unfilled = Solution(**outcome, method=solution.method), unfilled.cpu()
     lacking, first = anywhere(unfilled).tolist(), 0
     for part in users:
         result, span = taken(solution, range(first, first + len(part.rows))), slice(first, first + len(part.rows))
         if any(lacking[span]) and member != (fallback := part.plan.fallback):
-            solve_together(fallback, model_of, [p for p in users if p.plan.fallback == fallback], batch, Request())
+            others = [other for other in users if other.plan.fallback == fallback]
+            solve_together(fallback, model_of, others, batch, Request(), device)
             result = replace(result, value=torch.where(unfilled[span], part.solutions[fallback].value, result.value))
         part.solutions[member], first = result, span.stop
+
+
+def _numbers(values: Sequence[float], data: Observation) -> Tensor:
+    return sent_to(torch.tensor(values, dtype=data.weight.dtype, device="cpu"), data.weight.device)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,12 +10,14 @@ from torch import Tensor
 
 from torchtc.frontend.auto.plan import Member
 from torchtc.frontend.auto.trial import Trial
-from torchtc.functional.batch import inner, ratio
+from torchtc.functional.batch import inner, ratio, whole_numbers
 from torchtc.functional.decomposition import decompose
+from torchtc.functional.devices import sent_to
 from torchtc.functional.subspace import ridge_inverse
 from torchtc.functional.unfolding import mode_product, unfold
 from torchtc.models.gaps.holdout import Holdout
 from torchtc.regularizers.smoothness import Prior, normalised, roles
+from torchtc.solvers.state import transform
 
 # A run has settled once its squared error changes by under 0.1 dB between two checks, and its fills by under this
 # share of their error. Where a model fits exactly, the error keeps falling, and the residual decides as usual.
@@ -39,17 +42,21 @@ class Race:
     if, falling as a power of the iterations up to its usual ``length``, its error would still end above the ``bar``.
     """
 
-    def __init__(self, holdout: Holdout, noise: str | None, settles: Tensor, bar: Tensor, length: int):
-        self.holdout, self.noise, self.settles, self.bar, self.length = holdout, noise, settles, bar, length
-        self.exact = (_EXACT * holdout.data.deviation()) ** 2
+    def __init__(
+        self, holdout: Holdout, noise: str | None, settles: Tensor, bar: Tensor, length: int, device: torch.device
+    ):
+        send = partial(sent_to, device=device)
+        self.noise, self.length, self.any_settles = noise, length, bool(settles.any())
+        self.holdout, self.settles, self.bar = transform(send, (holdout, settles, bar))
+        self.exact = (_EXACT * self.holdout.data.deviation()) ** 2
         self.errors: dict[int, Tensor] = {}
         self.last: Tensor | None = None
-        self.done = self.lost = torch.zeros_like(settles)
+        self.done = self.lost = torch.zeros_like(self.settles)
 
     def __call__(self, iterations: int, output: Any) -> Tensor:
         value, holdout = output[0], self.holdout
         now, stop = holdout.error(value, self.noise) ** 2, holdout.squared_error(value) < self.exact
-        if self.last is not None and self.settles.any():
+        if self.last is not None and self.any_settles:
             before, step = self.errors[max(self.errors)], holdout.squared_error(value - self.last + holdout.data.values)
             stop |= self.settles & ((before - now).abs() < _STILL * now) & (step < _SHORT_STEP**2 * now)
         # Its first iterations, and a stage in which the error stalls, say nothing of the end.
@@ -67,7 +74,7 @@ class Race:
         if not self.errors:
             return torch.zeros_like(self.bar)
         errors = torch.stack(list(self.errors.values()))
-        return self.bar.new_tensor(list(self.errors))[(errors <= errors[-1]).int().argmax(0)]
+        return whole_numbers(list(self.errors), errors)[(errors <= errors[-1]).int().argmax(0)]
 
 
 def clearly_worse(trial: Trial, member: Member, other: Member, doubt: float) -> bool:

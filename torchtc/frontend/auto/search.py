@@ -36,6 +36,7 @@ from torchtc.frontend.auto.plan import Member, Plan, Weights
 from torchtc.frontend.auto.racing import Race, is_exact
 from torchtc.frontend.auto.trial import Trial, trials_of
 from torchtc.functional.batch import grouped, total
+from torchtc.functional.devices import sent_to
 from torchtc.models import Model
 from torchtc.models.gaps.holdout import Holdout
 from torchtc.models.gaps.kinds import Gaps, alike_along, kinds_by_size
@@ -70,10 +71,23 @@ class Choice(NamedTuple):
 
 
 class Search:
-    """The choice for a batch of scaled samples that share a layout. The ``shared`` options go to every model."""
+    """The choice for a batch of scaled samples that share a layout. The ``shared`` options go to every model.
 
-    def __init__(self, effort: Effort, aim: Aim, noise: str | None, shared: dict[str, Any], progress: Progress):
+    The samples are on the CPU, and only the candidates run on ``device``. Judging them takes hundreds of small steps
+    for each sample, and many need a value. On an accelerator, each of those would be a launch and a wait.
+    """
+
+    def __init__(
+        self,
+        effort: Effort,
+        aim: Aim,
+        noise: str | None,
+        shared: dict[str, Any],
+        progress: Progress,
+        device: torch.device,
+    ):
         self.effort, self.aim, self.noise, self.shared, self.progress = effort, aim, noise, shared, progress
+        self.device = device
 
     def choose(self, data: Observation, settled: list[bool], *, estimated_noise: bool) -> list[Choice]:
         """One choice for each sample. A ``settled`` one has nothing to fill."""
@@ -161,7 +175,7 @@ class Search:
 
         def model_of(wanted: Member) -> Model:
             options = dict(row.in_trial if wanted == member else {}) | self.shared
-            return wanted.built(self.noise, options).to(holdout.weight.device)
+            return sent_to(wanted.built(self.noise, options), self.device)
 
         race = None
         if row.length:
@@ -169,11 +183,13 @@ class Search:
             # In a wide gap, fills creep.
             settles = holdout.data.mask.new_tensor([row.settles and not contest.facts.wide for contest in owners])
             bars = torch.cat([contest.bars(holdout) for contest in users])
-            race = Race(holdout.take(folds), self.noise, settles, bars, row.length)
-        solve_together(member, model_of, [c.trial for c in users], holdout.train, Request(progress=progress, stop=race))
+            race = Race(holdout.take(folds), self.noise, settles, bars, row.length, self.device)
+        trials, request = [contest.trial for contest in users], Request(progress=progress, stop=race)
+        solve_together(member, model_of, trials, holdout.train, request, self.device)
         if race is not None:
             counts = [len(contest.trial.rows) for contest in users]
-            for contest, lost, enough in zip(users, race.lost.split(counts), race.enough().split(counts), strict=True):
+            outcomes = (outcome.cpu().split(counts) for outcome in (race.lost, race.enough()))
+            for contest, lost, enough in zip(users, *outcomes, strict=True):
                 contest.enough[member] = int(enough.max())
                 if 2 * lost.sum() >= len(lost):
                     del contest.rows[member]
@@ -236,16 +252,20 @@ class Search:
         return reduce(torch.logical_or, unlike) & sample.gaps
 
     def _fills(self, plan: Plan, data: Observation) -> Tensor:
-        model = Chosen([plan], noise=self.noise, **self.shared).to(data.values.device)
-        value: Tensor = model.solve_on_grid(data, Request()).value
-        return value
+        model = sent_to(Chosen([plan], noise=self.noise, **self.shared), self.device)
+        value: Tensor = model.solve_on_grid(self._on_device(data), Request()).value
+        return value.cpu()
+
+    def _on_device(self, data: Observation) -> Observation:
+        return data.mapped(partial(sent_to, device=self.device))
 
     def _noise_bound(self, data: Observation) -> Tensor:
         """Differences overestimate the noise of data that is not smooth; a fit's held-out error bounds it better."""
         data = data._replace(sigma=None)
         holdout = Holdout.of(data, kinds_by_size(data), MOST_HELD_OUT)
-        fits = (m.built(self.noise, self.shared).solve_observation(holdout.train, Request()) for m in NOISE_PROBES)
-        squared = torch.stack([data.deviation() ** 2, *(holdout.squared_error(fit.value) for fit in fits)])
+        train = self._on_device(holdout.train)
+        fits = (m.built(self.noise, self.shared).solve_observation(train, Request()) for m in NOISE_PROBES)
+        squared = torch.stack([data.deviation() ** 2, *(holdout.squared_error(fit.value.cpu()) for fit in fits)])
         return (squared.where(squared > 0, math.inf).amin(0) / (2 if self.noise == "laplace" else 1) + 1e-12).sqrt()
 
 

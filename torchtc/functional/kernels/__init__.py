@@ -1,11 +1,16 @@
-"""Loops for the CPU that Numba compiles. Each serves one function of this package, beside its PyTorch form.
+"""Numba's loops for the CPU, and a Triton kernel for GPUs. Each serves one function, beside its PyTorch form.
 
-Numba is imported only when a job is large enough to gain from it. A kernel releases the interpreter's lock and runs on
+Numba is imported only when a job is large enough to gain from it. Its kernels release the interpreter's lock and run on
 one thread; :mod:`torchtc.functional.threads` shares out the work. Numba's own threads would abort a forked process.
 """
 
 import importlib
+import importlib.util
+import os
+import shutil
+import sysconfig
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -41,3 +46,17 @@ def _loaded(module: str) -> Any:
     except ImportError:  # also if it does not support this NumPy
         return None
     return None if numba.config.DISABLE_JIT else importlib.import_module(f"{__name__}.{module}")
+
+
+def on_gpu(module: str, x: Tensor) -> Any:
+    """A module with a Triton kernel, if ``x`` is on an NVIDIA GPU and Triton is installed; otherwise ``None``."""
+    usable = type(x) is Tensor and x.is_cuda and torch.version.cuda is not None
+    return importlib.import_module(f"{__name__}.{module}") if usable and _has_triton() else None
+
+
+@cache
+def _has_triton() -> bool:
+    """Triton builds its launcher with the machine's C compiler, which a slim container may lack."""
+    compiler = os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang")
+    headers = Path(sysconfig.get_path("include"), "Python.h")
+    return importlib.util.find_spec("triton") is not None and bool(compiler) and headers.exists()

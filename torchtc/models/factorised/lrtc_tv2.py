@@ -173,7 +173,7 @@ class LRTCTV2(Model):
         rank_weights: Sequence[float] | None = None,
         penalty: float = 0.01,
         growth: float = 1.2,
-        svt: str = "gram",
+        svt: str = "auto",
         **options: Any,
     ):
         super().__init__(**options)

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
-from torchtc.functional.batch import Scalar, broadcastable, inner
+from torchtc.functional.batch import Scalar, broadcastable, inner, whole_numbers
 from torchtc.functional.differences import padded
 from torchtc.functional.subspace import new_directions
 from torchtc.functional.unfolding import fold, unfold
@@ -65,6 +65,8 @@ class State(NamedTuple):
     refitting: Tensor
     ladder: Tensor
     holdout: Holdout | None
+    observed: Tensor
+    momentum: Tensor
 
     @property
     def fade(self) -> Tensor:
@@ -98,6 +100,11 @@ class Factorisation(Solver):
     def refine(self, y: Tensor, factors: Factors, weight: float, mode: int, state: State, k: int) -> Factors:
         """Update the factors of the unfolding ``y``, whose α is ``weight``. Zero columns of A must stay zero."""
         raise checks.OptionError(f"{type(self).__name__} must define refine.")
+
+    def refine_all(self, y: Tensor, weights: list[float], state: State, k: int) -> tuple[Factors, ...]:
+        """Update the factors of every mode of ``y``."""
+        pairs = enumerate(state.factors)
+        return tuple([self.refine(unfold(y, mode), pair, weights[mode], mode, state, k) for mode, pair in pairs])
 
     def copies(self, mode: int, layout: Layout) -> tuple[int, int]:
         """How many tensors of the shapes of A and of X ``refine`` keeps for a mode."""
@@ -134,7 +141,7 @@ class Factorisation(Solver):
             )
             for mode, size in enumerate(data.layout.shape)
         )
-        ladder = torch.tensor([[0] * len(factors), *rungs], device=start.device)
+        ladder = whole_numbers([[0] * len(factors), *rungs], start)
         error = torch.full_like(data.observed, math.inf)
         return State(
             (start, start),
@@ -148,21 +155,20 @@ class Factorisation(Solver):
             zero > 0,
             ladder,
             holdout,
+            data.observed,
+            momentum_for(data),
         )
 
     def step(self, state: State, data: Observation, k: int) -> State:
         if k % _STAGE == 0:
             state = self._next_stage(state, data, k // _STAGE)
-        y = with_momentum(state.point, data)
-        weights = self._weights(data.layout)
-        factors = tuple(
-            self.refine(unfold(y, mode), pair, weights[mode], mode, state, k) for mode, pair in enumerate(state.factors)
-        )
+        y = torch.lerp(state.point[1], state.point[0], state.momentum)
+        factors = self.refine_all(y, self._weights(data.layout), state, k)
         fit = self._fit(state._replace(factors=factors), data)
         misfit = state.train.misfit(fit)
         inertia = self.inertia(k, y)
         y = state.train.impose(torch.lerp(fit, y, inertia / (1 + inertia)))
-        return state._replace(point=(y, state.point[0]), factors=factors, misfit=inner(misfit, misfit) / data.observed)
+        return state._replace(point=(y, state.point[0]), factors=factors, misfit=inner(misfit, misfit) / state.observed)
 
     def residual(self, old: State, new: State, data: Observation) -> Tensor:
         """The step against the misfit, so that an exact fit runs on to rounding; at least 1 while the ranks grow."""
@@ -248,10 +254,13 @@ class Factorisation(Solver):
         ), ~refitting & ~racing
 
 
-def with_momentum(point: Point, data: Observation) -> Tensor:
-    """Y carried on past its last value. A step moves the gaps by about the sampling rate; this makes it its root."""
+def momentum_for(data: Observation) -> Tensor:
+    """The weight with which ``lerp`` carries Y on past its last value.
+
+    A plain step moves the gaps by about the sampling rate. With this momentum, it moves them by the root of that.
+    """
     momentum = (1 - 1.1 * (data.observed / data.values[0].numel()).sqrt()).clamp_min(0)
-    return torch.lerp(point[1], point[0], 1 + broadcastable(momentum, data.values))
+    return 1 + broadcastable(momentum, data.values)
 
 
 def _widened(pair: Factors, width: int) -> Factors:

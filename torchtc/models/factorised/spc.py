@@ -23,7 +23,7 @@ from torchtc.functional.linear import conjugate_gradient
 from torchtc.functional.subspace import ridge_inverse
 from torchtc.models.base import LEARNING, Model
 from torchtc.models.factorised.polyadic import assemble, contract
-from torchtc.models.factorised.rank_growth import with_momentum
+from torchtc.models.factorised.rank_growth import momentum_for
 from torchtc.models.preparation.noise import deviation_of
 from torchtc.models.registry import register
 from torchtc.signatures import typed
@@ -68,7 +68,8 @@ class _Solver(Solver):
     def step(self, state: _State, data: Observation, k: int) -> _State:
         if k % _STAGE == 0:
             state = self._grown(state, data.layout, k)
-        x, rho = with_momentum(state.point, data), self._rho(data.layout)
+        x = torch.lerp(state.point[1], state.point[0], momentum_for(data))
+        rho = self._rho(data.layout)
         units, gains = list(state.units), state.gains
         for mode in range(len(units)):
             scaled = self._solve_mode(x, units, gains, rho, mode) * state.alive

@@ -182,7 +182,7 @@ class Unrolled(Model):
         width: int | None = None,
         low_rank: float = 0.0,
         prior: nn.Module | Sequence[nn.Module] | None = None,
-        svt: str = "gram",
+        svt: str = "auto",
         **options: Any,
     ):
         given = {"axes": axes, "channels": channels, "width": width, "max_iter": options.pop("max_iter", None)}

@@ -102,7 +102,7 @@ class FaLRTC(Model):
         rank_weights: Weights = None,
         smoothing: float = 5 / 255,
         smoothing_passes: int = 100,
-        svt: str = "gram",
+        svt: str = "auto",
         **options: Any,
     ):
         super().__init__(**options)

@@ -18,21 +18,24 @@ from torchtc.functional.thresholding import singular_values, weighted_svt
 from torchtc.models.base import LEARNING
 from torchtc.models.registry import register
 from torchtc.models.variational import CHOICE_OF_SOLVER, Variational
+from torchtc.models.warm_start import is_interpolated
 from torchtc.regularizers import CorrelatedVariation, TubalNuclearNorm
 from torchtc.signatures import typed
-from torchtc.solvers import ADMM
 from torchtc.solvers.request import Request
 
-# The first thresholds are up to this many times as high, and are lowered over so many iterations. Images, for which
-# the key is True, get a shorter warm-up of the threshold.
-_OPENING = {False: (12, 12), True: (2, 4)}
+# The first thresholds are up to this many times as high, and are lowered over so many iterations.
+_WARM_UP_FACTOR, _WARM_UP_ITERATIONS = 12, 12
 
 
-def _opening(data: Observation, k: int) -> Tensor | None:
-    """Sparse samples fill slowly under a low threshold, so ADMM's penalties rise from observed/missing to 1."""
+def _warm_up(data: Observation, k: int) -> Tensor | None:
+    """Sparse samples fill slowly under a low threshold, so ADMM's penalties rise from observed/missing to 1.
+
+    Images need none, since they start from an interpolation.
+    """
+    if k > _WARM_UP_ITERATIONS or is_interpolated(data):
+        return None
     odds = data.observed / (data.values[0].numel() - data.observed).clamp_min(1)
-    factor, count = _OPENING[data.layout.is_picture]
-    return None if k > count else odds.clamp(1 / factor, 1) ** (1 - k / count)
+    return odds.clamp(1 / _WARM_UP_FACTOR, 1) ** (1 - k / _WARM_UP_ITERATIONS)
 
 
 @register("tnn")
@@ -45,13 +48,12 @@ class TNN(Variational):
     """
 
     stopping = (1000, 5e-3)
+    first_penalties = (0.5, 3.0)
 
     @typed
     def __init__(self, *, transform: Transform = "fft", **options: Any):
         super().__init__(**options)
-        # A layer keeps the plain schedule, to which its learned steps refer.
-        opens = self._solver_class is ADMM and self.tol > 0 and not self.loop.learn
-        schedule: dict[str, Any] = {"schedule": _opening} if opens else {}
+        schedule: dict[str, Any] = {"schedule": _warm_up} if self.starts_warm else {}
         self.solver = self.solver_for(TubalNuclearNorm(transform=transform, svt=self.svt), **schedule)
 
 

@@ -9,6 +9,7 @@ tensor completion". The updates are derived from its subproblems (18) and (27).
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchtc import checks
@@ -16,10 +17,12 @@ from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import Scalar
 from torchtc.functional.subspace import ridge_inverse
+from torchtc.functional.unfolding import unfold
 from torchtc.models.base import Model
 from torchtc.models.factorised.rank_growth import Factorisation, Factors, State, clearance_for
 from torchtc.models.registry import register
 from torchtc.regularizers import LGamma
+from torchtc.regularizers.lgamma import joint_prox
 from torchtc.signatures import typed
 
 
@@ -43,22 +46,32 @@ class _Solver(Factorisation):
         a, x = factors.left[0], factors.right[0]
         if self.shrinkage == 0:
             return a @ x
-        level = self.shrinkage * state.misfit * data.observed / a.shape[1] + 1e-12
-        squares = (x @ x.mT) @ (a.mT @ a)
-        return (a - level[:, None, None] * a @ ridge_inverse(squares, level[:, None])) @ x
+        level = (state.misfit * state.observed * (self.shrinkage / a.shape[1]) + 1e-12)[:, None]
+        damping = ridge_inverse((x @ x.mT) @ (a.mT @ a), level) * level[:, None]
+        return torch.baddbmm(a, a, damping, alpha=-1) @ x
 
-    def refine(self, y: Tensor, factors: Factors, weight: float, mode: int, state: State, k: int) -> Factors:
-        (a, a_multiplier), (x, x_multiplier) = factors
-        rho, (left, right) = self.inertia(k, y), self.weights.at(k, y)
-        pull, fade = rho / weight, state.fade
-        z = self.right.prox(x + x_multiplier, fade * right / rho)
-        inverse = ridge_inverse(a.mT @ a, 2 * pull)
-        x = inverse @ (a.mT @ y + pull * (z - x_multiplier + x))
-        j = self.left.prox(a + a_multiplier, fade * left / rho)
-        a = (y @ x.mT + pull * (j - a_multiplier + a)) @ ridge_inverse(x @ x.mT, 2 * pull)
-        # Rounding in the two SVTs must not wake the columns that the rank growth keeps at zero.
-        awake = factors.left[0].detach().abs().amax(1, keepdim=True) > 0
-        return Factors((a * awake, (a_multiplier + a - j) * awake), (x, (x_multiplier + x - z) * awake.mT))
+    def refine_all(self, y: Tensor, weights: list[float], state: State, k: int) -> tuple[Factors, ...]:
+        rho, (left, right), fade = self.inertia(k, y), self.weights.at(k, y), state.fade
+        lefts, rights = ([a + multiplier for a, multiplier in side] for side in zip(*state.factors, strict=True))
+        shrunk = joint_prox([(self.left, lefts, fade * (left / rho)), (self.right, rights, fade * (right / rho))], y)
+        targets = zip(shrunk[: len(lefts)], shrunk[len(lefts) :], strict=True)
+        return tuple(
+            [
+                _refined(unfold(y, mode), state.factors[mode], j, z, rho / weights[mode])
+                for mode, (j, z) in enumerate(targets)
+            ]
+        )
+
+
+def _refined(y: Tensor, factors: Factors, j: Tensor, z: Tensor, pull: Scalar) -> Factors:
+    """The factors of the unfolding ``y``, drawn by ``pull`` to their last values and to the proxes ``j`` and ``z``."""
+    (a, a_multiplier), (x, x_multiplier) = factors
+    # Rounding in the two SVTs must not wake the columns that the rank growth keeps at zero.
+    awake = a.detach().any(1, keepdim=True)
+    a_target, x_target = j - a_multiplier, z - x_multiplier
+    x = ridge_inverse(a.mT @ a, 2 * pull) @ torch.baddbmm(pull * (x_target + x), a.mT, y)
+    a = torch.baddbmm(pull * (a_target + a), y, x.mT) @ ridge_inverse(x @ x.mT, 2 * pull)
+    return Factors((a * awake, (a - a_target) * awake), (x, (x - x_target) * awake.mT))
 
 
 @register("lratm")

@@ -43,6 +43,8 @@ class LRTV(Variational):
         **options: Those of :class:`Variational`.
     """
 
+    first_penalties = (0.6, 1.0)
+
     @typed
     def __init__(
         self,

@@ -13,6 +13,7 @@ from torchtc import checks
 from torchtc.constraints import TubalNuclearBall
 from torchtc.functional.batch import Scalar
 from torchtc.functional.slices import Transform
+from torchtc.functional.thresholding import for_low_thresholds
 from torchtc.models.base import Model
 from torchtc.models.registry import register
 from torchtc.regularizers import TotalVariation, TubalNuclearNorm
@@ -60,14 +61,15 @@ class TDPG(Model):
         step_size: Scalar = 0.25,
         inner_steps: int = 5,
         acceleration: str | None = "nesterov",
-        svt: str = "gram",
+        svt: str = "auto",
         **options: Any,
     ):
         super().__init__(**options)
         if radius is not None and threshold is not None:
             raise checks.OptionError("Give either threshold, for t-SVT, or radius, for the projection, not both.")
-        if radius is not None and svt != "gram":
+        if radius is not None and svt not in ("auto", "gram"):
             raise checks.OptionError("The projection needs the singular values, so svt is unusable with radius.")
+        svt = for_low_thresholds(svt)  # as the paper's is
         self.solver = _Solver(
             TotalVariation(tv_weight, isotropic=False),
             TubalNuclearNorm(0.065 if threshold is None else threshold, transform=transform, svt=svt)

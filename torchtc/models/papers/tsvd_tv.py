@@ -29,6 +29,7 @@ class TSVDTV(Variational):
     """
 
     stopping = (1000, 5e-3)
+    first_penalties = (0.9, 2.5)
 
     @typed
     def __init__(self, *, tv_weight: Scalar = 0.01, transform: Transform = "fft", **options: Any):

@@ -72,13 +72,29 @@ def variable_modes(data: Observation, candidates: Sequence[int] | None = None) -
         return found
     for mode in _open_modes(layout) if candidates is None else candidates:
         part = excerpt(data, mode)
-        possible = [True] * len(found)
-        if len(layout.long) > 2 and layout.colour:
-            low, high = part.extremes()
-            possible = on_host((low < 0) | (high > 255)).tolist()  # otherwise it is a photograph
+        possible = on_host(~_is_photograph(part))
         mixed = np.logical_and(possible, any(possible) and _in_mixed_units(part, mode))
         found = [mode if old is None and new else old for old, new in zip(found, mixed, strict=True)]
     return found
+
+
+def may_have_variables(data: Observation) -> Tensor:
+    """False for the samples in which :func:`variable_modes` surely finds none. It reads nothing from the device."""
+    possible = data.mask.new_zeros(len(data.mask))
+    for mode in [] if data.values.is_complex() else _open_modes(data.layout):
+        part = excerpt(data, mode)
+        means, deviations = (t.detach().flatten(1) for t in moments(part, mode))
+        spread = deviations.amax(1).maximum(means.amax(1) - means.amin(1))
+        possible = possible | ((spread >= _PLAINLY * deviations.amin(1)) & ~_is_photograph(part))
+    return possible
+
+
+def _is_photograph(data: Observation) -> Tensor:
+    """The samples that have colours, and values that fit a byte."""
+    if len(data.layout.long) <= 2 or not data.layout.colour:
+        return data.mask.new_zeros(len(data.mask))
+    low, high = data.extremes()
+    return (low >= 0) & (high <= 255)
 
 
 def _open_modes(layout: Layout) -> list[int]:
