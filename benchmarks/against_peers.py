@@ -119,30 +119,6 @@ def deepinv(bench: Bench) -> Iterator[Race]:
     yield _race(bench, names, x, ours, partial(by_deepinv, x, mask), [110, 160, 240, 360])
 
 
-def pyproximal(bench: Bench) -> Iterator[Race]:
-    """The same nuclear norm with TV, on a grey image."""
-    proximal, linear = optional("pyproximal", "benchmarks"), optional("pylops", "benchmarks")
-    x = bench.image("barbara").mean(0)
-    mask = bench.mask(x, 0.5)
-    values, known = (a.ravel() for a in _arrays(x, mask))
-    operator = linear.VStack(
-        [linear.Gradient(tuple(x.shape), kind="forward", dtype="float32"), linear.Identity(x.numel(), dtype="float32")]
-    )
-
-    def primal_dual(count: int) -> Any:
-        terms = proximal.VStack(
-            [proximal.L21(2, 0.5**1.5), proximal.Nuclear(tuple(x.shape), 0.5)], nn=[2 * x.numel(), x.numel()]
-        )
-        agreement = proximal.Box(np.where(known, values, -np.inf), np.where(known, values, np.inf))
-        start = np.where(known, values, values[known].mean())
-        return proximal.optimization.primaldual.PrimalDual(
-            agreement, terms, operator, start, 0.1, 1.1, niter=count
-        ).reshape(x.shape)
-
-    names = "`lrtv`, grey barbara at 50%", "PyProximal `PrimalDual`"
-    yield _race(bench, names, x, partial(tc.complete, x, mask, method="lrtv"), primal_dual, [20, 30, 45, 70, 100, 150])
-
-
 def _seven(bench: Bench, names: tuple[str, str], mask: Tensor, theirs: Callable[[Any, Any], Any]) -> Race:
     images, results = [bench.image(name) for name in SEVEN], {}
     seconds = bench.alternate(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -13,7 +12,7 @@ from torch import Tensor
 
 import torchtc as tc
 from benchmarks import textbook
-from benchmarks.harness import EQUAL, REFERENCE, SEVEN, Bench, Race, crops, psnr, steps_until, training_step
+from benchmarks.harness import REFERENCE, SEVEN, Bench, Race, crops, psnr, steps_until, training_step
 
 
 def _run(start: Callable[[], Iterator[Tensor]], steps: int) -> Callable[[], object]:
@@ -50,34 +49,6 @@ def lrtv(bench: Bench) -> Iterator[Race]:
     yield Race(
         f"`lrtv`, reference problem, {distance:.1e} from the optimum", name, seconds, (psnr(result, x), psnr(theirs, x))
     )
-
-
-def _at_equal_psnr(bench: Bench, label: str, x: Tensor, observed: float, method: str, layout: str) -> Iterator[Race]:
-    """Against tuned penalties, which are quicker than the published ones."""
-    mask, score = bench.mask(x, observed), partial(psnr, clean=x, axis=0 if layout[0] == "T" else None)
-    ours = partial(tc.solve, x, mask, method=method, layout=layout)
-    reached = score(ours().value)
-    start, scores = partial(getattr(textbook, method), x, mask), [-math.inf]
-
-    def enough(result: Tensor) -> bool:
-        """It has matched us, or it has come near and levels off."""
-        scores.append(score(result))
-        return scores[-1] >= reached - EQUAL or (scores[-1] > reached - 0.5 and scores[-1] < scores[-2] + 0.02)
-
-    steps, theirs = steps_until(start(), enough)
-    name = f"textbook with tuned penalties, {steps} iterations"
-    yield Race(f"`{method}`, {label}", name, bench.alternate(ours, _run(start, steps)), (reached, score(theirs)))
-
-
-def tsvd_tv(bench: Bench) -> Iterator[Race]:
-    """An image."""
-    yield from _at_equal_psnr(bench, "barbara at 50%", bench.image("barbara"), 0.5, "tsvd_tv", "CHW")
-
-
-def tnn(bench: Bench) -> Iterator[Race]:
-    """A video."""
-    video = bench.load("video/suzie.mat").permute(2, 0, 1).contiguous()
-    yield from _at_equal_psnr(bench, "suzie at 10%", video, 0.1, "tnn", "THW")
 
 
 def batches(bench: Bench) -> Iterator[Race]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from benchmarks import (
     accuracy,
+    convergence,
     default,
     demosaicing,
     features,
@@ -101,12 +102,16 @@ TABLES = {
     "default": Table([default.default, default.threads, default.loading, default.photograph]),
     "speed": Table(
         [
-            *(textbook.svt, textbook.lrtv, textbook.tsvd_tv, textbook.tnn, textbook.batches, textbook.mixed_batch),
-            *(peers.tensorly, peers.parafac, peers.deepinv, peers.pyproximal, peers.inpainting, peers.scratches),
+            *(textbook.svt, textbook.lrtv, textbook.batches, textbook.mixed_batch),
+            *(peers.tensorly, peers.parafac, peers.deepinv, peers.inpainting, peers.scratches),
             priors.denoising,
         ],
         "Ours | Against | Seconds | Speed | PSNR, dB",
         _races,
+    ),
+    "convergence": Table(
+        [convergence.tsvd_tv, convergence.tnn, convergence.pyproximal],
+        "Ours | Against | To the optimum's PSNR | To 10⁻² from it | To 10⁻³ from it",
     ),
     "series": Table([series_and_fields.series, series_and_fields.fields, series_and_fields.tables]),
     "outliers": Table([outliers.impulses, outliers.clean]),
@@ -118,7 +123,7 @@ TABLES = {
     "operations": Table([operations.operations]),
     "limit": Table([resources.limit, default.kernels]),
     "memory": Table([resources.memory, resources.process_memory]),
-    "large": Table([resources.large, resources.tiling]),
+    "large": Table([resources.large, resources.tiling, resources.large_batch]),
     "checking": Table([files.checking]),
     "learning": Table([learned.learning, learned.transform, learned.video]),
     "priors": Table([priors.deblurring, learned.fourier, priors.schedules]),

@@ -19,7 +19,7 @@ import torch
 from PIL import Image
 
 import torchtc as tc
-from benchmarks.harness import REFERENCE, Bench, Row, mosaic, peak_memory, psnr
+from benchmarks.harness import REFERENCE, Bench, Row, crops, mosaic, peak_memory, psnr
 from torchtc.checks import byte_count
 from torchtc.frontend.pieces.tiling import plan
 
@@ -95,6 +95,27 @@ def process_memory(bench: Bench) -> Iterator[Row]:
         "the most of `fbcp`, `spc_qv` and `lrtc_tv2`, an image, whole process",
         f"{peaks[worst] / 1e9:.2f} GB (`{worst}`)",
     )
+
+
+def _batch_cost(bench: Bench, name: str, count: int) -> tuple[float, int]:
+    """The seconds and the growth in peak memory of a default run on so many small pictures."""
+    x, model = crops(bench, 64).repeat(count // 64, 1, 1, 1), tc.get_model(name, layout="CHW")
+    mask = bench.mask(x, 0.5)
+    model(x[:2], mask[:2])  # which loads the libraries
+    Path("/proc/self/clear_refs").write_text("5")
+    before = 0 if x.is_cuda else peak_memory(x.device)
+    model(x, mask)
+    grown = peak_memory(x.device) - before
+    return min(bench.clock(lambda: model(x, mask)) for _ in range(bench.repeats)), grown
+
+
+def large_batch(bench: Bench) -> Iterator[Row]:
+    """Each size runs in a fresh process."""
+    for name in ("lrtv", "tsvd_tv", "tdpg", "tnn"):
+        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+            few, many = (pool.apply(_batch_cost, (bench, name, count)) for count in (128, 1280))
+        growth = f"{many[0] / few[0]:.1f} × the time, {many[1] / few[1]:.1f} × the memory"
+        yield f"`{name}`, 1,280 of 3×32×32 against 128", growth
 
 
 def _command(bench: Bench, *arguments: Any) -> tuple[float, float]:

@@ -80,7 +80,12 @@ def unrolled_lrtv(t: Tensor, mask: Tensor, log_steps: Tensor) -> Tensor:
     return x
 
 
-def tnn(t: Tensor, mask: Tensor, last_penalty: float = 0.8) -> Iterator[Tensor]:
+def good_penalty(t: Tensor, mask: Tensor) -> float:
+    """About the best penalty for the two tubal methods, on (..., tubes, H, W) in [0, 1]."""
+    return 45 * max(0.25, float(mask.float().mean())) / (t.shape[-3] * max(t.shape[-2:])) ** 0.5
+
+
+def tnn(t: Tensor, mask: Tensor, last_penalty: float) -> Iterator[Tensor]:
     """ADMM with the t-SVT. The penalty grows by 1.2, from a quarter of ``last_penalty``.
 
     In Jiang et al.'s program it grows for ever from 0.001, which is slower, and freezes short of the optimum.
@@ -93,7 +98,7 @@ def tnn(t: Tensor, mask: Tensor, last_penalty: float = 0.8) -> Iterator[Tensor]:
         yield x
 
 
-def tsvd_tv(t: Tensor, mask: Tensor, penalty: float = 0.3) -> Iterator[Tensor]:
+def tsvd_tv(t: Tensor, mask: Tensor, penalty: float) -> Iterator[Tensor]:
     """Algorithm 1 of Song et al. on square pictures (..., C, H, W), with one value for all five penalties."""
     eye = torch.eye(t.shape[-1], device=t.device)
     a = torch.gradient(eye, dim=0)[0]

@@ -13,15 +13,17 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.gpu import agreement, races, speed
+from benchmarks.gpu import agreement, races, replay, speed
 from benchmarks.gpu.cases import Setting
 from benchmarks.gpu.report import Report, fill_table
 from benchmarks.gpu.workers import run_group
 from benchmarks.harness import DOCS
 
 _UNTIMED = [
+    replay.products,
     agreement.default,
     agreement.models,
+    replay.graphs,
     agreement.precision,
     agreement.command_line,
     agreement.compiled,
@@ -32,6 +34,7 @@ _TIMED = [
     speed.training,
     speed.default_speed,
     speed.svt,
+    speed.scaling,
     races.picture_race,
     speed.memory,
     races.video_race,

@@ -34,17 +34,17 @@ _FILLS, _ERROR = 0.3, 1.03
 Context = Callable[[], AbstractContextManager[Any]]
 
 
-def _require(agrees: bool, measured: str) -> str:
+def require(agrees: bool, measured: str) -> str:
     if not agrees:
         raise AssertionError(measured)
     return measured
 
 
-def _distance(found: Tensor, expected: Tensor) -> float:
+def distance(found: Tensor, expected: Tensor) -> float:
     return float((found.cpu() - expected).norm() / expected.norm())
 
 
-def _layer(name: str, iterations: int = 6, **options: Any) -> nn.Module:
+def fixed_layer(name: str, iterations: int = 6, **options: Any) -> nn.Module:
     """A model of fixed length that learns what it can. A network that starts at zero would show nothing."""
     own: dict[str, Any] = {"weights": "photos"} if name == "unrolled" else {"max_iter": iterations, "tol": 0}
     own |= {"learn": "all"} if "learn" in model_class(name).options() else {}
@@ -52,7 +52,7 @@ def _layer(name: str, iterations: int = 6, **options: Any) -> nn.Module:
     return tc.get_model(name, layout="CHW", **own | options)
 
 
-def _forward_and_back(layer: nn.Module, data: Input, context: Context = nullcontext) -> tuple[Tensor, Tensor]:
+def forward_and_back(layer: nn.Module, data: Input, context: Context = nullcontext) -> tuple[Tensor, Tensor]:
     """The result, and the gradients of the data and of the parameters in one vector."""
     x = data.x.clone().requires_grad_()
     with context():
@@ -69,19 +69,19 @@ def _compare_layer(
     *,
     forward: Context = nullcontext,
     throughout: Context = nullcontext,
-    compile_with: str | None = None,
+    compile_with: dict[str, str] | None = None,
     slack: float = 1,
 ) -> str:
     """A layer on the device, in some contexts and perhaps compiled, against the plain one on the CPU."""
     layer = build()
-    expected, moved = _forward_and_back(layer, data), copy.deepcopy(layer).to(device)
+    expected, moved = forward_and_back(layer, data), copy.deepcopy(layer).to(device)
     if compile_with is not None:
-        moved.compile(backend=compile_with)
+        moved.compile(**compile_with)
     with throughout():
-        found = _forward_and_back(moved, data.to(device), forward)
-    result, gradient = map(_distance, found, expected)
+        found = forward_and_back(moved, data.to(device), forward)
+    result, gradient = map(distance, found, expected)
     agrees = found[0].device.type == device.type and result <= slack * _RESULT and gradient <= slack * _GRADIENT
-    return _require(agrees, f"result within {result:.0e}, gradient within {gradient:.0e}")
+    return require(agrees, f"result within {result:.0e}, gradient within {gradient:.0e}")
 
 
 def _compare_fills(found: Tensor, expected: Tensor, data: Input) -> str:
@@ -89,7 +89,7 @@ def _compare_fills(found: Tensor, expected: Tensor, data: Input) -> str:
     pairs = (found, expected), (found, data.x), (expected, data.x)
     apart, error, error_on_cpu = (float(((a - b) / unit)[~data.mask].square().mean().sqrt()) for a, b in pairs)
     measured = f"{error / error_on_cpu:.3f} of the CPU's error; the fills differ by {apart / error_on_cpu:.1%} of it"
-    return _require(apart <= _FILLS * error_on_cpu and error <= _ERROR * error_on_cpu, measured)
+    return require(apart <= _FILLS * error_on_cpu and error <= _ERROR * error_on_cpu, measured)
 
 
 def _compare_default(data: Input, device: torch.device, **options: Any) -> str:
@@ -114,30 +114,30 @@ def default(setting: Setting) -> Iterator[Case]:
     yield '`effort="fast"`', partial(_compare_default, kinds["a batch"], setting.device, effort="fast")
 
 
-def _sample(setting: Setting) -> Input:
+def sample_batch(setting: Setting) -> Input:
     """Its matrices have more than 32 rows, where CUDA's decompositions change their algorithm."""
     return pictures(2, 8 if setting.quick else 40)
 
 
 def models(setting: Setting) -> Iterator[Case]:
     """Every model, forward and backward; and the other routes through the solvers."""
-    compare, data = partial(_compare_layer, device=setting.device), _sample(setting)
+    compare, data = partial(_compare_layer, device=setting.device), sample_batch(setting)
     iterations, first = 2 if setting.quick else 6, ["lrtv", "tsvd_tv", "tdpg", "lratm", "tnn", "unrolled"]
     for name in dict.fromkeys(first + tc.list_models()):
         own = data._replace(x=data.x.double()) if name in _ILL_CONDITIONED else data
         slack = _OF_A_NETWORK if name in ("unrolled", "auto") else 1
-        yield f"`{name}`", partial(compare, partial(_layer, name, iterations), own, slack=slack)
+        yield f"`{name}`", partial(compare, partial(fixed_layer, name, iterations), own, slack=slack)
     variants: list[tuple[str, dict[str, Any]]] = [
-        *((name, {"svt": route}) for name in ("lrtv", "tnn") for route in ("products", "svd")),
+        *((name, {"svt": route}) for name in ("lrtv", "tnn") for route in ("gram", "products", "svd")),
         ("lrtv", {"noise": "gaussian", "sigma": 0.02, "bounds": (0, 1), "solver": "pds"}),
         ("lrtv", {"gradient": "checkpoint"}),
         ("tdpg", {"acceleration": "rre"}),
     ]
     for name, options in variants:
         described = ", ".join(f"{option}={value!r}" for option, value in options.items())
-        yield f"`{name}`, `{described}`", partial(compare, partial(_layer, name, iterations, **options), data)
+        yield f"`{name}`, `{described}`", partial(compare, partial(fixed_layer, name, iterations, **options), data)
     for kind, x in (("float64", data.x.double()), ("complex data", torch.complex(data.x, data.x.flip(2)))):
-        yield f"`tnn`, {kind}", partial(compare, partial(_layer, "tnn", iterations), data._replace(x=x))
+        yield f"`tnn`, {kind}", partial(compare, partial(fixed_layer, "tnn", iterations), data._replace(x=x))
 
 
 @contextmanager
@@ -146,7 +146,7 @@ def tf32() -> Iterator[None]:
     torch.set_float32_matmul_precision("high")
     try:
         yield
-        _require(torch.get_float32_matmul_precision() == "high", "The library has left TF32 turned off.")
+        require(torch.get_float32_matmul_precision() == "high", "The library has left TF32 turned off.")
     finally:
         torch.set_float32_matmul_precision("highest")
 
@@ -154,25 +154,30 @@ def tf32() -> Iterator[None]:
 def precision(setting: Setting) -> Iterator[Case]:
     """In a program that allows TF32, and under autocast."""
     compare, iterations = (
-        partial(_compare_layer, data=_sample(setting), device=setting.device),
+        partial(_compare_layer, data=sample_batch(setting), device=setting.device),
         2 if setting.quick else 6,
     )
-    layers = {name: partial(_layer, name, iterations) for name in ("lrtv", "tsvd_tv", "tdpg", "lratm", "smooth")}
-    layers |= {f"{name}` by `products": partial(_layer, name, iterations, svt="products") for name in ("lrtv", "tnn")}
+    layers = {name: partial(fixed_layer, name, iterations) for name in ("lrtv", "tsvd_tv", "tdpg", "lratm", "smooth")}
+    layers |= {
+        f"{name}` by `products": partial(fixed_layer, name, iterations, svt="products") for name in ("lrtv", "tnn")
+    }
+    layers |= {"lrtv` by `gram": partial(fixed_layer, "lrtv", iterations, svt="gram")}
     for name, build in layers.items():
         yield f"TF32, `{name}`", partial(compare, build, throughout=tf32)
     for dtype in (torch.bfloat16, torch.float16):
         autocast = partial(torch.autocast, setting.device.type, dtype)
         for name, slack in (("lrtv", 1), ("tnn", 1), ("smooth", 1), ("unrolled", _OF_A_NETWORK)):
-            build = partial(_layer, name, iterations)
+            build = partial(fixed_layer, name, iterations)
             yield f"autocast to {dtype}, `{name}`", partial(compare, build, forward=autocast, slack=slack)
 
 
 def _compare_compiled(setting: Setting, name: str, context: Context, **options: Any) -> str:
     # Inductor takes a minute on a CPU, however small the input.
     iterations, backend = (1, "eager") if setting.quick else (6, "inductor")
-    build = partial(_layer, name, iterations, **options)
-    return _compare_layer(build, _sample(setting), setting.device, throughout=context, compile_with=backend)
+    build = partial(fixed_layer, name, iterations, **options)
+    return _compare_layer(
+        build, sample_batch(setting), setting.device, throughout=context, compile_with={"backend": backend}
+    )
 
 
 def compiled(setting: Setting) -> Iterator[Case]:
@@ -192,7 +197,7 @@ def _compare_command(data: Input, device: torch.device) -> str:
         command = [sys.executable, "-m", "torchtc", "complete", source, "-o", source.with_stem("out")]
         command += ["--layout", data.layout, "--device", str(device)]
         done = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(ROOT)}, capture_output=True, text=True)
-        _require(done.returncode == 0, done.stderr)
+        require(done.returncode == 0, done.stderr)
         found = torch.from_numpy(np.load(source.with_stem("out")))
     return _compare_fills(found[None], tc.complete(damaged, layout=data.layout)[None], data)
 

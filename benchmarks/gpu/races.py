@@ -31,15 +31,16 @@ _PATIENCE, _MOST_ITERATIONS = 15, 300
 def _sides(name: str, data: Input) -> tuple[dict[str, Any], Callable[[Tensor, Tensor], Iterator[Tensor]]]:
     """Our options, and the textbook form of the same problem."""
     ranks = [size if size <= 3 else max(2, size // 4) for size in data.x.shape[1:]]
+    penalty = textbook.good_penalty(data.x, data.mask)
     sides: dict[str, Any] = {
         "lrtv": (
             {"tv_weights": (0, 0.5, 0.5), "rank_weights": (0.2, 0.4, 0.4), "bounds": (0, 1)},
             partial(textbook.lrtv, sigma=0),
         ),
-        "tsvd_tv": ({}, textbook.tsvd_tv),
+        "tsvd_tv": ({}, partial(textbook.tsvd_tv, penalty=0.4 * penalty)),
         "tdpg": ({}, partial(textbook.tdpg, dims=(-2, -1) if data.layout == "CHW" else (-3, -2, -1))),
         "lratm": ({"ranks": ranks}, partial(textbook.lratm, ranks=ranks)),
-        "tnn": ({}, textbook.tnn),
+        "tnn": ({}, partial(textbook.tnn, last_penalty=penalty)),
     }
     options, iterates = sides[name]
     return options, iterates

@@ -14,9 +14,10 @@ import torchtc as tc
 from benchmarks import textbook
 from benchmarks.gpu.agreement import tf32
 from benchmarks.gpu.cases import Case, Input, Setting, pictures, table
+from benchmarks.gpu.replay import captured
 from benchmarks.harness import clock, peak_memory, training_step
 
-_ROUTES = ("gram", "products", "svd")
+_ROUTES = ("gram", "products", "products_twice", "svd")
 # A call is repeated so often, or until this many seconds are spent.
 _REPEATS, _PATIENCE = 7, 0.5
 
@@ -36,15 +37,19 @@ def _training_step(data: Input, device: torch.device, iterations: int) -> str:
     log_steps = torch.zeros(iterations, 2, device=device, requires_grad=True)
     theirs = _seconds(training_step(partial(textbook.unrolled_lrtv, log_steps=log_steps), x, mask), device)
     parts = []
+    options: dict[str, Any] = {"layout": "CHW", "step_rule": "fixed", "bounds": (0, 1), "learn": "steps", "tol": 0}
     for label, route, context in (
+        ("auto", "auto", nullcontext),
         ("gram", "gram", nullcontext),
-        ("products", "products", nullcontext),
-        ("products with TF32 allowed", "products", tf32),
+        ("with TF32 allowed", "auto", tf32),
     ):
-        options: dict[str, Any] = {"step_rule": "fixed", "bounds": (0, 1), "learn": "steps", "svt": route}
-        layer = tc.get_model("lrtv", layout="CHW", max_iter=iterations, tol=0, **options).to(device)
+        layer = tc.get_model("lrtv", max_iter=iterations, svt=route, **options).to(device)
         with context():
             parts.append(f"{label} **{theirs / _seconds(training_step(layer, x, mask), device):.1f}×**")
+    if device.type == "cuda":
+        layer = tc.get_model("lrtv", max_iter=iterations, **options).to(device)
+        replay, _ = captured(training_step(layer, x, mask))
+        parts.append(f"in a CUDA graph **{theirs / _seconds(replay, device):.1f}×**")
     return f"{', '.join(parts)} as fast as autograd through `torch.linalg.svd`, which takes {theirs:.3g} s"
 
 
@@ -93,6 +98,21 @@ def svt(setting: Setting) -> Iterator[Case]:
         yield f"{count} of {side}×{3 * side}", partial(_routes, pictures(count, side), setting.device)
 
 
+def _growth(name: str, small: Input, large: Input, device: torch.device) -> str:
+    layer = tc.get_model(name, layout="CHW", max_iter=5, tol=0)
+    few, many = (_seconds(partial(layer, *data.to(device)[:2]), device) for data in (small, large))
+    return f"{many / few:.1f}× the time of {small.name}, which take {1000 * few / 5:.3g} ms an iteration"
+
+
+def scaling(setting: Setting) -> Iterator[Case]:
+    """Ten times the samples."""
+    small, large = (
+        pictures(count, 8 if setting.quick else 64) for count in ((1, 10) if setting.quick else (100, 1000))
+    )
+    for name in ("lrtv", "tsvd_tv", "tdpg"):
+        yield f"`{name}`, {large.name}", partial(_growth, name, small, large, setting.device)
+
+
 def _memory(work: Callable[[Tensor, Tensor], Any], data: Input, device: torch.device) -> str:
     x, mask, _ = data.to(device)
     work(x[:1], mask[:1])  # which loads the libraries
@@ -114,7 +134,8 @@ def memory(setting: Setting) -> Iterator[Case]:
     measure = partial(_memory, device=setting.device)
     layer = partial(tc.get_model, "lrtv", layout="CHW", tol=0)
     for data in (large, many):
-        yield f"`lrtv`, no gradient, {data.name}", partial(measure, layer(max_iter=2), data)
+        for route in ("auto", "gram"):
+            yield f"`lrtv` by `{route}`, no gradient, {data.name}", partial(measure, layer(max_iter=2, svt=route), data)
     for mode in ("unrolled", "checkpoint"):
         model = layer(max_iter=4 if setting.quick else 25, gradient=mode)
         step = partial(lambda model, x, mask: training_step(model, x.detach().requires_grad_(), mask)(), model)

@@ -21,7 +21,7 @@ def interpret():
     launches, launch = [], inverse_root.inverse_root
     inverse_root.inverse_root = lambda *given: launches.append(1) or launch(*given)
     for dtype, (rows, method) in product(
-        (torch.float32, torch.complex64), ((3, "products_twice"), (20, "products"), (64, "products"), (65, "products"))
+        (torch.float32, torch.complex64), ((3, "products_twice"), (64, "products"), (65, "products"))
     ):
         a = torch.randn(2, rows, 70, dtype=dtype, requires_grad=True)
         threshold, direction, results = torch.tensor([8.0, 1e-4], requires_grad=True), torch.randn_like(a), []

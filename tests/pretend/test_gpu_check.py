@@ -2,16 +2,24 @@
 
 import pytest
 
-from benchmarks.gpu import agreement, races, speed
-from benchmarks.gpu.cases import Setting
+from benchmarks.gpu import agreement, races, replay, speed
+from benchmarks.gpu.cases import Setting, pictures
 from tests.models.test_precision import reset
-from tests.pretend.device import OPERATIONS
+from tests.pretend.device import OPERATIONS, Graph
 
 
 @pytest.mark.parametrize("device", ["like_cuda"], indirect=True)
 @pytest.mark.parametrize(
     ("group", "count"),
-    [(agreement.default, 1), (agreement.precision, 1), (races.batch_race, 5), (speed.training, 1), (speed.svt, 1)],
+    [
+        (agreement.default, 1),
+        (agreement.precision, 1),
+        (races.batch_race, 5),
+        (speed.training, 1),
+        (speed.svt, 1),
+        (speed.scaling, 1),
+        (replay.products, 4),
+    ],
     ids=lambda value: getattr(value, "__name__", ""),
 )
 @pytest.mark.filterwarnings("ignore::torchtc.ConvergenceWarning")
@@ -21,3 +29,14 @@ def test_the_first_cases_of_a_group(group, count, device):
         case()
         assert OPERATIONS.total() > 100
     reset()
+
+
+@pytest.mark.parametrize("device", ["like_cuda"], indirect=True)
+def test_the_case_of_a_captured_training_step(device, monkeypatch):
+    def captured(work):
+        work()
+        with Graph() as graph:
+            return graph.replay, work()
+
+    monkeypatch.setattr(replay, "captured", captured)
+    assert replay.compare_captured("halrtc", pictures(2, 8), device).startswith("result within")

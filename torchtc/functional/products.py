@@ -37,9 +37,9 @@ _KINK = 0.02
 _MARGIN = 0.7
 # With a larger a, a singular value that has reached 1 would bounce chaotically, which ruins the derivatives.
 _BOLDEST = 1.4
-# A first pass cuts the singular values down to this share of the matrix's norm.
-_FIRST_CUT = 0.01
-
+# A first pass cuts the singular values down to so many times the threshold, but to between these shares of the matrix's
+# norm. The lower the cut, the more it rounds, and at a cut of 1% ADMM would not reach a tolerance of 10⁻⁵.
+_FIRST_CUT, _LOWEST_CUT, _HIGHEST_CUT = 200, 0.004, 0.04
 Root = Callable[..., tuple[Tensor, ...]]
 
 
@@ -166,7 +166,7 @@ def _passes(a: Tensor, tau: Tensor, twice: bool, root_of: Root) -> tuple[Tensor,
     if not twice:
         return unit, tau, [_Pass(a, gram, tau)]
     length = gram.detach().diagonal(dim1=1, dim2=2).real.sum(1, keepdim=True).clamp_min(1).sqrt()
-    cut = (_FIRST_CUT * length).maximum(2 * tau.detach())
+    cut = (_FIRST_CUT * tau.detach()).clamp(_LOWEST_CUT * length, _HIGHEST_CUT * length).maximum(2 * tau.detach())
     rest = torch.bmm(root_of(gram, cut)[0], a)
     return unit, tau, [_Pass(a, gram, cut), _Pass(rest, torch.bmm(rest, adjoint(rest)), tau / cut)]
 

@@ -20,7 +20,7 @@ from torchtc.functional.decomposition import eigen
 from torchtc.functional.differences import forward_difference, forward_difference_adjoint
 from torchtc.functional.projections import soft_threshold
 from torchtc.functional.subspace import ridge_inverse
-from torchtc.functional.thresholding import shrink, svt_option
+from torchtc.functional.thresholding import for_low_thresholds, shrink, svt_option
 from torchtc.functional.unfolding import mode_product, unfold
 from torchtc.models.base import LEARNING, NOISE, Model
 from torchtc.models.registry import register
@@ -84,7 +84,7 @@ class _Solver(Solver):
         self.rank_weights = None if rank_weights is None else [checks.number("rank_weights", w) for w in rank_weights]
         self.penalty = checks.number("penalty", penalty, strict=True)
         self.growth = checks.number("growth", growth, 1)
-        self.svt = svt_option(svt)
+        self.svt = for_low_thresholds(svt_option(svt))  # since the penalty grows
 
     def init(self, data: Observation, start: Tensor) -> _State:
         zero, sizes = torch.zeros_like(start), data.layout.shape

@@ -17,6 +17,7 @@ from torchtc.functional.devices import on_host
 from torchtc.functional.multilevel import blurred, coarse_to_fine
 from torchtc.functional.precision import autocast_to
 from torchtc.functional.threads import threads_for
+from torchtc.functional.thresholding import for_low_thresholds
 from torchtc.models.base import NOISE, Model
 from torchtc.models.learned.network import Stage, from_cells, to_cells
 from torchtc.models.registry import register
@@ -212,7 +213,7 @@ class Unrolled(Model):
             )
         else:
             priors, channels = [as_term(module) for module in modules], 1
-        norm = TubalNuclearNorm(checks.number("low_rank", low_rank), svt=svt)
+        norm = TubalNuclearNorm(checks.number("low_rank", low_rank), svt=for_low_thresholds(svt))
         self.solver = Stages(priors, axes, channels, norm if low_rank else None, **self.loop)
         if weights is not None:
             for name, parameter in self.solver.priors.named_parameters():  # load_state_dict is several times slower

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.functional.batch import Scalar, broadcastable, per_sample
-from torchtc.functional.thresholding import singular_values
+from torchtc.functional.thresholding import for_low_thresholds, singular_values
 from torchtc.functional.unfolding import unfold
 from torchtc.models.base import LEARNING, NOISE, Model
 from torchtc.models.low_rank.nuclear import without_colour
@@ -106,5 +106,6 @@ class FaLRTC(Model):
         **options: Any,
     ):
         super().__init__(**options)
+        svt = for_low_thresholds(svt)  # as those of the last passes are
         norms = SumNuclearNorm(mode_weights=weights_option("rank_weights", rank_weights, without_colour), svt=svt)
         self.solver = _Solver(norms, smoothing, smoothing_passes, **self.loop)
