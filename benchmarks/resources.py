@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -101,20 +102,25 @@ def _batch_cost(bench: Bench, name: str, count: int) -> tuple[float, int]:
     """The seconds and the growth in peak memory of a default run on so many small pictures."""
     x, model = crops(bench, 64).repeat(count // 64, 1, 1, 1), tc.get_model(name, layout="CHW")
     mask = bench.mask(x, 0.5)
-    model(x[:2], mask[:2])  # which loads the libraries
+    tc.get_model(name, layout="CHW", max_iter=1, tol=0)(x, mask)  # which loads the libraries
     Path("/proc/self/clear_refs").write_text("5")
     before = 0 if x.is_cuda else peak_memory(x.device)
-    model(x, mask)
-    grown = peak_memory(x.device) - before
-    return min(bench.clock(lambda: model(x, mask)) for _ in range(bench.repeats)), grown
+    seconds = bench.clock(lambda: model(x, mask))
+    return seconds, peak_memory(x.device) - before
 
 
 def large_batch(bench: Bench) -> Iterator[Row]:
-    """Each size runs in a fresh process."""
+    """Each size runs in a fresh process. For the memory, freed blocks go back to the system, as in :func:`memory`."""
     for name in ("lrtv", "tsvd_tv", "tdpg", "tnn"):
-        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-            few, many = (pool.apply(_batch_cost, (bench, name, count)) for count in (128, 1280))
-        growth = f"{many[0] / few[0]:.1f} × the time, {many[1] / few[1]:.1f} × the memory"
+        ratios = []
+        for index, variables in enumerate(({}, {"MALLOC_MMAP_THRESHOLD_": "65536"})):
+            with (
+                patch.dict(os.environ, variables),
+                multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool,
+            ):
+                few, many = (pool.apply(_batch_cost, (bench, name, count))[index] for count in (128, 1280))
+            ratios.append(many / few)
+        growth = "{:.1f} × the time, {:.1f} × the memory".format(*ratios)
         yield f"`{name}`, 1,280 of 3×32×32 against 128", growth
 
 

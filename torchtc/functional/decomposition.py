@@ -31,6 +31,10 @@ _ROWS_TO_DEFLATE, _POWER_STEPS = 128, 8
 _WORKSPACE, _WORKSPACE_A_MATRIX, _COPIES = 2**31, 2**21, 4
 # The kernel takes eight matrices at a time, so it gains nothing on fewer than the first.
 _FEW_MATRICES, _MATRICES_A_TASK = 4, 64
+# A solver decomposes the like at least so often, which counts towards the cost of loading the kernel.
+_ITERATIONS = 4
+# Matrices count as long if they have more than so many columns for each row.
+_OBLONG = 8
 _DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
 torch.library.define(
@@ -112,8 +116,10 @@ def _by_svd(a: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _by_gram(a: Tensor, smallest: Tensor, in_graph: bool) -> tuple[Tensor, Tensor]:
-    single = a.dtype in _DOUBLE
-    small = a.shape[1] < _FEW_ROWS and a.numel() < _FEW_ENTRIES
+    _, rows, columns = a.shape
+    kernels, single = _kernels_for(a, in_graph), a.dtype in _DOUBLE
+    # The kernel diagonalises faster than LAPACK does in either precision, but it forms a long Gram matrix more slowly.
+    small = (rows < _FEW_ROWS and a.numel() < _FEW_ENTRIES) or (kernels is not None and columns <= _OBLONG * rows)
     # Only on a CPU is it free to look at the values. Elsewhere, TF32 could also spoil float32 products.
     if a.is_cpu and not (single and (small or smallest.min() == 0)):
         gram = torch.bmm(a, a.mH)
@@ -122,15 +128,7 @@ def _by_gram(a: Tensor, smallest: Tensor, in_graph: bool) -> tuple[Tensor, Tenso
         enough = smallest[:, 0] >= _GRAM_REACH * largest if single else largest < math.inf
         if (enough & (largest > 1e-6)).all():
             return _in_two_precisions(gram, smallest[:, 0], largest) if single else _diagonalised(gram)
-    count, rows, columns = a.shape
-    # A compiled graph runs so often that it always pays to load the kernel.
-    work = math.inf if in_graph else count * rows**2 * (5 * rows + columns)
-    if (
-        a.dtype == torch.float32
-        and rows < _FEW_ROWS
-        and count >= _FEW_MATRICES
-        and (kernels := compiled("symmetric", work, a))
-    ):
+    if kernels is not None:
         return _joined(shared_out(partial(_by_kernel, kernels), a.split(_MATRICES_A_TASK)))
     if single:
         a = a.to(_DOUBLE[a.dtype])  # where the squares always fit
@@ -141,11 +139,19 @@ def _by_gram(a: Tensor, smallest: Tensor, in_graph: bool) -> tuple[Tensor, Tenso
     return u, s * scale[:, 0]
 
 
+def _kernels_for(a: Tensor, in_graph: bool) -> Any:
+    """The compiled kernel, if it takes these matrices and is worth loading. In a compiled graph it always is."""
+    count, rows, columns = a.shape
+    if a.dtype != torch.float32 or rows >= _FEW_ROWS or count < _FEW_MATRICES:
+        return None
+    return compiled("symmetric", math.inf if in_graph else _ITERATIONS * count * rows**2 * (5 * rows + columns), a)
+
+
 def _in_two_precisions(gram: Tensor, smallest: Tensor, largest: Tensor) -> tuple[Tensor, Tensor]:
     """Diagonalise in single precision where that resolves the ``smallest`` singular value, and otherwise in double."""
     single = smallest >= _EIGH_REACH * largest
     count = int(single.sum())
-    if count == len(gram) or gram.shape[1] < _FEW_ROWS:
+    if count == len(gram) or (gram.shape[1] < _FEW_ROWS and gram.numel() < _FEW_ENTRIES):
         return _diagonalised(gram if count == len(gram) else gram.to(_DOUBLE[gram.dtype]))
     lowered, top = gram, None
     if gram.shape[1] >= _ROWS_TO_DEFLATE:
