@@ -23,7 +23,7 @@ _GAIN = 4.5
 _CAUTION = 0.3
 
 
-def is_interpolated(data: Observation) -> bool:
+def _is_interpolated(data: Observation) -> bool:
     """Whether the data gets this start."""
     return data.layout.is_picture and not data.values.is_complex()
 
@@ -37,13 +37,13 @@ class WarmADMM(ADMM):
 
     def first_estimate(self, data: Observation) -> Tensor:
         filled = super().first_estimate(data)
-        if not is_interpolated(data):
+        if not _is_interpolated(data):
             return filled
         interpolated = coarse_to_fine(filled, data.weight, [mode + 1 for mode in data.layout.smooth])
         return data.pulled(torch.lerp(filled, interpolated, broadcastable(_promise(data), filled)))
 
     def precompute(self, problem: Problem) -> Any:
-        interpolated = problem.operator is None and is_interpolated(problem.data)
+        interpolated = problem.operator is None and _is_interpolated(problem.data)
         return _Precomputed(*super().precompute(problem), _promise(problem.data) if interpolated else None)
 
     def first_penalty(self, problem: Problem) -> Scalar:
@@ -51,6 +51,11 @@ class WarmADMM(ADMM):
         if promise is None:
             return self.penalty
         return self.penalty * (_GAIN * _observed_beside_gaps(problem.data)).clamp(*self.limits) ** promise
+
+    def _scheduled(self, problem: Problem, k: int) -> Scalar | None:
+        """A schedule serves the start from the mean, so it fades as the interpolation takes over."""
+        factor, promise = super()._scheduled(problem, k), problem.precomputed.promise
+        return factor if factor is None or promise is None else factor ** (1 - promise)
 
     def residual(self, old: State, new: State, problem: Problem) -> Tensor:
         residual, promise = super().residual(old, new, problem), problem.precomputed.promise

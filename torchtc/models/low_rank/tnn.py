@@ -18,24 +18,23 @@ from torchtc.functional.thresholding import singular_values, weighted_svt
 from torchtc.models.base import LEARNING
 from torchtc.models.registry import register
 from torchtc.models.variational import CHOICE_OF_SOLVER, Variational
-from torchtc.models.warm_start import is_interpolated
 from torchtc.regularizers import CorrelatedVariation, TubalNuclearNorm
 from torchtc.signatures import typed
 from torchtc.solvers.request import Request
 
 # The first thresholds are up to this many times as high, and are lowered over so many iterations.
-_WARM_UP_FACTOR, _WARM_UP_ITERATIONS = 12, 12
+_WARM_UP = 12, 12
+# Images get a shorter warm-up of the threshold.
+_WARM_UP_OF_IMAGES = 2, 4
 
 
 def _warm_up(data: Observation, k: int) -> Tensor | None:
-    """Sparse samples fill slowly under a low threshold, so ADMM's penalties rise from observed/missing to 1.
-
-    Images need none, since they start from an interpolation.
-    """
-    if k > _WARM_UP_ITERATIONS or is_interpolated(data):
+    """Sparse samples fill slowly under a low threshold, so ADMM's penalties rise from observed/missing to 1."""
+    factor, count = _WARM_UP_OF_IMAGES if data.layout.is_picture else _WARM_UP
+    if k > count:
         return None
     odds = data.observed / (data.values[0].numel() - data.observed).clamp_min(1)
-    return odds.clamp(1 / _WARM_UP_FACTOR, 1) ** (1 - k / _WARM_UP_ITERATIONS)
+    return odds.clamp(1 / factor, 1) ** (1 - k / count)
 
 
 @register("tnn")
