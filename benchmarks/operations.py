@@ -44,7 +44,7 @@ def _counted(model: Any, x: torch.Tensor, mask: torch.Tensor) -> Counter[str]:
 
 def operations(bench: Bench) -> Iterator[Row]:
     """The mean of iterations 21 to 30, under a tolerance that is never met. Views are not counted."""
-    x = bench.image("barbara")[None, :, :96, :96]
+    x = bench.image("barbara")[None, :, :48, :48]
     for name in ("lrtv", "halrtc", "tnn", "tsvd_tv", "tdpg", "lratm", "smooth"):
         short, long = (
             _counted(tc.get_model(name, layout="CHW", max_iter=n, tol=1e-30), x, bench.mask(x, 0.5)) for n in (20, 30)
