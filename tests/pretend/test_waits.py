@@ -87,6 +87,17 @@ def test_lratm_decomposes_its_factors_together(device):
     torch.testing.assert_close(there.cpu(), layer(X, MASK), atol=2e-4, rtol=0)
 
 
+@pytest.mark.parametrize("ranks", [None, 5])
+def test_growing_ranks_are_read_less_often_and_lose_no_iteration(ranks, device, monkeypatch):
+    layer, x, mask = tc.get_model("tmac", ranks=ranks), X[:1].to(device), MASK.to(device)
+    here = layer.solve(X[:1], MASK)
+    steps, step = [], layer.solver.step
+    monkeypatch.setattr(layer.solver, "step", lambda state, data, k: (steps.append(k), step(state, data, k))[1])
+    there, waits = counted(lambda: layer.solve(x, mask))
+    assert max(steps) + 1 == int(there.iterations) == int(here.iterations)
+    assert waits - 2 < int(there.iterations) // 10
+
+
 def test_the_defaults_waits_do_not_grow_with_the_batch(device):
     x, mask = crop(20)[None].to(device), covering((3, 20, 20)).to(device)
     waits = [counted(lambda n=n: tc.complete(x.repeat(n, 1, 1, 1), mask, layout="BCHW"))[1] for n in (2, 6)]

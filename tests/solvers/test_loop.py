@@ -69,3 +69,9 @@ def test_a_warm_start_is_used():
 def test_an_unknown_option_lists_the_valid_ones():
     with pytest.raises(ValueError, match=r"no option 'maxiter'.*max_iter.*relaxation"):
         tc.solvers.ADMM([], maxiter=3)
+
+
+@pytest.mark.parametrize(("option", "value"), [("learn", "all"), ("tied", True), ("gradient", "checkpoint")])
+def test_an_option_that_would_have_no_effect_cannot_be_assigned(option, value):
+    with pytest.raises(ValueError, match=f"{option} is fixed"):
+        setattr(tc.solvers.ADMM([tc.regularizers.L1()]), option, value)

@@ -183,9 +183,8 @@ def joined(parts: Sequence[Solution]) -> Solution:
     ]
     fields: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
     for name in (name for name in MARKS if any(getattr(part, name) is not None for part in parts)):
-        marks = [getattr(part, name) for part in parts]
-        unmarked = (torch.zeros_like(part.value, dtype=torch.bool) for part in parts)
-        fields[name] = torch.cat([none if mark is None else mark for mark, none in zip(marks, unmarked, strict=True)])
+        marks = [(getattr(part, name), part.value) for part in parts]
+        fields[name] = torch.cat([torch.zeros_like(x, dtype=torch.bool) if mark is None else mark for mark, x in marks])
     if first.calibration is not None:
         others = [part.calibration for part in parts[1:] if part.calibration]
         widths = torch.cat([calibration.widths for calibration in (first.calibration, *others)])

@@ -1,6 +1,5 @@
 """The base of every model: the shared options, scaling, and the promises about the result."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -10,22 +9,27 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.arrays import cast, keep_observed
-from torchtc.core.bounds import beside, clamped, parse_bounds
+from torchtc.core.bounds import clamped, parse_bounds
 from torchtc.core.deferred import if_any, is_any, settle_checks
 from torchtc.core.layout import Layout, parse
-from torchtc.core.observation import Observation, refuse
+from torchtc.core.observation import Observation
 from torchtc.core.plausibility import refuse_divergence, refuse_excess_noise
-from torchtc.core.solution import Solution, UnfilledWarning, with_estimates
+from torchtc.core.solution import Solution, with_estimates
 from torchtc.core.terms import LinearOperator, store_option
 from torchtc.core.weights import is_map
-from torchtc.functional.batch import Scalar, anywhere, broadcastable, flat, grouped, has_concrete_values, per_sample
+from torchtc.functional.batch import Scalar, anywhere, broadcastable, flat, has_concrete_values, per_sample
 from torchtc.functional.derivatives import refusing_gradient
-from torchtc.functional.unfolding import unfold
 from torchtc.models.gaps.runs import depth, widened
+from torchtc.models.preparation.diagnosis import (
+    refuse_contradictions,
+    warn_of_missing_slices,
+    warn_of_mixed_units,
+    without_readings,
+)
 from torchtc.models.preparation.noise import estimate_noise
 from torchtc.models.preparation.notes import notes_on, typical_unit
 from torchtc.models.preparation.rings import checked_rings, parse_rings, solve_rings
-from torchtc.models.preparation.variables import may_have_variables, standardised, variable_modes
+from torchtc.models.preparation.variables import may_have_variables, standardised
 from torchtc.signatures import typed
 from torchtc.solvers.base import Solver, options_of
 from torchtc.solvers.completer import Completer, result_dtype
@@ -189,9 +193,9 @@ class Model(Completer):
         estimated = self.noise is not None and data.sigma is None
         if data.values.is_complex() and (self.bounds is not None or estimated or data.layout.modes("V")):
             raise checks.OptionError("Complex data takes no bounds and no axis V, and its sigma must be given.")
-        self._refuse_contradictions(data)
+        refuse_contradictions(data, self.bounds, self.noise)
         if data.sigma is None and has_concrete_values(data.values):
-            if_any(may_have_variables(data), lambda: self._warn_of_mixed_units(data))
+            if_any(may_have_variables(data), lambda: warn_of_mixed_units(self.name, data))
         return self._scaled(data, request)
 
     def _through_operator(self, operator: LinearOperator, data: Observation, request: Request) -> Solution:
@@ -229,24 +233,14 @@ class Model(Completer):
         details = solution.details | ({} if data.sigma is None else {"sigma": data.sigma.detach()})
         return replace(with_estimates(solution, unknown.to_user), method=self.name, details=details)
 
-    def _warn_of_mixed_units(self, data: Observation) -> None:
-        for mode, samples in grouped(variable_modes(data)).items():
-            if mode is not None:
-                warnings.warn(
-                    f"The slices along axis {mode} of sample {samples[0]} seem to be in different units, and on one "
-                    f"common scale {self.name} fills the small ones badly. Build the model with "
-                    f"layout={data.layout.relabelled([mode], 'V').letters!r}, or name every axis if they are not.",
-                    stacklevel=2,
-                )
-
     def _scaled(self, data: Observation, request: Request) -> Solution:
         """Scale each sample and variable, solve, and scale back."""
         low, high = data.extremes()
         unknown = None
         if has_concrete_values(low):
-            unknown = _without_readings(data)
+            unknown = without_readings(data)
             data = data if unknown is None else data._replace(wanted=data.gaps & ~unknown)
-            self._inspect_slices(data)
+            warn_of_missing_slices(self.name, data, self.interpolated_modes(data))
             request = request._replace(strictness=self._strictness(data))
         scaled = standardised(data)
         scaled = scaled.normalised(
@@ -297,18 +291,6 @@ class Model(Completer):
             return value
         return keep_observed(data.mask if data.confidence is None else data.confidence >= 1, x, value)
 
-    def _refuse_contradictions(self, data: Observation) -> None:
-        """Refuse a ``sigma`` or ``bounds`` that the readings contradict."""
-        if data.sigma is not None:
-            refuse_excess_noise(data.sigma, data)
-        if self.bounds is not None and self.noise is None and has_concrete_values(data.values):
-            low, high = (beside(end, data.values) for end in self.bounds)
-            shown = f"={self.bounds}" if low.ndim == high.ndim == 0 else ""
-            refuse(
-                flat(data.mask & ((data.values < low) | (data.values > high))).any(1),
-                f"has observed values outside bounds{shown}. Widen the bounds, or set noise to let them change",
-            )
-
     def _strictness(self, data: Observation) -> Scalar:
         """In a deep gap, steps are small long before the optimum is near."""
         dims = [mode + 1 for mode in data.layout.smooth] if self.tol and not self.sees_across_gaps else []
@@ -320,44 +302,3 @@ class Model(Completer):
         deepest = flat(depth(data.mask, dims) * data.mask.any(dims, keepdim=True)).amax(1).to(data.weight.dtype)
         room = self.tol / min(_TIGHTEST, self.stopping[1] / _STRICTEST)
         return ((deepest / _SHALLOW) ** 1.5).clamp(1, min(max(room, 1), _STRICTEST))
-
-    def _inspect_slices(self, data: Observation) -> None:
-        interpolated, unseen = self.interpolated_modes(data), {}
-        for mode in data.layout.long:
-            if mode not in interpolated:
-                seen = anywhere(data.mask, [dim for dim in range(1, data.mask.ndim) if dim != mode + 1]).flatten(1)
-                unseen[mode] = ~seen if data.wanted is None else ~seen & unfold(data.wanted, mode).any(2)
-
-        def warn() -> None:
-            mode = next(mode for mode in unseen if unseen[mode].any())
-            self._warn_unfilled(data.layout, mode, *unseen[mode].nonzero()[0].tolist())
-
-        if unseen:
-            if_any(torch.cat(list(unseen.values()), 1), warn)
-
-    def _warn_unfilled(self, layout: Layout, mode: int, sample: int, index: int) -> None:
-        remedy = 'Use a model that is smooth along it, such as method="tv"'
-        if mode not in layout.smooth:
-            remedy = "That axis counts as unordered, so it gets a rough guess. If it has an order, say so in layout"
-        warnings.warn(
-            f"Slice {index} along axis {mode} of sample {sample} is wholly missing, and {self.name} "
-            f"cannot fill it from its neighbours. {remedy}.",
-            UnfilledWarning,
-            stacklevel=2,
-        )
-
-
-def _without_readings(data: Observation) -> Tensor | None:
-    """The entries of variables that have no reading, if there are any. Not even their unit is known."""
-    for mode in data.layout.modes("V"):
-        empty = ~unfold(data.mask, mode).any(2) & unfold(data.gaps, mode).any(2)
-        if is_any(empty):
-            sample, index = empty.nonzero()[0].tolist()
-            more = f", like {int(empty.sum()) - 1} more" * (int(empty.sum()) > 1)
-            warnings.warn(
-                f"Variable {index} along axis {mode} of sample {sample} has no reading, so it stays missing{more}.",
-                UnfilledWarning,
-                stacklevel=2,
-            )
-            return empty.reshape(len(empty), *[1] * mode, -1, *[1] * (data.mask.ndim - mode - 2)).expand_as(data.mask)
-    return None

@@ -86,8 +86,6 @@ class Solver(Completer):
 
     #: How often the stopping test runs, in iterations.
     check_every: ClassVar[int] = 1
-    #: How often its outcome is read from an accelerator. The result is the same, but up to so many iterations are lost.
-    read_every: ClassVar[int] = 1
     #: Whether ``step`` is a stationary map of ``state.point``, as implicit gradients and extrapolation assume.
     fixed_point: ClassVar[bool] = True
     #: How many leading variables of ``state.point`` steer an extrapolation; ``None`` for all.
@@ -149,6 +147,13 @@ class Solver(Completer):
         """The completed batch; by default, the first variable."""
         x: Tensor = state.point[0]
         return x
+
+    def pause(self, state: Any) -> Tensor | int:
+        """For how many iterations an accelerator need not be asked again whether each sample has converged.
+
+        The result is the same whatever this is. If a sample converges sooner, the further iterations are lost.
+        """
+        return 1
 
     def check_fixed_point(self, problem: Any, estimate: Tensor, iterations: Tensor) -> None:
         """Refuse a problem whose implicit gradient would not be that of the finished run."""
@@ -244,7 +249,10 @@ class Solver(Completer):
             state = state if self.acceleration is None else state.result
             return state if implicit else (self.estimate(state, problem), self._details(state))
 
-        loop = Loop(iteration, output, self.max_iter, self.tol, self.check_every, request, narrow, self.read_every)
+        def pause(state: Any) -> Tensor | int:
+            return self.pause(state if self.acceleration is None else state.result)
+
+        loop = Loop(iteration, output, self.max_iter, self.tol, self.check_every, request, narrow, pause)
         if implicit:
             with torch.no_grad():
                 run = loop.run(problem, start)

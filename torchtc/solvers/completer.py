@@ -56,6 +56,8 @@ class Completer(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("max_iter", "tol") and hasattr(self, "loop"):
             self._change_stopping(name, value)
+        elif name in ("learn", "tied", "gradient") and isinstance(value, bool | str) and hasattr(self, "loop"):
+            raise checks.OptionError(f"{name} is fixed once a module is built. Build another, with {name}={value!r}.")
         else:
             super().__setattr__(name, value)
 

@@ -39,6 +39,7 @@ from torchtc.solvers.state import Point
 _LONGEST_STEP = 0.99
 # A gap moves by the regularizer's pull alone. The tolerance refers to no more than so many steps of that.
 _FARTHEST_PULL = 1000
+_READ_EVERY = 5
 
 
 class State(NamedTuple):
@@ -68,7 +69,6 @@ class DoubleProximalGradient(TermSolver):
     """
 
     leading = 1  # momentum on the dual, which only follows x, makes the iteration unstable
-    read_every = 5
     step_size: Scalar
 
     @typed
@@ -140,6 +140,9 @@ class DoubleProximalGradient(TermSolver):
         if parameters.constraint is not None:
             x = parameters.constraint.prox(x, 1.0)
         return State((x, *duals))
+
+    def pause(self, state: State) -> int:
+        return _READ_EVERY
 
     def residual(self, old: State, new: State, problem: Problem) -> Tensor:
         """The step against the data's spread, or against the regularizer's pull if that is too weak to cross it."""

@@ -39,7 +39,8 @@ class Run(NamedTuple):
 
     ``state``, ``problem`` and ``status`` are those of the samples that are still in the batch. Once some have left,
     ``rows`` has the places of the others, and ``earlier`` the status of all samples when the last ones left.
-    ``history`` and ``iterates`` are for all samples, and the latter begin with the start.
+    ``history`` and ``iterates`` are for all samples, and the latter begin with the start. An accelerator is not
+    read again before iteration ``next_read``.
     """
 
     state: Any
@@ -50,6 +51,7 @@ class Run(NamedTuple):
     history: tuple[Tensor, ...] = ()
     iterates: tuple[Tensor, ...] = ()
     finished: bool = False
+    next_read: int = 0
 
     def of_all_samples(self) -> Status:
         """The status of the whole batch."""
@@ -80,7 +82,7 @@ class Loop(NamedTuple):
         output: From a state and its problem to what is kept of a sample's last state.
         check_every: The stopping test stalls a GPU and costs a few passes over the state, so it may be sparse.
         narrow: From a problem and some rows to the problem of those samples. With it, finished samples leave the batch.
-        read_every: On an accelerator, the host learns the outcome of the test only after so many iterations.
+        pause: From a state to the iterations that each sample can go before the host asks an accelerator again.
     """
 
     iteration: Iteration
@@ -90,7 +92,7 @@ class Loop(NamedTuple):
     check_every: int = 1
     request: Request = Request()
     narrow: Callable[[Any, Sequence[int]], Any] | None = None
-    read_every: int = 1
+    pause: Callable[[Any], Tensor | int] = lambda state: 1
 
     def run(self, problem: Any, start: Tensor, *, checkpoint: bool = False) -> Result:
         """Iterate until every sample has converged, or ``max_iter`` is reached."""
@@ -114,13 +116,14 @@ class Loop(NamedTuple):
     def _begin(self, problem: Any, start: Tensor) -> Run:
         residual = start.real.new_full((start.shape[0],), math.inf)
         status = Status(None, residual < 0, torch.zeros_like(residual, dtype=torch.long), residual)
-        run = Run(self.iteration.init(problem, start), problem, status)
+        run = Run(self.iteration.init(problem, start), problem, status, next_read=self.check_every)
         if self.request.iterates:
             run = run._replace(iterates=(self.iteration.estimate(run.state, problem),))
         settled = self.request.settled
         if settled is None or not self._stops(start):
             return run
-        return self._retire(run._replace(status=status._replace(residual=residual.masked_fill(settled, 0))), settled)
+        run = run._replace(status=status._replace(residual=residual.masked_fill(settled, 0)))
+        return self._retire(run, settled, 0) if settled.is_cpu else self._with_outputs(run, settled)
 
     def _stops(self, like: Tensor) -> bool:
         return self.tol > 0 and (has_concrete_values(like) or torch.compiler.is_compiling())
@@ -159,9 +162,9 @@ class Loop(NamedTuple):
             converged = converged | self.request.stop(k + 1, self.output(run.state, run.problem))
         if last:
             return self._with_outputs(run, converged)._replace(finished=True)
-        if check and not converged.is_cpu and (k + 1) % self.read_every:
+        if check and not converged.is_cpu and k + 1 < run.next_read:
             return self._with_outputs(run, converged)
-        return self._retire(run, converged) if check else run
+        return self._retire(run, converged, k + 1) if check else run
 
     def _iterate(self, run: Run) -> Tensor:
         """The estimate of the whole batch. That of a finished sample stays as it was."""
@@ -172,10 +175,14 @@ class Loop(NamedTuple):
         in_batch = previous if run.rows is None else previous.index_select(0, run.rows)
         return run.placed(select(run.status.converged, in_batch, estimate), previous)
 
-    def _retire(self, run: Run, converged: Tensor) -> Run:
+    def _retire(self, run: Run, converged: Tensor, iterations: int) -> Run:
         """Keep the output of the samples that have just converged. This is the loop's only read from the device."""
-        before, now = torch.stack([run.status.converged, converged]).tolist()
-        run = (run if before == now else self._with_outputs(run, converged))._replace(finished=all(now))
+        flags = [run.status.converged, converged]
+        if not converged.is_cpu:
+            flags.append(torch.where(converged, self.max_iter, self.pause(run.state)))
+        before, now, *pauses = torch.stack(flags).tolist()
+        run = run if before == now else self._with_outputs(run, converged)
+        run = run._replace(finished=all(now), next_read=iterations + (min(pauses[0]) if pauses else 0))
         if run.finished or self.narrow is None or sum(now) < _WORTH_LEAVING * len(now):
             return run
         unfinished = [row for row, done in enumerate(now) if not done]

@@ -52,7 +52,7 @@ class TermSolver(Solver):
 
     def all_terms(self) -> list[Any]:
         """The terms, in the order of the learned weights."""
-        raise NotImplementedError
+        raise checks.OptionError(f"{type(self).__name__} must define all_terms().")
 
     def weighable_terms(self) -> list[Any]:
         """The first of them, for which a call can give weights."""
@@ -60,7 +60,7 @@ class TermSolver(Solver):
 
     def split_terms(self, terms: Sequence[Any], problem: Problem) -> list[Summand]:
         """The summands of the terms of one iteration."""
-        raise NotImplementedError
+        raise checks.OptionError(f"{type(self).__name__} must define split_terms(terms, problem).")
 
     def precompute(self, problem: Problem) -> Any:
         """What all iterations need, beyond the summands."""

@@ -30,6 +30,7 @@ from torchtc.functional.unfolding import reordered
 from torchtc.models.base import LEARNING, Model
 from torchtc.models.gaps.kinds import places_of
 from torchtc.models.gridded import Gridded
+from torchtc.models.preparation.diagnosis import refuse_contradictions
 from torchtc.models.preparation.lattice import Lattice
 from torchtc.models.preparation.notes import notes_on
 from torchtc.models.preparation.seasons import with_periods
@@ -174,7 +175,7 @@ class Chosen(Blending):
         super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     def _in_user_units(self, data: Observation, request: Request) -> Solution:
-        self._refuse_contradictions(data)
+        refuse_contradictions(data, self.bounds, self.noise)
         settle_checks()
         wild = wild_readings(data) if self.guarded and has_concrete_values(data.values) else None
         return self._by_rules(self._without(wild, data), request, self.bounds)

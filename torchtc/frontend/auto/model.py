@@ -23,6 +23,7 @@ from torchtc.frontend.auto.uncertainty import expected_errors, untested_errors
 from torchtc.functional.batch import broadcastable, grouped, has_concrete_values, picked, runs_eagerly
 from torchtc.functional.devices import sent_to
 from torchtc.models.base import FIXED_FIT, LOSSES
+from torchtc.models.preparation.diagnosis import refuse_contradictions
 from torchtc.models.registry import register
 from torchtc.signatures import typed
 from torchtc.solvers.request import Request
@@ -85,7 +86,7 @@ class Auto(Blending):
             raise ValueError(
                 "auto looks at the data to choose, so it cannot be traced or run on meta tensors. Name a method."
             )
-        self._refuse_contradictions(data)
+        refuse_contradictions(data, self.bounds, self.noise)
         settle_checks()
         with torch.no_grad():
             layouts, wild = set_apart(data, scalable=not request.sigma_is_given)

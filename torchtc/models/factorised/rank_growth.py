@@ -178,6 +178,11 @@ class Factorisation(Solver):
         # After a search, one stage takes in the held-out entries; more would only overfit.
         return torch.where(new.refitting, residual * (self.ranks is not None), residual.clamp_min(1))
 
+    def pause(self, state: State) -> Tensor:
+        """A search goes on until it has used up its strikes, and given ranks have to be reached."""
+        stages = _PATIENCE - state.strikes if self.ranks is None else len(state.ladder) - 1 - state.rung
+        return _STAGE * stages * ~state.refitting
+
     def estimate(self, state: State, data: Observation) -> Tensor:
         """Y; with noise, the fit itself, so that the observed entries are denoised too."""
         return state.point[0] if data.sigma is None or not state.factors[0].left[0].shape[2] else self._fit(state, data)
