@@ -89,3 +89,8 @@ def is_branch_on_data(error: RuntimeError) -> bool:
     from torch.fx.experimental.symbolic_shapes import GuardOnDataDependentSymNode
 
     return isinstance(error, GuardOnDataDependentSymNode)
+
+
+def writes_to(x: Tensor) -> int:
+    """How often a tensor has been changed in place. Those that inference mode made keep no count."""
+    return 0 if x.is_inference() else int(x._version)

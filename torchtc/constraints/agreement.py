@@ -36,6 +36,8 @@ class GaussianBall(_NoiseBall):
     This is equation (45) of Yokota and Hontani, with δ = ``delta_ratio`` · δ₀.
     """
 
+    misfit_power = 2
+
     @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
@@ -48,6 +50,8 @@ class GaussianBall(_NoiseBall):
 
 class LaplaceBall(_NoiseBall):
     """``sum(|x - data| over observed entries) <= delta_ratio * sigma * count``; ``sigma`` is the Laplace scale."""
+
+    misfit_power = 1
 
     @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:

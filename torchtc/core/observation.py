@@ -68,6 +68,7 @@ class Observation(NamedTuple):
         wanted: True where a gap is to be filled, if some are not.
         autocast: The lower precision that the caller chose, for networks and terms. The solvers do not use it.
         notes: Those of a model, if it has any.
+        measured: If this stands for the unknown behind an operator, the mask of the measurement.
     """
 
     values: Tensor
@@ -82,6 +83,7 @@ class Observation(NamedTuple):
     wanted: Tensor | None = None
     autocast: torch.dtype | None = None
     notes: ModelNotes | None = None
+    measured: Tensor | None = None
 
     @staticmethod
     def of(x: Tensor, mask: Tensor | None = None, layout: Layout | None = None) -> Observation:

@@ -95,6 +95,8 @@ class Solution:
         unfilled: True at the gaps that were left missing, or ``None`` if there can be none.
         outliers: With ``outliers=True``, True at the readings that were set aside and filled like gaps.
         rules: From ``auto``, the names of the rules that each sample's readings obey, and that its fills keep.
+        parts: With ``Parts`` among the terms, as in ``rpca``, each part by its name. They are like ``value``, but
+            always in floats, and add up to it.
     """
 
     value: Any
@@ -114,6 +116,7 @@ class Solution:
     outliers: Any = None
     rules: tuple[tuple[str, ...], ...] | None = None
     iterates: Tensor | None = None
+    parts: dict[str, Any] | None = None
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
         """``(low, high)`` for each entry, which hold the true value with probability ``level``."""
@@ -146,12 +149,27 @@ def with_estimates(solution: Solution, function: Callable[[Tensor], Tensor]) -> 
     return replace(solution, value=function(solution.value), iterates=iterates)
 
 
+def with_parts(solution: Solution, function: Callable[[Any], Any]) -> Solution:
+    """The solution with a function of each of its parts."""
+    return replace(solution, parts=solution.parts and {name: function(part) for name, part in solution.parts.items()})
+
+
+def in_units(solution: Solution, affine: Callable[[Tensor], Tensor]) -> Solution:
+    """The solution under an ``affine`` change of units. Of its parts, the first takes the offset."""
+    parts = solution.parts
+    if parts:
+        first, *others = parts
+        offset = affine(torch.zeros_like(parts[first]))
+        parts = {first: affine(parts[first]), **{name: affine(parts[name]) - offset for name in others}}
+    return replace(with_estimates(solution, affine), parts=parts)
+
+
 def taken(solution: Solution, rows: Sequence[int]) -> Solution:
     """The solution of some of the samples."""
     fields = {name: picked(t, rows) for name in _PER_SAMPLE if (t := getattr(solution, name)) is not None}
     calibration = solution.calibration and solution.calibration.mapped(lambda t: picked(t, rows))
     return replace(
-        solution,
+        with_parts(solution, lambda part: picked(part, rows)),
         chosen=solution.chosen and tuple(solution.chosen[row] for row in rows),
         rules=solution.rules and tuple(solution.rules[row] for row in rows),
         details={name: picked(t, rows) for name, t in solution.details.items()},
@@ -163,7 +181,8 @@ def taken(solution: Solution, rows: Sequence[int]) -> Solution:
 def entrywise(solution: Solution, function: Callable[[Any], Any]) -> Solution:
     """The solution with a function of each field that has the value's shape, and of those of its calibration."""
     fields = {name: function(t) for name in ("value", "std", *MARKS) if (t := getattr(solution, name)) is not None}
-    return replace(solution, calibration=solution.calibration and solution.calibration.mapped(function), **fields)
+    calibration = solution.calibration and solution.calibration.mapped(function)
+    return replace(with_parts(solution, function), calibration=calibration, **fields)
 
 
 def gathered(parts: Iterable[tuple[Sequence[int], Solution]]) -> Solution:
@@ -194,6 +213,7 @@ def joined(parts: Sequence[Solution]) -> Solution:
         chosen=first.chosen and tuple(name for part in parts for name in part.chosen or ()),
         rules=first.rules and tuple(names for part in parts for names in part.rules or [()] * len(part.converged)),
         details={name: torch.cat([part.details[name] for part in parts]) for name in first.details},
+        parts=first.parts and {name: torch.cat([(part.parts or {})[name] for part in parts]) for name in first.parts},
         history=None if first.history is None else _padded([part.history for part in parts]),
         iterates=None if first.iterates is None else _padded([part.iterates for part in parts]),
         **fields,

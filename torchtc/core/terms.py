@@ -1,5 +1,6 @@
 """What solvers ask of a regularizer, a constraint or a linear map."""
 
+import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -23,7 +24,16 @@ class LinearOperator(nn.Module, ABC):
     """A linear map K. Subclasses give ``forward`` or ``__call__``, ``adjoint`` and ``norm_bound``.
 
     A tensor that is set as an attribute follows ``.to()``. An ``nn.Parameter`` is also trained and stored.
+    ``A @ B`` applies B, and then A.
+
+    A subclass may also define ``data_step(x, y, weight)``: the u that minimises ‖u − x‖² + Σ weight·|K u − y|², where
+    ``weight`` has the shape of y. Solvers with a ``SquaredError`` then use it.
     """
+
+    #: The tensors that may hold something for each sample, along their first axis.
+    sample_options: ClassVar[tuple[str, ...]] = ()
+    #: Whether it wraps a user's code, which may hold anything for each sample, and may be wrong.
+    runs_users_code: ClassVar[bool] = False
 
     def __new__(cls, *arguments: Any, **options: Any) -> Any:
         # With this, a subclass need not call super().__init__(). A compiler can trace only that call.
@@ -58,7 +68,40 @@ class LinearOperator(nn.Module, ABC):
 
     @abstractmethod
     def norm_bound(self) -> Scalar:
-        """A number no smaller than the largest singular value of K."""
+        """A number no smaller than the largest singular value of K, or one for each sample."""
+
+    def squared_row_norms(self, y: Tensor) -> Scalar | None:
+        """The diagonal of K Kᴴ if the rows of K are orthogonal: a number, or a tensor that broadcasts to ``y``.
+
+        With it, the solvers take their data step in closed form.
+        """
+        return None
+
+    def __matmul__(self, inner: Any) -> "Composition":
+        return Composition(self, inner)
+
+
+class Composition(LinearOperator):
+    """``outer @ inner``, which applies ``inner`` first."""
+
+    def __init__(self, outer: LinearOperator, inner: LinearOperator):
+        super().__init__()
+        for operator in (outer, inner):
+            if not _is_operator(operator):
+                raise checks.OptionError(
+                    f"@ joins two operators, not a {type(operator).__name__}. Call an operator to apply it, and wrap "
+                    "any other linear function in tc.operators.Linear."
+                )
+        self.outer, self.inner = outer, inner
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+    def norm_bound(self) -> Scalar:
+        return self.outer.norm_bound() * self.inner.norm_bound()
 
 
 class Identity(LinearOperator):
@@ -83,10 +126,24 @@ def is_isometry(operator: LinearOperator) -> bool:
     return type(operator) is Identity or getattr(operator, "_isometry", False)
 
 
+def _is_operator(thing: Any) -> bool:
+    return hasattr(thing, "adjoint") and hasattr(thing, "norm_bound")
+
+
+def is_physics(thing: Any) -> bool:
+    """Whether it is a linear physics of deepinv."""
+    return (
+        isinstance(thing, nn.Module) and hasattr(thing, "A") and hasattr(thing, "A_adjoint") and not _is_operator(thing)
+    )
+
+
 def operator_option(operator: Any) -> Any:
     """Check an ``operator`` option, which may be ``None``."""
-    if operator is not None and not all(hasattr(operator, name) for name in ("adjoint", "norm_bound")):
-        raise checks.OptionError(f"operator must be a tc.operators.LinearOperator, not {type(operator).__name__}.")
+    if operator is not None and not (_is_operator(operator) or is_physics(operator)):
+        raise checks.OptionError(
+            f"operator must be a tc.operators.LinearOperator or a linear physics of deepinv, not "
+            f"{type(operator).__name__}. Wrap a linear function in tc.operators.Linear."
+        )
     return operator
 
 
@@ -101,13 +158,18 @@ class Split(NamedTuple):
         homogeneous: Whether g(t y) = t g(y) for t > 0, as for a norm, which shortens the dual step.
         if_merged: Where splits differ only in their weights, one may do the work of all. This is the factor on its
             weight then, and 0 for the others.
+        part: If the unknown is a sum of parts, the index of the one on which this acts.
+        is_stand_in: Whether ``prox`` only stands in for one, as a denoiser does. It then also gets the number of the
+            iteration, and the sum of the other parts or ``None``.
     """
 
     operator: LinearOperator
-    prox: Callable[[Tensor, Scalar], Tensor]
+    prox: Callable[..., Tensor]
     slope: Scalar | None = None
     homogeneous: bool = False
     if_merged: float = 1.0
+    part: int | None = None
+    is_stand_in: bool = False
 
 
 class Term(nn.Module):
@@ -144,6 +206,9 @@ class Constraint(Term):
 class Exact(Constraint):
     """``x`` equals the data on every observed entry. One of confidence below 1 moves that share of the way."""
 
+    #: A fidelity that has this sums up ``confidence * abs(misfit) ** misfit_power``.
+    misfit_power = 0
+
     @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         return needs_data(self, data).pulled(x)
@@ -152,9 +217,9 @@ class Exact(Constraint):
 def as_split(term: Any, data: Observation, slope: Scalar | None = None) -> Split:
     """A term as one summand. Its ``prox`` gets a step that broadcasts against ``x``, and the caller's autocast."""
 
-    def prox(x: Tensor, step: Scalar) -> Tensor:
+    def prox(x: Tensor, step: Scalar, **inputs: Any) -> Tensor:
         with autocast_to(data.autocast, x):
-            result: Tensor = term.prox(x, aligned_with(step, x), data)
+            result: Tensor = term.prox(x, aligned_with(step, x), data, **inputs)
         return result if data.autocast is None else result.to(x.dtype)
 
     return Split(IDENTITY, prox, slope)
@@ -164,7 +229,8 @@ class Denoiser(Term):
     """Any module that maps a batch to a cleaner batch, standing in for a prox (plug and play).
 
     It has no value. With ``takes_sigma`` it is called as ``module(x, sigma)``, where ``sigma``, of shape
-    ``(B,)``, is ``sqrt(weight * step)``.
+    ``(B,)``, is ``sqrt(weight * step)``. If the module's ``forward`` requires an argument named ``mask``, it gets that of
+    the data, as bools. In one of several ``Parts``, an argument named ``rest`` gets the sum of the others.
     """
 
     weight: Scalar
@@ -174,13 +240,24 @@ class Denoiser(Term):
         super().__init__()
         self.module = module
         self.takes_sigma = takes_sigma
+        self.required = _required_arguments(module)[1 + bool(takes_sigma) :]
         store_option(self, "weight", weight)
 
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         raise checks.OptionError("A denoiser has a prox but no value. Call its prox, or hand it to a solver.")
 
+    def splits(self, data: Observation) -> list[Split]:
+        split = as_split(self, data)
+
+        def denoised(x: Tensor, step: Scalar, iteration: int, rest: Tensor | None) -> Tensor:
+            return split.prox(x, step, rest=rest) if "rest" in self.required else split.prox(x, step)
+
+        return [split._replace(prox=denoised, is_stand_in=True)]
+
     @in_working_dtype
-    def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
+    def prox(
+        self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None, *, rest: Tensor | None = None
+    ) -> Tensor:
         dtype = next((p.dtype for p in self.module.parameters()), x.dtype)
         arguments = [x.to(torch.promote_types(dtype, torch.complex64) if x.is_complex() else dtype)]
         if self.takes_sigma:
@@ -190,8 +267,19 @@ class Denoiser(Term):
                 * checked_weight(self.weight, x, "The weight of Denoiser")
             )
             arguments.append(variance.sqrt().to(arguments[0].real.dtype))
+        named = {}
+        if "mask" in self.required:
+            data = needs_data(self.module, data)
+            named["mask"] = data.mask if data.measured is None else data.measured
+        if "rest" in self.required:
+            if rest is None:
+                raise checks.OptionError(
+                    f"{type(self.module).__name__} asks for the rest, which only one of several Parts has, and only "
+                    "in ProximalGradient or HalfQuadratic."
+                )
+            named["rest"] = rest.to(arguments[0].dtype)
         try:
-            result: Tensor = self.module(*arguments)
+            result: Tensor = self.module(*arguments, **named)
         except RuntimeError as error:
             if x.is_complex() and "complex" in str(error).lower():
                 raise checks.UnsupportedError(
@@ -200,6 +288,15 @@ class Denoiser(Term):
                 ) from error
             raise
         return result.to(x.dtype)
+
+
+def _required_arguments(module: nn.Module) -> list[str]:
+    """The names of the arguments of its ``forward`` that have no default. Compiled code may not tell."""
+    try:
+        arguments = inspect.signature(module.forward).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [argument.name for argument in arguments if argument.default is argument.empty]
 
 
 #: A term, or one for each iteration.

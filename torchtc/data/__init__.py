@@ -3,6 +3,7 @@
 from typing import Any
 
 from torchtc.data.damage import add_noise, block_mask, entry_mask, pixel_mask, scratch_mask, slice_mask, text_mask
+from torchtc.data.instruments import coil_maps, line_mask
 from torchtc.data.picture import astronaut
 from torchtc.signatures import export_functions
 
@@ -11,7 +12,9 @@ __all__ = [
     "add_noise",
     "astronaut",
     "block_mask",
+    "coil_maps",
     "entry_mask",
+    "line_mask",
     "pixel_mask",
     "scratch_mask",
     "slice_mask",

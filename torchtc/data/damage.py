@@ -102,14 +102,17 @@ def mask_for(kind: str, shape: Sequence[int], layout: str | None, observed: floa
 def add_noise(x: Any, sigma: float, noise: str = "gaussian", *, seed: Seed = 1) -> Any:
     """``x`` plus white noise, unclipped; ``sigma`` is the standard deviation, or the Laplace scale.
 
-    Integers become floats. The default seed is not the masks', so that the two draws are independent.
+    Integers become floats. In complex data, the two parts share the variance. The default seed is not the masks', so
+    that the two draws are independent.
     """
     checks.number("sigma", sigma)
     values, source = as_tensor(x), generator(seed)
+    shape = (*values.shape, 2) if values.is_complex() else values.shape
     if checks.choice("noise", noise, ("gaussian", "laplace")) == "gaussian":
-        draw = torch.randn(values.shape, generator=source, device="cpu")
+        draw = torch.randn(shape, generator=source, device="cpu")
     else:
-        draw = torch.empty(2, *values.shape, device="cpu").exponential_(generator=source).diff(dim=0)[0]
+        draw = torch.empty(2, *shape, device="cpu").exponential_(generator=source).diff(dim=0)[0]
+    draw = torch.view_as_complex(draw) / 2**0.5 if values.is_complex() else draw
     noisy = values.to(working_dtype(values.dtype)) + sigma * draw.to(values.device)
     if values.is_floating_point():
         return like(noisy.to(values.dtype), x)

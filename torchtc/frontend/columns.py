@@ -118,7 +118,13 @@ class _Amounts:
             low, high = map(self._widened, calibration.limits, [amounts] * 2, (-math.inf, math.inf))
             calibration, std = calibration._replace(limits=(low, high)), torch.stack(errors, self.axis)
         return replace(
-            solution, value=filled, std=std, unfilled=unfilled, calibration=calibration, rmse=self._rmse(solution)
+            solution,
+            value=filled,
+            std=std,
+            unfilled=unfilled,
+            calibration=calibration,
+            rmse=self._rmse(solution),
+            parts=None,
         )
 
     def _encoded(self, j: int, kind: Kind) -> list[Tensor]:

@@ -77,7 +77,12 @@ class Task:
         own = {name: options[name] for name in SHIPPED["photos"] if options.get(name) is not None}
         if len(Layout.of(layout, shape).smooth) < 2:
             reason = "the shipped weights are for pictures, and this data has fewer than two ordered axes"
-        elif own.items() - SHIPPED["photos"].items() or options.get("tied") or options.get("low_rank"):
+        elif (
+            own.items() - SHIPPED["photos"].items()
+            or options.get("tied")
+            or options.get("low_rank")
+            or options.get("architecture", "stages") != "stages"
+        ):
             reason = "the shipped weights do not fit these options"
         else:
             return "photos"

@@ -17,7 +17,7 @@ from torchtc.core.bounds import beside
 from torchtc.core.layout import Layout
 from torchtc.core.masks import observed_entries
 from torchtc.core.observation import Observation
-from torchtc.core.solution import MARKS, Solution, entrywise, joined
+from torchtc.core.solution import MARKS, Solution, entrywise, joined, with_parts
 from torchtc.frontend.auto.model import Auto
 from torchtc.frontend.auto.outliers.rounds import wrong_readings
 from torchtc.frontend.columns import columns_last, solve_columns
@@ -57,7 +57,7 @@ def handed_back(solution: Solution, x: Any) -> Solution:
     value = like(solution.value, x)
     if isinstance(value, np.ma.MaskedArray) and "unfilled" in fields:
         value.mask = fields["unfilled"]
-    return replace(solution, value=value, **fields)
+    return replace(with_parts(solution, lambda part: part.cpu().numpy()), value=value, **fields)
 
 
 def _as_batch(task: Task) -> Task:

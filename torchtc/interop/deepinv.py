@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from torchtc import checks
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Denoiser, LinearOperator, as_term
+from torchtc.core.terms import Denoiser, as_term
 from torchtc.core.weights import sample_values
-from torchtc.functional.batch import draw, per_sample
+from torchtc.functional.batch import per_sample
 
 if TYPE_CHECKING:
     import deepinv
@@ -19,8 +19,6 @@ else:
     deepinv = checks.optional("deepinv", "deepinv")
 
 __all__ = ["Prior", "Reconstructor"]
-
-_POWER_STEPS = 20
 
 
 class Prior(deepinv.optim.Prior):
@@ -44,33 +42,11 @@ class Prior(deepinv.optim.Prior):
         return result
 
 
-class _Physics(LinearOperator):
-    """A deepinv physics as an operator, with its norm from the power method."""
-
-    def __init__(self, physics: Any, y: Tensor):
-        super().__init__()
-        self.physics = physics
-        with torch.no_grad():
-            x = physics.A_adjoint(draw(y.shape, y, 0, normal=True))
-            for _ in range(_POWER_STEPS):
-                x = physics.A_adjoint(physics.A(x / x.norm()))
-            self.bound = 1.05 * float(x.norm()) ** 0.5
-
-    def forward(self, x: Tensor) -> Tensor:
-        return cast(Tensor, self.physics.A(x))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return cast(Tensor, self.physics.A_adjoint(y))
-
-    def norm_bound(self) -> float:
-        return self.bound
-
-
 class Reconstructor(deepinv.models.Reconstructor):
     """A model or solver as a ``deepinv.models.Reconstructor``.
 
-    Any of them suits ``Inpainting``. Other linear physics needs one that takes an operator: ``ADMM``, ``PrimalDual``,
-    ``DoubleProximalGradient``, or a model that runs on one of them, such as ``tv`` or ``lrtv``.
+    Any of them suits ``Inpainting``. Other linear physics needs one that takes an operator: a solver, or a model such
+    as ``tv``, ``lrtv``, ``nonlocal`` or ``unrolled``.
     """
 
     def __init__(self, model: nn.Module):
@@ -97,4 +73,4 @@ class Reconstructor(deepinv.models.Reconstructor):
                 f"{type(self.model).__name__} cannot invert {type(physics).__name__}. It needs Inpainting physics, or "
                 "linear physics and a solver or a model such as tv. Use a Prior instead."
             )
-        return cast(Tensor, self.model(y, init=init, confidence=confidence, operator=_Physics(physics, y)))
+        return cast(Tensor, self.model(y, init=init, confidence=confidence, operator=physics))

@@ -10,6 +10,7 @@ from torchtc.models.factorised.tmac import TMac
 from torchtc.models.learned.unrolled import Unrolled
 from torchtc.models.low_rank.falrtc import FaLRTC
 from torchtc.models.low_rank.nuclear import LNRTC, LRMC, LRTCTV1, HaLRTC
+from torchtc.models.low_rank.rpca import RPCA
 from torchtc.models.low_rank.rtc import RTC
 from torchtc.models.low_rank.tnn import PSTNN, TCTV, TNN
 from torchtc.models.papers.lratm import LRATM
@@ -38,6 +39,7 @@ __all__ = [
     "LRTV",
     "MFTV",
     "PSTNN",
+    "RPCA",
     "RTC",
     "SPCQV",
     "SPCTV",

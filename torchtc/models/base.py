@@ -14,7 +14,7 @@ from torchtc.core.deferred import if_any, is_any, settle_checks
 from torchtc.core.layout import Layout, parse
 from torchtc.core.observation import Observation
 from torchtc.core.plausibility import refuse_divergence, refuse_excess_noise
-from torchtc.core.solution import Solution, with_estimates
+from torchtc.core.solution import Solution, in_units
 from torchtc.core.terms import LinearOperator, store_option
 from torchtc.core.weights import is_map
 from torchtc.functional.batch import Scalar, anywhere, broadcastable, flat, has_concrete_values, per_sample
@@ -75,6 +75,9 @@ class Model(Completer):
 
     #: Whether it fits statistics to the data that autograd does not see. Its gradient then needs ``"fixed_fit"``.
     fits_statistics: ClassVar[bool] = False
+
+    #: Whether it splits the data into parts, so that there is work to do even if nothing is missing.
+    has_parts: ClassVar[bool] = False
 
     #: Whether the residual measures the distance to the optimum however long a gap is.
     sees_across_gaps: ClassVar[bool] = False
@@ -231,7 +234,7 @@ class Model(Completer):
         size = flat(start.detach().abs()).amax(1).clamp_min(1)
         refuse_divergence(self.name, solution.value, size, may_wait=self.tol != 0)
         details = solution.details | ({} if data.sigma is None else {"sigma": data.sigma.detach()})
-        return replace(with_estimates(solution, unknown.to_user), method=self.name, details=details)
+        return replace(in_units(solution, unknown.to_user), method=self.name, details=details)
 
     def _scaled(self, data: Observation, request: Request) -> Solution:
         """Scale each sample and variable, solve, and scale back."""
@@ -250,7 +253,7 @@ class Model(Completer):
         constant = settled = low == high
         details = {}
         if self.noise is None:
-            settled = constant | ~anywhere(data.gaps) if data.confidence is None else constant
+            settled = constant | ~anywhere(data.gaps) if data.confidence is None and not self.has_parts else constant
         else:
             sigma = estimate_noise(scaled, self.noise) if data.sigma is None else data.sigma / scaled.scale
             scaled = scaled._replace(sigma=sigma)
@@ -276,7 +279,7 @@ class Model(Completer):
                 value = torch.where(broadcastable(constant, data.values), broadcastable(low, data.values), value)
             return value
 
-        solution = with_estimates(solution, in_user_units)
+        solution = in_units(solution, in_user_units)
         std, unit = solution.std, notes_on(scaled).unit
         if std is not None:
             std = (std * per_sample(scaled.scale, std) * (1 if unit is None else unit)).detach()

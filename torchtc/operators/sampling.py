@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.terms import LinearOperator
+from torchtc.dtypes import working_dtype
+from torchtc.functional.batch import Scalar, squares
 from torchtc.functional.unfolding import dimension, distinct_dimensions
 from torchtc.signatures import in_working_dtype, typed
 
@@ -37,6 +39,9 @@ class Downsample(LinearOperator):
     def norm_bound(self) -> float:
         return float(self.factor ** (-len(self.modes) / 2))
 
+    def squared_row_norms(self, y: Tensor) -> float:
+        return self.norm_bound() ** 2
+
 
 class FourierSampling(LinearOperator):
     """The orthonormal Fourier transform along ``modes``, with frequency zero in the middle, times ``mask``.
@@ -45,27 +50,39 @@ class FourierSampling(LinearOperator):
         mask: True at the coefficients that are measured. It broadcasts from the right. By default all are.
         modes: By default the last two.
         real: The unknown is real.
+        centred: The origin of the image is in its middle too, as in a scanner's data.
     """
 
     @typed
-    def __init__(self, mask: Tensor | None = None, modes: Sequence[int] = (-2, -1), *, real: bool = False):
+    def __init__(
+        self, mask: Tensor | None = None, modes: Sequence[int] = (-2, -1), *, real: bool = False, centred: bool = False
+    ):
         super().__init__()
-        self.mask, self.modes, self.real = mask, tuple(modes), real
+        self.mask, self.modes, self.real, self.centred = mask, tuple(modes), real, centred
 
     def forward(self, x: Tensor) -> Tensor:
         dims = distinct_dimensions(self.modes, x.ndim)
+        x = torch.fft.ifftshift(x, dims) if self.centred else x
         return self._masked(torch.fft.fftshift(torch.fft.fftn(x, dim=dims, norm="ortho"), dims))
 
     @in_working_dtype
     def adjoint(self, y: Tensor) -> Tensor:
         dims = distinct_dimensions(self.modes, y.ndim)
-        x: Tensor = torch.fft.ifftn(torch.fft.ifftshift(self._masked(y), dims), dim=dims, norm="ortho")
+        x: Tensor = torch.fft.ifftn(torch.fft.ifftshift(self._masked(y, conjugate=True), dims), dim=dims, norm="ortho")
+        x = torch.fft.fftshift(x, dims) if self.centred else x
         return x.real if self.real else x
 
-    def norm_bound(self) -> float:
-        return 1.0
+    def norm_bound(self) -> Scalar:
+        if self.mask is None or self.mask.dtype == torch.bool:
+            return 1.0
+        return self.mask.abs().max().clamp_min(1).to(working_dtype(self.mask.real.dtype))
 
-    def _masked(self, y: Tensor) -> Tensor:
+    def squared_row_norms(self, y: Tensor) -> Scalar | None:
+        if self.real:  # which ties each coefficient to its opposite
+            return None
+        return 1.0 if self.mask is None else squares(self._masked(torch.ones_like(y)))
+
+    def _masked(self, y: Tensor, *, conjugate: bool = False) -> Tensor:
         if self.mask is None:
             return y
         sizes = zip(self.mask.shape[::-1], y.shape[::-1], strict=False)
@@ -73,4 +90,5 @@ class FourierSampling(LinearOperator):
             raise ValueError(
                 f"A sampling mask of shape {tuple(self.mask.shape)} does not broadcast to {tuple(y.shape)}."
             )
-        return y * self.mask.to(y.device)
+        mask = self.mask.to(y.device)
+        return y * (mask.conj() if conjugate else mask)

@@ -2,12 +2,14 @@
 
 from torchtc.core.terms import Denoiser, Split
 from torchtc.regularizers.base import Regularizer
+from torchtc.regularizers.blocks import LocallyLowRank
 from torchtc.regularizers.correlated import CorrelatedVariation
 from torchtc.regularizers.fourier import FourierSparsity
 from torchtc.regularizers.learned import LearnedNuclearNorm
 from torchtc.regularizers.lgamma import LGamma
 from torchtc.regularizers.misfit import AbsoluteError, SquaredError
 from torchtc.regularizers.nuclear import NuclearNorm, SumNuclearNorm
+from torchtc.regularizers.parts import Parts
 from torchtc.regularizers.patches import PatchLowRank
 from torchtc.regularizers.smoothness import Smoothness
 from torchtc.regularizers.sparsity import L1, L21
@@ -23,7 +25,9 @@ __all__ = [
     "FourierSparsity",
     "LGamma",
     "LearnedNuclearNorm",
+    "LocallyLowRank",
     "NuclearNorm",
+    "Parts",
     "PatchLowRank",
     "Regularizer",
     "Smoothness",

@@ -9,9 +9,9 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
+from torchtc.core.solution import Solution
 from torchtc.core.terms import Split, Term, as_split, layout_of, store_option
 from torchtc.core.weights import aligned_with, checked_weight, is_map, is_zero, mean_weight
-from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, per_sample, tracked
 from torchtc.functional.precision import full_precision
 from torchtc.functional.unfolding import dimension
@@ -21,6 +21,7 @@ from torchtc.solvers.request import Request
 
 # The graph of up to so many iterations is small enough to keep whole.
 _FEW_ITERATIONS = 30
+_MOST_ITERATIONS = 3000
 
 # One weight a mode, or a rule that gives them for a layout.
 ModeWeights = Sequence[float] | Tensor | Callable[[Layout], Sequence[float]] | None
@@ -81,27 +82,37 @@ class Composite(Regularizer):
         step: Scalar = 1.0,
         data: Observation | None = None,
         *,
-        max_iter: int = 3000,
+        max_iter: int = _MOST_ITERATIONS,
         tol: float | None = None,
     ) -> Tensor:
         """The prox, to a relative residual of ``tol``; by default 1e-5 in float32 and 1e-9 in float64.
 
         With ``tol=0`` it takes exactly ``max_iter`` iterations.
         """
-        values = x.to(working_dtype(x.dtype))
-        observed = torch.ones_like(x, dtype=torch.bool)
-        target = Observation(values, observed, torch.ones_like(values.real), layout_of(x, data))
-        if tol is None:
-            tol = 1e-9 if values.real.dtype == torch.float64 else 1e-5
-        gradient = "checkpoint" if checks.integer("max_iter", max_iter) > _FEW_ITERATIONS else "unrolled"
-        solver = ADMM([self], _Distance(), max_iter=max_iter, tol=tol, gradient=gradient)
-        if x.shape[0] == 0 or not self.splits(target):
+        checks.integer("max_iter", max_iter)
+        if x.shape[0] == 0 or not self.splits(_all_of(x, data)):
             return x.clone()
         step = checked_weight(step, x, f"The step for {type(self).__name__}", self.map_shape(x))
+        result: Tensor = self._solved(x, data, _Distance(), step, max_iter, tol).value
+        return result.to(x.dtype)
+
+    def _solved(
+        self,
+        x: Tensor,
+        data: Observation | None,
+        fidelity: Term | None,
+        step: Scalar,
+        max_iter: int = _MOST_ITERATIONS,
+        tol: float | None = None,
+    ) -> Solution:
+        """The minimiser of ``step`` times this term, with a ``fidelity`` to all of ``x``."""
+        if tol is None:
+            tol = 1e-9 if x.real.dtype == torch.float64 else 1e-5
+        gradient = "checkpoint" if max_iter > _FEW_ITERATIONS else "unrolled"
+        solver = ADMM([self], fidelity, max_iter=max_iter, tol=tol, gradient=gradient)
         options = [self.weight, *self.parameters(), *self.buffers()]
         with full_precision(x), torch.set_grad_enabled(tracked(x, step, *options)):
-            result: Tensor = solver.solve_observation(target, Request(weights=[step])).value
-        return result.to(x.dtype)
+            return solver.solve_observation(_all_of(x, data), Request(weights=[step]))
 
     def _weighted_modes(self, layout: Layout, default: Sequence[int], share: bool = False) -> list[tuple[int, Scalar]]:
         """The modes that count, each with its weight; ``share`` makes the default weights sum to 1."""
@@ -120,6 +131,11 @@ class Composite(Regularizer):
             )
         pairs = zip(modes, list(weights), strict=True)
         return [] if is_zero(self.weight) else [(mode, w) for mode, w in pairs if not is_zero(w)]
+
+
+def _all_of(x: Tensor, data: Observation | None) -> Observation:
+    """``x`` as data that has no gaps."""
+    return Observation(x, torch.ones_like(x, dtype=torch.bool), torch.ones_like(x.real), layout_of(x, data))
 
 
 def store_mode_weights(term: Any, weights: ModeWeights) -> None:

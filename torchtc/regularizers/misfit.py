@@ -17,6 +17,14 @@ def _confidence(data: Observation) -> Scalar:
 class SquaredError(Regularizer):
     """``weight / 2 * sum(confidence * abs(x - data)²)`` over the observed entries."""
 
+    misfit_power = 2
+
+    def quadratic_weights(self, data: Observation) -> Tensor:
+        """The weight of each entry's squared misfit, for an operator's own ``data_step``."""
+        return (data.weight if data.confidence is None else data.confidence) * per_sample(
+            self.weight_for(data.values), data.weight
+        )
+
     @term_value
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
@@ -34,6 +42,8 @@ class SquaredError(Regularizer):
 
 class AbsoluteError(Regularizer):
     """``weight * sum(confidence * abs(x - data))`` over the observed entries."""
+
+    misfit_power = 1
 
     @term_value
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:

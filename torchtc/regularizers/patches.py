@@ -12,7 +12,7 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
-from torchtc.core.terms import guessed_layout
+from torchtc.core.terms import Split, guessed_layout
 from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, tiny
 from torchtc.functional.multilevel import coarse_to_fine
@@ -142,6 +142,12 @@ class PatchLowRank(Regularizer):
                 estimate = estimate + pull - removed / found.cover.clamp_min(1)
         estimate = torch.view_as_complex(estimate) if x.is_complex() else estimate
         return reordered(estimate, order, back=True).to(x.dtype)
+
+    def splits(self, data: Observation) -> list[Split]:
+        return [
+            split._replace(prox=lambda x, step, *_, prox=split.prox: prox(x, step), is_stand_in=True)
+            for split in super().splits(data)
+        ]
 
     def _arranged(self, x: Tensor, data: Observation | None) -> tuple[Tensor, Geometry, list[int]]:
         """``x`` with its colours last, its geometry, and that order. Complex parts are two more colours."""

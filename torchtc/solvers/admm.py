@@ -24,9 +24,10 @@ from torchtc.core.terms import Constraint, Terms, is_isometry
 from torchtc.functional.batch import Scalar, add, broadcastable, energy, inner, tiny
 from torchtc.signatures import typed
 from torchtc.solvers.copies import is_ours
+from torchtc.solvers.lifting import acts_on_parts, fitted_parts, stacked, summed
 from torchtc.solvers.normal_equations import Basis, diagonalise, solve_exactly, solve_roughly
 from torchtc.solvers.problem import Problem, Summand
-from torchtc.solvers.splitting import SplittingSolver
+from torchtc.solvers.splitting import SplittingSolver, has_data_step
 from torchtc.solvers.state import STATIONARY, overwritten, relative
 from torchtc.torch_internals import surely
 
@@ -138,7 +139,9 @@ class ADMM(SplittingSolver):
 
     def precompute(self, problem: Problem) -> LinearSystem:
         operators = [summand.operator for summand in problem.stages[0]]
-        by_prox = problem.operator is None and len(operators) > 1 and all(map(is_isometry, operators))
+        if has_data_step(problem) and acts_on_parts(problem.stages[0][:-1], problem):
+            return LinearSystem(True, ())
+        by_prox = has_data_step(problem) and len(operators) > 1 and all(map(is_isometry, operators))
         return LinearSystem(by_prox, diagonalise(operators, problem.unknown.values))
 
     def narrowing(self, problem: Problem) -> Callable[[Problem, Sequence[int]], Problem] | None:
@@ -150,6 +153,7 @@ class ADMM(SplittingSolver):
 
     def init(self, problem: Problem, start: Tensor) -> State:
         splits, _ = _separated(self.first_summands(problem), problem)
+        start = stacked(start, problem)
         unit = self.first_penalty(problem) / (_FIRST_THRESHOLD * problem.deviation)
         # The floor keeps a penalty positive where a weight given as a tensor is zero.
         from_slopes = [None if split.slope is None else (split.slope + 1e-6) * unit for split in splits]
@@ -250,9 +254,17 @@ class ADMM(SplittingSolver):
         return residual if self.growth > 1 else residual.maximum(relative(add(dual), add(multipliers) + floor))
 
     def estimate(self, state: State, problem: Problem) -> Tensor:
-        x = state.point[-1] if _needs_last_x(problem) else state.x
-        projected = isinstance(problem.terms[-1], Constraint) and problem.operator is None
-        return problem.stages[0][-1].prox(x, 1.0) if projected else x
+        return summed(_projected(state, problem), problem)
+
+    def parts(self, state: State, problem: Problem) -> dict[str, Tensor]:
+        return dict(zip(problem.parts, _projected(state, problem).unbind(1), strict=True)) if problem.parts else {}
+
+
+def _projected(state: State, problem: Problem) -> Tensor:
+    """x, within the fidelity if that is a constraint with a projection."""
+    x = state.point[-1] if _needs_last_x(problem) else state.x
+    projected = isinstance(problem.terms[-1], Constraint) and has_data_step(problem)
+    return problem.stages[0][-1].prox(x, 1.0) if projected else x
 
 
 def _separated(summands: list[Summand], problem: Problem) -> tuple[list[Summand], Summand | None]:
@@ -282,6 +294,8 @@ def _least_squares(
     b = torch.zeros_like(state.x)
     for operator, penalty, target in zip(operators, penalties, targets, strict=True):
         b = torch.addcmul(b, broadcastable(penalty, b), operator.adjoint(target))
+    if parameters.fidelity is not None and problem.parts:
+        return fitted_parts(b, parameters.splits, penalties, parameters.fidelity)
     if parameters.fidelity is not None:
         return parameters.fidelity.prox(b / broadcastable(add(penalties), b), 1 / add(penalties))
     if problem.precomputed.bases is not None:

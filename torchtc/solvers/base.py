@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Collection, Sequence
 from functools import cache, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +20,7 @@ from torchtc.functional.devices import is_being_captured
 from torchtc.signatures import typed
 from torchtc.solvers.completer import Completer
 from torchtc.solvers.copies import is_ours, snapshot
-from torchtc.solvers.extrapolation import EXTRAPOLATORS
+from torchtc.solvers.extrapolation import EXTRAPOLATORS, Momentum
 from torchtc.solvers.implicit import differentiate
 from torchtc.solvers.loop import Loop
 from torchtc.solvers.options import LoopOptions
@@ -71,6 +71,14 @@ def mirrored_below(value: Scalar, limit: float) -> Scalar:
     return size.minimum(limit**2 / size.clamp_min(limit / 2))
 
 
+class Output(NamedTuple):
+    """What is kept of a sample's last state."""
+
+    estimate: Tensor
+    details: dict[str, Tensor]
+    parts: dict[str, Tensor]
+
+
 class Solver(Completer):
     """An iteration on the shared loop. Subclasses define ``init``, ``step``, ``residual`` and ``estimate``.
 
@@ -90,6 +98,8 @@ class Solver(Completer):
     fixed_point: ClassVar[bool] = True
     #: How many leading variables of ``state.point`` steer an extrapolation; ``None`` for all.
     leading: ClassVar[int | None] = None
+    #: The limits with ``acceleration="nesterov"``.
+    momentum: ClassVar[Momentum] = Momentum()
 
     @typed
     def __init__(
@@ -147,6 +157,10 @@ class Solver(Completer):
         """The completed batch; by default, the first variable."""
         x: Tensor = state.point[0]
         return x
+
+    def parts(self, state: Any, data: Any) -> dict[str, Tensor]:
+        """The named parts that add up to the estimate, if it has some."""
+        return {}
 
     def pause(self, state: Any) -> Tensor | int:
         """For how many iterations an accelerator need not be asked again whether each sample has converged.
@@ -219,6 +233,9 @@ class Solver(Completer):
     def _advance(self, state: Any, problem: Any, k: int) -> Any:
         return self.step(state, problem, self.parameters_at(state, problem, k))
 
+    def _estimate_and_parts(self, state: Any, problem: Any) -> Tensor:
+        return torch.stack([self.estimate(state, problem), *self.parts(state, problem).values()])
+
     def _is_one_graph(self, request: Request, start: Tensor) -> bool:
         """Whether a run is a fixed sequence of operations, which no outer CUDA graph holds already."""
         plain = self.loop.gradient == "unrolled" or not torch.is_grad_enabled()
@@ -230,8 +247,7 @@ class Solver(Completer):
             raise checks.OptionError('The implicit gradient knows only the last iterate. Use gradient="checkpoint".')
         problem, start = self.bind(data, request)
         settle_checks()
-        plain = Methods(self.init, self._advance, self.residual, self.estimate)
-        iteration: Iteration = plain
+        iteration: Iteration = Methods(self.init, self._advance, self.residual, self.estimate)
         narrow = None
         compiler = self._compiler if runs_eagerly(start) else None  # and so within no other compiler or transform
         replayed = compiler is not None and compiler.replays and self._is_one_graph(request, start)
@@ -243,11 +259,15 @@ class Solver(Completer):
             if self.tol > 0 and start.shape[0] > 1 and request.stop is None:
                 narrow = self.narrowing(problem)  # a compiler would build a graph for each size
         if self.acceleration is not None:
-            iteration = EXTRAPOLATORS[self.acceleration](iteration, self.leading)
+            iteration = EXTRAPOLATORS[self.acceleration](iteration, self.leading, self.momentum)
 
         def output(state: Any, problem: Any) -> Any:
             state = state if self.acceleration is None else state.result
-            return state if implicit else (self.estimate(state, problem), self._details(state))
+            return (
+                state
+                if implicit
+                else Output(self.estimate(state, problem), self._details(state), self.parts(state, problem))
+            )
 
         def pause(state: Any) -> Tensor | int:
             return self.pause(state if self.acceleration is None else state.result)
@@ -257,17 +277,27 @@ class Solver(Completer):
             with torch.no_grad():
                 run = loop.run(problem, start)
                 self.check_fixed_point(problem, self.estimate(run.output, problem), run.iterations)
-            value = differentiate(plain, run, problem, self.max_iter, self.tol, self.leading)
-            details = self._details(run.output)
+                names = list(self.parts(run.output, problem))
+            stacking = Methods(self.init, self._advance, self.residual, self._estimate_and_parts)
+            value, *tensors = differentiate(stacking, run, problem, self.max_iter, self.tol, self.leading).unbind(0)
+            details, parts = self._details(run.output), dict(zip(names, tensors, strict=True))
         else:
             whole = partial(loop.run, checkpoint=self.loop.gradient == "checkpoint")
             run = compiler.whole(whole, problem, start) if compiler is not None and replayed else whole(problem, start)
-            value, details = run.output
+            value, details, parts = run.output
         history = iterates = None
         if request.history:
             history = torch.stack(run.history, 1) if run.history else start.real.new_zeros(len(start), 0)
         if request.iterates:
             iterates = torch.stack(run.iterates or (value,), 1)
         return Solution(
-            value, run.converged, run.iterations, run.residual, self._name(), history, details, iterates=iterates
+            value,
+            run.converged,
+            run.iterations,
+            run.residual,
+            self._name(),
+            history,
+            details,
+            iterates=iterates,
+            parts=parts or None,
         )

@@ -17,15 +17,18 @@ from torchtc.core.layout import Layout
 from torchtc.core.masks import fitted, observed_entries
 from torchtc.core.observation import Observation, check_batch, data_dtype
 from torchtc.core.progress import Progress
-from torchtc.core.solution import ConvergenceWarning, Solution, with_estimates
-from torchtc.core.terms import LinearOperator, operator_option
+from torchtc.core.solution import ConvergenceWarning, Solution, with_estimates, with_parts
+from torchtc.core.terms import LinearOperator, is_physics, operator_option
 from torchtc.core.weights import checked_weight, refuse_negative
 from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, has_concrete_values
 from torchtc.functional.devices import exporting, float64_device, refuse_capture, refuse_export
 from torchtc.functional.precision import autocast_dtype, full_precision
 from torchtc.functional.unfolding import reordered
+from torchtc.operators.functions import Linear, Physics
+from torchtc.operators.verification import verify
 from torchtc.solvers.compilation import Compiler
+from torchtc.solvers.copies import is_all_ours
 from torchtc.solvers.options import LoopOptions
 from torchtc.solvers.request import Request, TermWeights, WeightFunction
 from torchtc.solvers.state import transform
@@ -139,7 +142,7 @@ class Completer(nn.Module):
         autocast = autocast_dtype(x)
         with gathered_checks(), full_precision(x), self._threads(x):
             # The layout describes the unknown, whose shape and dtype only the operator knows.
-            unknown = x if operator is None else _like_unknown(operator, x)
+            operator, unknown = (None, x) if operator is None else _checked_operator(operator, x)
             layout = self._layout(unknown)
             measured = layout if operator is None else _layout_of_measurement(layout, x)
             inside = mask
@@ -157,6 +160,7 @@ class Completer(nn.Module):
                 operator=operator,
                 unknown_layout=None if operator is None else layout,
                 weights=weights,
+                start_is_given=init is not None,
                 sigma_is_given=data.sigma is not None,
                 history=history,
                 iterates=iterates,
@@ -256,9 +260,16 @@ def result_dtype(value: Tensor, x: Tensor) -> torch.dtype:
     return value.dtype if value.is_complex() else x.real.dtype
 
 
-def _like_unknown(operator: LinearOperator, x: Tensor) -> Tensor:
+def _checked_operator(operator: Any, y: Tensor) -> tuple[LinearOperator, Tensor]:
+    """The operator, tested if a user wrote it, and a tensor like the unknown of which ``y`` is a measurement."""
+    zeros = torch.zeros_like(y, dtype=data_dtype(y))
+    operator = Physics(operator, zeros) if is_physics(operator) else operator
     with torch.no_grad():
-        return operator.adjoint(torch.zeros_like(x, dtype=data_dtype(x)))
+        unknown = operator.adjoint(zeros)
+    # These two test themselves, and only when they are new or have changed.
+    if not (is_all_ours(operator) or isinstance(operator, Linear | Physics)):
+        verify(operator, unknown, operator.norm_bound())
+    return operator, unknown
 
 
 def _layout_of_measurement(unknown: Layout, x: Tensor) -> Layout:
@@ -308,6 +319,7 @@ def left_missing(solution: Solution, x: Tensor, unfilled: Tensor | None) -> Solu
     else:
         solution = with_estimates(solution, partial(keep_observed, unfilled, x))
     std = None if solution.std is None else solution.std.masked_fill(unfilled, torch.nan)
+    solution = with_parts(solution, lambda part: part.masked_fill(unfilled, torch.nan))
     return replace(solution, std=std, unfilled=unfilled)
 
 

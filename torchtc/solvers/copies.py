@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchtc.core.terms import LinearOperator, Term
+from torchtc.core.terms import Composition, LinearOperator, Term
 from torchtc.solvers.request import of_samples
 from torchtc.torch_internals import BUFFERS, CHILDREN, PARAMETERS
 
@@ -55,13 +55,23 @@ def serves_any_samples(module: Any, count: int) -> bool:
 
     A user's module may keep such a thing anywhere, or look at the batch as a whole.
     """
+    if not is_all_ours(module):
+        return False
+    for part in module.modules():
+        declared = getattr(part, "sample_options", ())
+        if any(count in tensor.shape and name not in declared for name, tensor in _tensors_of(part)):
+            return False
+    return True
+
+
+def is_all_ours(module: Any) -> bool:
+    """Whether no user's code runs in a module."""
     if not isinstance(module, nn.Module):
         return False
     for part in module.modules():
-        if not (is_ours(part) or type(part) is nn.ModuleList):
-            return False
-        declared = getattr(part, "sample_options", ())
-        if any(count in tensor.shape and name not in declared for name, tensor in _tensors_of(part)):
+        if isinstance(part, Composition) and not (is_ours(part.outer) and is_ours(part.inner)):
+            return False  # they need not be modules
+        if not (is_ours(part) or type(part) is nn.ModuleList) or getattr(part, "runs_users_code", False):
             return False
     return True
 

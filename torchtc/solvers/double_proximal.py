@@ -10,53 +10,19 @@ Where the constraint is active, the limit is in general not the constrained mini
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchtc import checks
 from torchtc.core.observation import Observation
-from torchtc.core.terms import (
-    Identity,
-    LinearOperator,
-    Terms,
-    as_split,
-    as_term,
-    operator_option,
-    splits_of,
-    store_option,
-)
-from torchtc.core.weights import sample_values
-from torchtc.functional.batch import Scalar, flat, per_sample, ratio, squares
+from torchtc.core.terms import LinearOperator, Terms, as_split, as_term, splits_of
+from torchtc.functional.batch import Scalar, per_sample
 from torchtc.signatures import typed
-from torchtc.solvers.base import mirrored_below
 from torchtc.solvers.problem import Problem, Summand
-from torchtc.solvers.splitting import TermSolver, ascend, pull_back, squared_norm
-from torchtc.solvers.state import Point
-
-# The iteration is stable for steps below 1.
-_LONGEST_STEP = 0.99
-# A gap moves by the regularizer's pull alone. The tolerance refers to no more than so many steps of that.
-_FARTHEST_PULL = 1000
-_READ_EVERY = 5
+from torchtc.solvers.proximal_gradient import GradientSolver, Parameters, State, misfit_gradient
 
 
-class State(NamedTuple):
-    """``point`` is x followed by the dual variables."""
-
-    point: Point
-
-
-class Parameters(NamedTuple):
-    """What differs from one iteration to the next: the weighted summands of the two terms, and λ."""
-
-    splits: list[Summand]
-    constraint: Summand | None
-    step_size: Scalar
-
-
-class DoubleProximalGradient(TermSolver):
+class DoubleProximalGradient(GradientSolver):
     """Proximal gradient steps on the data term, with the regularizer's prox found on its dual.
 
     Args:
@@ -68,8 +34,7 @@ class DoubleProximalGradient(TermSolver):
         **options: Those of :class:`Solver`, among them ``acceleration``.
     """
 
-    leading = 1  # momentum on the dual, which only follows x, makes the iteration unstable
-    step_size: Scalar
+    terms_in_prox = 1
 
     @typed
     def __init__(
@@ -85,12 +50,7 @@ class DoubleProximalGradient(TermSolver):
         super().__init__(**options)
         self.regularizer = as_term(regularizer)
         self.constraint = None if constraint is None else as_term(constraint)
-        self.operator = None if type(operator) is Identity else operator_option(operator)
-        if not isinstance(step_size, Tensor):
-            checks.number("step_size", step_size, 0, 1, strict=True)
-        store_option(self, "step_size", step_size)
-        self.inner_steps = checks.integer("inner_steps", inner_steps)
-        self.steps = self.factors("steps", 1)
+        self._set_up(operator, step_size, 1, inner_steps)
         self.weights = self.factors("weights", 2)
 
     def all_terms(self) -> list[Any]:
@@ -100,64 +60,17 @@ class DoubleProximalGradient(TermSolver):
         summands = [Summand(split, 0) for split in splits_of(terms[0], problem.unknown)]
         return summands + [Summand(as_split(constraint, problem.unknown), 1) for constraint in terms[1:]]
 
-    def precompute(self, problem: Problem) -> Scalar:
-        """The Lipschitz constant of ∇F."""
-        confidence = problem.data.confidence
-        norm = 1.0 if problem.operator is None else problem.operator.norm_bound() ** 2
-        return norm if confidence is None else norm * flat(confidence).amax(1).clamp_min(1)
-
     def first_guess(self, data: Observation, operator: LinearOperator) -> Tensor:
-        if data.values.is_complex():
-            return super().first_guess(data, operator)
         # A real measurement in the shape of the unknown, such as a blurred picture, is a guess by itself.
-        filled = self.first_estimate(data)
-        back = operator.adjoint(filled)
-        return filled if back.shape == filled.shape else back
-
-    def init(self, problem: Problem, start: Tensor) -> State:
-        splits = [summand for summand in problem.stages[0] if summand.term == 0]
-        return State((start, *[torch.zeros_like(split.operator(start)) for split in splits]))
-
-    def parameters_at(self, state: State, problem: Problem, k: int) -> Parameters:
-        x, summands = state.point[0], self.summands_at(state, problem, k)
-        step = mirrored_below(sample_values(self.step_size, x) * self.steps.at(k, x)[0], _LONGEST_STEP)
-        step = step / problem.precomputed
-        # The state holds λP, which is in the units of x. So the regularizer counts times λ.
-        splits = [summand.times(step) for summand in summands if summand.term == 0]
-        return Parameters(splits, summands[-1] if len(problem.terms) > 1 else None, step)
+        guess = super().first_guess(data, operator)
+        alike = guess.shape == data.values.shape and not (guess.is_complex() or data.values.is_complex())
+        return self.first_estimate(data) if alike else guess
 
     def step(self, state: State, problem: Problem, parameters: Parameters) -> State:
-        x, *duals = state.point
-        splits, step = parameters.splits, per_sample(parameters.step_size, x)
-        gradient = _misfit_gradient(x, problem)
-        y = x - step * gradient
-        dual_step = 1 / squared_norm(splits)
-        for _ in range(self.inner_steps):
-            z = y - pull_back(splits, duals, x)
-            duals = [ascend(split, dual, z, dual_step) for split, dual in zip(splits, duals, strict=True)]
-        z = y - pull_back(splits, duals, x)
-        x = z - step * (_misfit_gradient(z, problem) - gradient)
-        if parameters.constraint is not None:
-            x = parameters.constraint.prox(x, 1.0)
-        return State((x, *duals))
-
-    def pause(self, state: State) -> int:
-        return _READ_EVERY
-
-    def residual(self, old: State, new: State, problem: Problem) -> Tensor:
-        """The step against the data's spread, or against the regularizer's pull if that is too weak to cross it."""
-        change = new.point[0] - old.point[0]
-        residual = squares(change.flatten(1)).mean(1).sqrt() / problem.deviation
-        slopes = [summand.slope for summand in self.first_summands(problem) if summand.slope is not None]
-        if not slopes:
-            return residual
-        pull = sum(slopes) * sample_values(self.step_size, residual) / problem.precomputed
-        return residual * ratio(problem.deviation, _FARTHEST_PULL * pull * torch.ones_like(residual)).clamp_min(1)
-
-
-def _misfit_gradient(x: Tensor, problem: Problem) -> Tensor:
-    """∇F."""
-    data, operator = problem.data, problem.operator
-    misfit = data.departure(x if operator is None else operator(x))
-    misfit = misfit if data.confidence is None else misfit * data.confidence
-    return misfit if operator is None else operator.adjoint(misfit)
+        x, memory = state.point[0], state.point[1:]
+        step, gradient = per_sample(parameters.step_size, x), misfit_gradient(x, problem)
+        z, memory = parameters.prox.apply(x - step * gradient, memory, self.inner_steps)
+        x = z - step * (misfit_gradient(z, problem) - gradient)
+        for constraint in parameters.apart:
+            x = constraint.prox(x, 1.0)
+        return State((x, *memory))

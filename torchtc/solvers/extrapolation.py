@@ -5,7 +5,6 @@ sample, restarts, and gives up a point from which the base moves much further th
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -15,12 +14,21 @@ from torchtc.functional.batch import add, broadcastable, energy, inner, ratio, r
 from torchtc.functional.devices import adjoint, solved
 from torchtc.solvers.state import Iteration, Point, difference, select
 
-# Beyond this, momentum mostly overshoots and has to be restarted.
-_MOST_MOMENTUM = 0.8
 # A jump stirs up fast modes, so the step after a good one may still be this many times the step before it.
 _SLACK = 10
 # The longest jump, in steps.
 _REACH = 100
+
+
+class Momentum(NamedTuple):
+    """The limits on Nesterov's momentum. In most iterations a higher one overshoots, and has to be restarted.
+
+    Momentum can sustain an oscillation. So its ``ceiling`` falls whenever a step is not below ``slack`` times the
+    shortest so far.
+    """
+
+    ceiling: float = 0.8
+    slack: float = 1.0
 
 
 class Extrapolated(NamedTuple):
@@ -51,11 +59,15 @@ class _Extrapolator:
 class Nesterov(_Extrapolator):
     """Momentum (t − 1)/t', equation (33), restarted when the step turns against it."""
 
+    def __init__(self, base: Iteration, leading: int | None, limits: Momentum):
+        super().__init__(base, leading)
+        self.limits = limits
+
     def step(self, state: Extrapolated, problem: Any, k: int) -> Extrapolated:
         source = current = state.result
         if state.memory is None:
             t = current.point[0].real.new_ones(current.point[0].shape[0])
-            least, most = t * torch.inf, t * _MOST_MOMENTUM
+            least, most = t * torch.inf, t * self.limits.ceiling
         else:
             velocity, last, least, most = state.memory
             t = (1 + (1 + 4 * last * last).sqrt()) / 2
@@ -70,8 +82,7 @@ class Nesterov(_Extrapolator):
             step = difference(result.point[: self.leading], source.point[: self.leading])
             size = energy(step)
             restart = add(map(inner, step, velocity)) < 0
-            # Momentum can sustain an oscillation, so its ceiling falls whenever the step is not the shortest yet.
-            most = torch.where(size < least, most, 0.95 * most)
+            most = torch.where(size < least * self.limits.slack**2, most, 0.95 * most)
         return Extrapolated(source, result, (velocity, torch.where(restart, 1, t), size.minimum(least), most))
 
 
@@ -146,8 +157,9 @@ class Polynomial(_Extrapolator):
         return torch.where(usable, raw / torch.where(usable, mass, 1), stay)
 
 
-EXTRAPOLATORS: dict[str, Callable[[Iteration, int | None], Iteration]] = {
+#: Each takes the base, its ``leading`` and its limits on the momentum.
+EXTRAPOLATORS: dict[str, Callable[[Iteration, int | None, Momentum], Iteration]] = {
     "nesterov": Nesterov,
-    "mpe": partial(Polynomial, reduced_rank=False),
-    "rre": partial(Polynomial, reduced_rank=True),
+    "mpe": lambda base, leading, _: Polynomial(base, leading, reduced_rank=False),
+    "rre": lambda base, leading, _: Polynomial(base, leading, reduced_rank=True),
 }

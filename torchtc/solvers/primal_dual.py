@@ -15,8 +15,9 @@ from torchtc.core.terms import Terms, store_option, term_at
 from torchtc.core.weights import mean_weight, sample_values
 from torchtc.functional.batch import Scalar, broadcastable, energy, inner
 from torchtc.signatures import typed
+from torchtc.solvers.lifting import stacked, summed
 from torchtc.solvers.problem import Problem, Summand
-from torchtc.solvers.splitting import SplittingSolver, ascend, pull_back, squared_norm
+from torchtc.solvers.splitting import SplittingSolver, ascend, has_data_step, pull_back, squared_norm
 from torchtc.solvers.state import STATIONARY, Point, difference, relative
 from torchtc.solvers.step_rules import STEP_RULES, Move, Steps
 
@@ -49,7 +50,7 @@ class Parameters(NamedTuple):
 
     Attributes:
         splits: The weighted summands that have a dual variable.
-        fidelity: f, unless it acts through an operator and so is among them.
+        fidelity: f, unless it has no closed form through an operator, and so is among them.
         steps: γ₁, followed by γ₂ for each split.
         adapt: Whether the step rule applies.
     """
@@ -107,6 +108,7 @@ class PrimalDual(SplittingSolver):
 
     def init(self, problem: Problem, start: Tensor) -> State:
         splits, _ = _separated(self.first_summands(problem), problem)
+        start = stacked(start, problem)
         ones = start.real.new_ones(start.shape[0])
         natural, unit = _natural_step(problem), ones
         if hasattr(self, "scaled_steps"):
@@ -148,6 +150,12 @@ class PrimalDual(SplittingSolver):
             return new
         return new._replace(steps=rule(state.steps, self._move(state, new, splits)))
 
+    def estimate(self, state: State, problem: Problem) -> Tensor:
+        return summed(state.point[0], problem)
+
+    def parts(self, state: State, problem: Problem) -> dict[str, Tensor]:
+        return dict(zip(problem.parts, state.point[0].unbind(1), strict=True)) if problem.parts else {}
+
     def _move(self, old: State, new: State, splits: list[Summand]) -> Move:
         dx, *dy = difference(old.point, new.point)
         primal_step, *dual_steps = new.used_steps
@@ -175,7 +183,7 @@ class PrimalDual(SplittingSolver):
 
 def _separated(summands: list[Summand], problem: Problem) -> tuple[list[Summand], Summand | None]:
     """The summands that have a dual variable, and the fidelity if it has none."""
-    return (summands[:-1], summands[-1]) if problem.operator is None else (summands, None)
+    return (summands[:-1], summands[-1]) if has_data_step(problem) else (summands, None)
 
 
 def _natural_step(problem: Problem) -> Tensor:

@@ -15,18 +15,22 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Constraint, LinearOperator, Split, map_shape_of, term_at
+from torchtc.core.terms import Constraint, LinearOperator, PerIteration, Split, map_shape_of, term_at
 from torchtc.core.weights import aligned_with, checked_weight, is_one, mean_weight, product, refuse_negative
-from torchtc.functional.batch import Scalar, broadcastable, inner, ratio
+from torchtc.functional.batch import Scalar, add, broadcastable, inner, ratio
 from torchtc.solvers.request import TermWeights, WeightFunction
 
 
 class Summand(NamedTuple):
-    """``weight * g(K x)``, where ``split`` holds K and the prox of g. It came from the term with this index."""
+    """``weight * g(K x)``, where ``split`` holds K and the prox of g. It came from the term with this index.
+
+    Only a stand-in for a prox depends on the ``iteration``.
+    """
 
     split: Split
     term: int
     weight: Scalar = 1.0
+    iteration: int = 0
 
     @property
     def operator(self) -> LinearOperator:
@@ -38,13 +42,18 @@ class Summand(NamedTuple):
         """The typical size of an entry of the subgradient, for each sample; ``None`` for a constraint."""
         return None if self.split.slope is None else self.split.slope * mean_weight(self.weight)
 
-    def prox(self, y: Tensor, step: Scalar) -> Tensor:
+    def prox(self, y: Tensor, step: Scalar, rest: Tensor | None = None) -> Tensor:
         """The prox of ``step * weight * g``. The split gets a step that broadcasts against ``y``."""
-        return self.split.prox(y, aligned_with(product(step, self.weight), y))
+        step = aligned_with(product(step, self.weight), y)
+        return self.split.prox(y, step, self.iteration, rest) if self.split.is_stand_in else self.split.prox(y, step)
 
     def times(self, factor: Scalar) -> Summand:
         """The summand with a further factor on its weight."""
-        return self if is_one(factor) else Summand(self.split, self.term, product(self.weight, factor))
+        return self if is_one(factor) else Summand(self.split, self.term, product(self.weight, factor), self.iteration)
+
+    def at(self, k: int) -> Summand:
+        """The summand in iteration ``k``."""
+        return Summand(self.split, self.term, self.weight, k) if self.split.is_stand_in else self
 
 
 class Problem(NamedTuple):
@@ -56,6 +65,7 @@ class Problem(NamedTuple):
         weights: The call's factor on each term. With a ``weight_function``, they are those of the first iteration.
         deviation: How much the data of each sample varies.
         unknown_size: How large a change of x is natural, for each sample.
+        parts: The names of the parts of x, if a term makes it a sum of some.
         stages: The summands of each iteration, without those weights. Iterations past the last stage use that one.
         precomputed: What else the solver derives from the problem, such as the bases of a linear system.
     """
@@ -68,18 +78,28 @@ class Problem(NamedTuple):
     weight_function: Callable[[int, Tensor], tuple[Scalar, ...]] | None
     deviation: Tensor
     unknown_size: Tensor
+    parts: tuple[str, ...] = ()
     stages: tuple[tuple[Summand, ...], ...] = ()
     precomputed: Any = None
 
     def summands(self, k: int, weights: Sequence[Scalar]) -> list[Summand]:
         """Those of iteration ``k``, each times the weight of its term."""
         stage = self.stages[0] if len(self.stages) == 1 else self.stages[min(k, len(self.stages) - 1)]
-        return [summand.times(weights[summand.term]) for summand in stage]
+        return [summand.at(k).times(weights[summand.term]) for summand in stage]
+
+    def named_parts(self, x: Tensor, parts: Sequence[Tensor]) -> dict[str, Tensor]:
+        """The leading ``parts`` by their names. The first takes up what they lack to add up to ``x``."""
+        others = list(parts[1 : len(self.parts)])
+        return dict(zip(self.parts, [x - add(others), *others], strict=True)) if self.parts else {}
 
 
 def back_projection(operator: LinearOperator, y: Tensor) -> Tensor:
-    """The multiple of Hᵀ y that explains y best. It is the first guess at the unknown."""
-    x = operator.adjoint(y)
+    """The multiple of Hᵀ y that explains y best. It is the first guess at the unknown.
+
+    Orthogonal rows are first brought to one length.
+    """
+    norms = operator.squared_row_norms(y) if hasattr(operator, "squared_row_norms") else None
+    x = operator.adjoint(y * ratio(torch.ones_like(norms), norms) if isinstance(norms, Tensor) else y)
     image = operator(x)
     if image.shape != y.shape:
         raise ValueError(f"The operator gives shape {tuple(image.shape)}, but the data has {tuple(y.shape)}.")
@@ -95,7 +115,22 @@ def unobserved(guess: Tensor, data: Observation, layout: Layout | None) -> Obser
     """A first ``guess`` at the unknown as an observation, from which terms take its shape and its units."""
     nothing = torch.zeros_like(guess.real)
     layout = Layout.plain(guess.shape[1:]) if layout is None else layout
-    return Observation(guess, nothing > 0, nothing, layout, data.scale, data.offset, autocast=data.autocast)
+    return Observation(
+        guess, nothing > 0, nothing, layout, data.scale, data.offset, autocast=data.autocast, measured=data.mask
+    )
+
+
+def part_names(terms: Sequence[Any]) -> tuple[str, ...]:
+    """Those of the parts into which one of the terms splits the unknown; none if no term does."""
+    names = [
+        {getattr(one, "part_names", ()) for one in (term if isinstance(term, PerIteration) else [term])}
+        for term in terms
+    ]
+    found = [of_term for of_term in names if of_term != {()}]
+    if len(found) > 1 or any(len(of_term) > 1 for of_term in found):
+        raise checks.OptionError("A solver takes one Parts, or one list of Parts that all have the same names.")
+    result: tuple[str, ...] = next(iter(found[0])) if found else ()
+    return result
 
 
 def root_mean_square(x: Tensor) -> Tensor:

@@ -26,6 +26,7 @@ class Request(NamedTuple):
         operator: H, if the data measures H x instead of x.
         unknown_layout: With an operator, the layout of x.
         weights: Those of the terms, or a function that gives them.
+        start_is_given: Whether the start is the user's, and no first guess of a model.
         sigma_is_given: Whether the noise level in the data is the user's, and no estimate.
         history: Record the residual of every iteration.
         iterates: Record the estimate of every iteration.
@@ -40,6 +41,7 @@ class Request(NamedTuple):
     operator: LinearOperator | None = None
     unknown_layout: Layout | None = None
     weights: TermWeights | WeightFunction | None = None
+    start_is_given: bool = False
     sigma_is_given: bool = False
     history: bool = False
     iterates: bool = False

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -11,10 +11,10 @@ from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.terms import (
     Exact,
+    Identity,
     LinearOperator,
     PerIteration,
     Terms,
-    as_split,
     as_term,
     first_fill,
     operator_option,
@@ -24,6 +24,8 @@ from torchtc.core.terms import (
 from torchtc.functional.batch import Scalar, add, has_concrete_values, inner, per_sample, picked
 from torchtc.solvers.base import Factors, Solver
 from torchtc.solvers.copies import for_samples, serves_any_samples, snapshot
+from torchtc.solvers.data_step import fidelity_split
+from torchtc.solvers.lifting import lifted
 from torchtc.solvers.problem import (
     CheckedWeightFunction,
     Problem,
@@ -32,6 +34,7 @@ from torchtc.solvers.problem import (
     back_projection,
     checked_weights,
     filled_measurement,
+    part_names,
     root_mean_square,
     unobserved,
 )
@@ -93,11 +96,12 @@ class TermSolver(Solver):
         weights = checked_weights(request.weights, weighable, start) if function is None else function(0, start)
         if self._recomputes():
             weights = tuple([weight.clone() if isinstance(weight, Tensor) else weight for weight in weights])
-        problem = Problem(data, unknown, operator, tuple(self.all_terms()), weights, function, deviation, size)
+        terms = tuple(self.all_terms())
+        problem = Problem(data, unknown, operator, terms, weights, function, deviation, size, part_names(weighable))
         return self._with_summands(problem), start
 
     def _with_summands(self, problem: Problem) -> Problem:
-        count = max([len(term) if isinstance(term, PerIteration) else 1 for term in problem.terms])
+        count = max([1, *[len(term) for term in problem.terms if isinstance(term, PerIteration)]])
         stages = [self.split_terms([term_at(term, k) for term in problem.terms], problem) for k in range(count)]
         problem = problem._replace(stages=tuple([tuple(stage) for stage in stages]))
         return problem._replace(precomputed=self.precompute(problem))
@@ -114,6 +118,7 @@ class TermSolver(Solver):
         narrowed = problem._replace(
             data=data,
             unknown=data if problem.operator is None else problem.unknown.take(rows),
+            operator=None if problem.operator is None else for_samples(problem.operator, rows),
             terms=tuple([for_samples(term, rows) for term in problem.terms]),
             weights=tuple([of_samples(weight, rows) for weight in problem.weights]),
             deviation=picked(problem.deviation, rows),
@@ -149,10 +154,13 @@ class TermSolver(Solver):
 
 
 class SplittingSolver(TermSolver):
-    """The base of ADMM and primal-dual splitting, which minimise a fidelity f plus some terms.
+    """The base of solvers that minimise a fidelity f plus some terms.
 
-    The fidelity is the last summand. It acts on x, or on H x if there is an operator.
+    The fidelity is the last summand. It acts on x, or on H x if there is an operator and no closed form for that.
     """
+
+    #: Whether its variable is the stack of the parts, if the unknown has some.
+    stacks_parts: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -178,10 +186,8 @@ class SplittingSolver(TermSolver):
     def split_terms(self, terms: Sequence[Any], problem: Problem) -> list[Summand]:
         *penalties, fidelity = terms
         summands = [Summand(split, i) for i, term in enumerate(penalties) for split in splits_of(term, problem.unknown)]
-        misfit = as_split(fidelity, problem.data)
-        if problem.operator is not None:
-            misfit = misfit._replace(operator=problem.operator)
-        return [*summands, Summand(misfit, len(penalties))]
+        summands.append(Summand(fidelity_split(fidelity, problem.data, problem.operator), len(penalties)))
+        return lifted(summands, len(problem.parts)) if problem.parts and self.stacks_parts else summands
 
     def step_factors(self, k: int, stable: Tensor) -> list[Scalar]:
         """The learned factor on each term's step at iteration ``k``. A sample that is not ``stable`` goes without."""
@@ -197,6 +203,11 @@ class SplittingSolver(TermSolver):
             return stable
         move = (new - old).detach()
         return stable * (inner(move, move) <= (_RUNAWAY * problem.unknown_size) ** 2 * math.prod(move.shape[1:]))
+
+
+def has_data_step(problem: Problem) -> bool:
+    """Whether the prox of the fidelity acts on the solver's variable itself."""
+    return type(problem.stages[0][-1].operator) is Identity
 
 
 def ascend(summand: Summand, dual: Tensor, x: Tensor, step: Scalar) -> Tensor:

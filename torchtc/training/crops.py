@@ -13,8 +13,9 @@ from torchtc.core.observation import Observation
 from torchtc.data.damage import add_noise, mask_for
 from torchtc.models.gaps.holdout import Holdout
 from torchtc.models.gaps.kinds import kinds_of_gap
+from torchtc.training.measurements import measured
 from torchtc.training.pictures import PICTURE
-from torchtc.training.schema import Training
+from torchtc.training.schema import Measurement, Training
 from torchtc.training.sources import Source, paths_of, read_source
 
 # Drawing text is slow, so crops of so many masks serve for all.
@@ -25,6 +26,8 @@ T = TypeVar("T")
 
 class Crops(torch.utils.data.Dataset[tuple[Tensor, ...]]):
     """Random crops along the ordered axes, flipped in space, as ``(damaged, mask, clean, held-out entries)``.
+
+    With a measurement, the first two are those of the instrument, and its patterns come last.
 
     Validation takes every fifth file. With fewer than five, it takes the last quarter of the rows or the time of each.
     What a file lacks is missing from the start, and no loss or score counts it.
@@ -38,7 +41,12 @@ class Crops(torch.utils.data.Dataset[tuple[Tensor, ...]]):
         values, letters = self._read(paths[0])
         # A table with no order is cropped by its rows all the same.
         self.axes = [axis for axis, letter in enumerate(letters) if letter in "HWDT?"] or [0]
-        self.layout = Layout(letters, tuple(config.crop if a in self.axes else n for a, n in enumerate(values.shape)))
+        sides = {axis: config.frames if letters[axis] == "T" and config.frames else config.crop for axis in self.axes}
+        self.layout = Layout(letters, tuple(sides.get(axis, n) for axis, n in enumerate(values.shape)))
+        if config.frames and "T" not in letters:
+            raise ValueError(f"frames: the layout {letters!r} has no time. Set layout, or leave frames out.")
+        if config.measurement and any(damage.model_fields_set - {"noise", "sigma"} for damage in config.damages):
+            raise ValueError("damage: a measurement has its own sampling, so give only noise and sigma.")
         # Data that has gaps of its own needs no more of them to learn from itself.
         own_gaps = config.loss != "supervised" and letters != PICTURE and bool(values.isnan().any())
         self.damages = [] if own_gaps and "damage" not in config.model_fields_set else config.damages
@@ -49,6 +57,8 @@ class Crops(torch.utils.data.Dataset[tuple[Tensor, ...]]):
             torch.default_generator.manual_seed((self.config.seed * 1_000_003 + index) * 2 + self.validation)
             for _ in range(100):
                 clean = self._cropped(self._part(self.paths[int(torch.randint(len(self.paths), ()))]))
+                if self.config.measurement is not None:
+                    return self._measured(self.config.measurement, clean)
                 damaged, mask, clean = self._damaged(clean)
                 mask = mask & ~clean.isnan()
                 held = self._held_out(mask, own_gaps=bool(clean.isnan().any()))
@@ -78,20 +88,31 @@ class Crops(torch.utils.data.Dataset[tuple[Tensor, ...]]):
         if self.by_rows:
             axis = letters.index("T") if "T" in letters else self.axes[0]
             values = values.tensor_split([values.shape[axis] * 3 // 4], axis)[self.validation]
-        if min(sides := tuple(values.shape[axis] for axis in self.axes)) < self.config.crop:
-            raise ValueError(
-                f"crop: {self.config.crop} is more than the {sides} entries that {name} offers. "
-                "Lower it, or use more or larger files."
-            )
+        sides = tuple(values.shape[axis] for axis in self.axes)
+        for axis in self.axes:
+            if values.shape[axis] < self.layout.shape[axis]:
+                key = "frames" if letters[axis] == "T" and self.config.frames else "crop"
+                raise ValueError(
+                    f"{key}: {self.layout.shape[axis]} is more than the {sides} entries that {name} offers. "
+                    "Lower it, or use more or larger files."
+                )
         return values
 
     def _cropped(self, x: Tensor) -> Tensor:
         for axis in self.axes:
-            room = x.shape[axis] - self.config.crop
-            x = x.narrow(axis, int(torch.randint(room + 1, ())) if room else 0, self.config.crop)
+            room = x.shape[axis] - self.layout.shape[axis]
+            x = x.narrow(axis, int(torch.randint(room + 1, ())) if room else 0, self.layout.shape[axis])
         for axis in reversed([axis for axis in self.axes if self.layout.letters[axis] in "HWD"]):
             x = x.flip(axis) if torch.rand(1) < 0.5 else x
         return x
+
+    def _measured(self, measurement: Measurement, clean: Tensor) -> tuple[Tensor, ...]:
+        seed, damage = int(torch.randint(2**62, ())), self.config.damages[0]
+        y, mask, clean, patterns = measured(measurement, self.layout.letters, clean, seed)
+        y = y if damage.noise is None else add_noise(y, damage.sigma, damage.noise, seed=seed + 2)
+        # All coils lose the same entries, or the others would give them away.
+        held = mask & (torch.rand(y.shape[-clean.ndim :]) < self.config.held_out)
+        return y * mask, mask, clean, held, patterns
 
     def _damaged(self, clean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         config, letters = self.config, self.layout.letters

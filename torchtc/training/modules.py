@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from torchtc.regularizers import Parts
 from torchtc.solvers.base import Solver, options_of
 
 # The key under which a dictionary names the class of the module that it describes.
@@ -50,6 +51,8 @@ def _stored_name(module: Any) -> str:
 
 def _options(module: nn.Module) -> dict[str, Any]:
     """The arguments that would build it as it is now. Each is kept under its own name."""
+    if isinstance(module, Parts):
+        return module.arguments()
     loop = dict(module.loop) if isinstance(module, Solver) else {}
     return {name: getattr(module, name) for name in sorted(options_of(type(module), loop))} | loop
 

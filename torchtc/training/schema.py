@@ -20,6 +20,33 @@ class Damage(Section):
     sigma: float = Field(default=0.0, ge=0)
 
 
+class MRIMeasurement(Section):
+    """Some lines of the k-space of each frame, as each of so many coils sees it."""
+
+    kind: Literal["mri"]
+    coils: int = Field(default=1, ge=1)
+    observed: float = Field(default=0.25, gt=0, le=1)
+    #: The lines in the middle that every frame has.
+    centre: int = Field(default=4, ge=0)
+
+
+class SnapshotMeasurement(Section):
+    """The sum of the frames or bands, each behind a random mask of which this share is ``open``."""
+
+    kind: Literal["snapshot"]
+    open: float = Field(default=0.5, gt=0, le=1)
+
+
+class BlurMeasurement(Section):
+    """A Gaussian blur of this standard deviation, in pixels."""
+
+    kind: Literal["blur"]
+    width: float = Field(default=1.0, gt=0)
+
+
+Measurement = MRIMeasurement | SnapshotMeasurement | BlurMeasurement
+
+
 class Training(Config):
     """A config for ``torchtc train``."""
 
@@ -32,6 +59,10 @@ class Training(Config):
     layout: str | None = None
     missing_value: float | None = None
     crop: int = Field(default=32, ge=4)
+    #: The length of a crop along time, if it is not ``crop``.
+    frames: int | None = Field(default=None, ge=2)
+    #: The instrument through which the model sees each crop. Of ``damage``, only the noise then applies.
+    measurement: Annotated[Measurement, Field(discriminator="kind")] | None = None
     #: One kind, or a list from which each crop draws.
     damage: Damage | Annotated[list[Damage], Field(min_length=1)] = Damage()
     #: Each crop is from its picture made smaller by one of these factors.

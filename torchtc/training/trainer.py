@@ -11,12 +11,13 @@ from tqdm.auto import tqdm
 
 from torchtc.catalogue import get_model, model_class
 from torchtc.frontend.pieces.distributed import Team
-from torchtc.functional.batch import total
+from torchtc.functional.batch import squares, total
 from torchtc.io.config import blame
 from torchtc.training import checkpoint
 from torchtc.training.crops import Crops
+from torchtc.training.measurements import operator_for
 from torchtc.training.optimiser import optimiser_for, rate_at
-from torchtc.training.schema import Training
+from torchtc.training.schema import MRIMeasurement, Training
 
 _VALIDATION_CROPS = 64
 # A run may be resumed with other values for these keys only.
@@ -30,13 +31,15 @@ def train(config: Training, path: Path, device: torch.device, team: Team) -> lis
         raise ValueError("damage: a model has one noise level, so every kind of damage needs the same noise and sigma.")
     noise = {"noise": first.noise, "sigma": first.sigma} if first.noise else {}
     crops = Crops(config, validation=False)
-    options: dict[str, Any] = {"layout": crops.layout.letters, "tol": 0, "learn": "all", **noise, **config.options}
+    letters = crops.layout.letters
+    options: dict[str, Any] = {"layout": letters, "tol": 0, "learn": "all", **noise, **config.options}
     with blame("method and options"):
         kind = model_class(config.method)
     if kind.stopping[1]:
         options = {"max_iter": 10} | options  # a model with no tolerance has its own length
-    if "channels" in kind.options() and "weights" not in options:
-        options = {"channels": math.prod(crops.layout.shape[mode] for mode in crops.layout.modes("CSVX"))} | options
+    if "channels" in kind.options() and "weights" not in options and options.get("architecture", "stages") == "stages":
+        channels = math.prod(crops.layout.shape[mode] for mode in crops.layout.modes("CSVX"))
+        options = {"channels": channels * (2 if isinstance(config.measurement, MRIMeasurement) else 1)} | options
     with blame("method and options"):
         model = get_model(config.method, **options).to(device)
         if not list(model.parameters()):
@@ -45,7 +48,9 @@ def train(config: Training, path: Path, device: torch.device, team: Team) -> lis
         raise ValueError(f"batch_size: {config.batch_size} cannot be shared equally among {team.size} processes.")
     validation = Crops(config, validation=True).batch(range(_VALIDATION_CROPS), device)
     optimiser = optimiser_for(config, model)
-    scores = _resume(config, path, model, optimiser) if path.exists() else [(0, _psnr(config, model, validation))]
+    scores = (
+        _resume(config, path, model, optimiser) if path.exists() else [(0, _psnr(config, letters, model, validation))]
+    )
     shared: nn.Module = model
     if config.compile:  # a twin with the same parameters, since compiling for the validation too would not pay
         shared = copy.deepcopy(model, {id(parameter): parameter for parameter in model.parameters()})
@@ -58,14 +63,14 @@ def train(config: Training, path: Path, device: torch.device, team: Team) -> lis
         for step in range(scores[-1][0], config.steps):
             indices = range(step * config.batch_size + team.rank, (step + 1) * config.batch_size, team.size)
             # Each crop's error counts in dB, so that a few busy crops do not decide everything.
-            loss = (_errors(config, shared, crops.batch(indices, device)) + 1e-5).log10().mean()
+            loss = (_errors(config, letters, shared, crops.batch(indices, device)) + 1e-5).log10().mean()
             optimiser.zero_grad()
             loss.backward()
             nn.utils.clip_grad_norm_(model.parameters(), config.clip, error_if_nonfinite=True)
             optimiser.param_groups[0]["lr"] = rate_at(config, step)
             optimiser.step()
             if (step + 1) % config.save_every == 0 or step + 1 == config.steps:
-                scores.append((step + 1, _psnr(config, model, validation)))
+                scores.append((step + 1, _psnr(config, letters, model, validation)))
                 if team.rank == 0:
                     state = {"config": config.model_dump(), "optimiser": optimiser.state_dict(), "scores": scores}
                     checkpoint.write(path, model, options, state)
@@ -74,20 +79,22 @@ def train(config: Training, path: Path, device: torch.device, team: Team) -> lis
     return scores
 
 
-def _errors(config: Training, model: nn.Module, batch: list[Tensor]) -> Tensor:
+def _errors(config: Training, letters: str, model: nn.Module, batch: list[Tensor]) -> Tensor:
     """The mean squared error of each crop. The self-supervised one never sees the clean crop."""
-    damaged, mask, clean, held = batch
+    damaged, mask, clean, held, *patterns = batch
+    operator = config.measurement and operator_for(config.measurement, letters, *patterns)
     if config.loss == "supervised":
-        output, target, scored = model(damaged, mask), clean.nan_to_num(), ~clean.isnan()
+        output, target, scored = model(damaged, mask, operator=operator), clean.nan_to_num(), ~clean.isnan()
     else:
-        output, target, scored = model(damaged, mask & ~held), damaged, held
-    errors: Tensor = total((output - target).square() * scored) / total(scored).clamp_min(1)
+        output, target, scored = model(damaged, mask & ~held, operator=operator), damaged, held
+        output = output if operator is None else operator(output)
+    errors: Tensor = total(squares(output - target) * scored) / total(scored).clamp_min(1)
     return errors
 
 
-def _psnr(config: Training, model: nn.Module, batch: list[Tensor]) -> float:
+def _psnr(config: Training, letters: str, model: nn.Module, batch: list[Tensor]) -> float:
     with torch.no_grad():
-        return float(-10 * _errors(config, model, batch).mean().log10())
+        return float(-10 * _errors(config, letters, model, batch).mean().log10())
 
 
 def _resume(

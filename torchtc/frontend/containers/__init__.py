@@ -36,6 +36,10 @@ def packed(container: Unpacked, parts: list[Solution]) -> Solution:
         fields["unfilled"] = pack([p.value != p.value if p.unfilled is None else p.unfilled for p in parts], "flags")
     if first.outliers is not None:
         fields["outliers"] = pack([part.outliers for part in parts], "outliers")
+    with_names = [part.parts for part in parts if part.parts]
+    fields["parts"] = None
+    if len(with_names) == len(parts):
+        fields["parts"] = {name: pack([of_piece[name] for of_piece in with_names], "floats") for name in with_names[0]}
     if first.calibration is not None:
 
         def interval(level: float) -> tuple[Any, Any]:
@@ -52,6 +56,6 @@ def packed(container: Unpacked, parts: list[Solution]) -> Solution:
         parts = [
             replace(part, rmse=part.residual * math.nan) if rated and part.rmse is None else part for part in parts
         ]
-        without: dict[str, Any] = dict.fromkeys(("std", "unfilled", "outliers", "model", "calibration"))
+        without: dict[str, Any] = dict.fromkeys(("std", "unfilled", "outliers", "model", "calibration", "parts"))
         first = joined([replace(part, value=nothing, details={}, **without) for part in parts])
     return replace(first, **fields)

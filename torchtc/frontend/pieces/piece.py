@@ -76,6 +76,7 @@ def _solved(
         solution = solve(piece if known.region is None else piece.knowing(region=inside | empty))
     left = empty & ~observed & ~(inside & bool(mean))
     solution = replace(solution, value=keep_observed(empty & observed, values, solution.value))
+    solution = replace(solution, parts=None)  # each piece has its own split, and those do not join up
     if solution.std is not None:
         solution = replace(solution, std=solution.std.masked_fill(empty & ~observed, math.nan))
     if left.any():

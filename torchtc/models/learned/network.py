@@ -4,6 +4,7 @@ It works at half resolution, with the entries of each cell as channels. Stages h
 """
 
 import itertools
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +13,19 @@ from torch import Tensor, nn
 from torchtc.functional.differences import padded
 
 _CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
+
+
+def convolution(axes: int, inputs: int, outputs: int, size: int, gain: float, generator: torch.Generator | None) -> Any:
+    """A layer that keeps the sides, with normal weights of this ``gain``. Without a ``generator`` they are not set."""
+    # Its own start would draw from the global generator, and skip_init takes half a second to import.
+    layer: Any = object.__new__(_CONVOLUTIONS[axes])
+    vars(layer)["reset_parameters"] = lambda: None
+    layer.__init__(inputs, outputs, size, padding=size // 2, device="cpu")
+    del layer.reset_parameters
+    if generator is not None:
+        layer.weight.data.normal_(0, gain / layer.weight[0].numel() ** 0.5, generator=generator)
+        layer.bias.data.zero_()
+    return layer.to(torch.get_default_device())  # drawn on the CPU, so that every device starts alike
 
 
 class Stage(nn.Module):
@@ -24,22 +38,10 @@ class Stage(nn.Module):
         super().__init__()
         cell = channels * 2**axes
 
-        def convolution(inputs: int, outputs: int, size: int, gain: float) -> Any:
-            # Its own start would draw from the global generator, and skip_init takes half a second to import.
-            layer: Any = object.__new__(_CONVOLUTIONS[axes])
-            vars(layer)["reset_parameters"] = lambda: None
-            layer.__init__(inputs, outputs, size, padding=size // 2, device="cpu")
-            del layer.reset_parameters
-            if generator is not None:
-                layer.weight.data.normal_(0, gain / layer.weight[0].numel() ** 0.5, generator=generator)
-                layer.bias.data.zero_()
-            return layer.to(torch.get_default_device())  # drawn on the CPU, so that every device starts alike
-
-        self.read = convolution(2 * cell, width, 3 if first else 1, 1 if first else 0.3)
-        self.mix = nn.Sequential(
-            convolution(width, width, 3, 1.4), nn.ReLU(inplace=True), convolution(width, width, 3, 0.5)
-        )
-        self.write = convolution(width, cell, 3, 0)
+        layer = partial(convolution, axes, generator=generator)
+        self.read = layer(2 * cell, width, 3 if first else 1, 1 if first else 0.3)
+        self.mix = nn.Sequential(layer(width, width, 3, 1.4), nn.ReLU(inplace=True), layer(width, width, 3, 0.5))
+        self.write = layer(width, cell, 3, 0)
 
     def forward(self, x: Tensor, mask: Tensor, features: Tensor | None) -> tuple[Tensor, Tensor]:
         """All three are in cells."""

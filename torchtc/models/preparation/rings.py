@@ -15,7 +15,7 @@ import torch
 
 from torchtc import checks
 from torchtc.core.observation import Observation
-from torchtc.core.solution import Solution, gathered, with_estimates
+from torchtc.core.solution import Solution, gathered, with_estimates, with_parts
 from torchtc.functional.batch import add, grouped, whole_numbers
 from torchtc.functional.unfolding import unfold
 from torchtc.models.preparation.notes import Opening, noted, notes_on
@@ -99,4 +99,4 @@ def solve_rings(
     opened = noted(opened._replace(layout=layout), openings=(*notes_on(data).openings, opening))
     solution = solve_rings(solve, modes[1:], opened, request._replace(start=start))
     std = None if solution.std is None else opening.closed(solution.std)
-    return replace(with_estimates(solution, opening.closed), std=std)
+    return replace(with_parts(with_estimates(solution, opening.closed), opening.closed), std=std)
