@@ -9,6 +9,6 @@ measurement: {kind: mri, coils: 1, observed: 0.14}
 optimiser: muon
 learning_rate: 0.004
 schedule: decay
-steps: 2000
-batch_size: 1
-save_every: 250
+steps: 1500
+batch_size: 2
+save_every: 300

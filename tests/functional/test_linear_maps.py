@@ -50,4 +50,4 @@ def test_ridge_inverse_of_a_batch(size):
 def test_central_differences_and_blur_match_numpy_and_scipy():
     x, kernel = torch.randn(1, 6, 7).double(), torch.rand(3, 5).double()
     np.testing.assert_allclose(Gradient([1], central=True)(x)[0, 0], np.gradient(x[0].numpy(), axis=1))
-    np.testing.assert_allclose(Blur(kernel)(x)[0], scipy.ndimage.convolve(x[0], kernel, mode="wrap"))
+    np.testing.assert_allclose(Blur(kernel)(x)[0], scipy.ndimage.convolve(x[0], kernel, mode="reflect"))

@@ -62,6 +62,26 @@ def test_any_linear_physics(model):
     assert tc.metrics.rse(result, x) < 0.6 * tc.metrics.rse(4 * physics.A_adjoint(physics(x)), x)
 
 
+@pytest.mark.parametrize(
+    "physics",
+    [
+        deepinv.physics.CompressedSensing(m=40, img_size=(1, 8, 8), rng=torch.Generator().manual_seed(0)),
+        deepinv.physics.MRI(mask=covering((8, 8), 0.7).float(), img_size=(8, 8)),
+        deepinv.physics.Tomography(angles=8, img_width=8, normalize=False),
+    ],
+    ids=lambda physics: type(physics).__name__,
+)
+@pytest.mark.parametrize(
+    "model",
+    [tc.get_model("tv", layout="CHW"), tc.solvers.ADMM([tc.regularizers.TotalVariation(modes=(1, 2))], tol=3e-3)],
+)
+def test_a_physics_is_an_operator_as_it_is(model, physics):
+    x = torch.zeros(2, 1 + isinstance(physics, deepinv.physics.MRI), 8, 8)
+    x[:, 0, 2:6, 3:7] = 1
+    assert tc.metrics.rse(model(physics(x), operator=physics), x) < 0.05
+    assert torch.equal(Reconstructor(model)(physics(x), physics), model(physics(x), operator=physics))
+
+
 def test_keywords_replace_the_parameters_of_the_physics_for_one_call():
     model, other = tc.get_model("tv", layout="CHW", max_iter=10, tol=0), covering((3, 12, 12), seed=1)
     assert torch.equal(Reconstructor(model)(X * other, PHYSICS, mask=other.float()), model(X, other))

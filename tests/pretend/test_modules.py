@@ -27,9 +27,12 @@ VARIANTS = [
     ("tnn", {"transform": "dct"}),
     ("smooth", {"noise": "gaussian", "coords": {2: [0, 1, 2, 4, 5, 6, 8, 9.5]}}),
     ("unrolled", {"low_rank": 0.1}),
+    ("unrolled", {"noise": "gaussian", "sigma": 0.05, "start": "smooth"}),
+    ("unrolled", {"architecture": "low_rank_plus_sparse", "width": 4}),
 ]
 TERMS = {name: getattr(r, name) for name in r.__all__ if name not in ("Split", "Regularizer")}
 TERMS["Denoiser"] = lambda: r.Denoiser(nn.Conv2d(3, 3, 1))
+TERMS["Parts"] = lambda: r.Parts(smooth=r.Smoothness(), sparse=r.L1(0.1))
 TERMS["learned transform"] = lambda: r.TubalNuclearNorm(0.1, transform=o.LearnedTransform(8))
 TERMS |= {"Box": lambda: c.Box(0.4, 0.6), "Monotone": lambda: c.Monotone(1), "Exact": c.Exact}
 TERMS |= {name: lambda name=name: getattr(c, name)(0.01) for name in ("GaussianBall", "LaplaceBall")}
@@ -37,6 +40,10 @@ TERMS["TubalNuclearBall"] = lambda: c.TubalNuclearBall(2.0)
 OPERATORS = {
     "Identity": o.Identity,
     "Blur": lambda: o.Blur(torch.ones(3, 3) / 9),
+    "CodedSum": lambda: o.CodedSum(MASK[None]),
+    "Coils": lambda: o.Coils(X[:, :2, :, :] * (1 + 1j)),
+    "Composition": lambda: o.FourierSampling(centred=True) @ o.Coils(X[:1, :2]),
+    "Linear": lambda: o.Linear(lambda x: x.cumsum(2), like=X),
     "Downsample": lambda: o.Downsample(2, (2,)),
     "FourierSampling": o.FourierSampling,
     "Gradient": lambda: o.Gradient((1, 2)),
@@ -44,6 +51,12 @@ OPERATORS = {
 SOLVERS = {
     "ADMM": lambda **options: tc.solvers.ADMM([r.TotalVariation(0.1), r.NuclearNorm(0.1, mode=1)], **options),
     "PrimalDual": lambda **options: tc.solvers.PrimalDual([r.TotalVariation(0.1), r.NuclearNorm(0.1, 1)], **options),
+    "ProximalGradient": lambda **options: tc.solvers.ProximalGradient(
+        [r.TotalVariation(0.05), r.LocallyLowRank(0.05, 4)], **options
+    ),
+    "HalfQuadratic": lambda **options: tc.solvers.HalfQuadratic(
+        [r.Parts(a=r.TotalVariation(0.05), b=r.NuclearNorm(0.1))], **options
+    ),
     "DoubleProximalGradient": lambda **options: tc.solvers.DoubleProximalGradient(r.TotalVariation(0.05), **options),
 }
 
@@ -67,7 +80,7 @@ def test_a_model(name, options, device):
     assert_same_with_gradients(build, complete, X, device)
 
 
-@pytest.mark.parametrize("name", ["lrtv", "tnn"])
+@pytest.mark.parametrize("name", ["lrtv", "tnn", "nonlocal", "unrolled"])
 def test_complex_data(name, device):
     x = torch.complex(X, X.flip(2))
     assert_same_with_gradients(lambda: tc.get_model(name, layout="CHW", max_iter=3, tol=0), complete, x, device)
@@ -122,12 +135,19 @@ def test_the_implicit_gradient(device):
     assert_same_with_gradients(build, complete, X, device, 1e-2)
 
 
-@pytest.mark.parametrize("solver", ["ADMM", "PrimalDual"])
+@pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("name", OPERATORS)
 def test_a_solver_with_an_operator(name, solver, device):
     operator = OPERATORS[name]()
     build = lambda: SOLVERS[solver](operator=operator, max_iter=2, tol=0)  # noqa: E731
     assert_same_with_gradients(build, lambda module, x: module(operator(x)), X, device)
+
+
+@pytest.mark.parametrize("name", ["nonlocal", "unrolled"])
+def test_a_model_with_an_operator(name, device):
+    operator = OPERATORS["CodedSum"]()
+    build = lambda: tc.get_model(name, layout="THW", max_iter=2, tol=0)  # noqa: E731
+    assert_same_with_gradients(build, lambda module, x: module(operator(x), operator=operator), X, device)
 
 
 @pytest.mark.parametrize("normal", [False, True])

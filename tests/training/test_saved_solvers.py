@@ -8,7 +8,7 @@ import torchtc as tc
 from tests.samples import covering, smooth
 from torchtc import constraints, operators, regularizers
 from torchtc.cli import main
-from torchtc.solvers import ADMM, DoubleProximalGradient, PrimalDual
+from torchtc.solvers import ADMM, DoubleProximalGradient, HalfQuadratic, PrimalDual, ProximalGradient
 
 X, MASK = smooth(2, 3, 8, 6), covering((3, 8, 6))
 # Every option differs from its default.
@@ -22,6 +22,8 @@ TERMS = [
     regularizers.LGamma(0.1, 1, 2.0),
     regularizers.LearnedNuclearNorm(0.1, 1, knots=5),
     regularizers.NuclearNorm(torch.tensor([0.1, 0.3]), np.int64(2), svt="products"),
+    regularizers.LocallyLowRank(0.1, 3, 1, shift=False, svt="svd"),
+    regularizers.Parts(sparse=regularizers.L1(0.1), low_rank=regularizers.NuclearNorm(0.3)),
     regularizers.PatchLowRank(0.1, (1, 3, 3), 4),
     regularizers.Smoothness(0.1, (0.0, 1.0, 2.0), 0.3),
     regularizers.SumNuclearNorm(0.2, (1, 2), torch.tensor([0.2, 0.8])),
@@ -36,9 +38,12 @@ TERMS = [
     constraints.TubalNuclearBall(2.0, (1, 2), "dct"),
 ]
 OPERATORS = [
-    operators.Blur(torch.nn.Parameter(torch.tensor([0.2, 0.7, 0.1])), (1,)),
+    operators.Blur(torch.nn.Parameter(torch.tensor([0.2, 0.7, 0.1])), (1,), boundary="valid"),
+    operators.CodedSum(MASK[None], 1),
+    operators.Coils(X[:, :2] * 1j),
+    operators.Downsample(2, (2,)) @ operators.Gradient([0]),
     operators.Downsample(2, (1,)),
-    operators.FourierSampling(MASK[0], real=True),
+    operators.FourierSampling(MASK[0], real=True, centred=True),
     operators.Gradient([1, 2], [2.0, torch.tensor(0.5)], central=True),
     operators.Identity(),
 ]
@@ -54,7 +59,7 @@ def reopened(module, folder):
 
 def test_the_cases_cover_every_public_term_and_operator():
     public = {name for package in (regularizers, constraints, operators) for name in package.__all__}
-    bases = {"Constraint", "Denoiser", "LearnedTransform", "LinearOperator", "Regularizer", "Split"}
+    bases = {"Constraint", "Denoiser", "LearnedTransform", "Linear", "LinearOperator", "Regularizer", "Split"}
     assert {type(module).__name__ for module in TERMS + OPERATORS} == public - bases
 
 
@@ -67,7 +72,13 @@ def test_a_solver_with_any_term(term, tmp_path):
 @pytest.mark.parametrize("operator", OPERATORS, ids=lambda operator: type(operator).__name__)
 @pytest.mark.parametrize(
     ("kind", "options"),
-    [(ADMM, {"growth": 1.1}), (PrimalDual, {"theta": 0.7}), (DoubleProximalGradient, {"acceleration": "nesterov"})],
+    [
+        (ADMM, {"growth": 1.1}),
+        (PrimalDual, {"theta": 0.7}),
+        (DoubleProximalGradient, {"acceleration": "nesterov"}),
+        (ProximalGradient, {"step_size": 0.7, "inner_steps": 2}),
+        (HalfQuadratic, {"step_size": 0.7, "inner_steps": 2}),
+    ],
 )
 def test_any_solver_with_any_operator(kind, options, operator, tmp_path):
     stages = [regularizers.TotalVariation(0.1), regularizers.TotalVariation(0.01)]
@@ -101,6 +112,7 @@ class Mine(regularizers.L1):
     [
         (ADMM([torch.nn.Conv2d(3, 3, 1)]), "Conv2d"),
         (ADMM([Mine()]), "Mine"),
+        (ADMM([regularizers.L1()], operator=operators.Linear(torch.neg, X)), "Linear"),
         (ADMM([regularizers.L1()], schedule=max), "max"),
     ],
 )

@@ -229,8 +229,8 @@ class Denoiser(Term):
     """Any module that maps a batch to a cleaner batch, standing in for a prox (plug and play).
 
     It has no value. With ``takes_sigma`` it is called as ``module(x, sigma)``, where ``sigma``, of shape
-    ``(B,)``, is ``sqrt(weight * step)``. If the module's ``forward`` requires an argument named ``mask``, it gets that of
-    the data, as bools. In one of several ``Parts``, an argument named ``rest`` gets the sum of the others.
+    ``(B,)``, is ``sqrt(weight * step)``. If its ``forward`` requires an argument named ``mask``, it gets that of the
+    data, as bools. In one of several ``Parts``, an argument named ``rest`` gets the sum of the others.
     """
 
     weight: Scalar

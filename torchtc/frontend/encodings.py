@@ -107,5 +107,10 @@ def _together(parts: list[Solution]) -> Solution:
         torch.stack([getattr(part, name) for part in parts]) for name in ("converged", "iterations", "residual")
     )
     return replace(
-        parts[0], model=None, converged=converged.all(0), iterations=iterations.amax(0), residual=residual.amax(0)
+        parts[0],
+        model=None,
+        parts=None,
+        converged=converged.all(0),
+        iterations=iterations.amax(0),
+        residual=residual.amax(0),
     )

@@ -64,7 +64,7 @@ class Blur(LinearOperator):
         sizes = self.kernel.to(working_dtype(self.kernel.dtype)).abs()
         if self.boundary != "reflect":
             return sizes.sum()
-        # Along an axis, an entry of the margin is read by the outputs within reach, which is a partial sum of the kernel.
+        # A column sum is that of the kernel, or near a border a partial sum, to which a mirrored entry adds its own.
         columns = sizes
         for axis, length in enumerate(sizes.shape):
             rising = columns.flip(axis).cumsum(axis)

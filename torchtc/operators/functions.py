@@ -109,7 +109,7 @@ class Physics(LinearOperator):
 
 
 def _remembered_norm(owner: nn.Module, operator: LinearOperator, like: Tensor) -> Scalar:
-    """A bound on the norm, after a test. Both are repeated only if a tensor of the ``owner``, or the kind of data, has changed."""
+    """A bound on the norm, after a test. Both are kept until a tensor of the ``owner`` or the kind of data changes."""
     tensors = [*owner.parameters(), *owner.buffers()]
     tensors += [t for module in owner.modules() for t in vars(module).values() if isinstance(t, Tensor)]
     key = (like.shape, like.dtype, like.device, [(id(t), torch_internals.writes_to(t)) for t in tensors])

@@ -23,7 +23,7 @@ _MOVES, _WHOLE = (773, 583, 411, 229), 1024
 class LocallyLowRank(Regularizer):
     """``weight`` times the sum of the nuclear norms of blocks, each unfolded along ``mode``.
 
-    A block spans the whole of that mode, and ``block`` entries of each other one. Those at the far borders may be smaller.
+    A block spans the whole of that mode, and ``block`` entries of each other one. Those at a border may be smaller.
 
     Args:
         weight: The weight of the term.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,7 +13,6 @@ from torchtc import checks
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.terms import Split, guessed_layout
-from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, tiny
 from torchtc.functional.multilevel import coarse_to_fine
 from torchtc.functional.patch_groups import Ridge, log_determinants, penalty, threads_beside_kernels
@@ -128,7 +127,7 @@ class PatchLowRank(Regularizer):
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         if len(x) == 0:
             return x.clone()
-        target, geometry, order = self._arranged(x, data)
+        target, geometry, restore = self._arranged(x, data)
         threshold = target.new_ones(len(x)) * self.threshold(step, x) * _SCALE + tiny(target) ** 0.5
         estimate, ridge = target, Ridge(1.0, of_variance=0.0, of_error=1.0)
         with full_precision(x), threads_beside_kernels(target):
@@ -140,8 +139,7 @@ class PatchLowRank(Regularizer):
                 pull = length * (target - estimate)
                 removed = found.gradient + found.apply(pull) if turn else found.gradient
                 estimate = estimate + pull - removed / found.cover.clamp_min(1)
-        estimate = torch.view_as_complex(estimate) if x.is_complex() else estimate
-        return reordered(estimate, order, back=True).to(x.dtype)
+        return restore(estimate)
 
     def splits(self, data: Observation) -> list[Split]:
         return [
@@ -149,18 +147,13 @@ class PatchLowRank(Regularizer):
             for split in super().splits(data)
         ]
 
-    def _arranged(self, x: Tensor, data: Observation | None) -> tuple[Tensor, Geometry, list[int]]:
-        """``x`` with its colours last, its geometry, and that order. Complex parts are two more colours."""
-        layout = guessed_layout(x, data)
-        order, size = layout.channels_last, self.patch_size
-        values, layout = reordered(x.to(working_dtype(x.dtype)), order), layout.permuted(order)
-        if x.is_complex():
-            size = size and [*layout.one_a_mode("patch_size", size), 2]
-            values, layout = torch.view_as_real(values.resolve_conj()), Layout(layout.letters + "C", (*layout.shape, 2))
+    def _arranged(self, x: Tensor, data: Observation | None) -> tuple[Tensor, Geometry, Callable[[Tensor], Tensor]]:
+        """``x`` with its colours last, its geometry, and the way back."""
+        values, layout, size, restore = colours_last(x, guessed_layout(x, data), self.patch_size)
         geometry = Geometry.of(
             layout, size, self.group_size, _IN_PLANE if len(layout.smooth) < 3 else _OTHERWISE, _REACH
         )
-        return values, geometry._replace(updated=math.ceil(_UPDATED * geometry.members)), order
+        return values, geometry._replace(updated=math.ceil(_UPDATED * geometry.members)), restore
 
     def _first_fill(self, data: Observation) -> Tensor:
         """Gaps that hold the mean would pass for a texture."""
@@ -169,6 +162,22 @@ class PatchLowRank(Regularizer):
 
     def _slope(self, data: Observation) -> Scalar:
         return _SLOPE * self.weight_for(data.values)
+
+
+def colours_last(
+    x: Tensor, layout: Layout, size: Sequence[int] | None
+) -> tuple[Tensor, Layout, Sequence[int] | None, Callable[[Tensor], Tensor]]:
+    """``x`` with its colours last, its layout and a patch's size, and the way back. Complex parts are two colours."""
+    order = layout.channels_last
+    values, layout = reordered(x, order), layout.permuted(order)
+    if x.is_complex():
+        size = size and [*layout.one_a_mode("patch_size", size), 2]
+        values, layout = torch.view_as_real(values.resolve_conj()), Layout(layout.letters + "C", (*layout.shape, 2))
+
+    def restore(result: Tensor) -> Tensor:
+        return reordered(torch.view_as_complex(result) if x.is_complex() else result, order, back=True)
+
+    return values, layout, size, restore
 
 
 def group_options(patch_size: Sequence[int] | None, group_size: int | None) -> tuple[list[int] | None, int | None]:

@@ -25,7 +25,7 @@ from torchtc.solvers.implicit import differentiate
 from torchtc.solvers.loop import Loop
 from torchtc.solvers.options import LoopOptions
 from torchtc.solvers.request import Request
-from torchtc.solvers.state import Iteration, Methods
+from torchtc.solvers.state import Iteration, Methods, Point
 
 # The default max_iter and tol.
 _STOPPING = (500, 1e-4)
@@ -169,6 +169,10 @@ class Solver(Completer):
         """
         return 1
 
+    def essential(self, change: Point, problem: Any) -> Point:
+        """What has to settle in the solve for the implicit gradient. A dual that is not unique may drift harmlessly."""
+        return change[: self.leading]
+
     def check_fixed_point(self, problem: Any, estimate: Tensor, iterations: Tensor) -> None:
         """Refuse a problem whose implicit gradient would not be that of the finished run."""
 
@@ -279,7 +283,8 @@ class Solver(Completer):
                 self.check_fixed_point(problem, self.estimate(run.output, problem), run.iterations)
                 names = list(self.parts(run.output, problem))
             stacking = Methods(self.init, self._advance, self.residual, self._estimate_and_parts)
-            value, *tensors = differentiate(stacking, run, problem, self.max_iter, self.tol, self.leading).unbind(0)
+            essential = partial(self.essential, problem=problem)
+            value, *tensors = differentiate(stacking, run, problem, self.max_iter, self.tol, essential).unbind(0)
             details, parts = self._details(run.output), dict(zip(names, tensors, strict=True))
         else:
             whole = partial(loop.run, checkpoint=self.loop.gradient == "checkpoint")

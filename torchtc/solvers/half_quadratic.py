@@ -16,7 +16,7 @@ from torch import Tensor
 from torchtc import checks
 from torchtc.core.terms import Terms, store_option
 from torchtc.core.weights import sample_values
-from torchtc.functional.batch import Scalar, add, energy, inner
+from torchtc.functional.batch import Scalar, energy, inner
 from torchtc.signatures import typed
 from torchtc.solvers.problem import Problem, Summand
 from torchtc.solvers.splitting import SplittingSolver
@@ -62,6 +62,7 @@ class HalfQuadratic(SplittingSolver):
     """
 
     check_every = 5
+    leading = 1  # momentum on the duals, which only follow x, makes the iteration unstable
     stacks_parts = False
     step_size: Scalar | None
 
@@ -91,7 +92,7 @@ class HalfQuadratic(SplittingSolver):
         if not (has_multiplier and slopes):
             return Schedule(has_multiplier, 1.0)
         # The floor covers a weight of zero.
-        return Schedule(True, _MOVE * problem.deviation / add([1e-6 + 0 * problem.deviation, *slopes]))
+        return Schedule(True, _MOVE * problem.deviation / (sum(slopes) + 1e-6))
 
     def init(self, problem: Problem, start: Tensor) -> State:
         prox, data_step = _halves(list(problem.stages[0]), problem)
@@ -114,6 +115,11 @@ class HalfQuadratic(SplittingSolver):
 
     def parts(self, state: State, problem: Problem) -> dict[str, Tensor]:
         return problem.named_parts(state.point[0], state.point[1:])
+
+    def essential(self, change: Point, problem: Problem) -> Point:
+        (prox, data_step), x = _halves(list(problem.stages[-1]), problem), change[0]
+        first, last = 1 + prox.size, 1 + prox.size + data_step.size
+        return (x, *prox.effects(change[1:first], x), *data_step.effects(change[first:last], x), *change[last:])
 
     def residual(self, old: State, new: State, problem: Problem) -> Tensor:
         """The step against the data's spread. With a multiplier, also against that, and so is the gap z − x."""

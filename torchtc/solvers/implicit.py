@@ -10,6 +10,7 @@ worse. So after twice the forward iterations, a residual at that level counts as
 """
 
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -32,9 +33,12 @@ _UNSOLVABLE = 0.03
 
 
 def differentiate(
-    iteration: Iteration, run: Result, problem: Any, max_iter: int, tol: float, leading: int | None
+    iteration: Iteration, run: Result, problem: Any, max_iter: int, tol: float, essential: Callable[[Point], Point]
 ) -> Tensor:
-    """The estimate of a finished run, attached to everything that its fixed point depends on."""
+    """The estimate of a finished run, attached to everything that its fixed point depends on.
+
+    ``essential`` maps a change of the variables to what matters of it.
+    """
     state = transform(Tensor.detach, run.output)
     with torch.no_grad():
         value: Tensor = iteration.estimate(state, problem)
@@ -50,7 +54,7 @@ def differentiate(
     moved = iteration.step(state._replace(point=probe), problem, STATIONARY).point
     most = max(2 * max_iter, _LEAST_ITERATIONS)
     equation = _Equation(
-        probe, moved, most, limit, (2 * run.iterations).clamp_max(most), run.residual <= limit, leading
+        probe, moved, most, limit, (2 * run.iterations).clamp_max(most), run.residual <= limit, essential
     )
     point = _Adjoint.apply(equation, *moved)
     attached: Tensor = iteration.estimate(iteration.step(state._replace(point=point), problem, STATIONARY), problem)
@@ -73,9 +77,9 @@ class _Equation(NamedTuple):
     tol: float
     #: For each sample, after how many iterations the slack applies.
     patience: Tensor
-    #: The samples whose forward solve converged, and the solver's ``leading``.
+    #: The samples whose forward solve converged, and the solver's ``essential``.
     converged: Tensor
-    leading: int | None
+    essential: Callable[[Point], Point]
 
     def slack(self, iterations: Tensor) -> Tensor:
         """By how much the residual may exceed the tolerance. It widens for an equation that is slow to settle."""
@@ -106,8 +110,7 @@ class _Transposed:
 
     def residual(self, old: _Cotangent, new: _Cotangent, problem: Any) -> Tensor:
         equation = self.equation
-        # Variables that only follow the others, such as a dual, may drift where they are not unique. That is harmless.
-        change = difference(new.point, old.point)[: equation.leading]
+        change = equation.essential(difference(new.point, old.point))
         residual = relative(energy(change), energy(self.incoming))
         return residual / equation.slack(new.iterations)
 

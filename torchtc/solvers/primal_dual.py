@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtc import checks, migrations
-from torchtc.core.terms import Terms, store_option, term_at
+from torchtc.core.terms import Constraint, Terms, store_option, term_at
 from torchtc.core.weights import mean_weight, sample_values
 from torchtc.functional.batch import Scalar, broadcastable, energy, inner
 from torchtc.signatures import typed
@@ -132,7 +132,9 @@ class PrimalDual(SplittingSolver):
         else:
             factors = self.step_factors(k, state.stable)
             steps = (state.steps.primal * factors[-1], *[state.steps.dual * factors[split.term] for split in splits])
-        return Parameters(splits, fidelity, steps, k != STATIONARY)
+        # A start that fits the data is first moved by rounding alone, unless the data step is a plain copy.
+        rounds_only = fidelity is not None and (problem.operator is not None or bool(problem.parts)) and k == 0
+        return Parameters(splits, fidelity, steps, k != STATIONARY and not rounds_only)
 
     def step(self, state: State, problem: Problem, parameters: Parameters) -> State:
         x, *duals = state.point
@@ -190,7 +192,9 @@ def _natural_step(problem: Problem) -> Tensor:
     """A step moves x in proportion to the weights of the penalties."""
     x, weights = problem.unknown.values, []
     for index in sorted({summand.term for summand in problem.stages[0] if summand.slope is not None}):
-        weight = mean_weight(getattr(term_at(problem.terms[index], 0), "weight", 1.0))
-        weights.append(sample_values(weight, x) * mean_weight(problem.weights[index]))
+        term = term_at(problem.terms[index], 0)
+        for penalty in term.terms if hasattr(term, "part_names") else [term]:
+            weight = 0.0 if isinstance(penalty, Constraint) else mean_weight(getattr(penalty, "weight", 1.0))
+            weights.append(sample_values(weight, x) * mean_weight(problem.weights[index]))
     # The floor covers a weight of zero.
     return problem.deviation / (sum(weights) + 1e-9) if weights else problem.deviation

@@ -80,6 +80,10 @@ class GradientSolver(TermSolver):
     def parts(self, state: State, problem: Problem) -> dict[str, Tensor]:
         return problem.named_parts(state.point[0], state.point[1:])
 
+    def essential(self, change: Point, problem: Problem) -> Point:
+        prox, _ = self._separated(problem.stages[-1], problem, 1.0)
+        return (change[0], *prox.effects(change[1:], change[0]))
+
     def pause(self, state: State) -> int:
         return _READ_EVERY
 

@@ -58,8 +58,16 @@ class WarmProx(NamedTuple):
         duals = [torch.zeros_like(summand.operator(x)) for summand in self.dual]
         return (*parts, *duals, *[tensor for part in self.parts for tensor in part.first_memory(x)])
 
+    def effects(self, memory: Point, like: Tensor) -> Point:
+        """What the result depends on: the parts, and of the duals only Σ K_iᴴ p_i."""
+        first, last = len(self.parts), len(self.parts) + len(self.dual)
+        found, inner = (*memory[:first], pull_back(self.dual, memory[first:last], like)), memory[last:]
+        for part in self.parts:
+            found, inner = (*found, *part.effects(inner[: part.size], like)), inner[part.size :]
+        return found
+
     def apply(self, y: Tensor, memory: Point, steps: int, rest: Tensor | None = None) -> tuple[Tensor, Point]:
-        """The prox at ``y`` after so many ``steps`` on the duals, and the new memory. A part is told of the ``rest``."""
+        """The prox at ``y`` after so many ``steps`` on the duals, and the new memory. A part gets the ``rest``."""
         if len(memory) != self.size:
             raise checks.OptionError("The terms in a list for the iterations must be of one kind, with the same modes.")
         for summand in self.stand_ins:
@@ -80,7 +88,8 @@ class WarmProx(NamedTuple):
         """prox_g, with the new parts and their new memory."""
         if not self.parts:
             return y if self.direct is None else self.direct.prox(y, 1.0), parts, memory
-        new_parts, new_memory = list(parts), []
+        new_parts = list(parts)
+        new_memory: list[Tensor] = []
         for i, part in enumerate(self.parts):
             rest = add(new_parts[:i] + new_parts[i + 1 :])
             new_parts[i], kept = part.apply(y - rest, memory[: part.size], steps, rest)

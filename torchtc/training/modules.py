@@ -17,7 +17,12 @@ _PACKAGES = ("solvers", "regularizers", "constraints", "operators")
 def _classes() -> dict[str, type]:
     """The public classes by their stored names, such as ``"solvers.ADMM"``."""
     packages = {package: importlib.import_module(f"torchtc.{package}") for package in _PACKAGES}
-    return {f"{package}.{name}": getattr(home, name) for package, home in packages.items() for name in home.__all__}
+    return {
+        f"{package}.{name}": getattr(home, name)
+        for package, home in packages.items()
+        for name in home.__all__
+        if not getattr(getattr(home, name), "runs_users_code", False)
+    }
 
 
 def described(value: Any, seen: dict[int, Any] | None = None) -> Any:

@@ -82,7 +82,7 @@ def train(config: Training, path: Path, device: torch.device, team: Team) -> lis
 def _errors(config: Training, letters: str, model: nn.Module, batch: list[Tensor]) -> Tensor:
     """The mean squared error of each crop. The self-supervised one never sees the clean crop."""
     damaged, mask, clean, held, *patterns = batch
-    operator = config.measurement and operator_for(config.measurement, letters, *patterns)
+    operator = None if config.measurement is None else operator_for(config.measurement, letters, *patterns)
     if config.loss == "supervised":
         output, target, scored = model(damaged, mask, operator=operator), clean.nan_to_num(), ~clean.isnan()
     else:

@@ -28,8 +28,10 @@ from torchtc.models.learned.unrolled import Unrolled
 from torchtc.models.preparation.noise import deviation_of, typical_step
 from torchtc.models.preparation.notes import noted, notes_on
 from torchtc.models.registry import register
+from torchtc.models.smooth.measured_patches import FilteredGroups
 from torchtc.models.smooth.recurrence import matched_fill
 from torchtc.models.smooth.smooth import Smooth
+from torchtc.models.smooth.start import smoothest
 from torchtc.models.statistical.simple import Linear
 from torchtc.regularizers.patches import Geometry, group_options
 from torchtc.signatures import typed
@@ -187,7 +189,8 @@ class Nonlocal(Model):
     entries. Laplace noise is treated as Gaussian noise of the same variance.
 
     Args:
-        rounds: Over how many iterations ε falls; the run takes at least as many, if ``max_iter`` allows.
+        rounds: Over how many iterations ε falls, 8 by default; the run takes at least as many, if ``max_iter`` allows.
+            With an operator or complex data it takes just these, and by default ``max_iter``.
         patch_size: One length a mode; by default all colours, and 40 to 130 entries in all.
         group_size: The patches in a group; by default twice the entries of a patch, up to 160.
         spacing: As for :class:`Smooth`.
@@ -203,6 +206,7 @@ class Nonlocal(Model):
 
     stopping = (30, 0.1)
     shift = True
+    takes = ("complex", "operator")
     footprint = 120
     sees_across_gaps = True  # its start does
 
@@ -210,7 +214,7 @@ class Nonlocal(Model):
     def __init__(
         self,
         *,
-        rounds: int = 8,
+        rounds: int | None = None,
         patch_size: Sequence[int] | None = None,
         group_size: int | None = None,
         spacing: Spacing = None,
@@ -227,12 +231,17 @@ class Nonlocal(Model):
             stopping: dict[str, Any] = {"tol": 3e-3} if self.tol else {"tol": 0, "max_iter": min(40, 4 * self.max_iter)}
             self.first = Smooth(noise=self.noise, **stopping)
         own = None if pace is None else Pace.parse(pace)
-        self.solver = PatchGroups(self.noise, rounds, patch_size, group_size, pace=own, **self.loop)
+        self.solver = PatchGroups(
+            self.noise, 8 if rounds is None else rounds, patch_size, group_size, pace=own, **self.loop
+        )
+        self.rounds, self.is_for_gaps = rounds, start != "smooth" or pace is not None
 
     def interpolated_modes(self, data: Observation) -> Sequence[int]:
         return self.first.interpolated_modes(data)
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
+        if request.operator is not None or data.values.is_complex():
+            return self._from_measurements(data, request)
         holdout = Holdout.of(data, kinds_of_gap(data), (1000 / data.observed).clamp(0.005, 0.1))
         first = self.first.solve_observation(holdout.train, Request(settled=request.settled)).value
         if data.layout.is_series:
@@ -242,6 +251,15 @@ class Nonlocal(Model):
         start = first if request.start is None else request.start
         data = noted(data, start_error=holdout.error(first, self.noise))
         return self.solver.solve_observation(data, request._replace(start=start))
+
+    def _from_measurements(self, data: Observation, request: Request) -> Solution:
+        if self.is_for_gaps:
+            raise checks.OptionError('pace and start="network" are for gaps in real data. Leave them out.')
+        own, loop = self.solver, replace(self.loop, max_iter=min(self.rounds or self.max_iter, self.max_iter), tol=0)
+        assert isinstance(own, PatchGroups)
+        solver = FilteredGroups(self.noise, own.patch_size, own.group_size, (own.steps, own.weights), **loop)
+        start = request.start if request.start_is_given else smoothest(data, request, self.noise)
+        return solver.solve_observation(data, request._replace(start=start))
 
 
 def _matched(data: Observation, first: Tensor) -> Tensor:
