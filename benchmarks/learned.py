@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +12,8 @@ from benchmarks.harness import CONFIGS, SEVEN, Bench, Row, cut, psnr
 from torchtc.cli import main
 
 
-def _trained(bench: Bench, config: str, data: torch.Tensor | None = None) -> torch.nn.Module:
+def trained(bench: Bench, config: str, data: torch.Tensor | None = None) -> Any:
+    """The model that ``torchtc train`` makes from one of the configs."""
     with tempfile.TemporaryDirectory() as folder:
         command = ["train", str(CONFIGS / config), "-o", f"{folder}/model.pt", "--device", str(bench.device)]
         if data is not None:
@@ -34,7 +36,7 @@ def network(bench: Bench) -> Iterator[Row]:
 def learning(bench: Bench) -> Iterator[Row]:
     """Ten iterations trained on the bundled picture, scored on 32 × 32 crops of the seven images at 30%."""
     x = torch.cat([cut(bench.image(name), 64) for name in SEVEN])
-    mask, models = bench.mask(x, 0.3), {"10 iterations, trained": _trained(bench, "train_lrtv.yaml")}
+    mask, models = bench.mask(x, 0.3), {"10 iterations, trained": trained(bench, "train_lrtv.yaml")}
     for count in (10, 100):
         models[f"{count} iterations, untrained"] = tc.get_model(
             "lrtv", layout="CHW", solver="pds", max_iter=count, tol=0
@@ -71,7 +73,7 @@ def transform(bench: Bench) -> Iterator[Row]:
 def video(bench: Bench) -> Iterator[Row]:
     """``unrolled`` learns from the gappy first half of a video, and completes the second."""
     first, second = bench.load("video/suzie.mat").chunk(2, 2)
-    model = _trained(bench, "train_video.yaml", first.masked_fill(~bench.mask(first, 0.1), torch.nan))
+    model = trained(bench, "train_video.yaml", first.masked_fill(~bench.mask(first, 0.1), torch.nan))
     mask = tc.data.entry_mask(second.shape, 0.1, seed=1).to(bench.device)
     methods = {"`unrolled`, trained with no clean data": model}
     for label, method in (methods | {f"`{name}`": name for name in ("lratm", "lrtv", "tsvd_tv", "tdpg")}).items():

@@ -16,6 +16,7 @@ from benchmarks import (
     gaps,
     layers,
     learned,
+    measurements,
     methods,
     operations,
     outliers,
@@ -127,6 +128,10 @@ TABLES = {
     "checking": Table([files.checking]),
     "learning": Table([learned.learning, learned.transform, learned.video]),
     "priors": Table([priors.deblurring, learned.fourier, priors.schedules]),
+    "by-hand": Table(
+        [measurements.coils, measurements.low_rank_plus_sparse], "Ours | Against | Seconds | Speed | PSNR, dB", _races
+    ),
+    "measurements": Table([measurements.snapshot, measurements.heart], "Case | PSNR, dB | Seconds"),
     "layers": Table([layers.routes, layers.compiled, layers.onnx]),
 }
 GROUPS = {group.__name__: group for table in TABLES.values() for group in table.groups}

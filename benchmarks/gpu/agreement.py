@@ -119,6 +119,39 @@ def sample_batch(setting: Setting) -> Input:
     return pictures(2, 8 if setting.quick else 40)
 
 
+# For each case, whether it has coils or a snapshot, and its solver.
+_MEASURED: dict[str, tuple[bool, Callable[..., nn.Module]]] = {
+    "coils, FISTA with `LocallyLowRank`": (
+        True,
+        lambda **loop: tc.solvers.ProximalGradient(
+            [tc.regularizers.LocallyLowRank(0.01, 4)], acceleration="nesterov", **loop
+        ),
+    ),
+    "coils, L+S-Net": (True, partial(tc.get_model, "unrolled", architecture="low_rank_plus_sparse", width=4)),
+    "a snapshot, `HalfQuadratic` with TV": (
+        False,
+        lambda **loop: tc.solvers.HalfQuadratic([tc.regularizers.TotalVariation(0.05)], **loop),
+    ),
+}
+
+
+class _Measured(nn.Module):
+    """Measures its input, and reconstructs it."""
+
+    def __init__(self, label: str, shape: torch.Size, iterations: int):
+        super().__init__()
+        has_coils, build = _MEASURED[label]
+        scanner = tc.operators.FourierSampling(tc.data.line_mask(shape[1:], 0.5), centred=True) @ tc.operators.Coils(
+            tc.data.coil_maps(shape[2:], 4)[None]
+        )
+        self.operator = scanner if has_coils else tc.operators.CodedSum(tc.data.entry_mask(shape))
+        self.solver = build(max_iter=iterations, tol=0, learn="steps")
+
+    def forward(self, x: Tensor, mask: Tensor) -> Tensor:
+        result: Tensor = self.solver(self.operator(x), operator=self.operator)
+        return result
+
+
 def models(setting: Setting) -> Iterator[Case]:
     """Every model, forward and backward; and the other routes through the solvers."""
     compare, data = partial(_compare_layer, device=setting.device), sample_batch(setting)
@@ -136,6 +169,8 @@ def models(setting: Setting) -> Iterator[Case]:
     for name, options in variants:
         described = ", ".join(f"{option}={value!r}" for option, value in options.items())
         yield f"`{name}`, `{described}`", partial(compare, partial(fixed_layer, name, iterations, **options), data)
+    for label in _MEASURED:
+        yield label, partial(compare, partial(_Measured, label, data.x.shape, iterations), data, slack=_OF_A_NETWORK)
     for kind, x in (("float64", data.x.double()), ("complex data", torch.complex(data.x, data.x.flip(2)))):
         yield f"`tnn`, {kind}", partial(compare, partial(fixed_layer, "tnn", iterations), data._replace(x=x))
 

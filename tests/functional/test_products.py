@@ -131,7 +131,7 @@ def test_derivatives_in_float32_are_near_the_exact_ones():
 
 
 def test_every_model_with_a_plain_norm_has_the_option():
-    plain = "falrtc halrtc lnrtc lrmc lrtc_tv1 lrtc_tv2 lrtv rtc tctv tdpg tnn tsvd_tv unrolled"
+    plain = "falrtc halrtc lnrtc lrmc lrtc_tv1 lrtc_tv2 lrtv rpca rtc tctv tdpg tnn tsvd_tv unrolled"
     assert sorted(WITH_SVT) == plain.split()
     with pytest.raises(ValueError, match="no option 'svt'"):
         tc.get_model("tv", svt="products")

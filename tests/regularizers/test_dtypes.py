@@ -18,10 +18,12 @@ DTYPES = (torch.uint8, torch.int64, torch.float16, torch.bfloat16)
 OPERATORS = [
     *(o.Blur(torch.ones(3, 3) / 9, (0, 1)), o.Downsample(2, (0, 1)), o.FourierSampling(modes=(0, 1))),
     *(o.Gradient((0, 1)), o.Gradient((0, 1), central=True)),
+    *(o.CodedSum(BYTES > 100), o.Coils(torch.rand(1, 2, 6, 3))),
 ]
 WITHOUT_A_VALUE = ("Split", "Regularizer", "Denoiser", "LearnedNuclearNorm")
 CONSTRAINTS = [c.Box(100.5, 120.5), c.Monotone(0), c.TubalNuclearBall(500.0), c.Exact(), c.LaplaceBall(0.5)]
-TERMS = [getattr(r, name)() for name in r.__all__ if name not in WITHOUT_A_VALUE] + CONSTRAINTS
+TERMS = [getattr(r, name)() for name in r.__all__ if name not in (*WITHOUT_A_VALUE, "Parts")]
+TERMS += [r.Parts(a=r.L1(1.0), b=r.L1(3.0)), *CONSTRAINTS]
 
 
 def name_of(part):

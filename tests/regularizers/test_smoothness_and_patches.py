@@ -132,7 +132,8 @@ def test_patch_low_rank_beats_total_variation_on_a_blurred_picture():
 @pytest.mark.parametrize(
     "term",
     [
-        *(getattr(r, name)() for name in r.__all__ if name not in ("Denoiser", "Regularizer", "Split")),
+        *(getattr(r, name)() for name in r.__all__ if name not in ("Denoiser", "Parts", "Regularizer", "Split")),
+        r.Parts(a=r.L1(), b=r.NuclearNorm()),
         r.TubalNuclearNorm(0.1, (1, 2), "dct", svt="products"),
         tc.constraints.TubalNuclearBall(5.0, (1, 2), "dct"),
         tc.constraints.GaussianBall(0.1),

@@ -143,7 +143,7 @@ def test_a_weight_function_that_would_give_a_wrong_gradient_is_refused():
         SOLVERS["admm"](TotalVariation(), gradient="implicit")(X, weights=lambda k, _: [weight * (1 + (k < 3))])
 
 
-@pytest.mark.parametrize("name", WITH_OPERATORS)
+@pytest.mark.parametrize("name", [name for name, model in MODELS.items() if "weights" in model.takes])
 def test_a_weight_function_sees_each_estimate_in_the_users_units(name):
     model, seen = tc.get_model(name, layout="CHW", noise="gaussian", sigma=5, max_iter=4, tol=0), {}
     count = len(model.solver.weighable_terms())

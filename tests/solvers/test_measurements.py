@@ -28,7 +28,9 @@ def wave():
 @pytest.mark.parametrize("kind", ["downsample", "fourier", "blur"])
 def test_adjoints_and_norm_bounds(kind, dtype):
     sampling = FourierSampling(covering((6, 4)), real=not dtype.is_complex)
-    operator = {"downsample": Downsample(2), "fourier": sampling, "blur": Blur(torch.rand(3, 3))}[kind]
+    operator = {"downsample": Downsample(2), "fourier": sampling, "blur": Blur(torch.rand(3, 3), boundary="circular")}[
+        kind
+    ]
     x = torch.randn(2, *SHAPE, dtype=dtype)
     y = torch.randn_like(operator(x))
     torch.testing.assert_close(inner(operator(x), y), inner(x, operator.adjoint(y)))

@@ -97,7 +97,9 @@ def test_muon_resumes_to_the_same_result(tmp_path):
 def test_the_self_supervised_loss_ignores_the_clean_crop():
     config, model = Training(method="tv", loss="self-supervised"), tc.get_model("tv", max_iter=2, tol=0)
     damaged, mask, clean, held = Crops(config, validation=False).batch(range(2), "cpu")
-    errors = [trainer._errors(config, model, [damaged, mask, target, held]) for target in (clean, clean * torch.nan)]
+    errors = [
+        trainer._errors(config, "CHW", model, [damaged, mask, target, held]) for target in (clean, clean * torch.nan)
+    ]
     assert torch.equal(*errors)
     assert errors[0].min() > 0
 

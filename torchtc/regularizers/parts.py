@@ -45,7 +45,8 @@ class Parts(Composite):
         assert parts is not None
         # The solver meets a constraint only to its tolerance, where the value would be inf.
         pairs = zip(self.terms, parts.values(), strict=True)
-        values = [term(part, data) for term, part in pairs if not isinstance(term, Constraint)]
+        given = () if data is None else (data,)
+        values = [term(part, *given) for term, part in pairs if not isinstance(term, Constraint)]
         return add([torch.zeros_like(x.real.flatten(1)[:, 0]), *values])
 
     def splits(self, data: Observation) -> list[Split]:

@@ -228,8 +228,10 @@ class Solver(Completer):
         return self.loop.gradient == "checkpoint" and torch.is_grad_enabled() and not torch.compiler.is_compiling()
 
     def solve_observation(self, data: Observation, request: Request) -> Solution:
-        solver = snapshot(self) if self._recomputes() else self
-        return solver._run(data, request)
+        if not self._recomputes():
+            return self._run(data, request)
+        operator = snapshot(request.operator) if isinstance(request.operator, nn.Module) else request.operator
+        return snapshot(self)._run(data, request._replace(operator=operator))
 
     def _disposable_init(self, problem: Any, start: Tensor) -> Any:
         return self.disposable(self.init(problem, start))

@@ -14,11 +14,12 @@ from typing import Any
 
 from torch import Tensor
 
+from torchtc import checks
 from torchtc.core.observation import Observation
 from torchtc.core.terms import LinearOperator, Terms, as_split, as_term, splits_of
 from torchtc.functional.batch import Scalar, per_sample
 from torchtc.signatures import typed
-from torchtc.solvers.problem import Problem, Summand
+from torchtc.solvers.problem import Problem, Summand, part_names
 from torchtc.solvers.proximal_gradient import GradientSolver, Parameters, State, misfit_gradient
 
 
@@ -50,6 +51,8 @@ class DoubleProximalGradient(GradientSolver):
         super().__init__(**options)
         self.regularizer = as_term(regularizer)
         self.constraint = None if constraint is None else as_term(constraint)
+        if part_names([self.constraint]):
+            raise checks.OptionError("Parts cannot be the constraint. Make it the regularizer.")
         self._set_up(operator, step_size, 1, inner_steps)
         self.weights = self.factors("weights", 2)
 

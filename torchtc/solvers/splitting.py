@@ -23,7 +23,7 @@ from torchtc.core.terms import (
 )
 from torchtc.functional.batch import Scalar, add, has_concrete_values, inner, per_sample, picked
 from torchtc.solvers.base import Factors, Solver
-from torchtc.solvers.copies import for_samples, serves_any_samples, snapshot
+from torchtc.solvers.copies import for_samples, serves_any_samples
 from torchtc.solvers.data_step import fidelity_split
 from torchtc.solvers.lifting import lifted
 from torchtc.solvers.problem import (
@@ -78,8 +78,6 @@ class TermSolver(Solver):
 
     def bind(self, data: Observation, request: Request) -> tuple[Problem, Tensor]:
         operator = self.operator if request.operator is None else request.operator
-        if self._recomputes() and isinstance(request.operator, nn.Module):
-            operator = snapshot(request.operator)
         if data.sigma is not None and not request.sigma_is_given and self._own_sigmas():
             data = data._replace(sigma=None)  # an estimate gives way to the level of a noise ball
         deviation = data.deviation()

@@ -18,7 +18,6 @@ from torchtc.models.learned.network import Stage, from_cells, to_cells
 from torchtc.models.preparation.noise import deviation_of
 from torchtc.regularizers import SquaredError
 from torchtc.solvers.base import Solver
-from torchtc.solvers.copies import snapshot
 from torchtc.solvers.data_step import fidelity_split
 from torchtc.solvers.problem import Summand, unobserved
 from torchtc.solvers.request import Request
@@ -94,7 +93,6 @@ class Stages(Solver):
         if operator is None:
             return Problem(data, data.trust, None, variance), self.first_estimate(data) if start is None else start
         assert start is not None  # the model has made a first guess
-        operator = snapshot(operator) if self._recomputes() and isinstance(operator, nn.Module) else operator
         coverage = torch.full_like(start.real, 0.5)
         if not data.values.is_complex():
             reach = operator.adjoint(data.trust).abs()

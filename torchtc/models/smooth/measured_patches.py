@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
@@ -18,7 +18,6 @@ from torchtc.models.preparation.noise import deviation_of
 from torchtc.regularizers import SquaredError
 from torchtc.regularizers.patches import Geometry, colours_last
 from torchtc.solvers.base import Factors, Solver, mirrored_below
-from torchtc.solvers.copies import snapshot
 from torchtc.solvers.data_step import fidelity_split
 from torchtc.solvers.problem import Summand
 from torchtc.solvers.request import Request
@@ -71,7 +70,6 @@ class FilteredGroups(Solver):
 
     def bind(self, data: Observation, request: Request) -> tuple[Problem, Tensor]:
         operator, noise = request.operator, None if self.noise is None else deviation_of(data, self.noise)
-        operator = snapshot(operator) if self._recomputes() and isinstance(operator, nn.Module) else operator
         fidelity = Summand(fidelity_split(Exact() if noise is None else SquaredError(), data, operator), 0)
         assert request.start is not None
         return Problem(fidelity, request.unknown_layout or data.layout, noise), request.start
