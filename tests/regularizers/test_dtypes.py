@@ -65,5 +65,5 @@ def test_the_t_product_of_half_precision():
 
 @pytest.mark.parametrize("name", [name for name in r.__all__ if name not in WITHOUT_A_VALUE])
 def test_a_value_does_not_overflow_in_half_precision(name):
-    x, term = 200 * BYTES, getattr(r, name)()
+    x, term = 200 * BYTES, next(term for term in TERMS if type(term).__name__ == name)
     assert float(term(x.half(), DATA)) == pytest.approx(float(term(x.half().float(), DATA)))

@@ -124,7 +124,12 @@ def _complete(command: argparse.ArgumentParser) -> None:
         default=True,
         help="whether fills keep what every reading obeys, such as that none is negative",
     )
-    _noise(method, "denoise too", "its level in the data's units; default: estimated")
+    _noise(
+        method,
+        "denoise too; poisson is for counts",
+        "its level in the data's units, or a,b,c for each band or column; default: estimated",
+        "poisson",
+    )
     method.add_argument("--max-iter", type=int, metavar="N")
     method.add_argument("--tol", type=float)
     method.add_argument("--option", action="append", default=[], metavar="NAME=VALUE", help="any other option")
@@ -193,9 +198,18 @@ def _output(command: argparse.ArgumentParser, meaning: str) -> None:
     command.add_argument("--overwrite", action="store_true", help="replace existing files")
 
 
-def _noise(group: argparse._ActionsContainer, meaning: str, level: str) -> None:
-    group.add_argument("--noise", choices=["gaussian", "laplace"], help=meaning)
-    group.add_argument("--sigma", type=float, help=level)
+def _noise(group: argparse._ActionsContainer, meaning: str, level: str, *more: str) -> None:
+    group.add_argument("--noise", choices=["gaussian", "laplace", *more], help=meaning)
+    group.add_argument("--sigma", type=_levels if more else float, help=level)
+
+
+def _levels(text: str) -> float | list[float]:
+    """A number, or several with commas between them."""
+    try:
+        levels = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number, nor several with commas between them") from None
+    return levels[0] if len(levels) == 1 else levels
 
 
 def _json(command: argparse.ArgumentParser) -> None:

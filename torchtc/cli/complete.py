@@ -6,6 +6,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchtc.cli import on_terminal
 from torchtc.cli.gaps import REASONS, labels_remark
 from torchtc.cli.job import Job, Outputs
@@ -100,7 +102,9 @@ def _describe(summary: dict[str, Any]) -> str:
         parts.append(labels_remark(summary["labels_left"]))
     if summary["rules"]:
         parts.append(f"Rules kept: {', '.join(summary['rules'])}")
-    if summary["sigma"] is not None:
+    if summary["levels"] is not None:
+        parts.append(f"Noise levels: {np.min(summary['levels']):.3g} to {np.max(summary['levels']):.3g}")
+    elif summary["sigma"] is not None:
         parts.append(f"Noise level: {summary['sigma']:.3g}")
     if summary["rmse"] is not None and summary["rmse"] == summary["rmse"] and summary["filled"] + summary["replaced"]:
         parts.append(f"Estimated RMSE on the missing entries: {summary['rmse']:.3g}")

@@ -45,6 +45,12 @@ class Job:
         output, preview, self.std, self.flags = outputs
         self.source, self.output, self.preview, self.method, self.arguments = source, output, preview, method, arguments
         self.document = read_input(source, arguments, lazy=True)
+        if method.model.noise == "poisson" and self.document.values.dtype.kind in "biu":
+            # Rounding the rates to whole numbers would turn the low ones to zero.
+            counts = read_input(source, arguments, lazy=False)
+            self.document = replace(
+                counts, values=counts.values.astype(np.promote_types(counts.values.dtype, np.float32))
+            )
         check_output(output, self.document, overwrite=arguments.overwrite)
         if preview is not None:
             check_writable(preview, overwrite=arguments.overwrite)
@@ -136,6 +142,7 @@ class Job:
         for path, values in ((self.std, solution.std), (self.flags, flags)):
             if path is not None:
                 io.write(path, companion(document, values), overwrite=overwrite)
+        levels = solution.details["sigma"][samples] if "sigma" in solution.details else None
         return {
             "input": str(self.source),
             "output": str(self.output),
@@ -147,7 +154,8 @@ class Job:
             "chosen": None if solution.chosen is None else "; ".join(dict.fromkeys(solution.chosen[samples])),
             "rules": list(dict.fromkeys(name for own in (solution.rules or ())[samples] for name in own)),
             "rmse": None if solution.rmse is None else float(solution.rmse[samples].square().mean().sqrt()),
-            "sigma": float(solution.details["sigma"][samples].mean()) if "sigma" in solution.details else None,
+            "sigma": None if levels is None else float(levels.mean()),
+            "levels": None if levels is None or levels.ndim == 1 else levels.mean(0).squeeze().tolist(),
             "converged": bool(solution.converged[samples].all()),
             "iterations": int(solution.iterations[samples].max()),
             "tiles": len(self.tiles),

@@ -61,7 +61,10 @@ class Method:
         if not (given or self.layout) and (letters is None or labelled):
             if not self.trained:
                 letters = settled_layout(
-                    document.values, observed, letters, scalable=amounts and "sigma" not in self.options
+                    document.values,
+                    observed,
+                    letters,
+                    scalable=amounts and isinstance(self.options.get("sigma", []), list),
                 )
             elif self.model.layout != PICTURE:
                 letters = self.model.layout

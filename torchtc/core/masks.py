@@ -95,3 +95,24 @@ def aligned(mask: Tensor, shape: Sequence[int], letters: str) -> Tensor:
         f"A mask of shape {tuple(mask.shape)} does not fit data of shape {tuple(shape)}. "
         "Give it the data's shape, with 1 for any axis along which it repeats."
     )
+
+
+def entry_levels(sigma: Tensor, shape: Sequence[int], letters: str) -> Tensor | None:
+    """A noise level with the axes of the data, or ``None`` if it is one number or one for each sample.
+
+    It broadcasts as a mask does. One with a single axis may also have a level for each band or variable.
+    """
+    samples = shape[letters.index("B")] if "B" in letters else 1
+    if sigma.numel() == 1:
+        return None
+    slices = [axis for axis, letter in enumerate(letters) if letter in "SV" and sigma.shape == (shape[axis],)]
+    if sigma.numel() == samples == sigma.shape[0]:
+        if slices:
+            raise ValueError(f"sigma could be for the {samples} samples or the {samples} slices. Give it all the axes.")
+        return None
+    if len(slices) == 1:
+        return sigma.reshape([size if axis in slices else 1 for axis, size in enumerate(shape)])
+    try:
+        return aligned(sigma, shape, letters)
+    except ValueError as error:
+        raise ValueError(str(error).replace("A mask", "A sigma")) from None

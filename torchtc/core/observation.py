@@ -27,7 +27,9 @@ from torchtc.functional.batch import (
     room_for,
     root,
     squares,
+    tiny,
     total,
+    without_repeats,
 )
 from torchtc.functional.devices import widest_dtype
 from torchtc.functional.unfolding import reordered
@@ -35,6 +37,8 @@ from torchtc.functional.unfolding import reordered
 # A sample of more entries than this is summed in slabs that fit in the cache.
 _LARGE = 2**21
 _SLAB = 2**18
+# No entry's noise counts as less than this share of the sample's, which keeps the weights of a misfit finite.
+_QUIETEST = 0.01
 
 
 class ModelNotes(Protocol):
@@ -62,7 +66,9 @@ class Observation(NamedTuple):
         weight: The mask as zeros and ones, in the dtype of ``values``.
         layout: What the modes mean.
         scale, offset: The user's data is ``values * scale + offset``, per sample.
-        sigma: The noise level of each sample in the units of ``values``, if there is one.
+        sigma: The noise level of each sample in the units of ``values``, if there is one. If it varies
+            within a sample, this is its root mean square.
+        precision: Where it varies, ``sigma`` squared over the square of each entry's own level.
         confidence: The weight of each observed entry in the misfit, if they differ; 0 where missing.
         readings: With a confidence, ``values`` and also the entries that have none, which count as missing.
         wanted: True where a gap is to be filled, if some are not.
@@ -84,6 +90,7 @@ class Observation(NamedTuple):
     autocast: torch.dtype | None = None
     notes: ModelNotes | None = None
     measured: Tensor | None = None
+    precision: Tensor | None = None
 
     @staticmethod
     def of(x: Tensor, mask: Tensor | None = None, layout: Layout | None = None) -> Observation:
@@ -179,6 +186,33 @@ class Observation(NamedTuple):
         """That share for each entry."""
         return self.weight if self.confidence is None else self.confidence.clamp_max(1)
 
+    @property
+    def reliability(self) -> Tensor:
+        """The weight of each entry in a squared misfit, by its noise alone."""
+        return self.weight if self.precision is None else self.weight * self.precision
+
+    def with_levels(self, levels: Tensor) -> Observation:
+        """The data with a noise level for each entry, which broadcasts."""
+        variances = levels.square().expand_as(self.weight)
+        mean = total(variances * self.weight) / self.observed.clamp_min(1)
+        floor = broadcastable(_QUIETEST**2 * mean, variances) + tiny(mean) ** 0.5
+        precision = (broadcastable(mean, variances) + floor) / (levels.square() + floor)
+        return self._replace(sigma=root(mean), precision=precision.expand_as(self.weight))
+
+    def levels(self) -> Tensor | None:
+        """The noise level of each sample; or where it varies, that of each entry, without repeats."""
+        if self.sigma is None or self.precision is None:
+            return self.sigma
+        squared = (1 + _QUIETEST**2) / without_repeats(self.precision) - _QUIETEST**2
+        return broadcastable(self.sigma, self.precision) * root(squared)
+
+    def weighed(self, power: int = 2) -> Observation:
+        """With the precision as part of the confidence, for a misfit that takes this ``power`` of each entry."""
+        if self.precision is None or self.sigma is None or not power:
+            return self
+        confidence = (self.weight if self.confidence is None else self.confidence) * self.precision ** (power / 2)
+        return self._replace(confidence=confidence, precision=None)
+
     def restricted(self, keep: Tensor) -> Observation:
         """The same data, with only the observed entries that ``keep`` marks."""
         mask = self.mask & keep
@@ -222,7 +256,8 @@ class Observation(NamedTuple):
     def reshaped(self, layout: Layout) -> Observation:
         """The values, the mask and the noise level alone, in the shape of ``layout``."""
         values, mask, weight = [t.reshape(t.shape[0], *layout.shape) for t in (self.values, self.mask, self.weight)]
-        return Observation(values, mask, weight, layout, sigma=self.sigma)
+        precision = None if self.precision is None else self.precision.reshape(values.shape)
+        return Observation(values, mask, weight, layout, sigma=self.sigma, precision=precision)
 
     def take(self, rows: Sequence[int]) -> Observation:
         """Some of the samples."""
@@ -286,3 +321,14 @@ def refuse(bad: Tensor, complaint: str) -> None:
         raise ValueError(f"The data in sample {samples[0]}{others} {complaint}.")
 
     if_any(bad, raise_error)
+
+
+def refuse_negative_counts(data: Observation) -> None:
+    """Refuse data that cannot be counts."""
+    if data.values.is_complex():
+        raise OptionError("Poisson noise is that of counts, which are not complex.")
+    if has_concrete_values(data.values):
+        refuse(
+            anywhere(data.values < 0),
+            "has negative readings, but Poisson noise is that of counts. Mask them, or add back the offset",
+        )

@@ -212,12 +212,20 @@ def joined(parts: Sequence[Solution]) -> Solution:
         first,
         chosen=first.chosen and tuple(name for part in parts for name in part.chosen or ()),
         rules=first.rules and tuple(names for part in parts for names in part.rules or [()] * len(part.converged)),
-        details={name: torch.cat([part.details[name] for part in parts]) for name in first.details},
+        details={name: _stacked([part.details[name] for part in parts]) for name in first.details},
         parts=first.parts and {name: torch.cat([(part.parts or {})[name] for part in parts]) for name in first.parts},
         history=None if first.history is None else _padded([part.history for part in parts]),
         iterates=None if first.iterates is None else _padded([part.iterates for part in parts]),
         **fields,
     )
+
+
+def _stacked(facts: list[Tensor]) -> Tensor:
+    """Those of some batches as one. If some vary within a sample, the others are repeated to match."""
+    ndim = max(fact.ndim for fact in facts)
+    facts = [fact.reshape(*fact.shape, *[1] * (ndim - fact.ndim)) for fact in facts]
+    shape = torch.broadcast_shapes(*[fact.shape[1:] for fact in facts])
+    return torch.cat([fact.expand(len(fact), *shape) for fact in facts])
 
 
 def _padded(histories: list[Any]) -> Tensor:

@@ -22,7 +22,6 @@ from torchtc.frontend.pieces.lazy import solve_lazily
 from torchtc.frontend.pieces.tiling import solve_tiles, tiles_for
 from torchtc.frontend.task import Task
 from torchtc.frontend.whole import handed_back, solve_whole
-from torchtc.functional.batch import Scalar
 from torchtc.functional.devices import naming_the_budget
 from torchtc.signatures import typed
 from torchtc.solvers.completer import Completer
@@ -42,7 +41,7 @@ def solve(
     effort: str | None = None,
     loss: str | None = None,
     noise: str | None = None,
-    sigma: Scalar | None = None,
+    sigma: Any = None,
     bounds: tuple[Any, Any] | None = None,
     coords: Mapping[int, Any] | None = None,
     region: Any = None,
@@ -75,7 +74,9 @@ def solve(
         effort: For ``auto``: ``"fast"``, ``"balanced"`` or ``"best"``.
         loss: For ``auto`` and ``mixture``: aim at the ``"squared"`` error, as by default, or at the ``"absolute"`` one.
         noise: ``"gaussian"`` or ``"laplace"`` denoises too. Left out, the observed entries are kept bit for bit.
-        sigma: The noise's standard deviation or Laplace scale, in the data's units. Left out, it is estimated.
+            ``"poisson"`` is for counts, and gives their rates, in floats.
+        sigma: The noise's standard deviation or Laplace scale, in the data's units: a number, one value a sample, or
+            an array that broadcasts. Left out, it is estimated, for each band or variable if they differ.
         bounds: ``(low, high)``; numbers or arrays that broadcast. The result lies inside. ``None`` or inf leaves
             an end open. Left out, ``auto`` keeps to limits that the readings show, such as that none is negative.
         coords: ``{axis: positions}``, numbers or dates, for the axes along which entries are unevenly spaced.
@@ -86,7 +87,8 @@ def solve(
             of some columns of a table, by name or index, and has those that hold text filled too.
         period: The values are angles, with this many to a full turn. ``{column: turn}`` says so of some columns.
         periodic: The axes whose two ends are neighbours. Left out, those of longitudes that go round the globe.
-        outliers: Find the readings that the rest of the data contradicts, and fill them like gaps.
+        outliers: Find the readings that the rest of the data contradicts, and fill them like gaps. A stripe that is
+            off by a constant is moved back instead.
         rules: Whether fills keep what every reading obeys, such as that it is whole, or that a meter never falls.
         uncertainty: For ``auto``: also give ``Solution.std`` and ``Solution.interval``.
         max_iter, tol: The most iterations, and the relative residual at which to stop. Each model has its defaults.
@@ -109,7 +111,8 @@ def solve(
     if periodic is not None and not isinstance(method, str):
         raise checks.OptionError("A model that is built already takes no periodic. Build it with that option.")
     outliers, rules = checks.choice("outliers", outliers, (False, True)), checks.choice("rules", rules, (False, True))
-    container = containers.unpacked(Task(x, mask, known, method, options, init, history, progress, outliers, rules))
+    task = Task(x, mask, known, method, options, init, history, progress, outliers, rules)
+    container = containers.unpacked(task, in_floats=(noise or getattr(method, "noise", None)) == "poisson")
     with naming_the_budget('memory="2GB"'):
         solutions = [_run(_described(piece), memory, out) for piece in container.pieces]
     return containers.packed(container, solutions)

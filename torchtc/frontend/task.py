@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +10,9 @@ from torch import Tensor, nn
 
 from torchtc import checks
 from torchtc.catalogue import DEFAULT_METHOD, get_model
+from torchtc.core.arrays import as_tensor
 from torchtc.core.layout import Layout
+from torchtc.core.masks import entry_levels
 from torchtc.frontend.auto.chosen import Blending
 from torchtc.frontend.auto.model import Auto
 from torchtc.frontend.description import Description, Source
@@ -41,7 +44,30 @@ class Task:
     @property
     def scalable(self) -> bool:
         """Whether variables may each get a scale of their own."""
-        return isinstance(self.method, str) and "sigma" not in self.options and self.known.amounts
+        sigma = self.options.get("sigma")
+        one_level = sigma is not None and (as_tensor(sigma, "sigma").numel() == 1 or "B" in (self.known.layout or ""))
+        return isinstance(self.method, str) and not one_level and self.known.amounts
+
+    def with_levels(self, function: Callable[[Tensor], Tensor]) -> Task:
+        """The task with a function of its ``sigma``, in the axes of the data, if that is more than one number."""
+        sigma, letters = self.options.get("sigma"), self.known.letters
+        if sigma is None or (sigma := as_tensor(sigma, "sigma")).numel() == 1:
+            return self
+        levels = entry_levels(sigma, self.known.shape, letters)
+        levels = sigma.reshape([-1 if letter == "B" else 1 for letter in letters]) if levels is None else levels
+        return replace(self, options=self.options | {"sigma": function(levels)})
+
+    def with_levels_of(self, index: Sequence[slice]) -> Task:
+        """The task with the ``sigma`` of a block."""
+
+        def cut(levels: Tensor) -> Tensor:
+            if any(levels.shape[axis] > 1 for axis in self.known.wraps):
+                raise checks.OptionError("In tiles or chunks, sigma cannot vary along a periodic axis.")
+            return levels[
+                tuple(part if size > 1 else slice(None) for part, size in zip(index, levels.shape, strict=True))
+            ]
+
+        return self.with_levels(cut)
 
     def knowing(self, **facts: Any) -> Task:
         """The task with some fields of its description replaced."""

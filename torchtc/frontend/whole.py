@@ -12,14 +12,14 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.catalogue import DEFAULT_METHOD
-from torchtc.core.arrays import as_tensor, like
+from torchtc.core.arrays import as_tensor, cast, keep_observed, like
 from torchtc.core.bounds import beside
 from torchtc.core.layout import Layout
 from torchtc.core.masks import observed_entries
-from torchtc.core.observation import Observation
+from torchtc.core.observation import Observation, data_dtype
 from torchtc.core.solution import MARKS, Solution, entrywise, joined, with_parts
 from torchtc.frontend.auto.model import Auto
-from torchtc.frontend.auto.outliers.rounds import wrong_readings
+from torchtc.frontend.auto.outliers.rounds import Faults, faults_of
 from torchtc.frontend.columns import columns_last, solve_columns
 from torchtc.frontend.encodings import solve_encoded
 from torchtc.frontend.inspection import layouts_with_variables
@@ -27,6 +27,7 @@ from torchtc.frontend.labels.kinds import ANGLE, CLASS
 from torchtc.frontend.ragged import on_grid, solve_ragged
 from torchtc.frontend.task import Task
 from torchtc.functional.batch import anywhere, has_concrete_values, picked
+from torchtc.functional.derivatives import refusing_gradient
 
 
 def solve_whole(task: Task) -> Solution:
@@ -36,8 +37,9 @@ def solve_whole(task: Task) -> Solution:
     known = task.known.of_block((slice(None),) * observed.ndim, task.source)
     task = replace(task, known=known)
     if task.outliers:
-        wrong = _outliers(task)
-        return replace(solve_whole(replace(task, mask=observed & ~wrong, outliers=False)), outliers=wrong)
+        wrong, offsets = _outliers(task)
+        mended = replace(task, values=_without_stripes(task.values, offsets), mask=observed & ~wrong, outliers=False)
+        return replace(solve_whole(mended), outliers=wrong | (offsets != 0))
     if known.columns is not None:
         return solve_columns(task, known.columns, solve_whole)
     if known.stations is not None:
@@ -69,7 +71,7 @@ def _as_batch(task: Task) -> Task:
 
     init = None if task.init is None else batched(as_tensor(task.init, "init"))
     order = [axis, *(other for other in axes if other != axis)]
-    return replace(task, values=batched(task.values), mask=batched(task.mask), init=init).knowing(
+    return replace(task.with_levels(batched), values=batched(task.values), mask=batched(task.mask), init=init).knowing(
         layout=known.layout and "B" + known.layout.replace("B", ""),
         shape=batched(task.values).shape,
         coords=known.coords and {order.index(other): places for other, places in known.coords.items()},
@@ -83,7 +85,17 @@ def _unbatched(letters: str, t: Tensor) -> Tensor:
     return t if t.ndim == 0 else t.movedim(0, letters.index("B")) if "B" in letters else t[0]
 
 
-def _outliers(task: Task) -> Tensor:
+def _without_stripes(x: Tensor, offsets: Tensor) -> Tensor:
+    if not (striped := offsets != 0).any():
+        return x
+    reason = (
+        "The offsets of stripes are fitted to the data, so there is no gradient. Remove them first, and then train."
+    )
+    mended = refusing_gradient(x.to(data_dtype(x)) - offsets, reason)
+    return keep_observed(~striped, x, cast(mended, x.dtype))
+
+
+def _outliers(task: Task) -> Faults:
     """The readings that lie outside the bounds, or that the others contradict. Classes and angles are not judged."""
     x, known = task.values.detach(), task.known
     if x.is_complex() or not has_concrete_values(x):
@@ -91,7 +103,7 @@ def _outliers(task: Task) -> Tensor:
     judged = task.mask if known.region is None else task.mask & known.region.to(x.device)
     if not known.amounts:
         warnings.warn("Classes and angles are not searched for outliers.", stacklevel=2)
-        return torch.zeros_like(judged)
+        return Faults(torch.zeros_like(judged), torch.zeros_like(judged, dtype=torch.float32))
     if (columns := known.columns) is not None:
         judged = judged.clone()
         columns_last(judged, columns.axis)[..., [kind.name in (CLASS, ANGLE) for kind in columns.kinds]] = False
@@ -100,21 +112,23 @@ def _outliers(task: Task) -> Tensor:
     if known.bounds and "noise" not in task.options:
         outside |= (exact < beside(known.bounds[0], exact)) | (exact > beside(known.bounds[1], exact))
     outside = judged & outside.to(x.device)
-    return outside | _contradicted(replace(task, values=x, mask=judged & ~outside))
+    wrong, offsets = _contradicted(replace(task, values=x, mask=judged & ~outside))
+    return Faults(outside | wrong, offsets)
 
 
-def _contradicted(task: Task) -> Tensor:
+def _contradicted(task: Task) -> Faults:
     if (stations := task.known.stations) is not None:
-        return on_grid(task, stations, _contradicted)
+        wrong = on_grid(task, stations, lambda grid: _contradicted(grid).wrong)
+        return Faults(wrong, torch.zeros_like(wrong, dtype=torch.float32))
     batch = _as_batch(task)
     layout = Layout.of(batch.known.layout and batch.known.layout[1:], batch.known.shape[1:])
-    wrong = torch.zeros_like(batch.mask)
+    wrong, offsets = torch.zeros_like(batch.mask), torch.zeros_like(batch.mask, dtype=data_dtype(batch.values))
     if rows := anywhere(batch.mask).nonzero()[:, 0].tolist():
         data = Observation.of(
             picked(batch.values, rows), picked(batch.mask, rows), layout.at(_by_mode(batch.known.coords))
         )
-        wrong[rows] = wrong_readings(data)
-    return _unbatched(task.known.letters, wrong)
+        wrong[rows], offsets[rows] = faults_of(data)
+    return Faults(_unbatched(task.known.letters, wrong), _unbatched(task.known.letters, offsets))
 
 
 def _by_layout(batch: Task) -> list[Task]:

@@ -1,6 +1,7 @@
 """Published methods, each a module with its terms, solver and defaults."""
 
 from torchtc.models.base import Model
+from torchtc.models.cubes import subspace  # noqa: F401
 from torchtc.models.factorised import sparse, wiener  # noqa: F401 (which registers their unlisted models)
 from torchtc.models.factorised.fbcp import FBCP
 from torchtc.models.factorised.lrtc_tv2 import LRTCTV2

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.core.arrays import cast, keep_observed
+from torchtc.core.arrays import as_tensor, cast, keep_observed
 from torchtc.core.bounds import clamped, parse_bounds
 from torchtc.core.deferred import if_any, is_any, settle_checks
 from torchtc.core.layout import Layout, parse
@@ -20,14 +21,15 @@ from torchtc.core.weights import is_map
 from torchtc.functional.batch import Scalar, anywhere, broadcastable, flat, has_concrete_values, per_sample
 from torchtc.functional.derivatives import refusing_gradient
 from torchtc.models.gaps.runs import depth, widened
+from torchtc.models.preparation.counts import solve_counts
 from torchtc.models.preparation.diagnosis import (
     refuse_contradictions,
     warn_of_missing_slices,
     warn_of_mixed_units,
     without_readings,
 )
-from torchtc.models.preparation.noise import estimate_noise
-from torchtc.models.preparation.notes import notes_on, typical_unit
+from torchtc.models.preparation.levels import levels_in_user_units, with_estimated_noise, with_scaled_noise
+from torchtc.models.preparation.notes import notes_on
 from torchtc.models.preparation.rings import checked_rings, parse_rings, solve_rings
 from torchtc.models.preparation.variables import may_have_variables, standardised
 from torchtc.signatures import typed
@@ -41,6 +43,7 @@ NOISE = ("noise", "sigma")
 LEARNING = ("learn", "tied")
 LOSSES = ("squared", "absolute")
 FIXED_FIT = "fixed_fit"
+_ONE_SIGMA = "One sigma cannot serve variables in different units. Give one for each, or leave it to be estimated."
 
 # Tolerances suit gaps up to this depth. For deeper ones they are tightened, by up to this factor.
 _SHALLOW, _STRICTEST = 8, 100
@@ -54,8 +57,9 @@ class Model(Completer):
     Args:
         layout: One letter for each axis of a sample, such as ``"CHW"``.
         noise: ``None`` keeps the observed entries bit for bit; ``"gaussian"`` or ``"laplace"`` denoises too.
-        sigma: The standard deviation or Laplace scale of the noise, in the data's units: a number, or a tensor
-            with one value or one a sample. Left out, it is estimated.
+            ``"poisson"`` is for counts, and gives their rates, in floats.
+        sigma: The standard deviation or Laplace scale of the noise, in the data's units: a number, one value a
+            sample, or a tensor that broadcasts. Left out, it is estimated, for each band or variable if they differ.
         bounds: ``(low, high)``; numbers or arrays that broadcast; the result lies inside. ``None`` leaves an end open.
         periodic: The modes whose two ends are neighbours.
         max_iter, tol, learn, tied, gradient: As for :class:`torchtc.solvers.Solver`. A model that fits statistics to
@@ -99,7 +103,7 @@ class Model(Completer):
         *,
         layout: str | None = None,
         noise: str | None = None,
-        sigma: Scalar | None = None,
+        sigma: Scalar | Sequence[Any] | None = None,
         bounds: tuple[Any, Any] | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
@@ -113,9 +117,12 @@ class Model(Completer):
         used = {"noise": noise is not None, "sigma": sigma is not None, "learn": learn, "tied": tied}
         checks.known(self.name, [*unknown, *(name for name in used if used[name])], self.options())
         self.layout = parse(layout)
-        self.noise = checks.choice("noise", noise, (None, "gaussian", "laplace"))
+        self.noise = checks.choice("noise", noise, (None, "gaussian", "laplace", "poisson"))
         if sigma is not None:
-            self._refuse_unusable_sigma()
+            sigma = _as_level(sigma)
+            self._refuse_unusable_sigma(sigma)
+        if noise == "poisson" and bounds is not None:
+            raise checks.OptionError('noise="poisson" takes no bounds. Its result is never negative.')
         store_option(self, "sigma", sigma)
         self.bounds = None if bounds is None else parse_bounds(bounds)
         self.periodic = parse_rings(periodic)
@@ -175,14 +182,25 @@ class Model(Completer):
             return self.sigma
         if "sigma" in self.unusable:
             raise checks.OptionError(f"{self.name} takes no sigma. Use a model such as lrtv or smooth.")
-        self._refuse_unusable_sigma()
+        self._refuse_unusable_sigma(given)
         return given
 
-    def _refuse_unusable_sigma(self) -> None:
+    def _refuse_unusable_sigma(self, sigma: Scalar) -> None:
         if self.noise is None:
             raise checks.OptionError('sigma is unusable without noise. Add noise="gaussian" or noise="laplace".')
-        if "V" in (self.layout or ""):
-            raise checks.OptionError("One sigma cannot serve variables in different units. Leave it to be estimated.")
+        if self.noise == "poisson":
+            raise checks.OptionError("Poisson noise has no sigma, since the counts set its level. Give plain counts.")
+        if "V" in (self.layout or "") and not (isinstance(sigma, Tensor) and sigma.numel() > 1):
+            raise checks.OptionError(_ONE_SIGMA)
+
+    def _as_given(self, data: Observation, request: Request) -> Solution:
+        if self.noise != "poisson":
+            if data.sigma is not None and data.precision is None and "V" in (self.layout or ""):
+                raise checks.OptionError(_ONE_SIGMA)
+            return self._in_user_units(data, request)
+        if request.operator is not None:
+            raise checks.OptionError("For counts through an operator, use a solver with the fidelity PoissonError.")
+        return solve_counts(self._in_user_units, data, request)
 
     def _in_user_units(self, data: Observation, request: Request) -> Solution:
         weights = request.weights
@@ -233,7 +251,7 @@ class Model(Completer):
         solution = self.solve_observation(scaled, request._replace(start=start).showing(unknown.to_user))
         size = flat(start.detach().abs()).amax(1).clamp_min(1)
         refuse_divergence(self.name, solution.value, size, may_wait=self.tol != 0)
-        details = solution.details | ({} if data.sigma is None else {"sigma": data.sigma.detach()})
+        details = solution.details | ({} if data.sigma is None else {"sigma": levels_in_user_units(data)})
         return replace(in_units(solution, unknown.to_user), method=self.name, details=details)
 
     def _scaled(self, data: Observation, request: Request) -> Solution:
@@ -255,8 +273,7 @@ class Model(Completer):
         if self.noise is None:
             settled = constant | ~anywhere(data.gaps) if data.confidence is None and not self.has_parts else constant
         else:
-            sigma = estimate_noise(scaled, self.noise) if data.sigma is None else data.sigma / scaled.scale
-            scaled = scaled._replace(sigma=sigma)
+            scaled = with_estimated_noise(scaled, self.noise) if data.sigma is None else with_scaled_noise(scaled)
         start = None if request.start is None else scaled.from_user(request.start)
         rings = [
             mode for mode in checked_rings(self.periodic, self.layout, data.layout.shape) if mode in data.layout.smooth
@@ -268,7 +285,7 @@ class Model(Completer):
         size = 1.0 if start is None else flat(start.detach().abs()).amax(1).clamp_min(1)
         refuse_divergence(self.name, solution.value, size, may_wait=self.tol != 0)
         if scaled.sigma is not None:
-            details["sigma"] = (solution.details.get("sigma", scaled.sigma) * typical_unit(scaled)).detach()
+            details["sigma"] = levels_in_user_units(scaled._replace(sigma=solution.details.get("sigma", scaled.sigma)))
         scaled = scaled._replace(values=solution.value)  # which frees the scaled readings' memory for the result
 
         def in_user_units(value: Tensor) -> Tensor:
@@ -288,7 +305,7 @@ class Model(Completer):
         return replace(solution, method=self.name, details=details, rmse=rmse, std=std, unfilled=unknown)
 
     def _cast(self, value: Tensor, x: Tensor, data: Observation | None) -> Tensor:
-        dtype = result_dtype(value, x)
+        dtype = value.dtype if self.noise == "poisson" and not x.is_floating_point() else result_dtype(value, x)
         value = cast(value if self.bounds is None else clamped(value, self.bounds, dtype), dtype)
         if self.noise is not None or data is None:
             return value
@@ -305,3 +322,9 @@ class Model(Completer):
         deepest = flat(depth(data.mask, dims) * data.mask.any(dims, keepdim=True)).amax(1).to(data.weight.dtype)
         room = self.tol / min(_TIGHTEST, self.stopping[1] / _STRICTEST)
         return ((deepest / _SHALLOW) ** 1.5).clamp(1, min(max(room, 1), _STRICTEST))
+
+
+def _as_level(sigma: Any) -> Scalar:
+    """A list or an array as a tensor. A number and a tensor stay as they are."""
+    level: Scalar = sigma if isinstance(sigma, Tensor) or not np.ndim(sigma) else as_tensor(sigma, "sigma")
+    return level

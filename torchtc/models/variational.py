@@ -90,7 +90,7 @@ class Variational(Model):
     def solver_for(self, *terms: nn.Module, fidelity: nn.Module | None = None, **options: Any) -> SplittingSolver:
         """The solver that :meth:`minimise` would set."""
         if fidelity is None:
-            ball = GaussianBall if self.noise == "gaussian" else LaplaceBall
+            ball = LaplaceBall if self.noise == "laplace" else GaussianBall
             fidelity = Exact() if self.noise is None else ball(delta_ratio=self.delta_ratio)
         elif self.noise is None:
             raise checks.OptionError("A weight on the misfit lets the observed entries change, so set noise too.")

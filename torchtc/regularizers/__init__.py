@@ -7,7 +7,7 @@ from torchtc.regularizers.correlated import CorrelatedVariation
 from torchtc.regularizers.fourier import FourierSparsity
 from torchtc.regularizers.learned import LearnedNuclearNorm
 from torchtc.regularizers.lgamma import LGamma
-from torchtc.regularizers.misfit import AbsoluteError, SquaredError
+from torchtc.regularizers.misfit import AbsoluteError, PoissonError, SquaredError
 from torchtc.regularizers.nuclear import NuclearNorm, SumNuclearNorm
 from torchtc.regularizers.parts import Parts
 from torchtc.regularizers.patches import PatchLowRank
@@ -29,6 +29,7 @@ __all__ = [
     "NuclearNorm",
     "Parts",
     "PatchLowRank",
+    "PoissonError",
     "Regularizer",
     "Smoothness",
     "Split",

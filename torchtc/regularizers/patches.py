@@ -129,17 +129,7 @@ class PatchLowRank(Regularizer):
             return x.clone()
         target, geometry, restore = self._arranged(x, data)
         threshold = target.new_ones(len(x)) * self.threshold(step, x) * _SCALE + tiny(target) ** 0.5
-        estimate, ridge = target, Ridge(1.0, of_variance=0.0, of_error=1.0)
-        with full_precision(x), threads_beside_kernels(target):
-            for turn, length in enumerate(_LENGTHS):
-                patches, groups = geometry.groups(estimate, turn)
-                found = penalty(estimate, patches, groups, geometry.updated, (length * threshold).sqrt(), ridge)
-                assert found.cover is not None
-                # Each patch moves towards the target and is then filtered, and each entry gets the mean of its patches.
-                pull = length * (target - estimate)
-                removed = found.gradient + found.apply(pull) if turn else found.gradient
-                estimate = estimate + pull - removed / found.cover.clamp_min(1)
-        return restore(estimate)
+        return restore(patch_prox(target, geometry, threshold))
 
     def splits(self, data: Observation) -> list[Split]:
         return [
@@ -162,6 +152,21 @@ class PatchLowRank(Regularizer):
 
     def _slope(self, data: Observation) -> Scalar:
         return _SLOPE * self.weight_for(data.values)
+
+
+def patch_prox(target: Tensor, geometry: Geometry, threshold: Tensor) -> Tensor:
+    """The prox of the log determinants at a contiguous batch, with a ``threshold`` for each sample."""
+    estimate, ridge = target, Ridge(1.0, of_variance=0.0, of_error=1.0)
+    with full_precision(target), threads_beside_kernels(target):
+        for turn, length in enumerate(_LENGTHS):
+            patches, groups = geometry.groups(estimate, turn)
+            found = penalty(estimate, patches, groups, geometry.updated, (length * threshold).sqrt(), ridge)
+            assert found.cover is not None
+            # Each patch moves towards the target and is then filtered, and each entry gets the mean of its patches.
+            pull = length * (target - estimate)
+            removed = found.gradient + found.apply(pull) if turn else found.gradient
+            estimate = estimate + pull - removed / found.cover.clamp_min(1)
+    return estimate
 
 
 def colours_last(

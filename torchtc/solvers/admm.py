@@ -254,7 +254,9 @@ class ADMM(SplittingSolver):
         return residual if self.growth > 1 else residual.maximum(relative(add(dual), add(multipliers) + floor))
 
     def estimate(self, state: State, problem: Problem) -> Tensor:
-        return summed(_projected(state, problem), problem)
+        x = summed(_projected(state, problem), problem)
+        floor = getattr(problem.terms[-1], "floor", None) if problem.operator is None else None
+        return x if floor is None else x.clamp_min(floor)
 
     def parts(self, state: State, problem: Problem) -> dict[str, Tensor]:
         return dict(zip(problem.parts, _projected(state, problem).unbind(1), strict=True)) if problem.parts else {}

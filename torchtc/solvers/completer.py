@@ -14,7 +14,7 @@ from torchtc import checks
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.deferred import gathered_checks, if_any
 from torchtc.core.layout import Layout
-from torchtc.core.masks import fitted, observed_entries
+from torchtc.core.masks import entry_levels, fitted, observed_entries
 from torchtc.core.observation import Observation, check_batch, data_dtype
 from torchtc.core.progress import Progress
 from torchtc.core.solution import ConvergenceWarning, Solution, with_estimates, with_parts
@@ -99,7 +99,7 @@ class Completer(nn.Module):
             init: An estimate of the unknown to start from.
             confidence: The weight of each observed entry in the misfit. It broadcasts as the mask does.
             operator: H, if the data measures H times the unknown. The mask applies to the measurement.
-            sigma: The noise level, in the data's units: a number, or one value a sample.
+            sigma: The noise level, in the data's units: a number, one value a sample, or a tensor that broadcasts.
             weights: A factor on each term, in the order of the terms: ``None``, a number, one value a sample, or a
                 map with as many axes as the batch. Or a function from ``(iteration, estimate)`` to such a list.
 
@@ -154,7 +154,7 @@ class Completer(nn.Module):
                 data = Observation.of(x, inside, measured)
             else:
                 data = Observation.trusting(x, inside, measured, confidence)
-            data = data._replace(wanted=region, autocast=autocast, sigma=self._sample_sigmas(sigma, data))
+            data = self._with_noise_level(sigma, data._replace(wanted=region, autocast=autocast))
             request = Request(
                 start=_warm_start(init, unknown, data),
                 operator=operator,
@@ -167,7 +167,7 @@ class Completer(nn.Module):
                 progress=Progress.start(progress),
             )
             try:
-                solution = self._in_user_units(data, request)
+                solution = self._as_given(data, request)
             except RuntimeError as error:
                 if exporting() and is_branch_on_data(error):
                     refuse_export("chooses its steps by looking at the data")
@@ -207,13 +207,19 @@ class Completer(nn.Module):
         recorded = torch.stack([value] * (1 if self.tol != 0 else self.max_iter), 1) if iterates else None
         return Solution(value, nothing.bool(), nothing.long(), nothing, self._name(), iterates=recorded)
 
-    def _sample_sigmas(self, given: Scalar | None, data: Observation) -> Tensor | None:
-        """The noise level of each sample in the user's units, unless there is none or it is to be estimated."""
+    def _with_noise_level(self, given: Scalar | None, data: Observation) -> Observation:
+        """The data with its noise level in the user's units, unless there is none or it is to be estimated."""
         if given is not None:
             refuse_negative("sigma", given)
-        sigma = self._noise_level(given)
-        ones = data.weight.new_ones(data.weight.shape[0])
-        return None if sigma is None else ones * checked_weight(sigma, data.values, "sigma")
+        sigma, weight = self._noise_level(given), data.weight
+        if sigma is None:
+            return data
+        if (
+            isinstance(sigma, Tensor)
+            and (levels := entry_levels(sigma, weight.shape, "B" + data.layout.letters)) is not None
+        ):
+            return data.with_levels(levels.to(weight.device, weight.dtype))
+        return data._replace(sigma=weight.new_ones(weight.shape[0]) * checked_weight(sigma, data.values, "sigma"))
 
     def _noise_level(self, given: Scalar | None) -> Scalar | None:
         """The level that is ``given`` with the call, if it can be used, or else the module's."""
@@ -234,6 +240,9 @@ class Completer(nn.Module):
         This is how modules call one another: it checks nothing, warns of nothing and casts nothing.
         """
         raise checks.OptionError(f"{type(self).__name__} is a base class; use one of its subclasses.")
+
+    def _as_given(self, data: Observation, request: Request) -> Solution:
+        return self._in_user_units(data, request)
 
     def _in_user_units(self, data: Observation, request: Request) -> Solution:
         return self.solve_observation(data, request)

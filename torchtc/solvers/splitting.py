@@ -69,6 +69,10 @@ class TermSolver(Solver):
         """What all iterations need, beyond the summands."""
         return None
 
+    def weighed(self, data: Observation) -> Observation:
+        """The data with the weight of each entry in the misfit, if its noise varies."""
+        return data.weighed()
+
     def first_guess(self, data: Observation, operator: LinearOperator) -> Tensor:
         """A first guess at the unknown that the data measures."""
         return back_projection(operator, filled_measurement(data, self.first_estimate))
@@ -88,6 +92,8 @@ class TermSolver(Solver):
             unknown = unobserved(self.first_guess(data, operator), data, request.unknown_layout)
             size = root_mean_square(unknown.values.detach())
             start = unknown.values if request.start is None else request.start
+        data = self.weighed(data)
+        unknown = data if operator is None else unknown
         weighable, function = self.weighable_terms(), None
         if callable(request.weights):
             function = CheckedWeightFunction(request.weights, weighable, repeated=self._recomputes())
@@ -180,6 +186,12 @@ class SplittingSolver(TermSolver):
 
     def weighable_terms(self) -> list[Any]:
         return list(self.terms)
+
+    def weighed(self, data: Observation) -> Observation:
+        fidelity = term_at(self.fidelity, 0)
+        if hasattr(fidelity, "check"):
+            fidelity.check(data)
+        return data.weighed(getattr(fidelity, "misfit_power", 2))
 
     def split_terms(self, terms: Sequence[Any], problem: Problem) -> list[Summand]:
         *penalties, fidelity = terms

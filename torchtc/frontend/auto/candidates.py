@@ -11,6 +11,7 @@ from torchtc.frontend.auto.effort import BALANCED, BEST, FAST
 from torchtc.frontend.auto.facts import Facts
 from torchtc.frontend.auto.plan import Member
 from torchtc.frontend.auto.views import Folded, Relabelled, Roots, Unfolded, View
+from torchtc.models.cubes.spectra import has_spectra
 from torchtc.models.smooth.nonlocal_ import Pace
 from torchtc.models.statistical.mixture import sizes_for
 
@@ -34,6 +35,7 @@ _AMPLE, _MOSTLY, _LONG = 0.45, 0.65, 100
 _AMPLY_SEEN = 0.4
 # Below this share observed, the network is worse than a smooth fill, by too little for so few held-out entries to show.
 _TOO_SPARSE = 0.02
+_MANY_BANDS = 48
 
 #: Views that are applied one after another.
 Reading = tuple[View, ...]
@@ -59,6 +61,8 @@ class Row(NamedTuple):
         ignores: Models that its start leaves out, whatever their weight would be.
         in_trial: Options that make its trial cheaper.
         steady: Whether a single series falls back on it where the evidence is thin, since it is never far off.
+        needs_whole: Whether a crop is too little to fit it. It then runs on the whole, and is scored on the crop.
+        suffices: Whether it spares all other candidates, if its error is at the level of the noise.
         kept_back: The least weight of the model that it follows, by the letters of the axes. It guards against
             rare large errors that a crop may lack.
     """
@@ -82,6 +86,8 @@ class Row(NamedTuple):
     in_trial: Mapping[str, Any] = {}
     steady: bool = False
     kept_back: Callable[[str], float] = lambda letters: 0.0
+    needs_whole: Callable[[Facts], bool] = lambda facts: False
+    suffices: Callable[[Facts], bool] = lambda facts: False
 
     def members(self, facts: Facts, more: tuple[Reading, ...] = ()) -> list[Member]:
         """Its candidates for a sample, with some ``more`` readings than its own."""
@@ -149,6 +155,11 @@ def _folded(f: Facts) -> list[Reading]:
 
 def _maybe_cube(f: Facts) -> bool:
     return len(f.layout.smooth) > 2 and "S" not in f.layout.letters
+
+
+def _many_noisy_bands(f: Facts) -> bool:
+    """A few components then leave out so much of the noise that no other model comes near."""
+    return f.noisy and f.dense and f.layout.shape[f.layout.letters.index("S")] >= _MANY_BANDS
 
 
 def _like_a_photograph(f: Facts) -> bool:
@@ -339,6 +350,14 @@ TABLE = [
     Row("column_medians", lambda f: f.aim.absolute and not f.picture, 0, turn=0),
     _NETWORK._replace(applies=lambda f: _like_a_photograph(f) and not _few_gaps(f), options=_quickest_network),
     _NETWORK._replace(effort=_AT_BEST),
+    Row(
+        "subspace",
+        lambda f: has_spectra(f.layout),
+        0.5,
+        turn=1,
+        needs_whole=lambda f: not _many_noisy_bands(f),
+        suffices=_many_noisy_bands,
+    ),
     _SMOOTH_ACROSS._replace(readings=_each_as_spectrum),
     _SMOOTH_ACROSS._replace(applies=_maybe_table, readings=_unordered),
     Row("smooth", lambda f: f.series and f.small and not (f.matrix and _easy(f)), 2, _USUALLY, _folded),

@@ -12,11 +12,14 @@ from torchtc.frontend.auto.facts import Facts
 from torchtc.frontend.auto.plan import Blend, Member
 from torchtc.frontend.auto.racing import at_noise_level, clearly_worse, damped_error, is_exact, smoothed_error
 from torchtc.frontend.auto.trial import Trial
+from torchtc.functional.batch import flat
 from torchtc.models.gaps.holdout import Holdout, without_noise
-from torchtc.models.preparation.noise import typical_step
+from torchtc.models.preparation.noise import deviation_of, typical_step
 
 # In three dimensions a refinement has so much to go by that a dearer start must be this much better to matter.
 _GAIN_IN_VOLUMES = 1.13
+# A squared error within this factor of the noise's leaves little to gain. A crop's is higher than the whole's.
+_NEAR_NOISE = 1.3
 # Errors within this factor count as equal.
 _EQUAL = 1.02
 # Damping or smoothing the best estimate must bring its error down to this share, if a model that does so is to help.
@@ -38,6 +41,20 @@ class Contest:
 
     def __post_init__(self) -> None:
         self.turns = {member: row.turn for member, row in self.rows.items()}
+
+    def spare_others(self) -> None:
+        """Keep only a member that suffices, if it misses the held-out entries by little more than their noise."""
+        trial = self.trial
+        for member, row in self.rows.items():
+            if member in trial.solutions and row.suffices(self.facts):
+                data = trial.holdout.data
+                noise = (
+                    deviation_of(data, self.noise)[:, None] ** 2
+                    * flat(trial.holdout.weight / data.reliability).nan_to_num()
+                ).sum()
+                if trial.squared_error(trial.solutions[member].value) <= _NEAR_NOISE * noise:
+                    self.rows = {member: row}
+                return
 
     def due(self, turn: int) -> list[Member]:
         """The candidates of a turn that have not run."""

@@ -13,6 +13,7 @@ from torchtc.core.deferred import settle_checks
 from torchtc.core.layout import Spacing
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Calibration, Solution, gathered
+from torchtc.frontend.auto.axes import described
 from torchtc.frontend.auto.chosen import Blending, Chosen
 from torchtc.frontend.auto.effort import EFFORTS, Effort
 from torchtc.frontend.auto.facts import Aim
@@ -89,7 +90,10 @@ class Auto(Blending):
         refuse_contradictions(data, self.bounds, self.noise)
         settle_checks()
         with torch.no_grad():
-            layouts, wild = set_apart(data, scalable=not request.sigma_is_given)
+            if self.noise == "poisson":  # a lone count in the dark is no fault
+                layouts, wild = described(data, scalable=False), None
+            else:
+                layouts, wild = set_apart(data, scalable=not request.sigma_is_given)
         parts, observed, data = [], data.mask, self._without(wild, data)
         for layout, rows in grouped(layouts).items():
             if self.places and not any(layout.shape[mode] > max(self.places) for mode in layout.modes("V")):
@@ -152,4 +156,4 @@ class Auto(Blending):
         }
         rings = [mode for mode in self.periodic if layout[mode] not in "CXV"]
         known |= self.shared | ({"gradient": FIXED_FIT} if self.fixed_fit else {})
-        return known | {"layout": layout, "guarded": True, "periodic": rings}
+        return known | {"layout": layout, "guarded": self.noise != "poisson", "periodic": rings}

@@ -9,7 +9,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.plausibility import DIVERGED
 from torchtc.core.progress import Progress
-from torchtc.core.solution import UncertaintyWarning
+from torchtc.core.solution import UncertaintyWarning, taken
 from torchtc.frontend.auto.axes import is_smooth
 from torchtc.frontend.auto.candidates import LAST_TURN, NOISE_PROBES, TABLE, Row, candidates, letters_of
 from torchtc.frontend.auto.chosen import Chosen
@@ -30,7 +30,7 @@ from torchtc.frontend.auto.contest import Contest
 from torchtc.frontend.auto.effort import Effort
 from torchtc.frontend.auto.facts import Aim, Facts
 from torchtc.frontend.auto.folds import MOST_HELD_OUT, Folds, folds_for
-from torchtc.frontend.auto.parts import solve_together
+from torchtc.frontend.auto.parts import Part, solve_together
 from torchtc.frontend.auto.patterns import error_factor, is_regular
 from torchtc.frontend.auto.plan import Member, Plan, Weights
 from torchtc.frontend.auto.racing import Race, is_exact
@@ -145,6 +145,7 @@ class Search:
         work = _REFINING_COST + sum(row.cost for row in {m: r for c in contests for m, r in c.rows.items()}.values())
         for turn in range(LAST_TURN + 1):
             for contest in contests:
+                contest.spare_others()
                 if refining:
                     contest.add_refinements(turn)
                 contest.screen(turn)
@@ -177,6 +178,8 @@ class Search:
             options = dict(row.in_trial if wanted == member else {}) | self.shared
             return sent_to(wanted.built(self.noise, options), self.device)
 
+        for trial in (c.trial for c in users if c.trial.folds.cropped and row.needs_whole(c.facts)):
+            self._on_whole(member, model_of, trial)
         race = None
         if row.length:
             owners, folds = zip(*((c, fold) for c in users for fold in c.trial.rows), strict=True)
@@ -193,6 +196,19 @@ class Search:
                 contest.enough[member] = int(enough.max())
                 if 2 * lost.sum() >= len(lost):
                     del contest.rows[member]
+
+    def _on_whole(self, member: Member, model_of: Callable[[Member], Model], trial: Trial) -> None:
+        """Run a member on the whole sample without the held-out entries, and give the trial its crops."""
+        kept, crops = trial.data.mask.clone(), trial.folds.crops
+        for crop, in_fold in zip(crops, trial.holdout.train.mask, strict=True):
+            crop.of(kept[0]).logical_and_(in_fold)
+        whole = Part(trial.plan, [0], trial.data.layout, [])
+        solve_together(member, model_of, [whole], trial.data.restricted(kept), Request(), self.device)
+        solution = whole.solutions[member]
+        value = torch.stack([crop.of(solution.value[0]) for crop in crops])
+        trial.solutions[member] = replace(
+            taken(replace(solution, value=solution.residual), [0] * len(crops)), value=value
+        )
 
     def _decided(self, contest: Contest) -> Choice:
         trial, rows = contest.trial, contest.rows

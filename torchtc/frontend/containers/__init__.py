@@ -10,20 +10,38 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchtc.core.observation import data_dtype
 from torchtc.core.solution import Solution, joined
 from torchtc.frontend.containers import frames, masked, named
-from torchtc.frontend.containers.pieces import Piece, Unpacked
+from torchtc.frontend.containers.pieces import Piece, Unpacked, is_a
 from torchtc.frontend.task import Task
 
 
-def unpacked(task: Task) -> Unpacked:
-    """The arrays in the task's container, each as a task of its own. A plain array is its own container."""
-    x = task.values
+def unpacked(task: Task, *, in_floats: bool = False) -> Unpacked:
+    """The arrays in the task's container, each as a task of its own. A plain array is its own container.
+
+    With ``in_floats``, whole numbers become floats first, and so does the result.
+    """
+    x = _in_floats(task.values) if in_floats else task.values
+    task = replace(task, values=x)
+    if is_a(sigma := task.options.get("sigma"), "pandas", "Series") and is_a(x, "pandas", "DataFrame"):
+        task = replace(task, options=task.options | {"sigma": sigma.reindex(x.columns).to_numpy()})
     for adapter in (frames, named, masked):
         if (found := adapter.unpack(x, task)) is not None:
             return found
     array = x if hasattr(x, "shape") and not hasattr(x, "to_numpy") else np.asarray(x)
     return Unpacked([Piece(replace(task, values=array))], None)
+
+
+def _in_floats(x: Any) -> Any:
+    if is_a(x, "xarray", "Dataset"):
+        return x.assign({name: _in_floats(own) for name, own in x.data_vars.items()})
+    if is_a(x, "pandas", "DataFrame"):
+        return x.astype({name: float for name, dtype in x.dtypes.items() if dtype.kind in "iu"})
+    if isinstance(x, torch.Tensor):
+        return x if x.is_floating_point() or x.is_complex() else x.to(data_dtype(x))
+    x = x if hasattr(x, "dtype") else np.asarray(x)
+    return x.astype(np.float64 if x.dtype.itemsize > 2 else np.float32) if x.dtype.kind in "biu" else x
 
 
 def packed(container: Unpacked, parts: list[Solution]) -> Solution:

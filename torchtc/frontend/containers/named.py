@@ -115,6 +115,8 @@ def _piece(group: list[Any], task: Task, meaning: Meaning) -> Piece:
         }
     values = np.stack([with_gaps(own) for own in group], -1) if len(group) > 1 else with_gaps(first)
     task = replace(task, values=values, mask=fitted(task.mask, "mask", True), init=fitted(task.init, "init", True))
+    if is_a(sigma := task.options.get("sigma"), "xarray", "DataArray", "Dataset"):
+        task = replace(task, options=task.options | {"sigma": fitted(sigma, "sigma", 0)})
     task = task.knowing(region=fitted(task.known.region, "region", True), bounds=bounds, coords=given_coords)
     if isinstance(rings := task.known.periodic, str | list | tuple):
         rings = [rings] if isinstance(rings, str) else rings

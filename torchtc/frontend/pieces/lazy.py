@@ -72,7 +72,7 @@ def _chunk(task: Task, starts: list[list[int]], x: Any, mask: Any, region: Any, 
     """One chunk with its rim. The mean of all the data is not to be had here, so an empty one stays missing."""
     index = tuple(slice(firsts[i], firsts[i] + size) for firsts, i, size in zip(starts, block_id, x.shape, strict=True))
     known = replace(task.known.cut(index), shape=x.shape, region=None if region.all() else region)
-    task = replace(task, values=x, mask=mask, known=known)
+    task = replace(task.with_levels_of(index), values=x, mask=mask, known=known)
     if known.amounts:
         warn_of_codes(task.source, "replace it by NaN or mask it")
     return handed_back(solve_piece(task, (slice(None),) * x.ndim, solve_whole, None, _EMPTY)[0], x).value

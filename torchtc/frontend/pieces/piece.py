@@ -29,10 +29,11 @@ def solve_piece(
     missing. The ``warning`` has a ``{}`` for which of the two.
     """
     values, observed, known, place = _read(task, index, task.known.wraps)
-    piece = replace(task, values=values, mask=observed, known=known)
+    piece = replace(task.with_levels_of(index), values=values, mask=observed, known=known)
     inside = torch.ones_like(observed) if known.region is None else known.region.to(values.device)
     counts = (inside & ~observed)[place].sum([axis for axis, letter in enumerate(known.letters) if letter != "B"])
-    solution = replace(_solved(piece, inside, solve, mean, warning), model=None)
+    # Each piece has its own choice and its own split into parts, and those do not join up.
+    solution = replace(_solved(piece, inside, solve, mean, warning), model=None, parts=None)
     return entrywise(solution, lambda t: t[place] if t.ndim else t), counts.reshape(-1).tolist()
 
 
@@ -76,7 +77,6 @@ def _solved(
         solution = solve(piece if known.region is None else piece.knowing(region=inside | empty))
     left = empty & ~observed & ~(inside & bool(mean))
     solution = replace(solution, value=keep_observed(empty & observed, values, solution.value))
-    solution = replace(solution, parts=None)  # each piece has its own split, and those do not join up
     if solution.std is not None:
         solution = replace(solution, std=solution.std.masked_fill(empty & ~observed, math.nan))
     if left.any():

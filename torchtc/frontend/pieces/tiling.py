@@ -257,7 +257,24 @@ class _Tally:
     def __init__(self, letters: str, shape: tuple[int, ...]):
         self.axis = letters.find("B")
         self.parts: list[list[dict[str, Any]]] = [[] for _ in range(shape[self.axis] if self.axis >= 0 else 1)]
-        self.method = ""
+        self.method, self.shape = "", [size for axis, size in enumerate(shape) if axis != self.axis]
+
+    def _levels(self) -> Tensor:
+        """Each sample's median noise level. If some tile has one for each band, it is the mean at each band."""
+        varying = [part["sigma"].shape for parts in self.parts for part in parts if part["sigma"].ndim]
+        if not varying:
+            return torch.tensor([median(float(part["sigma"]) for part in parts) for parts in self.parts])
+        shape = [size if any(own[axis] > 1 for own in varying) else 1 for axis, size in enumerate(self.shape)]
+        sums, counts = torch.zeros(2, len(self.parts), *shape)
+        for sample, parts in enumerate(self.parts):
+            for part in parts:
+                index = (
+                    sample,
+                    *(span if size > 1 else slice(1) for span, size in zip(part["index"], shape, strict=True)),
+                )
+                sums[index] += part["sigma"]
+                counts[index] += 1
+        return sums / counts
 
     def add(self, tile: Tile, solution: Solution, missing: list[int]) -> None:
         self.method = solution.method
@@ -267,7 +284,8 @@ class _Tally:
             part["rules"] = solution.rules and solution.rules[i]
             part["rmse"] = None if solution.rmse is None else float(solution.rmse[i])
             part["widths"] = solution.calibration and solution.calibration.widths[i].cpu()
-            part["sigma"] = float(solution.details["sigma"][i]) if "sigma" in solution.details else None
+            part["sigma"] = solution.details["sigma"][i].cpu() if "sigma" in solution.details else None
+            part["index"] = [span for axis, span in enumerate(_index(tile)) if axis != self.axis]
             self.parts[i + (tile[self.axis].start if self.axis >= 0 else 0)].append(part | {"missing": count + 1e-9})
 
     def solution(self, value: Any, limits: Bounds | None) -> Solution:
@@ -284,7 +302,7 @@ class _Tally:
             calibration = Calibration(widths, max(self.axis, 0), limits or (-math.inf, math.inf))
         details = {"tiles": torch.tensor([len(parts) for parts in self.parts])}
         if self.parts[0][0]["sigma"] is not None:
-            details["sigma"] = over(median, "sigma")
+            details["sigma"] = self._levels()
         status = over(all, "converged"), over(max, "iterations"), over(max, "residual")
         rules = None
         if self.parts[0][0]["rules"] is not None:

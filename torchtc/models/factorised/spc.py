@@ -83,9 +83,11 @@ class _Solver(Solver):
             target = target.maximum(0.9 * data.observed * deviation_of(data, self.noise) ** 2)
             last = k % _STAGE == _STAGE - 1
             done = state.done | (
-                last & ((inner(misfit, misfit) <= target) | (gains.shape[2] == self._top(data.layout)))
+                last
+                & ((inner(misfit * data.reliability, misfit) <= target) | (gains.shape[2] == self._top(data.layout)))
             )
-        return _State((data.impose(fit), state.point[0]), fit, tuple(units), gains, state.alive, done)
+        filled = data.impose(fit) if data.precision is None else data.weighed().pulled(fit)
+        return _State((filled, state.point[0]), fit, tuple(units), gains, state.alive, done)
 
     def residual(self, old: _State, new: _State, data: Observation) -> Tensor:
         """The change in X; at least 1 while components are still being added."""

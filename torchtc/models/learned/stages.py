@@ -91,13 +91,14 @@ class Stages(Solver):
         variance = None if self.noise is None else deviation_of(data, self.noise) ** 2
         operator, start = request.operator, request.start
         if operator is None:
-            return Problem(data, data.trust, None, variance), self.first_estimate(data) if start is None else start
+            coverage = data.trust if variance is None or data.precision is None else data.trust * data.precision
+            return Problem(data, coverage, None, variance), self.first_estimate(data) if start is None else start
         assert start is not None  # the model has made a first guess
         coverage = torch.full_like(start.real, 0.5)
         if not data.values.is_complex():
             reach = operator.adjoint(data.trust).abs()
             coverage = ratio(reach, broadcastable(flat(reach).amax(1), reach))
-        fidelity = Summand(fidelity_split(Exact() if variance is None else SquaredError(), data, operator), 0)
+        fidelity = Summand(fidelity_split(Exact() if variance is None else SquaredError(), data.weighed(), operator), 0)
         return Problem(unobserved(start, data, request.unknown_layout), coverage, fidelity, variance), start
 
     def init(self, problem: Problem, start: Tensor) -> State:

@@ -11,7 +11,8 @@ from typing import Any
 
 from torchtc import checks
 from torchtc.constraints import TubalNuclearBall
-from torchtc.functional.batch import Scalar
+from torchtc.core.observation import Observation
+from torchtc.functional.batch import Scalar, broadcastable
 from torchtc.functional.slices import Transform
 from torchtc.functional.thresholding import for_low_thresholds
 from torchtc.models.base import Model
@@ -26,6 +27,13 @@ _NOISE_UNIT = 0.05
 
 
 class _Solver(DoubleProximalGradient):
+    def weighed(self, data: Observation) -> Observation:
+        """A lower weight on an entry's misfit does for it what higher weights on the terms do for all."""
+        if data.sigma is None or data.precision is None:
+            return data
+        level = broadcastable(data.sigma / _NOISE_UNIT, data.precision)
+        return data._replace(precision=(1 + level) / (1 + level * data.precision.rsqrt())).weighed()
+
     def learned_weights(self, problem: Problem, k: int) -> list[Scalar]:
         weights, data = super().learned_weights(problem, k), problem.data
         return weights if data.sigma is None else [weight * (1 + data.sigma / _NOISE_UNIT) for weight in weights]

@@ -115,6 +115,8 @@ class Lattice(NamedTuple):
         }
         wanted = entries > 0 if data.wanted is None else self.summed(data.wanted.to(counts.dtype)) > 0
         values = self.summed(data.values) / counts.clamp_min(1)
+        if data.precision is not None:
+            data = data._replace(precision=self.summed(data.precision * data.weight) / counts.clamp_min(1))
         data = data._replace(values=values, mask=mask, weight=mask.to(values.dtype), layout=layout, wanted=wanted)
         return noted(data, **units)
 

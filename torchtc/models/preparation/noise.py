@@ -12,14 +12,16 @@ from torchtc.functional.batch import add, flat, inner, total
 
 # About so many entries are enough to tell what an axis is.
 _EXCERPT = 2**21
+_EXAMINED = 2**18
 
 
-def estimate_noise(data: Observation, noise: str) -> Tensor:
+def estimate_noise(data: Observation, noise: str, examined: int = _EXAMINED) -> Tensor:
     """The standard deviation or the Laplace scale of each sample's noise.
 
     A difference of neighbouring observed entries holds noise and some signal, so its median size bounds the
     noise from above. Several differences are tried, along up to three modes, and the least bound wins; those
     that are rarely observed whole must win by a margin. Data that is not smooth in any mode is overestimated.
+    Of a large sample, about so many differences are ``examined``.
     """
     long = data.layout.long
     stencils: list[tuple[int, ...]] = [(mode, mode) for mode in long if data.layout.shape[mode] > 2]
@@ -29,6 +31,7 @@ def estimate_noise(data: Observation, noise: str) -> Tensor:
         values, whole = data.values, data.mask
         for mode in modes:
             values, whole = differences(values, whole, mode)
+        values, whole = _thinned(values, examined), _thinned(whole, examined)
         # The sums of the squared and of the fourth powers of the stencil's weights.
         squares, fourths = (6, 18) if len(set(modes)) < len(modes) else (2 ** len(modes),) * 2
         # The median of |noise| over its deviation; a sum of Laplace terms approaches the Gaussian's.
@@ -41,6 +44,15 @@ def estimate_noise(data: Observation, noise: str) -> Tensor:
         cautious = torch.where(count >= 10, level.detach() * (1 + 6 / count.clamp_min(1).sqrt()), math.inf)
         best, bound = torch.where(cautious < bound, level, best), torch.minimum(cautious, bound)
     return best / math.sqrt(2) if noise == "laplace" else best
+
+
+def _thinned(x: Tensor, count: int) -> Tensor:
+    """Between ``count`` and twice as many entries of each sample, by a step that falls in with none of its axes."""
+    size = math.prod(x.shape[1:])
+    step = max(1, size // count)
+    while math.gcd(step, size) > 1:
+        step -= 1
+    return flat(x)[:, ::step]
 
 
 def deviation_of(data: Observation, noise: str | None) -> Tensor:

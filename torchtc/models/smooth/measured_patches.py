@@ -70,7 +70,7 @@ class FilteredGroups(Solver):
 
     def bind(self, data: Observation, request: Request) -> tuple[Problem, Tensor]:
         operator, noise = request.operator, None if self.noise is None else deviation_of(data, self.noise)
-        fidelity = Summand(fidelity_split(Exact() if noise is None else SquaredError(), data, operator), 0)
+        fidelity = Summand(fidelity_split(Exact() if noise is None else SquaredError(), data.weighed(), operator), 0)
         assert request.start is not None
         return Problem(fidelity, request.unknown_layout or data.layout, noise), request.start
 

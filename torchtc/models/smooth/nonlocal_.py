@@ -172,7 +172,7 @@ class PatchGroups(Solver):
         if cover is not None:
             # An entry counts as often in the data term as it does in the prior.
             trust = _TRUST * error**2 / (deviation_of(data, self.noise) ** 2 + 1e-4 * error**2)
-            pull = broadcastable(trust * self.weights.at(k, x)[0], x) * cover * data.weight
+            pull = broadcastable(trust * self.weights.at(k, x)[0], x) * cover * data.reliability
             diagonal, residual = diagonal + pull, residual + pull * (data.values - x)
 
         def apply(v: Tensor) -> Tensor:

@@ -156,9 +156,7 @@ class Quadratic(Solver):
             fitted=k >= max(_refits(data.layout), default=0),
         )
         apply, precondition = self._system(state, data)
-        residual = (
-            -apply(x) if trust is None else broadcastable(trust, x) * data.weight * (data.values - mean) - apply(x)
-        )
+        residual = -apply(x) if trust is None else _pull(trust, data) * (data.values - mean) - apply(x)
         return state._replace(descent=start_descent(x, residual, precondition))
 
     def _system(self, state: State, data: Observation) -> tuple[Map, Map]:
@@ -179,14 +177,22 @@ class Quadratic(Solver):
         if state.trust is None:
             hole = 1 - data.weight
             return lambda v: hole * prior.across(prior.spatial(v)), lambda r: hole * precondition(r)
-        pull = broadcastable(state.trust, data.weight) * data.weight
+        pull, stiffness = _pull(state.trust, data), broadcastable(flat(state.divisor).mean(1), data.weight)
         # The filter treats all entries alike. An entry that its reading holds tight is instead scaled by that pull.
-        held = broadcastable(1 - state.slack, data.weight) * data.weight
-        loose, diagonal = 1 - held, held / broadcastable(state.trust + flat(state.divisor).mean(1), held)
+        slack = broadcastable(state.slack, pull)
+        if data.precision is not None:
+            slack = _slack(pull / (stiffness - broadcastable(state.ridge, pull)))
+        held = (1 - slack) * data.weight
+        loose, diagonal = 1 - held, held / (pull + stiffness)
         return (
             lambda v: torch.addcmul(prior.across(prior.spatial(v)), pull, v),
             lambda r: torch.addcmul(loose * precondition(loose * r), diagonal, r),
         )
+
+
+def _pull(trust: Tensor, data: Observation) -> Tensor:
+    """The weight of each reading against the prior."""
+    return broadcastable(trust, data.weight) * data.reliability
 
 
 def _slack(stiffness: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ _ITERATIONS = 30
 
 def agreement(noise: str | None) -> Exact | GaussianBall | LaplaceBall:
     """The constraint that ties an estimate to data with this kind of noise."""
-    return Exact() if noise is None else GaussianBall() if noise == "gaussian" else LaplaceBall()
+    return Exact() if noise is None else LaplaceBall() if noise == "laplace" else GaussianBall()
 
 
 def smoothest(data: Observation, request: Request, noise: str | None) -> Tensor:

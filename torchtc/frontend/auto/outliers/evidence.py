@@ -26,8 +26,8 @@ _MANY_WRONG, _FAVOURED, _LIGHT_TAIL = 0.04, 4, (8.0, 1.1)
 _REACH, _TYPICAL = {1: 8, 2: 2}, 1.0
 # The first and the last reading of a series are predicted from one side, and so this many times as badly.
 _AT_AN_END = 4
-# Heavy tails alone make up to this share of real readings look wrong, so it is taken off the estimate.
-_NATURAL = 0.002
+#: Heavy tails alone make up to this share of real readings look wrong, so it is taken off the estimate.
+NATURAL = 0.002
 # EM for that share starts from the first, and keeps above the second, so that a lone wrong reading can be found.
 _FIRST_SHARE, _LEAST_SHARE, _EM_STEPS = 0.02, 1e-4, 5
 # The histogram of wrong values has so many bins. It gets this share of its readings again, and so many more, evenly.
@@ -86,13 +86,13 @@ def _log_odds(data: Observation, errors: Tensor, size: Tensor, dims: list[int]) 
         best = evidence = errors.new_tensor(-math.inf)
         nearly_right = share > _MANY_WRONG and favour.max() < math.log(_FAVOURED)
         for freedom, factor in (*_TAILS, _LIGHT_TAIL) if nearly_right else _TAILS:
-            own = (size * factor / span).log() - _log_student(errors / (size * factor), freedom)
+            own = (size * factor / span).log() - log_student(errors / (size * factor), freedom)
             fit = ((softplus(own + share.logit()) - own) * data.weight).sum(dims, keepdim=True)
             best, evidence = fit.maximum(best), torch.where(fit > best, own, evidence)
         evidence = evidence.where(data.mask, -math.inf)
         for _ in range(_EM_STEPS):
             share = ((evidence + share.logit()).sigmoid().sum() / data.observed).clamp(_LEAST_SHARE, 0.5)
-        odds = evidence + (share - _NATURAL).clamp_min(_LEAST_SHARE).logit()
+        odds = evidence + (share - NATURAL).clamp_min(_LEAST_SHARE).logit()
         favour = _favour(bins[odds > 0], bins[data.mask]).to(odds)[bins]
     return odds + favour
 
@@ -107,7 +107,8 @@ def _favour(wrong: Tensor, every: Tensor) -> Tensor:
     return (counts / counts.mean()).minimum(against_all.clamp_min(1)).log()
 
 
-def _log_student(x: Tensor, freedom: float) -> Tensor:
+def log_student(x: Tensor, freedom: float) -> Tensor:
+    """The logarithm of the density of Student's t."""
     constant = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2) - math.log(math.pi * freedom) / 2
     return constant - (freedom + 1) / 2 * (x.square() / freedom).log1p()
 

@@ -6,7 +6,7 @@ anew in each round, so one that was set aside can return.
 
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,10 +16,13 @@ from torchtc.frontend.auto.axes import described
 from torchtc.frontend.auto.effort import EFFORTS
 from torchtc.frontend.auto.logarithms import with_logarithms
 from torchtc.frontend.auto.model import Auto
-from torchtc.frontend.auto.outliers.contrast import Contrast, as_batch
+from torchtc.frontend.auto.outliers.contrast import Contrast, as_batch, quantiles
+from torchtc.frontend.auto.outliers.cubes import faults_of_cube
 from torchtc.frontend.auto.outliers.evidence import judged, usual_size, without_lines
+from torchtc.frontend.auto.outliers.fibres import dead_lines, stripe_offsets
 from torchtc.frontend.auto.outliers.wild import bursts, set_apart
 from torchtc.functional.batch import draw
+from torchtc.models.cubes.spectra import has_spectra
 from torchtc.models.gaps.runs import positions_along
 from torchtc.models.preparation.variables import standardised
 from torchtc.solvers.request import Request
@@ -39,6 +42,10 @@ _SUSPECT = 2.0
 _FAR = 1e6
 # The rounds end once they change under this share of the readings set aside, plus this share of all.
 _SETTLED, _NEGLIGIBLE = 0.05, 1e-4
+# The other bands predict a reading of a cube if at least this share is observed.
+_SEEN_OF_A_CUBE = 0.25
+# The bulk lacks this share at each end, by so many readings. The others are kept within so many of its ranges.
+_TAIL, _EXAMINED, _BEYOND_BULK = 1e-3, 100_000, 3
 
 
 class _Quick(Auto):
@@ -47,10 +54,45 @@ class _Quick(Auto):
     efforts: ClassVar = {"fast": EFFORTS["fast"]._replace(last_turn=2, warns=False)}
 
 
-def wrong_readings(data: Observation) -> Tensor:
+class Faults(NamedTuple):
+    """The readings that are ``wrong``, and the ``offsets`` of those in stripes, in the user's units."""
+
+    wrong: Tensor
+    offsets: Tensor
+
+
+def faults_of(data: Observation) -> Faults:
     """Those of a batch in the user's units."""
     with torch.no_grad():
-        return torch.cat([_wrong(data.take([row])) for row in range(len(data.values))])
+        return Faults(
+            *map(torch.cat, zip(*[_faults(data.take([row])) for row in range(len(data.values))], strict=True))
+        )
+
+
+def _faults(data: Observation) -> Faults:
+    """Whole fibres come first, since their readings bear one another out."""
+    if not described(data, scalable=True)[0].is_picture:
+        return Faults(_wrong(data), torch.zeros_like(data.values))
+    dead = dead_lines(data)
+    alive = data.restricted(~dead)
+    offsets = stripe_offsets(alive)
+    if has_spectra(data.layout) and alive.weight.mean() >= _SEEN_OF_A_CUBE:
+        scaled = _in_range_of_bulk(alive)
+        wrong, offsets = faults_of_cube(scaled.to(torch.float32), dead, (offsets / scaled.scale).float())
+        offsets = offsets.to(data.values.dtype) * scaled.scale
+    else:
+        wrong = _wrong(alive._replace(values=(alive.values - offsets) * alive.weight))
+    return Faults(wrong | dead, offsets * (alive.mask & ~wrong))
+
+
+def _in_range_of_bulk(data: Observation) -> Observation:
+    """A sample with all but its few wildest readings in [0, 1]. Those are brought in, or they would hide the rest."""
+    readings = data.values[data.mask]
+    low, high = quantiles(readings[None, :: len(readings) // _EXAMINED | 1, None], _TAIL, 1 - _TAIL)
+    low, scale = low.flatten(), (high - low).flatten()
+    scale = scale.where(scale > 0, 1)
+    values = ((data.values - low) / scale).clamp(-_BEYOND_BULK, 1 + _BEYOND_BULK) * data.weight
+    return data._replace(values=values, scale=scale, offset=low)
 
 
 def _wrong(data: Observation) -> Tensor:

@@ -1,0 +1,1 @@
+"""Spectral cubes, through the few components that their spectra are made of."""
