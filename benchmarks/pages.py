@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from benchmarks import (
     accuracy,
     convergence,
+    cubes,
     default,
     demosaicing,
     features,
@@ -116,6 +117,7 @@ TABLES = {
     ),
     "series": Table([series_and_fields.series, series_and_fields.fields, series_and_fields.tables]),
     "outliers": Table([outliers.impulses, outliers.clean]),
+    "cubes": Table([cubes.mixed_noise, cubes.more_pixels, cubes.clean_cubes]),
     "forest": Table(
         [features.forest],
         "Table | Rows × numbers + text | MAE | RMSE | RMSE over the forest's | Seconds | In the interval",

@@ -51,6 +51,17 @@ def main() -> None:
     strip(
         "guide-cube", {title: x[..., 8] for title, x in bands.items()}, cmap="gray", vmin=0, vmax=float(g["cube"].max())
     )
+    figure = Figure((9.6, 2.6), layout="constrained")
+    *panels, plot = figure.subplots(1, 4, width_ratios=(1, 1, 1, 1.6))
+    for panel, name, style in zip(panels, ("ruined", "mended", "scene"), ("C0.", "C1-", "k:"), strict=True):
+        title = "original" if name == "scene" else name
+        panel.imshow(g[name][..., 30], cmap="gray", vmin=0, vmax=1.1)
+        panel.set_title(f"band 30, {title}", fontsize=10)
+        panel.set_axis_off()
+        plot.plot(g[name][36, 36], style, label=title)
+    plot.set_title("the spectrum of one pixel", fontsize=10)
+    plot.legend(frameon=False, fontsize=8)
+    figure.savefig(DOCS / "images" / "guide-ruined.png", dpi=90)
     strip(
         "guide-layer",
         {"observed": (g["batch"] * g["half"])[0], "untrained": g["untrained"][0], "trained": g["trained"][0]},

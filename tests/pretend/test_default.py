@@ -47,6 +47,12 @@ def spiked():
     return x
 
 
+def ruined():
+    x = smooth(20, 18, 48) + torch.linspace(0.01, 0.05, 48) * noise(20, 18, 48)
+    x[:, 4, 7], x[:, 9, 20] = 0, x[:, 9, 20] + 0.3
+    return x
+
+
 KINDS = {
     "a batch of pictures": lambda: scattered(torch.stack([crop(24), crop(24, 150, 40)]), layout="BCHW"),
     "a picture with a hole": lambda: with_hole(crop(40), np.s_[:, 10:16, 12:30], uncertainty=True),
@@ -54,6 +60,9 @@ KINDS = {
     "a noisy picture": lambda: scattered(crop(20) + 0.05 * noise(3, 20, 20), noise="gaussian"),
     "whole numbers in tiles": lambda: scattered((999 * crop(40)).int(), effort="fast", memory="1MB"),
     "a video": lambda: scattered(torch.stack([crop(14, 30 + k)[0] for k in range(8)]), layout="THW"),
+    "a cube": lambda: scattered(smooth(12, 11, 8) + 0.01 * noise(12, 11, 8), layout="HWS"),
+    "a ruined cube": lambda: scattered(ruined(), 0.95, layout="HWS", noise="gaussian", outliers=True),
+    "photons": lambda: scattered((9 * smooth(20, 18) + noise(20, 18)).relu().round(), 0.9, noise="poisson"),
     "a tensor of low rank": lambda: scattered(tucker((9, 8, 10), 2) + 0.3 * noise(9, 8, 10), layout="XXX"),
     "a field in a region": lambda: scattered(smooth(20, 18) + 0.02 * noise(20, 18), region=noise(20, 18) < 2),
     "a ring": lambda: scattered(smooth(12, 20) + 0.02 * noise(12, 20), periodic=1, effort="fast"),

@@ -16,6 +16,7 @@ TERMS = [
     regularizers.L1(torch.rand(2, 1, 8, 6) / 9),
     regularizers.L21(0.1, mode=1),
     regularizers.AbsoluteError(0.3),
+    regularizers.PoissonError(0.3),
     regularizers.SquaredError(0.3),
     regularizers.CorrelatedVariation(0.1, (1, 2), (1.0, 0.5), plane=(1, 2), transform="fft", svt="products"),
     regularizers.FourierSparsity(0.1, (1,), 0.5, 4),

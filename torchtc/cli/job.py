@@ -45,12 +45,8 @@ class Job:
         output, preview, self.std, self.flags = outputs
         self.source, self.output, self.preview, self.method, self.arguments = source, output, preview, method, arguments
         self.document = read_input(source, arguments, lazy=True)
-        if method.model.noise == "poisson" and self.document.values.dtype.kind in "biu":
-            # Rounding the rates to whole numbers would turn the low ones to zero.
-            counts = read_input(source, arguments, lazy=False)
-            self.document = replace(
-                counts, values=counts.values.astype(np.promote_types(counts.values.dtype, np.float32))
-            )
+        if method.model.noise == "poisson":
+            self.document = _in_floats(read_input(source, arguments))
         check_output(output, self.document, overwrite=arguments.overwrite)
         if preview is not None:
             check_writable(preview, overwrite=arguments.overwrite)
@@ -161,6 +157,12 @@ class Job:
             "tiles": len(self.tiles),
             "lossy": lossy,
         }
+
+
+def _in_floats(counts: io.Document) -> io.Document:
+    """The document that will hold their rates. In whole numbers, the low ones would round to zero."""
+    values = counts.values.astype(np.promote_types(counts.values.dtype, np.float32))
+    return companion(counts, values) if "dimensions" in counts.meta else replace(counts, values=values)
 
 
 def _opaque(meta: dict[str, Any], unfilled: Any) -> dict[str, Any]:

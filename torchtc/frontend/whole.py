@@ -91,7 +91,7 @@ def _without_stripes(x: Tensor, offsets: Tensor) -> Tensor:
     reason = (
         "The offsets of stripes are fitted to the data, so there is no gradient. Remove them first, and then train."
     )
-    mended = refusing_gradient(x.to(data_dtype(x)) - offsets, reason)
+    mended = refusing_gradient(x.to(data_dtype(x)) - (offsets if x.is_floating_point() else offsets.round()), reason)
     return keep_observed(~striped, x, cast(mended, x.dtype))
 
 

@@ -24,7 +24,8 @@ def unpacked(task: Task, *, in_floats: bool = False) -> Unpacked:
     """
     x = _in_floats(task.values) if in_floats else task.values
     task = replace(task, values=x)
-    if is_a(sigma := task.options.get("sigma"), "pandas", "Series") and is_a(x, "pandas", "DataFrame"):
+    sigma: Any = task.options.get("sigma")
+    if is_a(sigma, "pandas", "Series") and is_a(x, "pandas", "DataFrame"):
         task = replace(task, options=task.options | {"sigma": sigma.reindex(x.columns).to_numpy()})
     for adapter in (frames, named, masked):
         if (found := adapter.unpack(x, task)) is not None:

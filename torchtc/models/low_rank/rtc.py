@@ -181,6 +181,7 @@ class RTC(Variational):
         if operator is None:
             values, weight = ket.forward(data.values), ket.forward(data.weight)
             data = data._replace(values=values, weight=weight, mask=weight > 0, layout=Layout.plain(values.shape[1:]))
+            data = data if data.precision is None else data._replace(precision=ket.forward(data.precision))
         else:
             request = request._replace(operator=_OnAugmented(operator, ket))
         return with_estimates(self.solver.solve_observation(data, request), ket.inverse)

@@ -13,7 +13,8 @@ from torchtc.functional.batch import broadcastable, ratio, total
 from torchtc.solvers.request import Request
 
 _ROOT_OF_ZERO = 2 * math.sqrt(3 / 8)
-_DARK = 0.3
+# Below the first rate a place loses ever fewer counts. Above the second, what it loses is for other reasons.
+_DARK, _BRIGHT = 0.3, 10
 
 
 def solve_counts(solve: Callable[[Observation, Request], Solution], data: Observation, request: Request) -> Solution:
@@ -29,7 +30,7 @@ def solve_counts(solve: Callable[[Observation, Request], Solution], data: Observ
     solution = solve(roots, request)
     # At low counts the noise is skewed, and a denoiser loses some of them. The readings tell how many.
     found = rates(solution.value)
-    weight = data.weight / (found + 1)
+    weight = data.weight / (found + _BRIGHT)
     lost = ratio(total((data.values - found) * weight), total(_share_of_loss(found) * weight))
     lost = broadcastable(lost, found)
 

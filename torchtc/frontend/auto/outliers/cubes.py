@@ -12,7 +12,7 @@ from torch.nn.functional import softplus
 
 from torchtc.core.observation import Observation
 from torchtc.frontend.auto.outliers.evidence import NATURAL, log_student
-from torchtc.frontend.auto.outliers.fibres import MEDIAN_SIZE, READINGS, median_along
+from torchtc.frontend.auto.outliers.fibres import MEDIAN_SIZE, READINGS, is_thin, median_along
 from torchtc.functional.subspace import ridge_inverse
 from torchtc.models.cubes.factors import Factors, grown, refitted
 from torchtc.models.cubes.spectra import Spectra
@@ -94,6 +94,8 @@ def _stripes(spectra: Spectra, residual: Tensor, factors: Factors) -> Tensor:
         # A road or a shore shifts only a stretch of a fibre.
         for stretch in ((images - medians) / offset).clamp(-3, 3).tensor_split(4, dim):
             found &= ~(stretch.nanmean(dim, keepdim=True) < -0.75)
+        for across in (other for other in spectra.pixel_dimensions if other != dim):
+            found &= is_thin(found & (offset > 0), across) | is_thin(found & (offset < 0), across)
         offset = offset.where(found, 0)
         images, offsets = images - offset, offsets + offset
     return offsets.flatten(1, -2)

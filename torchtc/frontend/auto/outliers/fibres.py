@@ -17,8 +17,10 @@ from torchtc.functional.differences import padded
 READINGS = 16
 #: The median of the absolute values of normal noise, over its deviation.
 MEDIAN_SIZE = 0.6745
-# A dead line is at most so wide, unless other colours or bands show the scene there.
-_WIDEST = 3
+# A faulty line is at most so wide, unless it is dead and other colours or bands show the scene there.
+_WIDEST = 4
+# This share of a dead line's readings, and one more, may have other values.
+_CROSSED = 0.01
 # A stripe's offset is so many times the scatter about it, and that scatter is under this share of the scene's own.
 _PLAIN, _SHOWING_THROUGH = 2.5, 0.5
 # Its two neighbours agree to this share of the offset, and this share of its readings lie at least a third of it out.
@@ -38,7 +40,12 @@ def dead_lines(data: Observation) -> Tensor:
     least, greatest = data.extremes()
     for along, across in (plane, plane[::-1]):
         low, high = extremes_along(data.values, data.mask, [along])
-        constant = (low == high) & (data.mask.sum(along, keepdim=True) >= READINGS)
+        count, at_low, at_high = (
+            t.sum(along, keepdim=True) for t in (data.mask, *(data.mask & (data.values == end) for end in (low, high)))
+        )
+        # Another faulty line may cross it.
+        constant = (count >= READINGS) & (count - at_low.maximum(at_high) <= 1 + _CROSSED * count)
+        value = low.where(at_low >= at_high, high)
         if not constant.any():
             continue
         # In a drawing or a dark band, neighbours are often equal, and a constant fibre is no surprise.
@@ -47,16 +54,23 @@ def dead_lines(data: Observation) -> Tensor:
         equal = (data.values.diff(dim=along) == 0) & pairs
         constant &= 2 * equal.sum(plane, keepdim=True) < pairs.sum(plane, keepdim=True)
         in_few_channels = 2 * constant.sum(channels, keepdim=True) <= math.prod(data.mask.shape[d] for d in channels)
-        is_extreme = (low == 0) | (low == least) | (low == greatest)
-        found = is_extreme & _in_thin_runs(constant, across)
-        dead |= data.mask & constant & (found | in_few_channels if channels else found)
+        is_extreme = (value == 0) | (value == least) | (value == greatest)
+        found = is_extreme & is_thin(constant, across)
+        found = found | in_few_channels if channels else found
+        if not layout.modes("S"):  # many pictures have a frame, in one colour or in all
+            found &= padded(torch.ones_like(found).narrow(across, 1, found.shape[across] - 2), across, 1, 1)
+        dead |= data.mask & constant & found
     return dead
 
 
-def _in_thin_runs(marked: Tensor, dim: int) -> Tensor:
-    """The marked places in runs of up to ``_WIDEST`` that touch no border."""
+def is_thin(marked: Tensor, dim: int) -> Tensor:
+    """The marked places in runs of up to ``_WIDEST``. At a border it must be a single one.
+
+    A wider run there is the scene's own, or the margin of a band that was shifted to match the others.
+    """
     size = marked.shape[dim]
-    free = padded((~marked).to(torch.uint8), dim, _WIDEST, _WIDEST).bool()
+    # Beyond each border come so many marked places that only a single one still makes a thin run, and then a free one.
+    free = padded(padded(marked.int() - 1, dim, _WIDEST - 1, _WIDEST - 1) + 1, dim, 1, 1) == 0
     thin = torch.zeros_like(marked)
     for before in range(1, _WIDEST + 1):
         for after in range(1, _WIDEST + 2 - before):
