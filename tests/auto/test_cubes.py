@@ -73,6 +73,22 @@ def test_a_clean_cube_with_gaps_gains_from_it(monkeypatch):
     assert rms(result - x) < 0.7 * rms(tc.complete(x, mask, layout="HWS", effort="fast") - x)
 
 
+def test_a_hole_does_not_spoil_the_cleaning_around_it():
+    x, mask = cube(side=24), np.ones((24, 24, 48), bool)
+    mask[8:13, 8:14] = False
+    holed, whole = (tc.complete(noisy(x)[0], m, layout="HWS", noise="gaussian", effort="fast") for m in (mask, None))
+    assert rms((holed - x)[mask]) < 1.1 * rms((whole - x)[mask])
+
+
+def test_a_stripe_through_all_noisy_bands_is_found():
+    x = cube()
+    y = noisy(x)[0]
+    y[:, 12] += 0.3
+    solution = tc.solve(y, layout="HWS", noise="gaussian", outliers=True)
+    assert solution.outliers[:, 12].all()
+    assert rms((solution.value - x)[:, 12]) < 0.03
+
+
 def test_speckles_dead_lines_and_stripes_cost_little_more_than_the_noise_alone():
     x, rng = cube(), np.random.default_rng(1)
     y = noisy(x)[0]

@@ -97,6 +97,14 @@ def test_rates_are_not_biased_at_any_count(method, peak):
     assert np.std(result - rate) < 0.35 * np.std(counts - rate)
 
 
+def test_a_hot_pixel_is_a_fault_and_a_lone_count_is_not():
+    counts = np.random.default_rng(0).poisson(0.03, (64, 64))
+    counts[20, 30] = 500
+    solution = tc.solve(counts, layout="HW", noise="poisson", outliers=True, method="smooth")
+    assert np.argwhere(solution.outliers).tolist() == [[20, 30]]
+    assert solution.value.mean() == pytest.approx(0.03, rel=0.2)
+
+
 @pytest.mark.parametrize("suffix", [".npy", ".tif", ".nc", ".csv"])
 def test_the_command_line_writes_low_rates_in_floats(suffix, folder):
     counts = np.random.default_rng(0).poisson(0.2, (40, 30)).astype(np.int16)

@@ -28,6 +28,7 @@ from torchtc.frontend.ragged import on_grid, solve_ragged
 from torchtc.frontend.task import Task
 from torchtc.functional.batch import anywhere, has_concrete_values, picked
 from torchtc.functional.derivatives import refusing_gradient
+from torchtc.models.preparation.counts import with_even_noise
 
 
 def solve_whole(task: Task) -> Solution:
@@ -112,6 +113,10 @@ def _outliers(task: Task) -> Faults:
     if known.bounds and "noise" not in task.options:
         outside |= (exact < beside(known.bounds[0], exact)) | (exact > beside(known.bounds[1], exact))
     outside = judged & outside.to(x.device)
+    if (task.options.get("noise") or getattr(task.method, "noise", None)) == "poisson":
+        # A stripe in counts has no offset to take off, so it is filled.
+        wrong, offsets = _contradicted(replace(task, values=with_even_noise(x), mask=judged & ~outside))
+        return Faults(outside | wrong | (offsets != 0), torch.zeros_like(offsets))
     wrong, offsets = _contradicted(replace(task, values=x, mask=judged & ~outside))
     return Faults(outside | wrong, offsets)
 

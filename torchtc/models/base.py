@@ -193,7 +193,7 @@ class Model(Completer):
         if "V" in (self.layout or "") and not (isinstance(sigma, Tensor) and sigma.numel() > 1):
             raise checks.OptionError(_ONE_SIGMA)
 
-    def _as_given(self, data: Observation, request: Request) -> Solution:
+    def _under_noise_model(self, data: Observation, request: Request) -> Solution:
         if self.noise != "poisson":
             if data.sigma is not None and data.precision is None and "V" in (self.layout or ""):
                 raise checks.OptionError(_ONE_SIGMA)

@@ -88,14 +88,23 @@ class Blur(LinearOperator):
             return torch.complex(self._circular(x.real, adjoint=adjoint), self._circular(x.imag, adjoint=adjoint))
         dims = distinct_dimensions(self.modes, x.ndim)
         last = list(range(-len(dims), 0))
-        sizes = [x.shape[d] for d in dims]
+        lengths = [x.shape[d] for d in dims]
+        # Within the margins nothing wraps round, so more zeros change nothing.
+        sizes = lengths if self.boundary == "circular" else [_fast_length(length) for length in lengths]
         kernel = self.kernel.to(x)
         for axis, size in enumerate(sizes):
             length = kernel.shape[axis]
             kernel = padded(kernel, axis, 0, size - length).roll(-(length // 2), axis)
         response = torch.fft.rfftn(kernel)
-        spectrum = torch.fft.rfftn(x.movedim(dims, last), dim=last) * (response.conj() if adjoint else response)
-        return torch.fft.irfftn(spectrum, sizes, last).movedim(last, dims)
+        spectrum = torch.fft.rfftn(x.movedim(dims, last), sizes, last) * (response.conj() if adjoint else response)
+        return torch.fft.irfftn(spectrum, sizes, last)[(..., *[slice(length) for length in lengths])].movedim(
+            last, dims
+        )
+
+
+def _fast_length(least: int) -> int:
+    """A length with small prime factors, on which the FFT is several times as fast."""
+    return min([odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15)])
 
 
 def _folded(y: Tensor, dim: int, before: int, after: int) -> Tensor:

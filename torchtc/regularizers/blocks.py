@@ -77,11 +77,9 @@ class LocallyLowRank(Regularizer):
             moves = iteration is not None and side < size
             # One more block leaves room for any shift, so that all iterations have the same shapes.
             count = -(-size // side) + moves
-            shift = (
-                iteration * _MOVES[axis % len(_MOVES)] % _WHOLE * side // _WHOLE
-                if moves and iteration is not None
-                else 0
-            )
+            shift = 0
+            if moves and iteration is not None:
+                shift = iteration * _MOVES[axis % len(_MOVES)] % _WHOLE * side // _WHOLE
             x = padded(x, axis + 2, shift, count * side - size - shift)
             shifts.append(shift)
             shape += [count, side]

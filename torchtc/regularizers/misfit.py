@@ -71,17 +71,16 @@ class PoissonError(Regularizer):
         tensor([[0., 2.]])
     """
 
-    #: The least value of an entry.
-    floor = 0.0
+    # ADMM's x meets the prox only in the limit, so it is raised to this.
+    _floor = 0.0
 
-    def check(self, data: Observation) -> None:
-        """Refuse data that cannot be counts."""
+    def _check_data(self, data: Observation) -> None:
         refuse_negative_counts(data)
 
     @term_value
     def forward(self, x: Tensor, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
-        self.check(data)
+        self._check_data(data)
         counts, counted = data.values, data.values > 0
         logarithms = (counts.where(counted, 1) / x.clamp_min(0).where(counted, 1)).log()
         value = self.weight_for(x) * total((data.misfit(x) + counts * logarithms) * _confidence(data))
@@ -91,7 +90,7 @@ class PoissonError(Regularizer):
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
         data = needs_data(self, data)
         if x.is_cpu:  # elsewhere this would wait at every iteration, and a solver has checked already
-            self.check(data)
+            self._check_data(data)
         pull = data.weight * per_sample(self.threshold(step, x), x) * _confidence(data)
         half, product = (x - pull) / 2, pull * data.values
         # The positive root of u² − 2 half u − product, in the form that does not cancel.

@@ -255,10 +255,10 @@ class ADMM(SplittingSolver):
 
     def estimate(self, state: State, problem: Problem) -> Tensor:
         x = summed(_projected(state, problem), problem)
-        floor = getattr(problem.terms[-1], "floor", None) if problem.operator is None else None
+        floor = getattr(problem.terms[-1], "_floor", None) if problem.operator is None else None
         return x if floor is None else x.clamp_min(floor)
 
-    def parts(self, state: State, problem: Problem) -> dict[str, Tensor]:
+    def parts_of(self, state: State, problem: Problem) -> dict[str, Tensor]:
         return dict(zip(problem.parts, _projected(state, problem).unbind(1), strict=True)) if problem.parts else {}
 
 

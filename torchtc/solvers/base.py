@@ -99,7 +99,7 @@ class Solver(Completer):
     #: How many leading variables of ``state.point`` steer an extrapolation; ``None`` for all.
     leading: ClassVar[int | None] = None
     #: The limits with ``acceleration="nesterov"``.
-    momentum: ClassVar[Momentum] = Momentum()
+    momentum_limits: ClassVar[Momentum] = Momentum()
 
     @typed
     def __init__(
@@ -158,18 +158,18 @@ class Solver(Completer):
         x: Tensor = state.point[0]
         return x
 
-    def parts(self, state: Any, data: Any) -> dict[str, Tensor]:
+    def parts_of(self, state: Any, data: Any) -> dict[str, Tensor]:
         """The named parts that add up to the estimate, if it has some."""
         return {}
 
-    def pause(self, state: Any) -> Tensor | int:
+    def iterations_between_reads(self, state: Any) -> Tensor | int:
         """For how many iterations an accelerator need not be asked again whether each sample has converged.
 
         The result is the same whatever this is. If a sample converges sooner, the further iterations are lost.
         """
         return 1
 
-    def essential(self, change: Point, problem: Any) -> Point:
+    def essential_change(self, change: Point, problem: Any) -> Point:
         """What has to settle in the solve for the implicit gradient. A dual that is not unique may drift harmlessly."""
         return change[: self.leading]
 
@@ -240,7 +240,7 @@ class Solver(Completer):
         return self.step(state, problem, self.parameters_at(state, problem, k))
 
     def _estimate_and_parts(self, state: Any, problem: Any) -> Tensor:
-        return torch.stack([self.estimate(state, problem), *self.parts(state, problem).values()])
+        return torch.stack([self.estimate(state, problem), *self.parts_of(state, problem).values()])
 
     def _is_one_graph(self, request: Request, start: Tensor) -> bool:
         """Whether a run is a fixed sequence of operations, which no outer CUDA graph holds already."""
@@ -265,27 +265,27 @@ class Solver(Completer):
             if self.tol > 0 and start.shape[0] > 1 and request.stop is None:
                 narrow = self.narrowing(problem)  # a compiler would build a graph for each size
         if self.acceleration is not None:
-            iteration = EXTRAPOLATORS[self.acceleration](iteration, self.leading, self.momentum)
+            iteration = EXTRAPOLATORS[self.acceleration](iteration, self.leading, self.momentum_limits)
 
         def output(state: Any, problem: Any) -> Any:
             state = state if self.acceleration is None else state.result
             return (
                 state
                 if implicit
-                else Output(self.estimate(state, problem), self._details(state), self.parts(state, problem))
+                else Output(self.estimate(state, problem), self._details(state), self.parts_of(state, problem))
             )
 
         def pause(state: Any) -> Tensor | int:
-            return self.pause(state if self.acceleration is None else state.result)
+            return self.iterations_between_reads(state if self.acceleration is None else state.result)
 
         loop = Loop(iteration, output, self.max_iter, self.tol, self.check_every, request, narrow, pause)
         if implicit:
             with torch.no_grad():
                 run = loop.run(problem, start)
                 self.check_fixed_point(problem, self.estimate(run.output, problem), run.iterations)
-                names = list(self.parts(run.output, problem))
+                names = list(self.parts_of(run.output, problem))
             stacking = Methods(self.init, self._advance, self.residual, self._estimate_and_parts)
-            essential = partial(self.essential, problem=problem)
+            essential = partial(self.essential_change, problem=problem)
             value, *tensors = differentiate(stacking, run, problem, self.max_iter, self.tol, essential).unbind(0)
             details, parts = self._details(run.output), dict(zip(names, tensors, strict=True))
         else:

@@ -167,7 +167,7 @@ class Completer(nn.Module):
                 progress=Progress.start(progress),
             )
             try:
-                solution = self._as_given(data, request)
+                solution = self._under_noise_model(data, request)
             except RuntimeError as error:
                 if exporting() and is_branch_on_data(error):
                     refuse_export("chooses its steps by looking at the data")
@@ -241,7 +241,8 @@ class Completer(nn.Module):
         """
         raise checks.OptionError(f"{type(self).__name__} is a base class; use one of its subclasses.")
 
-    def _as_given(self, data: Observation, request: Request) -> Solution:
+    def _under_noise_model(self, data: Observation, request: Request) -> Solution:
+        """Solve checked data. A model first transforms it here, if its noise is not additive."""
         return self._in_user_units(data, request)
 
     def _in_user_units(self, data: Observation, request: Request) -> Solution:

@@ -113,10 +113,10 @@ class HalfQuadratic(SplittingSolver):
         x, of_data = data_step.apply(target, memory[boundary:], self.inner_steps)
         return State((x, *of_prox, *of_data) if u is None else (x, *of_prox, *of_data, target - x))
 
-    def parts(self, state: State, problem: Problem) -> dict[str, Tensor]:
+    def parts_of(self, state: State, problem: Problem) -> dict[str, Tensor]:
         return problem.named_parts(state.point[0], state.point[1:])
 
-    def essential(self, change: Point, problem: Problem) -> Point:
+    def essential_change(self, change: Point, problem: Problem) -> Point:
         (prox, data_step), x = _halves(list(problem.stages[-1]), problem), change[0]
         first, last = 1 + prox.size, 1 + prox.size + data_step.size
         return (x, *prox.effects(change[1:first], x), *data_step.effects(change[first:last], x), *change[last:])

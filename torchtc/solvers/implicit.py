@@ -77,7 +77,7 @@ class _Equation(NamedTuple):
     tol: float
     #: For each sample, after how many iterations the slack applies.
     patience: Tensor
-    #: The samples whose forward solve converged, and the solver's ``essential``.
+    #: The samples whose forward solve converged, and the solver's ``essential_change``.
     converged: Tensor
     essential: Callable[[Point], Point]
 

@@ -155,7 +155,7 @@ class PrimalDual(SplittingSolver):
     def estimate(self, state: State, problem: Problem) -> Tensor:
         return summed(state.point[0], problem)
 
-    def parts(self, state: State, problem: Problem) -> dict[str, Tensor]:
+    def parts_of(self, state: State, problem: Problem) -> dict[str, Tensor]:
         return dict(zip(problem.parts, state.point[0].unbind(1), strict=True)) if problem.parts else {}
 
     def _move(self, old: State, new: State, splits: list[Summand]) -> Move:

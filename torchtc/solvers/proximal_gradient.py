@@ -77,14 +77,14 @@ class GradientSolver(TermSolver):
         inside = [summand.times(step) for summand in summands if summand.term < count]
         return WarmProx.of(inside, len(problem.parts)), [summand for summand in summands if summand.term >= count]
 
-    def parts(self, state: State, problem: Problem) -> dict[str, Tensor]:
+    def parts_of(self, state: State, problem: Problem) -> dict[str, Tensor]:
         return problem.named_parts(state.point[0], state.point[1:])
 
-    def essential(self, change: Point, problem: Problem) -> Point:
+    def essential_change(self, change: Point, problem: Problem) -> Point:
         prox, _ = self._separated(problem.stages[-1], problem, 1.0)
         return (change[0], *prox.effects(change[1:], change[0]))
 
-    def pause(self, state: State) -> int:
+    def iterations_between_reads(self, state: State) -> int:
         return _READ_EVERY
 
     def residual(self, old: State, new: State, problem: Problem) -> Tensor:
@@ -115,7 +115,7 @@ class ProximalGradient(GradientSolver):
     """
 
     # FISTA is stable with all its momentum. Its steps do vary, under a term that changes from iteration to iteration.
-    momentum = Momentum(ceiling=1.0, slack=3.0)
+    momentum_limits = Momentum(ceiling=1.0, slack=3.0)
 
     @typed
     def __init__(

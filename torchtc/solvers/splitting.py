@@ -189,8 +189,8 @@ class SplittingSolver(TermSolver):
 
     def weighed(self, data: Observation) -> Observation:
         fidelity = term_at(self.fidelity, 0)
-        if hasattr(fidelity, "check"):
-            fidelity.check(data)
+        if hasattr(fidelity, "_check_data"):
+            fidelity._check_data(data)
         return data.weighed(getattr(fidelity, "misfit_power", 2))
 
     def split_terms(self, terms: Sequence[Any], problem: Problem) -> list[Summand]:

@@ -12,7 +12,7 @@ from torchtc.frontend.auto.facts import Facts
 from torchtc.frontend.auto.plan import Blend, Member
 from torchtc.frontend.auto.racing import at_noise_level, clearly_worse, damped_error, is_exact, smoothed_error
 from torchtc.frontend.auto.trial import Trial
-from torchtc.functional.batch import flat
+from torchtc.functional.batch import broadcastable, ratio
 from torchtc.models.gaps.holdout import Holdout, without_noise
 from torchtc.models.preparation.noise import deviation_of, typical_step
 
@@ -44,17 +44,25 @@ class Contest:
 
     def spare_others(self) -> None:
         """Keep only a member that suffices, if it misses the held-out entries by little more than their noise."""
-        trial = self.trial
+        if (member := self._sufficient(self.trial.holdout.weight)) is not None:
+            self.rows = {member: self.rows[member]}
+
+    def cleaning(self) -> Blend:
+        """The blend for the noisy readings. Wide gaps say little of those, so a member that suffices goes first."""
+        if (member := self._sufficient(self.trial.holdout.train.weight)) is not None:
+            return ({member: (1.0,)},)
+        return self.best_blend(member for member in self.rows if member.denoises)
+
+    def _sufficient(self, weight: Tensor) -> Member | None:
+        """A member that may suffice, and whose misfit under this ``weight`` is at the level of the noise."""
+        data = self.trial.holdout.data
         for member, row in self.rows.items():
-            if member in trial.solutions and row.suffices(self.facts):
-                data = trial.holdout.data
-                noise = (
-                    deviation_of(data, self.noise)[:, None] ** 2
-                    * flat(trial.holdout.weight / data.reliability).nan_to_num()
-                ).sum()
-                if trial.squared_error(trial.solutions[member].value) <= _NEAR_NOISE * noise:
-                    self.rows = {member: row}
-                return
+            if member in self.trial.solutions and row.suffices(self.facts):
+                variance = broadcastable(deviation_of(data, self.noise) ** 2, weight) * ratio(weight, data.reliability)
+                misfit = data.misfit(self.trial.solutions[member].value)
+                if (misfit.square() * weight).sum() <= _NEAR_NOISE * variance.sum():
+                    return member
+        return None
 
     def due(self, turn: int) -> list[Member]:
         """The candidates of a turn that have not run."""
@@ -126,7 +134,8 @@ class Contest:
         if effort.doubt and least_gain:
             kept = [m for m in kept if m == costly[0] or clearly_worse(self.trial, costly[0], m, effort.doubt)]
         kept = (kept or costly[:1]) + (list(rows)[:1] if self.noise else []) + self.trial.plan.sources
-        self._drop([m for m in costly if m not in kept and not m.refines and m.model not in needed])
+        cleaners = [member for member in costly if rows[member].suffices(self.facts)]
+        self._drop([m for m in costly if m not in kept + cleaners and not m.refines and m.model not in needed])
 
     def _needless(self) -> list[Member]:
         """Once the best estimate is exact or at the level of the noise, the members that could add nothing to it."""

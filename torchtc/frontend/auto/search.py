@@ -22,7 +22,7 @@ from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.plausibility import DIVERGED
 from torchtc.core.progress import Progress
-from torchtc.core.solution import UncertaintyWarning, taken
+from torchtc.core.solution import UncertaintyWarning, joined
 from torchtc.frontend.auto.axes import is_smooth
 from torchtc.frontend.auto.candidates import LAST_TURN, NOISE_PROBES, TABLE, Row, candidates, letters_of
 from torchtc.frontend.auto.chosen import Chosen
@@ -205,10 +205,8 @@ class Search:
         whole = Part(trial.plan, [0], trial.data.layout, [])
         solve_together(member, model_of, [whole], trial.data.restricted(kept), Request(), self.device)
         solution = whole.solutions[member]
-        value = torch.stack([crop.of(solution.value[0]) for crop in crops])
-        trial.solutions[member] = replace(
-            taken(replace(solution, value=solution.residual), [0] * len(crops)), value=value
-        )
+        of_crops = (replace(solution, value=crop.of(solution.value[0])[None]) for crop in crops)
+        trial.solutions[member] = joined(list(of_crops))
 
     def _decided(self, contest: Contest) -> Choice:
         trial, rows = contest.trial, contest.rows
@@ -225,7 +223,7 @@ class Search:
         weights = contest.best_blend(rows)
         if refiners and trial.folds.cropped:
             weights = tuple(_corrected(of_kind, refiners[0], rows, trial.layout) for of_kind in weights)
-        cleaning = contest.best_blend(member for member in rows if member.denoises) if self.noise else ()
+        cleaning = contest.cleaning() if self.noise else ()
         shares = trial.shares(weights)
         lead = max(shares, key=lambda member: (rows[member].cost > 0, shares[member]))
         plan = replace(trial.plan, weights=weights, cleaning=cleaning, lead=lead)

@@ -178,7 +178,7 @@ class Factorisation(Solver):
         # After a search, one stage takes in the held-out entries; more would only overfit.
         return torch.where(new.refitting, residual * (self.ranks is not None), residual.clamp_min(1))
 
-    def pause(self, state: State) -> Tensor:
+    def iterations_between_reads(self, state: State) -> Tensor:
         """A search goes on until it has used up its strikes, and given ranks have to be reached."""
         stages = _PATIENCE - state.strikes if self.ranks is None else len(state.ladder) - 1 - state.rung
         return _STAGE * stages * ~state.refitting

@@ -7,14 +7,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchtc.core.observation import Observation, refuse_negative_counts
+from torchtc.core.observation import Observation, data_dtype, refuse_negative_counts
 from torchtc.core.solution import Solution, with_estimates
-from torchtc.functional.batch import broadcastable, ratio, total
+from torchtc.functional.batch import broadcastable, draw, ratio, total
 from torchtc.solvers.request import Request
 
 _ROOT_OF_ZERO = 2 * math.sqrt(3 / 8)
 # Below the first rate a place loses ever fewer counts. Above the second, what it loses is for other reasons.
 _DARK, _BRIGHT = 0.3, 10
+_DITHER = 0.7
 
 
 def solve_counts(solve: Callable[[Observation, Request], Solution], data: Observation, request: Request) -> Solution:
@@ -47,6 +48,12 @@ def solve_counts(solve: Callable[[Observation, Request], Solution], data: Observ
     details = {name: t for name, t in solution.details.items() if name != "sigma"}
     solution = with_estimates(solution, corrected)
     return replace(solution, std=std, rmse=rmse, calibration=calibration, details=details, parts=None)
+
+
+def with_even_noise(counts: Tensor) -> Tensor:
+    """Their roots with seeded noise. In the dark the roots have none, and a lone count would look like a fault."""
+    roots = _roots(counts.to(data_dtype(counts)))
+    return roots + _DITHER * draw(roots.shape, roots, 0, normal=True)
 
 
 def _share_of_loss(rate: Tensor) -> Tensor:

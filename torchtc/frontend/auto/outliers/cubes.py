@@ -33,12 +33,16 @@ _FIRST_SHARE, _LEAST_SHARE = 0.02, 1e-5
 
 
 def faults_of_cube(data: Observation, known: Tensor, first_offsets: Tensor) -> tuple[Tensor, Tensor]:
-    """The wrong readings of one scaled sample, beyond the ``known`` ones, and the offsets of its stripes."""
+    """The wrong readings of one scaled sample, beyond the ``known`` ones, and the offsets of its stripes.
+
+    The ``first_offsets`` stay, since the other bands cannot show a stripe that looks like a spectrum.
+    """
     spectra = Spectra.of(data.layout)
-    values, usable, offsets = (spectra.table(t) for t in (data.values, data.mask & ~known, first_offsets))
+    readings, usable, first = (spectra.table(t) for t in (data.values, data.mask & ~known, first_offsets))
+    values, offsets = readings - first, torch.zeros_like(first)
     kept, share = usable, values.new_full((1, 1, values.shape[2]), _FIRST_SHARE)
-    factors = Factors.none(values - offsets, kept.to(values.dtype))
-    residual = values - offsets - factors.mean
+    factors = Factors.none(values, kept.to(values.dtype))
+    residual = values - factors.mean
     for rank in _RANKS:
         weight = kept.to(values.dtype)
         factors = grown(factors, residual, weight, rank)
@@ -47,12 +51,12 @@ def faults_of_cube(data: Observation, known: Tensor, first_offsets: Tensor) -> t
         missed, variance = fit.residual / fit.freedom, factors.variance + fit.uncertainty / fit.freedom
         factors = fit.factors
         deviation = _deviation(missed, variance, kept)
-        marked = _marks_of_faults(values, usable & (missed.abs() > _OFF * deviation), usable)
+        marked = _marks_of_faults(readings, usable & (missed.abs() > _OFF * deviation), usable)
         found = _stripes(spectra, (fit.residual + offsets).where(usable & ~marked, math.nan), factors)
         missed, offsets = missed + offsets - found, found
         odds, share = _log_odds(missed, deviation, usable & ~marked, share)
         kept, residual = usable & ~marked & (odds < 0), missed * fit.freedom
-    return spectra.cube(usable & ~kept), spectra.cube(offsets)
+    return spectra.cube(usable & ~kept), spectra.cube(first + offsets)
 
 
 def _deviation(missed: Tensor, variance: Tensor, kept: Tensor) -> Tensor:

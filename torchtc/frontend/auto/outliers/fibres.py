@@ -81,20 +81,32 @@ def is_thin(marked: Tensor, dim: int) -> Tensor:
 def stripe_offsets(data: Observation) -> Tensor:
     """The offset of each entry whose fibre stands out from both of its neighbours by a constant; elsewhere 0."""
     plane, values = [mode + 1 for mode in data.layout.plane], data.values.where(data.mask, math.nan)
+    bands = [mode + 1 for mode in data.layout.modes("S") if mode + 1 not in plane]
     offsets = torch.zeros_like(values)
     for along, across in (plane, plane[::-1]):
         if (inner := values.shape[across] - 2) < 1:
             continue
         left, own, right = (values.narrow(across, first, inner) for first in range(3))
         scene = (left + right) / 2
-        excess = own - scene
-        offset, count = median_along(excess, along), (excess == excess).sum(along, keepdim=True)
-        found = (count >= READINGS) & ((excess / offset > 1 / 3).sum(along, keepdim=True) >= _THROUGHOUT * count)
-        if not found.any():
-            continue
-        scatter = median_along((excess - offset).abs(), along)
-        found &= offset.abs() > _PLAIN * scatter / MEDIAN_SIZE
-        found &= scatter < _SHOWING_THROUGH * median_along((scene - median_along(scene, along)).abs(), along)
-        found &= median_along(left - right, along).abs() < _SIDES_AGREE * offset.abs()
-        offsets += padded(offset.where(found, 0), across, 1, 1)
+        signs = (own - scene, scene, left - right)
+        offset = median_along(signs[0], along)
+        found = _is_stripe(offset, *signs, along)
+        if bands:  # one that runs through all bands shows in their mean, however noisy each is
+            means = [sign.nanmean(bands, keepdim=True) for sign in signs]
+            shared = median_along(means[0], along)
+            in_most = (offset / shared > 1 / 3).float().mean(bands, keepdim=True) >= _THROUGHOUT
+            found = found | (in_most & _is_stripe(shared, means[0], means[1], means[2], along))
+        offsets += padded(offset.nan_to_num().where(found, 0), across, 1, 1)
     return offsets
+
+
+def _is_stripe(offset: Tensor, excess: Tensor, scene: Tensor, slope: Tensor, along: int) -> Tensor:
+    """The ``scene`` is the mean of a fibre's two neighbours, and the ``slope`` their difference."""
+    count = (excess == excess).sum(along, keepdim=True)
+    found = (count >= READINGS) & ((excess / offset > 1 / 3).sum(along, keepdim=True) >= _THROUGHOUT * count)
+    if not found.any():
+        return found
+    scatter = median_along((excess - offset).abs(), along)
+    found &= offset.abs() > _PLAIN * scatter / MEDIAN_SIZE
+    found &= scatter < _SHOWING_THROUGH * median_along((scene - median_along(scene, along)).abs(), along)
+    return found & (median_along(slope, along).abs() < _SIDES_AGREE * offset.abs())
