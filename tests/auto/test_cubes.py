@@ -127,7 +127,7 @@ def test_a_dead_column_is_filled_and_a_mast_is_kept():
     solution = tc.solve(dead, outliers=True)
     assert solution.outliers[dead != x].all()
     assert not solution.outliers[::2, :, 10].any() and not solution.outliers[:, 28:, 22].any()
-    assert rms(solution.value - x) < 0.2 * rms(dead - x)
+    assert rms(solution.value - x) < 1.05 * rms(tc.complete(dead, dead == x) - x)
 
 
 def test_a_removed_stripe_has_no_gradient():

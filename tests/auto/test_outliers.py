@@ -101,7 +101,7 @@ def test_a_picture_without_gaps_loses_its_impulses_and_a_clean_one_nothing():
 
 def test_a_wire_across_a_picture_is_not_wrong_where_gaps_leave_a_reading_alone():
     x, mask = smooth(40, 60), tc.data.entry_mask((40, 60), 0.7)
-    x[12], mask[12, 27:34] = 0, torch.arange(7) == 3
+    x[12], mask[12, 27:34] = 0.01 * torch.rand(60), torch.arange(7) == 3
     assert not tc.solve(x, mask, **QUICK).outliers.any()
 
 

@@ -145,7 +145,8 @@ def test_a_gradient_is_that_of_finite_differences_or_an_error(name):
     x = (0.2 * torch.randn(64, 3).cumsum(0) + 3 * (hours * torch.pi / 4 + torch.arange(3)).sin()).double()[None]
     mask = covering(x.shape, 0.85) & ((hours < 30) | (hours > 35))
     probe, direction = torch.randn_like(x) * ~mask, torch.randn_like(x) * mask
-    options = {"layout": "TV", "max_iter": 4, "tol": 0, **({"places": (0, 1)} if name == "_nearby" else {})}
+    options = {"max_iter": 4, "tol": 0, **({"places": (0, 1)} if name == "_nearby" else {})}
+    options["layout"] = "TS" if name == "_subspace" else "TV"
     build = registry.MODELS[name]
 
     def gradient(model):

@@ -97,12 +97,26 @@ def test_rates_are_not_biased_at_any_count(method, peak):
     assert np.std(result - rate) < 0.35 * np.std(counts - rate)
 
 
-def test_a_hot_pixel_is_a_fault_and_a_lone_count_is_not():
-    counts = np.random.default_rng(0).poisson(0.03, (64, 64))
-    counts[20, 30] = 500
+@pytest.mark.parametrize(("rate", "hot"), [(0.03, 500), (0.3, 500), (3, 500)])
+def test_a_hot_pixel_is_a_fault_and_a_lone_count_is_not(rate, hot):
+    counts = np.random.default_rng(0).poisson(rate, (64, 64))
+    counts[20, 30] = hot
     solution = tc.solve(counts, layout="HW", noise="poisson", outliers=True, method="smooth")
     assert np.argwhere(solution.outliers).tolist() == [[20, 30]]
-    assert solution.value.mean() == pytest.approx(0.03, rel=0.2)
+    assert solution.value.mean() == pytest.approx(rate, rel=0.2)
+
+
+def test_the_chance_of_low_counts_makes_no_stripes():
+    counts = np.random.default_rng(0).poisson(1, (40, 40, 24))
+    assert not tc.solve(counts, layout="HWS", noise="poisson", outliers=True, method="smooth").outliers.any()
+
+
+@pytest.mark.parametrize(("rate", "found"), [(0.03, False), (20, True)])
+def test_a_column_without_counts_is_dead_unless_the_picture_is_dark(rate, found):
+    counts = np.random.default_rng(0).poisson(rate, (64, 64))
+    counts[:, 30] = 0
+    solution = tc.solve(counts, layout="HW", noise="poisson", outliers=True, method="smooth")
+    np.testing.assert_array_equal(solution.outliers, np.broadcast_to(found & (np.arange(64) == 30), (64, 64)))
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".tif", ".nc", ".csv"])

@@ -151,6 +151,7 @@ def test_autocast_changes_no_prox(term):
 @pytest.mark.parametrize("name", sorted(set(r.__all__) - {"Denoiser", "LearnedNuclearNorm", "Regularizer", "Split"}))
 def test_an_empty_batch_has_an_empty_value_and_prox(name):
     x = torch.rand(0, 3, 6, 5)
-    term, data = getattr(r, name)(), tc.Observation.of(x)
+    parts = {"low_rank": r.NuclearNorm(), "sparse": r.L1()} if name == "Parts" else {}
+    term, data = getattr(r, name)(**parts), tc.Observation.of(x)
     assert term(x, data).shape == (0,)
     assert term.prox(x, 0.1, data).shape == x.shape

@@ -299,7 +299,7 @@ def lrtv(**options):
         (lambda: tc.get_model("smooth")(X, weights=[1.0]), "smooth takes no weights"),
         (lambda: tc.get_model("smooth")(X, operator=Identity()), "smooth takes no operator"),
         (lambda: lrtv()(X, sigma=0.1), "sigma is unusable without noise"),
-        (lambda: lrtv(noise="gaussian")(X, sigma=torch.ones(3)), r"sigma has shape \(3,\)"),
+        (lambda: lrtv(noise="gaussian")(X, sigma=torch.ones(3)), r"sigma of shape \(3,\) does not fit"),
         (lambda: lrtv(noise="gaussian")(X, sigma=-0.1), "sigma must be"),
         (lambda: lrtv(noise="gaussian")(X, operator=Downsample(2)), "cannot be estimated"),
         (lambda: ADMM([L1()])(X, sigma=0.1), "No term of this ADMM has a noise level"),

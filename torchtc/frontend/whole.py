@@ -28,7 +28,12 @@ from torchtc.frontend.ragged import on_grid, solve_ragged
 from torchtc.frontend.task import Task
 from torchtc.functional.batch import anywhere, has_concrete_values, picked
 from torchtc.functional.derivatives import refusing_gradient
-from torchtc.models.preparation.counts import with_even_noise
+from torchtc.models.preparation.counts import roots_of
+
+# The root of a count has a deviation of up to 1. In the dark it has almost none, and a lone count would look wrong.
+_REACH_OF_COUNTS = 4.5
+# A fibre's median can be off by a whole count by chance. In roots, that is less than this.
+_STEP_OF_COUNTS = 1.5
 
 
 def solve_whole(task: Task) -> Solution:
@@ -115,15 +120,16 @@ def _outliers(task: Task) -> Faults:
     outside = judged & outside.to(x.device)
     if (task.options.get("noise") or getattr(task.method, "noise", None)) == "poisson":
         # A stripe in counts has no offset to take off, so it is filled.
-        wrong, offsets = _contradicted(replace(task, values=with_even_noise(x), mask=judged & ~outside))
-        return Faults(outside | wrong | (offsets != 0), torch.zeros_like(offsets))
+        roots = replace(task, values=roots_of(x.to(data_dtype(x))), mask=judged & ~outside)
+        wrong, offsets = _contradicted(roots, _REACH_OF_COUNTS)
+        return Faults(outside | wrong | (offsets.abs() > _STEP_OF_COUNTS), torch.zeros_like(offsets))
     wrong, offsets = _contradicted(replace(task, values=x, mask=judged & ~outside))
     return Faults(outside | wrong, offsets)
 
 
-def _contradicted(task: Task) -> Faults:
+def _contradicted(task: Task, tolerated: float = 0.0) -> Faults:
     if (stations := task.known.stations) is not None:
-        wrong = on_grid(task, stations, lambda grid: _contradicted(grid).wrong)
+        wrong = on_grid(task, stations, lambda grid: _contradicted(grid, tolerated).wrong)
         return Faults(wrong, torch.zeros_like(wrong, dtype=torch.float32))
     batch = _as_batch(task)
     layout = Layout.of(batch.known.layout and batch.known.layout[1:], batch.known.shape[1:])
@@ -132,7 +138,7 @@ def _contradicted(task: Task) -> Faults:
         data = Observation.of(
             picked(batch.values, rows), picked(batch.mask, rows), layout.at(_by_mode(batch.known.coords))
         )
-        wrong[rows], offsets[rows] = faults_of(data)
+        wrong[rows], offsets[rows] = faults_of(data, tolerated)
     return Faults(_unbatched(task.known.letters, wrong), _unbatched(task.known.letters, offsets))
 
 

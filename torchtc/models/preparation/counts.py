@@ -7,26 +7,25 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchtc.core.observation import Observation, data_dtype, refuse_negative_counts
+from torchtc.core.observation import Observation, refuse_negative_counts
 from torchtc.core.solution import Solution, with_estimates
-from torchtc.functional.batch import broadcastable, draw, ratio, total
+from torchtc.functional.batch import broadcastable, ratio, total
 from torchtc.solvers.request import Request
 
 _ROOT_OF_ZERO = 2 * math.sqrt(3 / 8)
 # Below the first rate a place loses ever fewer counts. Above the second, what it loses is for other reasons.
 _DARK, _BRIGHT = 0.3, 10
-_DITHER = 0.7
 
 
 def solve_counts(solve: Callable[[Observation, Request], Solution], data: Observation, request: Request) -> Solution:
     """``solve`` on the roots of the counts. The solution holds rates, which are never negative."""
     refuse_negative_counts(data)
     roots = data._replace(
-        values=_roots(data.values) * data.weight,
-        readings=None if data.readings is None else _roots(data.readings),
+        values=roots_of(data.values) * data.weight,
+        readings=None if data.readings is None else roots_of(data.readings),
         sigma=torch.ones_like(data.observed),
     )
-    start = None if request.start is None else _roots(request.start)
+    start = None if request.start is None else roots_of(request.start)
     request = request._replace(start=start, sigma_is_given=True).showing(rates)
     solution = solve(roots, request)
     # At low counts the noise is skewed, and a denoiser loses some of them. The readings tell how many.
@@ -50,18 +49,13 @@ def solve_counts(solve: Callable[[Observation, Request], Solution], data: Observ
     return replace(solution, std=std, rmse=rmse, calibration=calibration, details=details, parts=None)
 
 
-def with_even_noise(counts: Tensor) -> Tensor:
-    """Their roots with seeded noise. In the dark the roots have none, and a lone count would look like a fault."""
-    roots = _roots(counts.to(data_dtype(counts)))
-    return roots + _DITHER * draw(roots.shape, roots, 0, normal=True)
-
-
 def _share_of_loss(rate: Tensor) -> Tensor:
     """It rises from 0 in the dark to 1 at a few counts."""
     return (rate + _DARK / 100) / (rate + _DARK)
 
 
-def _roots(counts: Tensor) -> Tensor:
+def roots_of(counts: Tensor) -> Tensor:
+    """Anscombe's transform."""
     return 2 * (counts.clamp_min(0) + 3 / 8).sqrt()
 
 

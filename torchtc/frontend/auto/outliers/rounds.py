@@ -22,6 +22,7 @@ from torchtc.frontend.auto.outliers.evidence import judged, usual_size, without_
 from torchtc.frontend.auto.outliers.fibres import dead_lines, stripe_offsets
 from torchtc.frontend.auto.outliers.wild import bursts, set_apart
 from torchtc.functional.batch import draw
+from torchtc.functional.multilevel import coarse_to_fine
 from torchtc.models.cubes.spectra import has_spectra
 from torchtc.models.gaps.runs import positions_along
 from torchtc.models.preparation.variables import standardised
@@ -61,18 +62,25 @@ class Faults(NamedTuple):
     offsets: Tensor
 
 
-def faults_of(data: Observation) -> Faults:
-    """Those of a batch in the user's units."""
+def faults_of(data: Observation, tolerated: float = 0.0) -> Faults:
+    """Those of a batch in the user's units. A reading that is within ``tolerated`` of its surroundings is kept."""
     with torch.no_grad():
-        return Faults(
-            *map(torch.cat, zip(*[_faults(data.take([row])) for row in range(len(data.values))], strict=True))
-        )
+        found = [_faults(data.take([row]), tolerated) for row in range(len(data.values))]
+    return Faults(*map(torch.cat, zip(*found, strict=True)))
 
 
-def _faults(data: Observation) -> Faults:
+def _beyond(tolerated: float, data: Observation, wrong: Tensor) -> Tensor:
+    """Those of the ``wrong`` readings that are further than that from an interpolation of the others."""
+    if not tolerated or not (others := data.restricted(~wrong)).mask.any():
+        return wrong
+    expected = coarse_to_fine(others.filled(), others.weight, [mode + 1 for mode in data.layout.smooth])
+    return wrong & ((data.values - expected).abs() > tolerated)
+
+
+def _faults(data: Observation, tolerated: float) -> Faults:
     """Whole fibres come first, since their readings bear one another out."""
     if not described(data, scalable=True)[0].is_picture:
-        return Faults(_wrong(data), torch.zeros_like(data.values))
+        return Faults(_beyond(tolerated, data, _wrong(data)), torch.zeros_like(data.values))
     dead = dead_lines(data)
     alive = data.restricted(~dead)
     offsets = stripe_offsets(alive)
@@ -82,6 +90,7 @@ def _faults(data: Observation) -> Faults:
         offsets = offsets.to(data.values.dtype) * scaled.scale
     else:
         wrong = _wrong(alive._replace(values=(alive.values - offsets) * alive.weight))
+    wrong = _beyond(tolerated, alive, wrong)
     return Faults(wrong | dead, offsets * (alive.mask & ~wrong))
 
 
