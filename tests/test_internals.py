@@ -14,7 +14,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import torchtc
 from torchtc import torch_internals
-from torchtc.functional.kernels import numba_internals, vectors
+from torchtc.functional.kernels import vectors
 
 
 def counting(graphs):
@@ -121,14 +121,6 @@ def sum_of_roots(x):
     return vectors.summed(vectors.square_root(vectors.load(x, 1)))
 
 
-def test_numbas_pointers_declarations_and_cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    x, hits = np.arange(9.0), []
-    for _ in range(2):
-        compiled = numba.njit(cache=True)(sum_of_roots)
-        numba_internals.use_quick_cache(compiled, sum_of_roots)
-        assert compiled(x) == pytest.approx(np.sqrt(x).sum())
-        hits.append(sum(compiled.stats.cache_hits.values()))
-    assert hits == [0, 1]
-    cache = numba_internals.QuickCache(sum_of_roots)
-    assert cache.load_quickly(compiled.signatures[0], compiled.targetctx) is not None
+def test_numbas_pointers_and_declarations():
+    x = np.arange(9.0)
+    assert numba.njit(sum_of_roots)(x) == pytest.approx(np.sqrt(x[1:]).sum())

@@ -240,13 +240,6 @@ torchtc.cli.main(["models"])
     runs = [python(script, tmp_path, XDG_CACHE_HOME=str(tmp_path / name)) for name in ("cache", "cache", "nowhere")]
     assert [run.stdout for run in runs] == ["[0. 1.]\n"] * 3
     assert [run.stderr.count("Compiling") for run in runs] == [1, 0, 1]
-    for suffix in ("nbi", "nbc"):  # the index and the code, cut off as by a full disk
-        (file,) = tmp_path.glob(f"cache/**/*.{suffix}")
-        file.write_bytes(file.read_bytes()[:100])
-        runs = [python(script, tmp_path, XDG_CACHE_HOME=str(tmp_path / "cache")) for _ in range(1 + (suffix == "nbc"))]
-        assert [(run.stdout, run.stderr.count("Compiling")) for run in runs] == [("[0. 1.]\n", 1), ("[0. 1.]\n", 0)][
-            : len(runs)
-        ]
 
 
 def test_a_traced_model_keeps_to_pytorch():

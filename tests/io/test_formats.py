@@ -66,9 +66,9 @@ def test_alpha_palette_and_deep_colour(tmp_path):
     (tmp_path / "deep.png").write_bytes(imagecodecs.png_encode(rgba.copy()))
     document = io.read(tmp_path / "deep.png")
     assert np.argwhere(document.transparent).tolist() == [[0, 0]]
-    io.write(tmp_path / "out.png", replace(document, meta=document.meta | {"icc_profile": PROFILE}))
+    io.write(tmp_path / "out.png", replace(document, meta=replace(document.meta, icc_profile=PROFILE)))
     np.testing.assert_array_equal(imagecodecs.png_decode((tmp_path / "out.png").read_bytes()), rgba)
-    assert io.read(tmp_path / "out.png").meta["icc_profile"] == PROFILE
+    assert io.read(tmp_path / "out.png").meta.icc_profile == PROFILE
     palette = Image.fromarray(RGB).quantize(16)
     for name in ("palette.png", "palette.tif"):
         palette.save(tmp_path / name)
@@ -131,9 +131,11 @@ def test_nifti_keeps_affine_header_and_scaling(tmp_path):
     ("suffix", "rate"), [(".mp4", Fraction(30000, 1001)), (".avi", 12), (".y4m", 12), (".gif", 20)]
 )
 def test_video_keeps_rate_and_count(tmp_path, suffix, rate):
-    io.write(tmp_path / f"x{suffix}", io.Document(CLIP, meta={"rate": rate}))
+    io.write(tmp_path / "plain.mkv", CLIP)
+    plain = io.read(tmp_path / "plain.mkv")
+    io.write(tmp_path / f"x{suffix}", replace(plain, meta=replace(plain.meta, rate=rate, times=())))
     document = io.read(rewritten(tmp_path / f"x{suffix}"))
-    assert (document.meta["rate"], document.values.shape) == (rate, CLIP.shape)
+    assert (document.meta.rate, document.values.shape) == (rate, CLIP.shape)
     assert np.abs(document.values.astype(int) - CLIP).mean() < 16
 
 

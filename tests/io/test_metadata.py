@@ -111,7 +111,7 @@ def test_xmp_gamma_and_text_survive_or_are_named(tmp_path):
             XMP,
             b"a note",
         )
-    assert io.read(tmp_path / "from-jpg.png").meta["xmp"] == XMP
+    assert io.read(tmp_path / "from-jpg.png").meta.xmp == XMP
     with pytest.warns(UserWarning, match="x.bmp cannot hold the input's gamma"):
         io.write(tmp_path / "x.bmp", io.read(tmp_path / "x.png"))
 

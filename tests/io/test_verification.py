@@ -118,6 +118,19 @@ def test_a_file_that_is_cut_short_or_has_too_few_frames_is_an_error(misbehave):
     assert "truncated" in run(array)["said"] and "out.npy.kept1.npy" in run(array)["said"]
 
 
+def test_a_changed_column_of_a_parquet_file_is_an_error(misbehave):
+    _table(1).to_parquet("in.parquet")
+    document = tc.io.read("in.parquet")
+    misbehave(after=_table(0).to_parquet)
+    with pytest.raises(ValueError, match="the column 'note' has changed"):
+        tc.io.write("out.parquet", document)
+    assert not os.path.exists("out.parquet")
+
+
+def _with_bloom_filter(path, full):
+    pq.write_table(pa.table(_table(1)), path, bloom_filter_options={"note": {"ndv": 9}} if full else None)
+
+
 def _netcdf(path, full):
     with netCDF4.Dataset(path, "w", format="NETCDF3_CLASSIC") as file:
         file.createDimension("x", 5)
@@ -179,7 +192,7 @@ def _workbook(path, full):
         ("x.pt", lambda path, full: torch.save({"v": torch.eye(3), "w": [full]}, path), "entry 'w/0'"),
         ("x.mat", lambda path, full: scipy.io.savemat(path, {"s": {"v": FIELD, "z": 1 + 2j * full}}), "field 's/z'"),
         ("x.csv", lambda path, full: _table(full).to_csv(path, index=False), "column 'note'"),
-        ("x.parquet", lambda path, full: _table(full).to_parquet(path), "column 'note'"),
+        ("x.parquet", _with_bloom_filter, "Bloom filter of 'note'"),
         ("x.xlsx", _workbook, "sheet2.xml, .*formulas"),
     ],
 )

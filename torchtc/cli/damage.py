@@ -37,10 +37,9 @@ def run(arguments: Namespace) -> None:
         )
     damaged = np.where(mask, values, np.array(np.nan if values.dtype.kind == "f" else 0, values.dtype))
     declares = np.ma.isMaskedArray(document.values)
-    meta = document.meta | {"partial pixels": True}
     io.write(
         output,
-        replace(document, values=np.ma.MaskedArray(damaged, ~mask) if declares else damaged, meta=meta),
+        replace(document, values=np.ma.MaskedArray(damaged, ~mask) if declares else damaged, partial_pixels=True),
         overwrite=arguments.overwrite,
     )
     io.write(mask_path, masks, overwrite=arguments.overwrite)

@@ -20,11 +20,11 @@ from torchtc.frontend.description import Description, Index, Source
 from torchtc.frontend.inspection import usable_coords, warn_of_codes
 from torchtc.frontend.kinds import with_kinds
 from torchtc.frontend.labels.declared import Declared
-from torchtc.frontend.labels.meaning import Meaning
 from torchtc.frontend.labels.tables import described, labels_left
 from torchtc.io.blocks import Derived, OnDisk
 from torchtc.io.files import natural_order
 from torchtc.io.masks import Observed, parse_marker
+from torchtc.io.records import Frames, Gif, Hdf5, Picture, Tabular, Video
 from torchtc.io.tables.table import table_of
 
 #: The reasons for which a gap is left, by their names in the summary.
@@ -46,7 +46,7 @@ class Gaps:
 
     def __init__(self, path: Path, document: io.Document, method: Method, arguments: Namespace):
         self.document, self.observed = document, _observed(path, document, arguments)
-        declared = Meaning(**{name: document.meta[name] for name in Meaning._fields if name in document.meta})
+        declared = document.meaning
         said, table = {"categorical": arguments.categorical, "period": period_of(arguments)}, table_of(document)
         #: The number of gaps in each column of labels that is not filled.
         self.labels_left = {} if table is None else labels_left(table.columns, table.plan)
@@ -108,7 +108,8 @@ class Gaps:
     def marked(self, solution: Solution) -> Any:
         """The result, masked at the gaps that the file declares and that are left. All other entries are values."""
         value, unfilled, before = solution.value, solution.unfilled, self.document.values
-        if not (np.ma.isMaskedArray(before) or self.document.meta.get("declares gaps")):
+        meta = self.document.meta
+        if not (np.ma.isMaskedArray(before) or (isinstance(meta, Hdf5) and meta.declares_gaps)):
             return value
 
         def block(index: Index) -> Any:
@@ -143,8 +144,9 @@ class Gaps:
 
     def partial_pixels(self) -> bool:
         """Whether some pixel of a video, or of a picture with a palette, lacks only some of its colours."""
-        whole = {"codec", "palette", "frames", "pictures"} & set(self.document.meta)
-        if not whole or len(self.observed.shape) < (3 if "palette" in whole else 4):
+        meta = self.document.meta
+        indexed = isinstance(meta, Picture) and meta.palette is not None
+        if not (indexed or isinstance(meta, Video | Gif | Frames)) or len(self.observed.shape) < (3 if indexed else 4):
             return False
         parts = (self.observed[index] for index in blocks(self.observed.shape))
         return any((part != part[..., :1]).any() for part in parts)
@@ -162,7 +164,9 @@ def _observed(source: Path, document: io.Document, arguments: Namespace) -> Obse
     path, limit = arguments.holes or arguments.mask, checks.byte_count("--max-size", arguments.max_size)
     # A table's reader has taken the words already.
     markers = [
-        parse_marker(text) for text in arguments.missing_value if is_numeric(text) or "table" not in document.meta
+        parse_marker(text)
+        for text in arguments.missing_value
+        if is_numeric(text) or not isinstance(document.meta, Tabular)
     ]
     return Observed(
         document, path and mask_for(source, path), markers, invert=arguments.holes is not None, max_bytes=limit

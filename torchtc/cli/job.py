@@ -23,6 +23,7 @@ from torchtc.io.blocks import OnDisk, RawArray
 from torchtc.io.document import companion
 from torchtc.io.files import PICTURES, known_format
 from torchtc.io.preview import before_and_after
+from torchtc.io.records import Frames, GeoTiff, NetCdf, Picture, Record, Tabular, opaque
 from torchtc.io.writing import check_output, try_writing, write_checked
 
 
@@ -109,13 +110,12 @@ class Job:
         """Write the arrays of a solution, and sum up the ``samples`` of its status that they came from."""
         solution = self.gaps.settled(solution, denoised=self.method.model.noise is not None)
         document, value, overwrite = self.document, self.gaps.marked(solution), self.arguments.overwrite
-        meta = document.meta | {"partial pixels": self.gaps.partial_pixels()}
-        if self.observed.by_transparency:
-            meta = _opaque(meta, solution.unfilled)
+        meta = _opaque(document.meta, solution.unfilled) if self.observed.by_transparency else document.meta
+        result = replace(document, values=value, meta=meta, partial_pixels=self.gaps.partial_pixels())
         # The input may still be on disk, and the result may replace it. So all that needs it is worked out first.
         account, picture, flags = self.gaps.account(solution), None, None
         if self.preview is not None:
-            table = "table" in meta or bool(set("XV") & set(self.letters))
+            table = isinstance(meta, Tabular) or bool(set("XV") & set(self.letters))
             shown = value if solution.unfilled is None else np.ma.MaskedArray(np.asarray(value), solution.unfilled)
             picture = before_and_after(
                 document.values,
@@ -127,11 +127,11 @@ class Job:
                 replaced=solution.outliers,
             )
         if self.flags is not None:
-            white = 255 if known_format(self.flags, PICTURES) and "map" not in meta else 1
+            white = 255 if known_format(self.flags, PICTURES) and not isinstance(meta, GeoTiff) else 1
             flags = self.gaps.filled(solution.unfilled) * np.uint8(white)
             if solution.outliers is not None:
                 flags[np.asarray(solution.outliers)] = 2 if white == 1 else 128
-        lossy = write_checked(self.output, replace(document, values=value, meta=meta), overwrite=overwrite)
+        lossy = write_checked(self.output, result, overwrite=overwrite)
         if self.preview is not None and picture is not None:
             with replacing(self.preview, overwrite=overwrite) as draft:
                 picture.save(draft)
@@ -162,20 +162,15 @@ class Job:
 def _in_floats(counts: io.Document) -> io.Document:
     """The document that will hold their rates. In whole numbers, the low ones would round to zero."""
     values = counts.values.astype(np.promote_types(counts.values.dtype, np.float32))
-    return companion(counts, values) if "dimensions" in counts.meta else replace(counts, values=values)
+    return companion(counts, values) if isinstance(counts.meta, NetCdf) else replace(counts, values=values)
 
 
-def _opaque(meta: dict[str, Any], unfilled: Any) -> dict[str, Any]:
-    """The metadata with the transparent pixels, which have been filled, made opaque."""
-    if "pictures" in meta:
-        frames = zip(meta["pictures"], [None] * len(meta["pictures"]) if unfilled is None else unfilled, strict=True)
-        return meta | {"pictures": [(name, replace(own, meta=_opaque(own.meta, left))) for (name, own), left in frames]}
-    if "alpha" not in meta:
+def _opaque(meta: Record, unfilled: Any) -> Record:
+    """The record with the transparent pixels, which have been filled, made opaque."""
+    if isinstance(meta, Frames):
+        frames = zip(meta.pictures, [None] * len(meta.pictures) if unfilled is None else unfilled, strict=True)
+        return Frames(pictures=[(name, replace(own, meta=_opaque(own.meta, left))) for (name, own), left in frames])
+    if not isinstance(meta, Picture) or (alpha := meta.alpha) is None:
         return meta
-    alpha = meta["alpha"]
     left = False if unfilled is None else np.asarray(unfilled).reshape(*alpha.shape, -1).any(-1)
-    return meta | {
-        "alpha": np.where(
-            (alpha == 0) & ~np.asarray(left), 1 if alpha.dtype.kind == "f" else np.iinfo(alpha.dtype).max, alpha
-        )
-    }
+    return replace(meta, alpha=np.where((alpha == 0) & ~np.asarray(left), opaque(alpha), alpha))

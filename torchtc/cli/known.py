@@ -7,6 +7,7 @@ from typing import Any
 from torchtc import checks, io
 from torchtc.frontend.description import INTERIOR
 from torchtc.frontend.labels.axes import in_order_of
+from torchtc.io.document import dimensions_of
 from torchtc.io.masks import mask_in
 from torchtc.io.tables.table import column_named
 
@@ -42,7 +43,7 @@ def rings_of(document: io.Document, arguments: Namespace) -> list[int] | None:
     """The axes that ``--periodic`` names."""
     if arguments.periodic is None:
         return None
-    names, given = list(document.meta.get("dimensions", ())), [axis for axis in arguments.periodic if axis != "none"]
+    names, given = list(dimensions_of(document)), [axis for axis in arguments.periodic if axis != "none"]
     for axis in (axis for axis in given if axis not in names and not axis.removeprefix("-").isdigit()):
         raise ValueError(f"--periodic takes the number of an axis{''.join(f' or {n}' for n in names)}, not {axis!r}.")
     return [names.index(axis) if axis in names else int(axis) for axis in given]
@@ -75,5 +76,5 @@ def region_of(document: io.Document, arguments: Namespace) -> Any:
             found = io.read(document.source, key=name, max_bytes=limit)
         except ValueError as error:
             raise ValueError(f"--region: {name!r} is neither a file nor a variable. {error}") from None
-    names, wanted = (own.meta.get("dimensions", ()) for own in (found, document))
+    names, wanted = (dimensions_of(own) for own in (found, document))
     return in_order_of(mask_in(found), names, wanted) if names and set(names) <= set(wanted) else mask_in(found)

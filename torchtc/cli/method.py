@@ -18,6 +18,7 @@ from torchtc.frontend.inspection import settled_layout
 from torchtc.frontend.task import Task
 from torchtc.frontend.whole import solve_whole
 from torchtc.functional.devices import float64_device, naming_the_budget
+from torchtc.io.records import GeoTiff, NetCdf, Tabular
 from torchtc.io.yaml_text import parse_yaml
 from torchtc.models import Model
 from torchtc.solvers.completer import Completer
@@ -57,7 +58,7 @@ class Method:
 
     def letters(self, document: io.Document, observed: Any, *, amounts: bool, given: bool) -> str:
         """What the axes of a document mean. Its own layout is ``given`` by a flag, or else comes from the file."""
-        letters, labelled = self.layout or document.layout, not {"table", "dimensions", "map"}.isdisjoint(document.meta)
+        letters, labelled = self.layout or document.layout, isinstance(document.meta, Tabular | NetCdf | GeoTiff)
         if not (given or self.layout) and (letters is None or labelled):
             if not self.trained:
                 letters = settled_layout(

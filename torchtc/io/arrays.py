@@ -16,6 +16,7 @@ from torchtc.core.arrays import as_tensor
 from torchtc.io.blocks import RawArray, copy_blocks
 from torchtc.io.document import Document, Format, Reading, source_in
 from torchtc.io.entries import Entries, Precision, fingerprint
+from torchtc.io.records import Variables
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
@@ -56,7 +57,9 @@ def _read_npz(path: Path, reading: Reading) -> Document:
         reading.admit(headers[key][0], headers[key][2].itemsize)
         with archive.open(f"{key}.npy") as member:
             return Document(
-                np.lib.format.read_array(member, allow_pickle=False), key=key, meta={"others": len(headers) > 1}
+                np.lib.format.read_array(member, allow_pickle=False),
+                key=key,
+                meta=Variables(has_others=len(headers) > 1),
             )
 
 
@@ -114,7 +117,7 @@ def _read_pt(path: Path, reading: Reading) -> Document:
     tensors = _tensors(_load_pt(path))
     key = reading.pick({name: tensor.shape for name, tensor in tensors.items()})
     reading.admit(tensors[key].shape, tensors[key].element_size())
-    return Document(_as_array(tensors[key]), key=key, meta={"others": len(tensors) > 1})
+    return Document(_as_array(tensors[key]), key=key, meta=Variables(has_others=len(tensors) > 1))
 
 
 def _write_pt(path: Path, document: Document) -> None:

@@ -1,22 +1,18 @@
-"""The parts of PNG and JPEG files that describe the picture, and that Pillow does not write back."""
+"""The chunks of a PNG file that describe the picture. Pillow drops most of them, and has no list of them all."""
 
 import re
 import struct
 import zlib
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from torchtc.io import thumbnails
 
 PNG_HEADER = 33
-_XMP_IN_JPEG, _XMP_IN_PNG = b"http://ns.adobe.com/xap/1.0/\0", b"iTXtXML:com.adobe.xmp\0\0\0\0\0"
+_XMP_IN_PNG = b"iTXtXML:com.adobe.xmp\0\0\0\0\0"
 # Pillow writes these from the pixels and from what it is told.
 _WRITTEN = (b"IHDR", b"PLTE", b"tRNS", b"iCCP", b"eXIf", b"acTL", b"fcTL", b"fdAT")
 _BY_PIXEL_TYPE = (b"bKGD", b"sBIT", b"hIST")
-_APP0, _APP1, _APP14, _APP15, _COMMENT, _SCAN = 0xE0, 0xE1, 0xEE, 0xEF, 0xFE, 0xDA
-_APP13, _PHOTOSHOP = 0xED, b"Photoshop 3.0\0"
-_READ = (b"Exif", b"ICC_PROFILE", b"MPF", _XMP_IN_JPEG)
-_LONGEST_SEGMENT, _LONGEST_TEXT = 65_000, 2**26
+_LONGEST_TEXT = 2**26
 # A chunk whose last letter is a capital rests on the pixels, and may be copied only by a program that knows it.
 _KNOWN = re.compile(rb"...[a-z]|[A-Z]...|cHRM|gAMA|iCCP|s(BIT|RGB|PLT|CAL|TER)|cICP|mDCV|cLLI|bKGD|hIST|tRNS|tIME|pCAL")
 _AFTER_PALETTE = (b"bKGD", b"hIST")
@@ -76,7 +72,7 @@ def text_chunk(name: str, text: str) -> bytes:
     return b"iTXt" + name.encode("latin-1", "replace")[:79] + bytes(5) + text.encode()
 
 
-def describing(chunks: list[bytes], png: bytes) -> list[bytes]:
+def describing(chunks: Sequence[bytes], png: bytes) -> list[bytes]:
     """Those of another file's chunks that are true of this one, and that Pillow has not written."""
     # The first chunk is the header, in which the depth and the type of the pixels follow the size.
     left_out = _WRITTEN if chunks and chunks[0][12:14] == png[24:26] else _WRITTEN + _BY_PIXEL_TYPE
@@ -97,59 +93,3 @@ def with_chunks(png: bytes, chunks: Iterable[bytes], xmp: bytes | None) -> bytes
     )
     pixels = 8 + sum(8 + len(chunk) for chunk in png_chunks(png))  # Pillow writes none after the pixels
     return png[:PNG_HEADER] + early + png[PNG_HEADER:pixels] + late + png[pixels:]
-
-
-def _segments(jpeg: bytes) -> Iterator[tuple[int, bytes]]:
-    place = 2
-    while place + 4 <= len(jpeg) and jpeg[place] == 0xFF and jpeg[place + 1] != _SCAN:
-        end = place + 2 + struct.unpack_from(">H", jpeg, place + 2)[0]
-        yield place, jpeg[place:end]
-        place = end
-
-
-def jpeg_comments(jpeg: bytes) -> list[bytes]:
-    """The segments that hold comments."""
-    return [own for _, own in _segments(jpeg) if own[1] == _COMMENT]
-
-
-def jpeg_segments(jpeg: bytes) -> list[bytes]:
-    """The segments of applications, such as IPTC, with no copy of the picture, but for those that Pillow reads."""
-    kept = []
-    for segments in _by_application(jpeg):
-        if segments[0][4:].startswith(_PHOTOSHOP):
-            resources = b"".join(own[4 + len(_PHOTOSHOP) :] for own in segments)
-            kept += _split(_APP13, _PHOTOSHOP, thumbnails.from_photoshop(resources))
-        elif not any(map(thumbnails.holds_picture, segments)):  # a picture may go on over several
-            kept += segments
-    return kept
-
-
-def applications(jpeg: bytes) -> list[bytes]:
-    """How the segments of each application begin, but for Photoshop's, which may hold nothing but a thumbnail."""
-    return [first[4:8] for first, *_ in _by_application(jpeg) if not first[4:].startswith(_PHOTOSHOP)]
-
-
-def _by_application(jpeg: bytes) -> list[list[bytes]]:
-    kinds: dict[tuple[int, bytes], list[bytes]] = defaultdict(list)
-    for _, own in _segments(jpeg):
-        if (_APP0 < own[1] < _APP14 or own[1] == _APP15) and not own[4:].startswith(_READ):
-            kinds[own[1], own[4:8]].append(own)
-    return list(kinds.values())
-
-
-def comment_segments(text: str) -> list[bytes]:
-    """Segments for a comment."""
-    return _split(_COMMENT, b"", text.encode())
-
-
-def _split(marker: int, head: bytes, content: bytes) -> list[bytes]:
-    parts = (head + content[start : start + _LONGEST_SEGMENT] for start in range(0, len(content), _LONGEST_SEGMENT))
-    return [struct.pack(">BBH", 0xFF, marker, 2 + len(part)) + part for part in parts]
-
-
-def with_segments(jpeg: bytes, segments: list[bytes], xmp: bytes | None) -> bytes:
-    """The file with these segments after its own first ones, and with ``xmp`` if one can hold it."""
-    if xmp and len(_XMP_IN_JPEG + xmp) < 2**16 - 2:
-        segments = [struct.pack(">BBH", 0xFF, _APP1, 2 + len(_XMP_IN_JPEG + xmp)) + _XMP_IN_JPEG + xmp, *segments]
-    place = next(place for place, own in _segments(jpeg) if not _APP0 <= own[1] <= _APP1)
-    return jpeg[:place] + b"".join(segments) + jpeg[place:]

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchtc.frontend.labels.meaning import Meaning
 from torchtc.io.entries import Entries
+from torchtc.io.records import Content, NetCdf, Record
 
 # Above a 50-megapixel float photograph, an fMRI run or a minute of HD video; far below what a forged header claims.
 MAX_BYTES = 16 * 2**30
@@ -29,9 +31,13 @@ class Document:
         key: The name of the variable, in a file that holds several.
         source: The file that it was read from. Writing in the same format copies its other contents.
         format: The name of that file's format.
-        meta: Whatever else that format keeps.
+        meta: Whatever else that format keeps, as a record of its own.
         coords: The positions along the axes that are unevenly spaced, as :func:`torchtc.solve` takes them.
         region: True for the entries that the file has a place for, if it lacks some.
+        notes: Copyright notices and comments, by name.
+        meaning: What the file's metadata says of the values, such as that they are classes.
+        is_companion: The values describe those of the source, as their errors do, and do not replace them.
+        partial_pixels: Some pixels have changed in only some of their colours.
     """
 
     values: Any
@@ -41,9 +47,13 @@ class Document:
     key: str | None = None
     source: Path | None = None
     format: str | None = None
-    meta: dict[str, Any] = field(default_factory=dict)
+    meta: Record = field(default_factory=Record)
     coords: dict[int, Any] | None = None
     region: Any = None
+    notes: dict[str, str] = field(default_factory=dict)
+    meaning: Meaning = field(default_factory=Meaning)
+    is_companion: bool = False
+    partial_pixels: bool = False
 
 
 class Reading(NamedTuple):
@@ -98,7 +108,7 @@ class Format(NamedTuple):
         check: Raises if a document of this shape and dtype cannot be written.
         entries: Reads the document's variable back from a file, which is its source or has just been written.
         parts: A fingerprint of everything else in such a file, by a name that a warning can use.
-        holds: The entries of ``meta`` that it keeps of a document in another format.
+        holds: What it keeps of a document in another format.
         masks: Whether its writer takes a masked array from its own reader.
         sidecars: What is added to a file's name for files that other programs read together with it.
         derived: Likewise for those that were made from its pixels, and so are deleted when it is replaced.
@@ -114,7 +124,7 @@ class Format(NamedTuple):
     check: Callable[[Document, str], object]
     entries: Callable[[Path, Document], AbstractContextManager[Entries]]
     parts: Callable[[Path, Document], dict[str, Any]] = lambda path, document: {}
-    holds: tuple[str, ...] = ()
+    holds: tuple[Content, ...] = ()
     masks: bool = False
     sidecars: tuple[str, ...] = ()
     derived: tuple[str, ...] = ()
@@ -129,15 +139,19 @@ def source_in(document: Document, name: str) -> Path | None:
 
 def notes_for(document: Document, name: str) -> dict[str, str]:
     """The notes to put into a file of this format. A copy of the document's own file has them already."""
-    return {} if document.format == name else document.meta.get("notes", {})
+    return {} if document.format == name else document.notes
+
+
+def dimensions_of(document: Document) -> tuple[str, ...]:
+    """The names of its axes, if its file has any."""
+    return document.meta.dimensions if isinstance(document.meta, NetCdf) else ()
 
 
 def companion(document: Document, values: Any) -> Document:
     """Other values for the same entries, such as their errors, with the labels and the place that the document has."""
-    located = {"table", "map", "image", "dimensions"} & set(document.meta)
-    if not located:
+    if not document.meta.locates:
         return Document(values, document.layout, spacing=document.spacing, key=document.key)
-    return replace(document, values=values, meta=document.meta | {"companion": True, "scaling": (1, 0)})
+    return replace(document, values=values, is_companion=True)
 
 
 def arranged(document: Document, wanted: str) -> Any:

@@ -13,6 +13,7 @@ from torchtc import checks
 from torchtc.io import arrays, gif, hdf5, images, matlab, netcdf, nifti, notes, tables, tiff, video
 from torchtc.io.atomic import PathLike
 from torchtc.io.document import MAX_BYTES, Document, Format, Reading
+from torchtc.io.records import Frames
 
 PICTURES = [*images.FORMATS, *tiff.FORMATS]
 FORMATS = [
@@ -110,7 +111,7 @@ def _read_file(path: Path, reading: Reading) -> Document:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             document = named.read(path, reading)
-            document.meta["notes"] = notes.merged(document.meta.get("notes", {}), named.notes(path))
+            document = replace(document, notes=notes.merged(document.notes, named.notes(path)))
     except (ImportError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own for a bad file
@@ -147,8 +148,6 @@ def _read_frames(folder: Path, reading: Reading) -> Document:
         transparent if transparent.any() else None,
         source=folder.resolve(),
         format="frames",
-        meta={
-            "pictures": [(path.name, replace(frame, values=None)) for path, frame in zip(paths, frames, strict=True)],
-            "notes": notes.merged(*(frame.meta["notes"] for frame in frames)),
-        },
+        meta=Frames(pictures=[(path.name, replace(own, values=None)) for path, own in zip(paths, frames, strict=True)]),
+        notes=notes.merged(*(frame.notes for frame in frames)),
     )

@@ -1,8 +1,7 @@
-"""Animated GIF, through Pillow."""
+"""Animated GIF. It is written frame by frame, since Pillow's writer merges equal frames and so changes their count."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,8 @@ from torchtc.io import notes
 from torchtc.io.document import Document, Format, Reading, notes_for
 from torchtc.io.entries import Entries, Precision
 from torchtc.io.images import opened
-from torchtc.io.video.frames import DEFAULT_RATE, check_frames, frames_of
+from torchtc.io.records import Content, Gif
+from torchtc.io.video.frames import check_frames, frames_of, rate_of
 
 _PALETTE = 256
 
@@ -26,10 +26,8 @@ def _read(path: Path, reading: Reading) -> Document:
         pairs = [(np.array(f.convert("RGBA")), f.info.get("duration") or 100) for f in ImageSequence.Iterator(image)]
     pixels, durations = np.stack([frame for frame, _ in pairs]), [duration for _, duration in pairs]
     values, transparent = np.ascontiguousarray(pixels[..., :3]), pixels[..., 3] == 0
-    meta = {"rate": Fraction(1000 * len(pairs), sum(durations)), "durations": durations, "loop": loop}
-    meta["frames"] = values.copy()  # which tells what has been changed, even in place
-    meta |= {"alpha": pixels[..., 3]} if transparent.any() else {}
-    meta |= {"uneven": len(set(durations)) > 1, "comment": comment}
+    alpha = pixels[..., 3] if transparent.any() else None
+    meta = Gif(frames=values.copy(), durations=durations, loop=loop, comment=comment, alpha=alpha)
     return Document(values, "THWC", transparent if transparent.any() else None, meta=meta)
 
 
@@ -56,18 +54,20 @@ def _frames(document: Document) -> tuple[Any, Any, Any]:
     """The frames in colour; those that were read from a GIF, if they still fit; and any transparent pixels."""
     frames, meta = frames_of(document), document.meta
     frames = frames if frames.ndim == 4 else np.repeat(frames[..., None], 3, 3)
-    before = meta["frames"] if "frames" in meta and meta["frames"].shape == frames.shape else None
-    return frames, before, meta["alpha"] == 0 if before is not None and not np.all(meta.get("alpha", 1)) else None
+    if not isinstance(meta, Gif) or meta.frames.shape != frames.shape:
+        return frames, None, None
+    return frames, meta.frames, None if meta.alpha is None or meta.alpha.all() else meta.alpha == 0
 
 
 def _write(path: Path, document: Document) -> None:
-    (frames, before, clear), meta = _frames(document), document.meta
-    step = 10 * round(100 / meta.get("rate", DEFAULT_RATE))
-    durations = [step] * len(frames) if before is None else meta["durations"]
-    comment = meta.get("comment") or notes.joined(notes_for(document, "GIF")).encode()
+    frames, before, clear = _frames(document)
+    durations, loop = [10 * round(100 / rate_of(document))] * len(frames), {"loop": 0}
+    comment = notes.joined(notes_for(document, "GIF")).encode()
+    if isinstance(meta := document.meta, Gif):
+        durations = durations if before is None else meta.durations
+        comment, loop = meta.comment or b"", {} if meta.loop is None else {"loop": meta.loop}
     # Each frame is then drawn on a cleared canvas, and the last colour of its palette is the transparent one.
     options: dict[str, Any] = {} if clear is None else {"transparency": _PALETTE - 1, "disposal": 2}
-    # Frame by frame, because Pillow's own writer merges equal frames and so changes their count.
     with path.open("wb") as file:
         for index, frame in enumerate(frames):
             image = _indexed(
@@ -76,9 +76,7 @@ def _write(path: Path, document: Document) -> None:
                 None if clear is None else clear[index],
             )
             if index == 0:
-                info = {"duration": durations[0], "comment": comment, **options} | (
-                    {} if meta.get("loop", 0) is None else {"loop": meta.get("loop", 0)}
-                )
+                info = {"duration": durations[0], "comment": comment, **options, **loop}
                 file.writelines(GifImagePlugin.getheader(image.copy(), info=info)[0])
             file.writelines(
                 GifImagePlugin.getdata(image, duration=durations[index], include_color_table=True, **options)
@@ -123,11 +121,10 @@ def _entries(path: Path, document: Document) -> Iterator[Entries]:
     before = frames if before is None else before
     promised = (frames == before).all(3) & (True if clear is None else ~clear)
     colours = max(len(np.unique(frame[kept])) for frame, kept in zip(_packed(frames), promised, strict=True))
-    lost = [name for name in ("durations", "loop", "comment") if written.meta[name] != document.meta.get(name)]
+    names = ("durations", "loop", "comment") if before is not frames else ()
+    lost = [name for name in names if getattr(written.meta, name) != getattr(document.meta, name)]
     yield entries(written.values, written.transparent)._replace(
-        lossy=colours > _PALETTE - (clear is not None),
-        source=entries(before, clear),
-        lost=lost if before is not frames else [],
+        lossy=colours > _PALETTE - (clear is not None), source=entries(before, clear), lost=lost
     )
 
 
@@ -141,4 +138,4 @@ def _notes(path: Path) -> notes.Notes:
 
 
 _FUNCTIONS = _read, _write, check_frames, _entries
-FORMATS = [Format("GIF", (".gif",), rb"GIF8[79]a", *_FUNCTIONS, holds=("palette", "notes"), notes=_notes)]
+FORMATS = [Format("GIF", (".gif",), rb"GIF8[79]a", *_FUNCTIONS, holds=(Content.PALETTE, Content.NOTES), notes=_notes)]

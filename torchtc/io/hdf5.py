@@ -17,6 +17,7 @@ from torchtc.io import dead_space
 from torchtc.io.blocks import OnDisk, copy_blocks
 from torchtc.io.document import Document, Format, Reading, source_in
 from torchtc.io.entries import Block, Entries, Precision, checksum, fingerprint
+from torchtc.io.records import Hdf5
 
 MATLAB_CLASSES = {"double": "float64", "single": "float32", "logical": "bool"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -56,11 +57,12 @@ def read_hdf5(path: Path, reading: Reading, *, matlab: bool = False) -> Document
         if node.external or node.is_virtual:
             raise ValueError(f"the data of {key!r} lies in other files. Copy it into one file, as h5repack does")
         if matlab:
-            return Document(node[()].T, key=key, meta={"hdf5": True, "others": len(datasets) > 1})
-        declared, meta = _declared(node), {"others": len(datasets) > 1, "attributes": bool(node.attrs)}
+            return Document(node[()].T, key=key, meta=Hdf5(has_others=len(datasets) > 1))
+        declared = _declared(node)
+        meta = Hdf5(has_others=len(datasets) > 1, has_attributes=bool(node.attrs), declares_gaps=declared != Declared())
         values = _Dataset(path, key, node.shape, node.dtype, declared) if reading.lazy else declared.decoded(node[()])
-        meta |= meaning_of(node.attrs, lambda: values[next(blocks(node.shape), ())])._asdict()
-        return Document(values, key=key, meta=meta | {"declares gaps": declared != Declared()})
+        meaning = meaning_of(node.attrs, lambda: values[next(blocks(node.shape), ())])
+        return Document(values, key=key, meta=meta, meaning=meaning)
 
 
 def _declared(node: Any) -> Declared:

@@ -4,6 +4,7 @@ import io
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,12 @@ import numpy as np
 from PIL import Image
 
 from torchtc import checks
-from torchtc.io import chunks, notes, thumbnails
+from torchtc.io import chunks, jpeg, notes, thumbnails
 from torchtc.io.document import Document, Format, Reading, arranged, notes_for, require
 from torchtc.io.entries import Entries, Precision, fingerprint
-from torchtc.io.palette import Palette
+from torchtc.io.records import Content, Jpeg, Palette, Picture, Png
 
 ORIENTATION = 0x0112
-_DESCRIBED = ("icc_profile", "exif", "xmp")
 _NAMES = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".bmp": "BMP", ".webp": "WebP"}
 # A PNG with more entries is compressed less hard, which takes 40% of the time and makes a file 9% larger.
 _LARGE = 2**23
@@ -43,51 +43,63 @@ def turned(pixels: Any, orientation: int, *, back: bool = False) -> Any:
     return pixels[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
 
 
-def picture(pixels: Any, has_alpha: bool, meta: dict[str, Any]) -> Document:
+def picture(pixels: Any, has_alpha: bool, meta: Picture) -> Document:
     """An upright document of the colours, with the alpha channel set aside."""
-    pixels, transparent = turned(pixels, meta.get("orientation", 1)), None
+    pixels, transparent = turned(pixels, meta.orientation), None
     if has_alpha:
-        meta["alpha"], pixels = pixels[..., -1], pixels[..., 0] if pixels.shape[2] == 2 else pixels[..., :-1]
-        transparent = meta["alpha"] == 0 if (meta["alpha"] == 0).any() else None
+        meta, pixels = (
+            replace(meta, alpha=pixels[..., -1]),
+            pixels[..., 0] if pixels.shape[2] == 2 else pixels[..., :-1],
+        )
+        transparent = meta.alpha == 0 if (meta.alpha == 0).any() else None
     return Document(np.ascontiguousarray(pixels), "HWC"[: pixels.ndim], transparent, meta=meta)
+
+
+def picture_of(document: Document) -> Picture:
+    """Its record, or a blank one if it was not read from a picture."""
+    return document.meta if isinstance(document.meta, Picture) else Picture()
 
 
 def stored(document: Document, *, alpha: bool = True, orient: bool = True) -> Any:
     """The pixels to write: the reverse of :func:`picture`."""
-    pixels = arranged(document, "HWC")
+    pixels, meta = arranged(document, "HWC"), picture_of(document)
     pixels = pixels[..., 0] if pixels.shape[2:] == (1,) else pixels
-    if alpha and "alpha" in document.meta and document.meta["alpha"].shape == pixels.shape[:2]:
-        pixels = np.dstack([pixels, document.meta["alpha"].astype(pixels.dtype)])
-    return np.ascontiguousarray(turned(pixels, document.meta.get("orientation", 1) if orient else 1, back=True))
+    if alpha and meta.alpha is not None and meta.alpha.shape == pixels.shape[:2]:
+        pixels = np.dstack([pixels, meta.alpha.astype(pixels.dtype)])
+    return np.ascontiguousarray(turned(pixels, meta.orientation if orient else 1, back=True))
 
 
 def _read(path: Path, reading: Reading) -> Document:
     with opened(path, reading) as image:
         if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":
             raise ValueError("it is an animation. Save it as a GIF, a video or a folder of frames")
-        meta: dict[str, Any] = {}
-        with suppress(SyntaxError):  # from EXIF data that is broken
-            meta["orientation"] = image.getexif().get(ORIENTATION, 1)  # this also finds what follows the pixels
-        meta |= _described(image)
-        content = path.read_bytes()
-        if image.format == "PNG":
-            meta["chunks"] = list(chunks.without_thumbnails(chunks.png_chunks(content)))
-        elif image.format in ("JPEG", "MPO"):
-            meta["segments"], meta["comments"] = chunks.jpeg_segments(content), chunks.jpeg_comments(content)
+        meta = _record(image, content := path.read_bytes())
         if image.format == "PNG" and content[24] == 16 and (content[25] != 0 or "transparency" in image.info):
             pixels = checks.optional("imagecodecs", "images").png_decode(content)
             return picture(pixels, pixels.shape[2:] in ((2,), (4,)), meta)
         grey = image.mode in ("1", "L", "LA")
         mode = ("LA" if grey else "RGBA") if image.has_transparency_data else {"1": "L", "P": "RGB"}.get(image.mode)
         pixels = np.array(image if mode is None else image.convert(mode))
-        meta["cmyk"] = image.mode == "CMYK"
         if image.mode == "P":
-            meta["palette"] = Palette(_colours(image), turned(np.array(image), meta.get("orientation", 1)))
+            meta = replace(meta, palette=Palette(_colours(image), turned(np.array(image), meta.orientation)))
         return picture(pixels.astype(np.uint16) if image.mode.startswith("I") else pixels, mode in ("LA", "RGBA"), meta)
 
 
+def _record(image: Image.Image, content: bytes) -> Picture:
+    orientation = 1
+    with suppress(SyntaxError):  # from EXIF data that is broken
+        orientation = image.getexif().get(ORIENTATION, 1)  # this also finds what follows the pixels
+    shared: dict[str, Any] = _described(image) | {"orientation": orientation, "cmyk": image.mode == "CMYK"}
+    if image.format == "PNG":
+        found = list(chunks.without_thumbnails(chunks.png_chunks(content)))
+        return Png(chunks=found, gamma=image.info.get("gamma"), **shared)
+    if image.format in ("JPEG", "MPO"):
+        return Jpeg(segments=jpeg.segments(image), comments=jpeg.comments(image), **shared)
+    return Picture(**shared)
+
+
 def _described(image: Image.Image) -> dict[str, Any]:
-    found = {name: image.info[name] for name in (*_DESCRIBED, "dpi", "gamma") if image.info.get(name)}
+    found = {name: image.info[name] for name in ("icc_profile", "exif", "xmp", "dpi") if image.info.get(name)}
     clean = {"exif": thumbnails.from_exif, "xmp": thumbnails.from_xmp}
     return found | {name: without(found[name]) for name, without in clean.items() if name in found}
 
@@ -108,7 +120,7 @@ def _notes(path: Path) -> notes.Notes:
             stored_exif = next((chunk[4:] for chunk in found if chunk.startswith(b"eXIf")), b"")
             texts = list(chunks.png_texts(found))
         elif image.format in ("JPEG", "MPO"):
-            texts = [("Comment", own[4:]) for own in chunks.jpeg_comments(path.read_bytes())]
+            texts = [("Comment", text) for text in jpeg.comments(image)]
     exif = Image.Exif()
     with suppress(SyntaxError):
         exif.load(stored_exif)
@@ -122,9 +134,9 @@ def _check(document: Document, suffix: str) -> None:
     depths = ("uint8", "uint16") if suffix == ".png" else ("uint8",)
     fits = values.ndim in (2, 3) and values.shape[2:] in ((), (1,), (3,), (4,)) and values.dtype.name in depths
     require(document, suffix, fits, f"one picture, H × W or H × W × 3, of {' or '.join(depths)}")
-    jpeg = suffix in (".jpg", ".jpeg")
-    require(document, suffix, jpeg or not document.meta.get("cmyk"), "no CMYK")
-    require(document, suffix, not jpeg or values.shape[2:] != (4,) or document.meta.get("cmyk", False), "no alpha")
+    is_jpeg, cmyk = suffix in (".jpg", ".jpeg"), picture_of(document).cmyk
+    require(document, suffix, is_jpeg or not cmyk, "no CMYK")
+    require(document, suffix, not is_jpeg or values.shape[2:] != (4,) or cmyk, "no alpha")
     side = {".webp": 16383, ".jpg": 65500, ".jpeg": 65500}.get(suffix, 2**31)
     require(document, suffix, max(values.shape) <= side, f"at most {side} pixels a side")
     if values.dtype.itemsize == 2 and stored(document).ndim == 3:
@@ -132,56 +144,55 @@ def _check(document: Document, suffix: str) -> None:
 
 
 def _write(path: Path, document: Document) -> None:
-    suffix, meta = path.suffix.lower(), document.meta
+    suffix, meta = path.suffix.lower(), picture_of(document)
     pixels = stored(document, alpha=suffix in (".png", ".webp"), orient=suffix != ".bmp")
-    pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
-    extras: dict[str, Any] = {name: meta[name] for name in ("icc_profile", "exif", "dpi") if name in meta}
-    if "exif" in extras:  # WebP stores it without the name that JPEG needs
-        extras["exif"] = b"Exif\0\0" + extras["exif"].removeprefix(b"Exif\0\0")
-    texts = notes_for(document, _NAMES[suffix])
+    pixels, texts = pixels.astype(pixels.dtype.newbyteorder("="), copy=False), notes_for(document, _NAMES[suffix])
     # WebP has no place for notes but its EXIF data.
-    tags: dict[int, Any] = {
-        tag: text.encode() for tag, text in notes.fitted(texts, notes.TAGS).items() if suffix == ".webp"
-    }
-    tags |= {ORIENTATION: meta["orientation"]} if meta.get("orientation", 1) != 1 else {}
-    if "exif" not in extras and tags:
-        exif = Image.Exif()
-        exif.update(tags)
-        extras["exif"] = exif.tobytes()
-    described = [chunks.text_chunk(name, text) for name, text in texts.items()]
-    if suffix == ".png" and any(chunk.startswith(b"pHYs") for chunk in meta.get("chunks", ())):
-        extras.pop("dpi", None)
+    found = {"icc_profile": meta.icc_profile, "dpi": meta.dpi, "exif": _exif(meta, texts if suffix == ".webp" else {})}
+    options: dict[str, Any] = {name: value for name, value in found.items() if value}
+    if suffix == ".png":
+        path.write_bytes(_png(pixels, meta, texts, options))
+        return
+    if suffix == ".webp":
+        options |= {"lossless": True, "exact": True, "xmp": meta.xmp or b""}
+    elif suffix != ".bmp":
+        own = meta if isinstance(meta, Jpeg) else Jpeg(comments=jpeg.in_parts(notes.joined(texts).encode()))
+        options |= {"quality": 95, "subsampling": 0, "extra": jpeg.extra(own.segments, own.comments)}
+        options |= {"xmp": meta.xmp} if meta.xmp and len(meta.xmp) <= jpeg.LONGEST_XMP else {}
+    _image(pixels, meta, suffix).save(path, Image.registered_extensions()[suffix], **options)
+
+
+def _exif(meta: Picture, texts: notes.Notes) -> bytes | None:
+    if meta.exif:  # WebP stores it without the name that JPEG needs
+        return b"Exif\0\0" + meta.exif.removeprefix(b"Exif\0\0")
+    exif = Image.Exif()
+    exif.update({tag: text.encode() for tag, text in notes.fitted(texts, notes.TAGS).items()})
+    exif.update({ORIENTATION: meta.orientation} if meta.orientation != 1 else {})
+    return exif.tobytes() if exif else None
+
+
+def _png(pixels: Any, meta: Picture, texts: notes.Notes, options: dict[str, Any]) -> bytes:
+    old = meta.chunks if isinstance(meta, Png) else ()
+    new = [chunks.text_chunk(name, text) for name, text in texts.items()]
     if pixels.dtype == np.uint16 and pixels.ndim == 3:
         content = bytes(checks.optional("imagecodecs", "images").png_encode(pixels))
-        described += [b"iCCPICC Profile\0\0" + zlib.compress(extras["icc_profile"])] if "icc_profile" in extras else []
-        described += [b"eXIf" + extras["exif"].removeprefix(b"Exif\0\0")] if "exif" in extras else []
+        new += [b"iCCPICC Profile\0\0" + zlib.compress(meta.icc_profile)] if meta.icc_profile else []
+        new += [b"eXIf" + options["exif"].removeprefix(b"Exif\0\0")] if "exif" in options else []
     else:
-        image = _image(pixels, meta, suffix)
-        extras |= (
-            {"lossless": True, "exact": True, "xmp": meta.get("xmp", b"")}
-            if suffix == ".webp"
-            else {"quality": 95, "subsampling": 0}
-        )
-        extras |= {"compress_level": 3} if suffix == ".png" and pixels.size > _LARGE else {}
-        image.save(file := io.BytesIO(), Image.registered_extensions()[suffix], **extras)
+        options = options | ({"dpi": None} if any(chunk.startswith(b"pHYs") for chunk in old) else {})
+        options |= {"compress_level": 3} if pixels.size > _LARGE else {}
+        _image(pixels, meta, ".png").save(file := io.BytesIO(), "PNG", **options)
         content = file.getvalue()
-    if suffix == ".png":
-        content = chunks.with_chunks(
-            content, chunks.describing(meta.get("chunks", []), content) + described, meta.get("xmp")
-        )
-    elif suffix in (".jpg", ".jpeg"):
-        comments = meta.get("comments") or chunks.comment_segments(notes.joined(texts))
-        content = chunks.with_segments(content, [*meta.get("segments", []), *comments], meta.get("xmp"))
-    path.write_bytes(content)
+    return chunks.with_chunks(content, chunks.describing(old, content) + new, meta.xmp)
 
 
-def _image(pixels: Any, meta: dict[str, Any], suffix: str) -> Image.Image:
-    if meta.get("cmyk"):
+def _image(pixels: Any, meta: Picture, suffix: str) -> Image.Image:
+    if meta.cmyk:
         return Image.frombytes("CMYK", pixels.shape[1::-1], pixels.tobytes())
-    if "palette" not in meta or len(meta["palette"].colours) > 256:
+    if meta.palette is None or len(meta.palette.colours) > 256:
         return Image.fromarray(pixels)
-    colours, indices = meta["palette"]
-    indices = indices if suffix == ".bmp" else turned(indices, meta.get("orientation", 1), back=True)
+    colours, indices = meta.palette
+    indices = indices if suffix == ".bmp" else turned(indices, meta.orientation, back=True)
     image = Image.fromarray(np.ascontiguousarray(indices, np.uint8))
     image.putpalette(colours[:, :3].tobytes())
     if colours[:, 3].min() < 255:
@@ -222,16 +233,16 @@ def _parts(path: Path, document: Document) -> dict[str, Any]:
             parts["EXIF data"] = described.get("exif", b"").removeprefix(b"Exif\0\0")
             parts |= {"XMP data": described.get("xmp"), "resolution": [round(n) for n in image.info.get("dpi", ())]}
             if image.format in ("JPEG", "MPO"):
-                segments = [*chunks.jpeg_segments(content), *chunks.applications(content)]
-                parts |= {"application data": segments, "comment": chunks.jpeg_comments(content)}
+                segments = [*(b"%c%b" % own for own in jpeg.segments(image)), *jpeg.applications(image)]
+                parts |= {"application data": segments, "comment": jpeg.comments(image)}
     return {name: fingerprint(value) for name, value in parts.items() if value}
 
 
 _FUNCTIONS = _read, _write, _check, _entries, _parts
-_HELD = (*_DESCRIBED, "notes")
+_HELD = (Content.PROFILE, Content.EXIF, Content.XMP, Content.NOTES)
 FORMATS = [
-    Format("PNG", (".png",), rb"\x89PNG", *_FUNCTIONS, holds=("alpha", "palette", *_HELD), notes=_notes),
+    Format("PNG", (".png",), rb"\x89PNG", *_FUNCTIONS, holds=(Content.ALPHA, Content.PALETTE, *_HELD), notes=_notes),
     Format("JPEG", (".jpg", ".jpeg"), rb"\xff\xd8\xff", *_FUNCTIONS, holds=_HELD, notes=_notes),
-    Format("BMP", (".bmp",), rb"BM....\0\0\0\0", *_FUNCTIONS, holds=("palette",)),
-    Format("WebP", (".webp",), rb"RIFF....WEBP", *_FUNCTIONS, holds=("alpha", *_HELD), notes=_notes),
+    Format("BMP", (".bmp",), rb"BM....\0\0\0\0", *_FUNCTIONS, holds=(Content.PALETTE,)),
+    Format("WebP", (".webp",), rb"RIFF....WEBP", *_FUNCTIONS, holds=(Content.ALPHA, *_HELD), notes=_notes),
 ]

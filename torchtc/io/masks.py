@@ -15,6 +15,7 @@ from torchtc.io.atomic import PathLike
 from torchtc.io.blocks import OnDisk
 from torchtc.io.document import MAX_BYTES, Document
 from torchtc.io.files import read
+from torchtc.io.records import GeoTiff, NetCdf, Picture, Video
 
 
 def read_mask(path: PathLike, *, max_bytes: float = MAX_BYTES) -> Any:
@@ -30,7 +31,7 @@ def read_mask(path: PathLike, *, max_bytes: float = MAX_BYTES) -> Any:
 def mask_in(document: Document) -> Any:
     """As :func:`read_mask`, for a document. What it declares missing is False."""
     values = np.ma.filled(document.values, 0)
-    if "map" in document.meta or "dimensions" in document.meta:
+    if isinstance(document.meta, GeoTiff | NetCdf):
         return np.nan_to_num(values) != 0
     if document.layout not in ("HW", "HWC", "THW", "THWC"):
         return np.nan_to_num(values) > (127 if values.max() > 127 else 0.5)
@@ -43,7 +44,7 @@ def mask_in(document: Document) -> Any:
             return by_channel
         values = values[..., :3].mean(-1)
     white = values > top / 2
-    alpha = document.meta.get("alpha")
+    alpha = document.meta.alpha if isinstance(document.meta, Picture) else None
     if alpha is not None:
         drawn = alpha > alpha.max() / 2
         if drawn.any() and white[drawn].all() == white[drawn].any():
@@ -67,7 +68,7 @@ class Observed(OnDisk):
         self.dtype = np.dtype(bool)
         self.letters = document.layout or Layout.of(None, self.shape).letters
         self.drawn: Any = None
-        self.invert, self.turns = invert, document.meta.get("rotation", 0)
+        self.invert, self.turns = invert, document.meta.rotation if isinstance(document.meta, Video) else 0
         #: Each marker, with the axis along which every entry must match it if it is a colour.
         self.markers = [(marker, self._colour_axis(document, marker)) for marker in markers]
         self.by_transparency = path is None and not markers and document.transparent is not None
@@ -98,7 +99,7 @@ class Observed(OnDisk):
     def _colour_axis(self, document: Document, marker: list[float]) -> int | None:
         # The bands of a map are measurements, each with gaps of its own.
         if len(marker) == 1 and (
-            "C" not in (document.layout or "") or ("map" in document.meta and self.values.itemsize > 1)
+            "C" not in (document.layout or "") or (isinstance(document.meta, GeoTiff) and self.values.itemsize > 1)
         ):
             return None
         axes = [a for a, letter in enumerate(self.letters) if letter == "C" and len(marker) in (1, self.shape[a])]

@@ -15,6 +15,7 @@ from torchtc.io.document import Document, Format, Reading, require, source_in
 from torchtc.io.entries import Entries, checksum, fingerprint
 from torchtc.io.hdf5 import MATLAB_CLASSES, hdf5_entries, hdf5_parts, read_hdf5, write_hdf5
 from torchtc.io.mat_elements import COMPRESSED, Matrix, is_compressed
+from torchtc.io.records import Hdf5, Variables
 
 _HEADER = 128
 
@@ -62,7 +63,7 @@ def _read(path: Path, reading: Reading) -> Document:
         values = values.toarray()
     # MATLAB stores whole doubles in a smaller type; the class is what its user sees.
     dtype = np.result_type(dtype, np.complex64) if values.dtype.kind == "c" else dtype
-    return Document(values.astype(dtype, copy=False), key=key, meta={"others": len(listed) > 1 or "/" in key})
+    return Document(values.astype(dtype, copy=False), key=key, meta=Variables(has_others=len(listed) > 1 or "/" in key))
 
 
 def _loaded(path: Path, key: str) -> Any:
@@ -97,9 +98,14 @@ def _key(document: Document) -> str:
     )
 
 
+def _is_hdf5(document: Document) -> bool:
+    """Whether it was read from a file of version 7.3."""
+    return source_in(document, "MATLAB") is not None and isinstance(document.meta, Hdf5)
+
+
 def _write(path: Path, document: Document) -> None:
     key, source = _key(document), source_in(document, "MATLAB")
-    if source and document.meta.get("hdf5"):
+    if _is_hdf5(document):
         write_hdf5(path, document, matlab=True)
         return
     if source is None or _version(source) == 0:
@@ -131,7 +137,7 @@ def _entries(path: Path, document: Document) -> Iterator[Entries]:
 
 
 def _parts(path: Path, document: Document) -> dict[str, Any]:
-    if document.meta.get("hdf5"):
+    if _is_hdf5(document):
         return hdf5_parts(path, document)
     if _version(Path(str(document.source))) == 0:
         loaded = _scipy().loadmat(str(path)).items()
@@ -153,7 +159,7 @@ def _parts(path: Path, document: Document) -> dict[str, Any]:
 def _check(document: Document, suffix: str) -> None:
     _scipy()
     size = np.prod(document.values.shape, dtype=float) * document.values.dtype.itemsize
-    require(document, suffix, bool(document.meta.get("hdf5")) or size < 2**31, "under 2 GiB a variable")
+    require(document, suffix, _is_hdf5(document) or size < 2**31, "under 2 GiB a variable")
 
 
 _SIGNATURE = rb"MATLAB|.{124}(\0\x01IM|\x01\0MI)|.\0\0\0.{15}\0"

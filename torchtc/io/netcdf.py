@@ -24,9 +24,10 @@ from torchtc.frontend.labels.declared import (
     unused_code,
 )
 from torchtc.frontend.labels.meaning import Variable, meaning_of, orders_stations, stations_of
-from torchtc.io.document import Document, Format, Reading, require, source_in
+from torchtc.io.document import Document, Format, Reading, dimensions_of, require, source_in
 from torchtc.io.entries import Block, Entries, Precision, fingerprint
 from torchtc.io.hdf5 import erase_old_chunks, hdf5_parts
+from torchtc.io.records import NetCdf
 
 # Attributes that name variables which describe others.
 _REFERENCES = ("bounds", "coordinates", "grid_mapping", "climatology", "ancillary_variables")
@@ -82,11 +83,9 @@ def _read(path: Path, reading: Reading) -> Document:
         stations = stations_of(dict(zip(variable.dimensions, variable.shape, strict=True)), beside)
         dimensions = [_dimension(own) for own in variable.get_dims()]
         letters, coords = described(dimensions, reading.notes.append, stations)
-        meta = {"dimensions": variable.dimensions, "others": len(variables) > 1, "attributes": True}
-        meta |= (
-            meaning_of(attributes, lambda: values)._replace(stations=stations, periodic=rings_of(dimensions))._asdict()
-        )
-    return Document(values, letters or None, key=key, meta=meta, coords=coords or None)
+        meta = NetCdf(dimensions=variable.dimensions, has_others=len(variables) > 1, has_attributes=True)
+        meaning = meaning_of(attributes, lambda: values)._replace(stations=stations, periodic=rings_of(dimensions))
+    return Document(values, letters or None, key=key, meta=meta, coords=coords or None, meaning=meaning)
 
 
 def _note_miscased(variable: Any, values: Any, reading: Reading) -> None:
@@ -138,7 +137,7 @@ def _refuse_truncated(path: Path) -> None:
 
 
 def _is_copy(document: Document) -> bool:
-    return source_in(document, "NetCDF") is not None and not document.meta.get("companion")
+    return source_in(document, "NetCDF") is not None and not document.is_companion
 
 
 def _name(document: Document) -> str:
@@ -195,7 +194,7 @@ def _hidden(path: Path, key: str, attributes: list[str]) -> Iterator[None]:
 def _write_anew(path: Path, document: Document) -> None:
     values = np.asarray(document.values)
     values = values.astype({"bool": "u1", "float16": "f4"}.get(values.dtype.name, values.dtype.name), copy=False)
-    names = document.meta.get("dimensions") or [f"dim_{axis}" for axis in range(values.ndim)]
+    names = dimensions_of(document) or [f"dim_{axis}" for axis in range(values.ndim)]
     # With no code of its own, readers take the type's default one for a gap.
     taken = values.itemsize > 1 and equals_code(values, _default_code(values.dtype).item()).any()
     with _opened(path, "w") as file:

@@ -10,8 +10,10 @@ import numpy as np
 
 from torchtc import checks
 from torchtc.frontend.labels.declared import Declared
+from torchtc.frontend.labels.meaning import Meaning
 from torchtc.io.document import Document, Format, Reading, require
 from torchtc.io.entries import Block, Entries, Precision, fingerprint
+from torchtc.io.records import Nifti
 
 # The intent codes of labels and of NeuroNames.
 _LABELS = (1002, 1003)
@@ -31,30 +33,30 @@ def _read(path: Path, reading: Reading) -> Document:
     reading.admit(image.shape, 8 if scaling.packed else image.get_data_dtype().itemsize)
     raw = np.asarray(image.dataobj.get_unscaled())
     sizes = [float(size) if size > 0 else 1.0 for size in image.header.get_zooms()[:3]]
-    meta = {"image": image, "scaling": (scaling.scale, scaling.offset), "stored": raw if scaling.packed else None}
     return Document(
         scaling.unpacked(raw),
         layout=("HWDT" + "X" * raw.ndim)[: raw.ndim],
         spacing=(*sizes, *[None] * (raw.ndim - len(sizes))),
-        meta=meta | {"categorical": int(image.header["intent_code"]) in _LABELS},
+        meta=Nifti(image=image, scaling=scaling, stored=raw if scaling.packed else None),
+        meaning=Meaning(categorical=int(image.header["intent_code"]) in _LABELS),
     )
 
 
 def _write(path: Path, document: Document) -> None:
     values = np.asarray(document.values)
-    if "image" not in document.meta:
+    if not isinstance(document.meta, Nifti):
         checks.optional("nibabel", "nifti").Nifti1Image(values, np.eye(4), dtype=values.dtype).to_filename(path)
         return
-    old, (slope, intercept) = document.meta["image"], document.meta["scaling"]
-    if (scaling := Declared(scale=slope, offset=intercept)).packed:
-        stored = document.meta["stored"]
+    old, stored = document.meta.image, document.meta.stored
+    scaling = Declared() if document.is_companion else document.meta.scaling
+    if scaling.packed:
         stored = stored if stored.shape == values.shape else np.zeros(values.shape, stored.dtype)
         # Whole numbers cannot mark a gap.
         widened = stored.dtype.kind in "iu" and np.isnan(values).any()
         values = scaling.encoded(values, stored.astype(float) if widened else stored)
     # With no affine given, the header's own qform and sform stay as they are.
     image = type(old)(values, None, old.header, dtype=values.dtype)
-    image.header.set_slope_inter(slope, intercept)
+    image.header.set_slope_inter(scaling.scale, scaling.offset)
     image.to_filename(path)
 
 
@@ -70,7 +72,7 @@ def _entries(path: Path, document: Document) -> Iterator[Entries]:
     if not scaling.packed:
         yield Entries.of(wanted, stored)
         return
-    old = document.meta.get("stored")
+    old = document.meta.stored if isinstance(document.meta, Nifti) else None
     source = entries(old.T) if old is not None and old.T.shape == stored.shape else None
     yield entries(stored)._replace(precision=Precision.of(scaling, stored.dtype), source=source)
 

@@ -1,6 +1,6 @@
 """Copyright notices and comments, which go with the data into every format that has a place for them.
 
-A document has them in ``meta["notes"]``, as texts by name. The usual names are those of PNG.
+A document has them in its ``notes``, as texts by name. The usual names are those of PNG.
 """
 
 from collections.abc import Mapping

@@ -2,42 +2,39 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from torchtc.io.document import Document
+from torchtc.io.records import Gif, Palette, Picture
 
 # With no more colours than this, they are taken for classes. A blend of two is then no sign of a third.
 _CLASSES = 64
 _BLOCK = 2**20
 
 
-class Palette(NamedTuple):
-    """A table of colours, N × 4 with alpha, and the index of each upright pixel."""
-
-    colours: Any
-    indices: Any
-
-
 def in_palette(document: Document, *, held: bool) -> Document:
     """The document with every pixel in its palette; or without a palette, if the format or the values rule it out."""
-    meta, values = dict(document.meta), document.values
-    palette, frames = meta.pop("palette", None), meta.get("frames")
-    shape = (*palette.indices.shape, 3) if palette is not None else None if frames is None else frames.shape
+    meta, values = document.meta, document.values
     # If only some channels of a pixel were missing, a colour of the palette would change the others.
-    if not held or meta.get("partial pixels") or (values.shape, values.dtype) != (shape, np.uint8):
-        return replace(document, meta=meta)
-    if palette is None:  # each frame of a GIF has a palette of its own, and its transparent pixels have no colour
-        new, old, shown = _packed(values), _packed(frames), meta.get("alpha", 1) > 0
+    possible = held and not document.partial_pixels and values.dtype == np.uint8
+    if isinstance(meta, Gif) and possible and values.shape == meta.frames.shape:
+        # Each frame of a GIF has a palette of its own, and its transparent pixels have no colour.
+        new, old, shown = _packed(values), _packed(meta.frames), True if meta.alpha is None else meta.alpha > 0
         colours = np.unique(old)
         indices = _snapped(new, colours, np.searchsorted(colours, old), (new == old) & shown, (new != old) & shown)
         return replace(document, values=_channels(colours)[:, :3][indices])
-    new, colours = _packed(values, meta.get("alpha", 255)), _packed(palette.colours[:, :3], palette.colours[:, 3])
+    if not isinstance(meta, Picture) or (palette := meta.palette) is None:
+        return document
+    if not possible or values.shape != (*palette.indices.shape, 3):
+        return replace(document, meta=replace(meta, palette=None))
+    new = _packed(values, 255 if meta.alpha is None else meta.alpha)
+    colours = _packed(palette.colours[:, :3], palette.colours[:, 3])
     unchanged = new == colours[palette.indices]
     indices = _snapped(new, colours, palette.indices, unchanged, ~unchanged)
-    meta |= {"alpha": palette.colours[:, 3][indices]} if "alpha" in meta else {}
-    meta["palette"] = Palette(palette.colours, indices)
+    alpha = None if meta.alpha is None else palette.colours[:, 3][indices]
+    meta = replace(meta, alpha=alpha, palette=Palette(palette.colours, indices))
     return replace(document, values=palette.colours[:, :3][indices], meta=meta)
 
 

@@ -7,7 +7,7 @@ import struct
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +18,8 @@ from torchtc.frontend.labels.declared import Declared
 from torchtc.io import geotiff, notes, tiff_pages
 from torchtc.io.document import Document, Format, Reading, require, source_in
 from torchtc.io.entries import Block, Entries, Precision
-from torchtc.io.images import ORIENTATION, picture, stored, turned
-from torchtc.io.palette import Palette
+from torchtc.io.images import ORIENTATION, picture, picture_of, stored, turned
+from torchtc.io.records import Content, GeoTiff, Palette, Picture, Tiff
 from torchtc.io.tiff_pages import GDAL_METADATA, GDAL_NODATA
 
 _DESCRIPTION, _PROFILE, _XMP = 270, 34675, 700
@@ -50,21 +50,28 @@ def _read(path: Path, reading: Reading) -> Document:
             return geotiff.read(path, reading)
         reading.admit((len(parts), *series.shape), series.dtype.itemsize)
         pixels, axes = _series(file), "I" * (len(parts) > 1) + series.axes
-        meta: dict[str, Any] = {"axes": axes, "photometric": _RGB if page.photometric == _YCBCR else page.photometric}
-        meta |= {"icc_profile": page.tags[_PROFILE].value} if _PROFILE in page.tags else {}
-        meta |= {"xmp": tiff_pages.tag_bytes(file, page.tags[_XMP])} if _XMP in page.tags else {}
-        meta["resolution"] = {"resolution": page.resolution, "resolutionunit": page.resolutionunit}
-        meta["imagej"], meta["ome"] = file.imagej_metadata if file.is_imagej else None, file.is_ome
-        meta["orientation"], meta["cmyk"] = int(page.tags.valueof(ORIENTATION, 1)), page.photometric == _CMYK
-        meta["pages"], meta["attributes"] = len(file.series) > len(parts), mapped
-        meta["declared"] = _declared(page)
-        missing = meta["declared"].missing(pixels)
+        meta = Tiff(
+            axes=axes,
+            photometric=_RGB if page.photometric == _YCBCR else page.photometric,
+            orientation=int(page.tags.valueof(ORIENTATION, 1)),
+            cmyk=page.photometric == _CMYK,
+            icc_profile=page.tags.valueof(_PROFILE),
+            xmp=tiff_pages.tag_bytes(file, page.tags[_XMP]) if _XMP in page.tags else None,
+            resolution=page.resolution,
+            resolution_unit=page.resolutionunit,
+            declared=_declared(page),
+            imagej=file.imagej_metadata if file.is_imagej else None,
+            is_ome=file.is_ome,
+            has_other_pages=len(file.series) > len(parts),
+            has_geographic_tags=mapped,
+        )
+        missing = meta.declared.missing(pixels)
         if page.photometric == _PALETTE and not file.is_imagej and not mapped:
             colours = (page.colormap.T >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
             indices = pixels.view(np.uint8) if pixels.dtype == bool else pixels
-            upright = turned(indices, meta["orientation"]) if axes == "YX" else indices
-            meta["palette"] = Palette(np.pad(colours, ((0, 0), (0, 1)), constant_values=255), upright)
-            meta |= {"axes": axes + "S", "photometric": _RGB, "index type": pixels.dtype}
+            upright = turned(indices, meta.orientation) if axes == "YX" else indices
+            palette = Palette(np.pad(colours, ((0, 0), (0, 1)), constant_values=255), upright)
+            meta = replace(meta, palette=palette, axes=axes + "S", photometric=_RGB, index_type=pixels.dtype)
             pixels, axes = colours[indices], axes + "S"
         has_alpha = tuple(page.extrasamples) in ((1,), (2,))
     if axes in ("YX", "YXS") and pixels.shape[2:] <= (4,) and not missing.any():
@@ -75,7 +82,7 @@ def _read(path: Path, reading: Reading) -> Document:
     ]
     values = np.ma.MaskedArray(pixels, missing) if missing.any() else pixels
     return Document(
-        values, "".join(letters) if len(set(letters)) == len(letters) else None, meta=meta | {"stack": True}
+        values, "".join(letters) if len(set(letters)) == len(letters) else None, meta=replace(meta, stack=True)
     )
 
 
@@ -126,22 +133,24 @@ def _unlogged() -> Iterator[None]:
         logger.disabled = before
 
 
-def _is_map(document: Document) -> bool:
-    return source_in(document, "TIFF") is not None and "map" in document.meta
+def _record(document: Document) -> Tiff:
+    """Its own, or one with what a picture of another format has."""
+    own = picture_of(document)
+    return own if isinstance(own, Tiff) else Tiff(**{field.name: getattr(own, field.name) for field in fields(Picture)})
 
 
-def _is_indexed(meta: dict[str, Any]) -> bool:
-    """The palette of a TIFF file has no alpha."""
-    return "palette" in meta and "alpha" not in meta
+def _palette(meta: Tiff) -> Palette | None:
+    """That of a TIFF file has no alpha."""
+    return meta.palette if meta.alpha is None else None
 
 
 def _pixels(document: Document) -> Any:
     """The values with their axes as the file has them."""
-    values, meta = document.values, document.meta
-    if _is_indexed(meta):
-        indices = meta["palette"].indices.astype(meta.get("index type", np.uint8))
-        return indices if meta.get("stack") else turned(indices, meta.get("orientation", 1), back=True)
-    if meta.get("stack") or values.ndim not in (2, 3) or values.shape[2:] not in ((), (3,), (4,)):
+    values, meta = document.values, _record(document)
+    if palette := _palette(meta):
+        indices = palette.indices.astype(meta.index_type)
+        return indices if meta.stack else turned(indices, meta.orientation, back=True)
+    if meta.stack or values.ndim not in (2, 3) or values.shape[2:] not in ((), (3,), (4,)):
         return values
     return stored(replace(document, values=np.asarray(values)))
 
@@ -152,14 +161,14 @@ def _series(file: Any) -> Any:
 
 
 def _write(path: Path, document: Document) -> None:
-    if _is_map(document):
+    if isinstance(document.meta, GeoTiff):
         with _unlogged(), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # rasterio's remarks on the source; the check names what is lost
-            geotiff.write(path, document)
+            geotiff.write(path, document, document.meta)
         return
-    pixels, meta = _pixels(document), document.meta
-    source = None if meta.get("companion") else source_in(document, "TIFF")
-    declared = meta["declared"] if source else Declared()
+    pixels, meta = _pixels(document), _record(document)
+    source = None if document.is_companion else source_in(document, "TIFF")
+    declared = meta.declared if source else Declared()
     if source and (declared.codes or np.ma.is_masked(pixels)):
         with _unlogged(), checks.optional("tifffile", "images").TiffFile(source) as file:
             old = _series(file)
@@ -167,47 +176,42 @@ def _write(path: Path, document: Document) -> None:
             pixels = declared.decoded(declared.encoded(pixels, old))
     with _unlogged():
         if not (source and tiff_pages.rewrite(source, path, pixels)):
-            _anew(path, np.asarray(pixels), meta, declared)
+            _anew(path, np.asarray(pixels), meta, declared, document.notes)
 
 
-def _anew(path: Path, pixels: Any, meta: dict[str, Any], declared: Declared) -> None:
-    colour = pixels.ndim > 2 and pixels.shape[-1] in (3, 4) and not _is_indexed(meta)
-    if _is_indexed(meta):
-        meta = meta | {"axes": meta.get("axes", "").removesuffix("S"), "photometric": _PALETTE}
-    options: dict[str, Any] = {
-        "photometric": _CMYK if meta.get("cmyk") else meta.get("photometric", _RGB if colour else 1)
-    }
-    if "S" in meta.get("axes", "") or colour or "alpha" in meta:
-        options["planarconfig"] = "separate" if "SYX" in meta.get("axes", "") else "contig"
-    if meta.get("stack") and "S" not in meta["axes"]:
-        options.pop("planarconfig", None)
-    if "alpha" in meta and pixels.ndim == 3 and pixels.shape[:2] in (meta["alpha"].shape, meta["alpha"].T.shape):
+def _anew(path: Path, pixels: Any, meta: Tiff, declared: Declared, notices: notes.Notes) -> None:
+    palette = _palette(meta)
+    colour = pixels.ndim > 2 and pixels.shape[-1] in (3, 4) and not palette
+    axes = meta.axes.removesuffix("S") if palette else meta.axes
+    usual = _CMYK if meta.cmyk else _RGB if colour else 1
+    options: dict[str, Any] = {"photometric": usual if meta.photometric is None else meta.photometric}
+    if "S" in axes or ((colour or meta.alpha is not None) and not meta.stack):
+        options["planarconfig"] = "separate" if "SYX" in axes else "contig"
+    if meta.alpha is not None and pixels.ndim == 3 and pixels.shape[:2] in (meta.alpha.shape, meta.alpha.T.shape):
         options["extrasamples"] = ["unassalpha"]
-    if meta.get("imagej") is not None:
-        kept = {
-            name: meta["imagej"][name] for name in ("spacing", "unit", "finterval", "fps") if name in meta["imagej"]
-        }
-        options |= {"imagej": True, "metadata": kept | {"axes": meta["axes"]}}
-    elif meta.get("stack"):
-        options["metadata"] = {"axes": meta["axes"]}
-    if _is_indexed(meta):
-        colours = meta["palette"].colours[:, :3].T.astype(np.uint16) * 257
+    if meta.imagej is not None:
+        kept = {name: meta.imagej[name] for name in ("spacing", "unit", "finterval", "fps") if name in meta.imagej}
+        options |= {"imagej": True, "metadata": kept | {"axes": axes}}
+    elif meta.stack:
+        options["metadata"] = {"axes": axes}
+    if palette:
+        colours = palette.colours[:, :3].T.astype(np.uint16) * 257
+        options["photometric"] = _PALETTE
         options["colormap"] = np.pad(colours, ((0, 0), (0, 256**pixels.itemsize - colours.shape[1])))
-    texts = {code: text.encode() for code, text in notes.fitted(meta.get("notes", {}), notes.TAGS).items()}
-    tags: list[Any] = [(ORIENTATION, "H", 1, meta.get("orientation", 1), False)]
-    tags += [(_XMP, "B", len(meta["xmp"]), meta["xmp"], True)] if meta.get("xmp") else []
+    options |= {"resolution": meta.resolution, "resolutionunit": meta.resolution_unit, "iccprofile": meta.icc_profile}
+    texts = {code: text.encode() for code, text in notes.fitted(notices, notes.TAGS).items()}
+    tags: list[Any] = [(ORIENTATION, "H", 1, meta.orientation, False)]
+    tags += [(_XMP, "B", len(meta.xmp), meta.xmp, True)] if meta.xmp else []
     tags += [(GDAL_NODATA, "s", 0, str(code), False) for code in declared.codes]
     tags += [(code, "s", 0, text, True) for code, text in texts.items() if code != _DESCRIPTION]
     options |= {"description": texts[_DESCRIPTION]} if _DESCRIPTION in texts and "imagej" not in options else {}
-    checks.optional("tifffile", "images").imwrite(
-        path, pixels, iccprofile=meta.get("icc_profile"), extratags=tags, **meta.get("resolution", {}), **options
-    )
+    checks.optional("tifffile", "images").imwrite(path, pixels, extratags=tags, **options)
 
 
 @contextmanager
 def _entries(path: Path, document: Document) -> Iterator[Entries]:
-    if _is_map(document):
-        with geotiff.entries(path, document) as entries:
+    if isinstance(document.meta, GeoTiff):
+        with geotiff.entries(path, document, document.meta) as entries:
             yield entries
         return
     with _unlogged(), checks.optional("tifffile", "images").TiffFile(path) as file:
@@ -219,7 +223,7 @@ def _entries(path: Path, document: Document) -> Iterator[Entries]:
 
 
 def _parts(path: Path, document: Document) -> dict[str, Any]:
-    is_map = "map" in document.meta
+    is_map = isinstance(document.meta, GeoTiff)
     with _unlogged():
         return tiff_pages.parts(path, Path(str(document.source)), is_map=is_map) | (
             geotiff.parts(path) if is_map else {}
@@ -250,7 +254,7 @@ FORMATS = [
         _check,
         _entries,
         _parts,
-        holds=("alpha", "palette", "icc_profile", "xmp", "notes"),
+        holds=(Content.ALPHA, Content.PALETTE, Content.PROFILE, Content.XMP, Content.NOTES),
         masks=True,
         sidecars=(".aux.xml",),
         derived=(".ovr", ".msk"),

@@ -55,7 +55,7 @@ class Findings:
 
 def verify(path: Path, document: Document, target: Format, origin: Format | None) -> Findings:
     """Read ``path`` back. ``origin`` is the format of the document's source, with which no companion is compared."""
-    companion = document.meta.get("companion")
+    companion = document.is_companion
     source = document.source if not companion and document.source is not None and document.source.is_file() else None
     with ExitStack() as stack:
         written = stack.enter_context(target.entries(path, document))

@@ -19,6 +19,7 @@ from torchtc.io.document import Document, Format
 from torchtc.io.files import FORMATS, format_of, known_format, known_suffixes
 from torchtc.io.losses import warn_of_losses
 from torchtc.io.palette import in_palette
+from torchtc.io.records import Content, Csv, Frames
 from torchtc.io.tables.table import texts_of
 from torchtc.io.verification import Findings, verify
 from torchtc.io.video.frames import frames_of
@@ -92,10 +93,10 @@ def _derived_from(path: Path) -> list[Path]:
 
 def _refuse_garbling(document: Document, target: Format) -> None:
     """Text in an unknown code page can be copied byte by byte, but it cannot go into another format."""
-    if not document.meta.get("unknown code page") or target.name == document.format:
+    if not isinstance(document.meta, Csv) or document.meta.code_page_is_known or target.name == document.format:
         return
-    cells = texts_of(document) if "table" in target.holds else ()
-    notes = document.meta["notes"].values() if "notes" in target.holds else ()
+    cells = texts_of(document) if Content.LABELS in target.holds else ()
+    notes = document.notes.values() if Content.NOTES in target.holds else ()
     for text in itertools.chain(cells, *map(str.splitlines, notes)):
         if not text.isascii():
             raise ValueError(
@@ -129,17 +130,17 @@ def _files(draft: Path, document: Document) -> list[tuple[Path, Document]]:
 
 def _frames(document: Document) -> list[tuple[str, Document]]:
     values = frames_of(replace(document, values=_loaded(document.values)))
-    blank = Document(None, meta={"notes": document.meta.get("notes", {})})
-    pictures = document.meta.get("pictures") or [(f"frame{i:05}.png", blank) for i in range(len(values))]
-    partial = {"partial pixels": document.meta.get("partial pixels")}
+    blank = Document(None, notes=document.notes)
+    numbered = [(f"frame{i:05}.png", blank) for i in range(len(values))]
+    pictures = document.meta.pictures if isinstance(document.meta, Frames) else numbered
     return [
-        (name, replace(own, values=frame, meta=own.meta | partial))
+        (name, replace(own, values=frame, partial_pixels=document.partial_pixels))
         for (name, own), frame in zip(pictures, values, strict=True)
     ]
 
 
 def _taken_by(target: Format, document: Document) -> Document:
-    document = in_palette(document, held="palette" in target.holds)
+    document = in_palette(document, held=Content.PALETTE in target.holds)
     values = document.values if target.lazy else _loaded(document.values)
     return replace(document, values=values if target.masks and target.name == document.format else _unmasked(values))
 

@@ -107,6 +107,12 @@ def _each_as_spectrum(f: Facts) -> list[Reading]:
     return [_as(f.layout.relabelled([mode], "S")) for mode in f.layout.modes(UNLABELLED)]
 
 
+def _each_as_bands(f: Facts) -> list[Reading]:
+    """Those readings as a spectrum that have components to find."""
+    layouts = (f.layout.relabelled([mode], "S") for mode in f.layout.modes(UNLABELLED))
+    return [_as(layout) for layout in layouts if has_spectra(layout)]
+
+
 def _unordered(f: Facts) -> list[Reading]:
     return [_as(f.layout.relabelled(f.layout.smooth, "X"))] if f.layout.smooth else []
 
@@ -359,6 +365,7 @@ TABLE = [
         suffices=_many_noisy_bands,
     ),
     _SMOOTH_ACROSS._replace(readings=_each_as_spectrum),
+    _SMOOTH_ACROSS._replace(model="subspace", cost=0.5, readings=_each_as_bands, needs_whole=lambda f: True),
     _SMOOTH_ACROSS._replace(applies=_maybe_table, readings=_unordered),
     Row("smooth", lambda f: f.series and f.small and not (f.matrix and _easy(f)), 2, _USUALLY, _folded),
     _SERIES._replace(steady=True),

@@ -7,8 +7,6 @@ from typing import Any
 import numba
 from numba.core import event
 
-from torchtc.functional.kernels.numba_internals import use_quick_cache
-
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -21,11 +19,9 @@ def helper(function: Callable[..., Any]) -> Any:
 def kernel(function: Callable[..., Any]) -> Any:
     """A function that is called from Python. It is cached beside its source, or else in the user's cache folder."""
     try:
-        dispatcher: Any = numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither can be written
         return numba.njit(**_OPTIONS)(function)
-    use_quick_cache(dispatcher, function)
-    return dispatcher
 
 
 class _Notice(event.Listener):

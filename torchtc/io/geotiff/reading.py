@@ -10,8 +10,10 @@ import numpy as np
 from torchtc import checks
 from torchtc.frontend.labels.axes import closes
 from torchtc.frontend.labels.declared import Declared, equals_code
+from torchtc.frontend.labels.meaning import Meaning
 from torchtc.io.document import Document, Reading
 from torchtc.io.entries import Block, Entries, Precision
+from torchtc.io.records import GeoTiff
 
 _LOSSY = ("jpeg", "webp", "jxl")
 
@@ -32,19 +34,17 @@ def read(path: Path, reading: Reading) -> Document:
         if file.profile.get("compress") in _LOSSY:
             reading.notes.append("Its compression loses detail each time, so a result is written with Deflate.")
         last = file.profile.get("interleave") == "pixel"
-        meta = {"map": bands, "bands last": last, "categorical": file.colorinterp[0].name == "palette"}
+        meaning = Meaning(categorical=file.colorinterp[0].name == "palette")
         step = abs(file.transform.a)
         if file.crs and file.crs.is_geographic and closes(step * (file.width - 1), step):
-            meta["periodic"] = (1 if last or len(bands) == 1 else 2,)
+            meaning = meaning._replace(periodic=(1 if last or len(bands) == 1 else 2,))
     letter = "C" if len(bands) <= 4 else "S"
     values = np.ma.MaskedArray(values, missing) if missing.any() else values
     if len(bands) == 1:
-        return Document(values[0], "HW", meta=meta)
-    return (
-        Document(values.transpose(1, 2, 0), "HW" + letter, meta=meta)
-        if last
-        else Document(values, letter + "HW", meta=meta)
-    )
+        values, layout = values[0], "HW"
+    else:
+        values, layout = (values.transpose(1, 2, 0), "HW" + letter) if last else (values, letter + "HW")
+    return Document(values, layout, meta=GeoTiff(bands=bands, bands_last=last), meaning=meaning)
 
 
 def _is_alpha(file: Any, band: int, reading: Reading) -> bool:
@@ -74,10 +74,9 @@ def missing_in(file: Any, bands: list[int], values: Any, window: Any = None) -> 
     return missing
 
 
-def bands_first(document: Document) -> Any:
+def bands_first(values: Any, record: GeoTiff) -> Any:
     """The values as bands × H × W."""
-    values = document.values
-    return values[None] if values.ndim == 2 else values.transpose(2, 0, 1) if document.meta["bands last"] else values
+    return values[None] if values.ndim == 2 else values.transpose(2, 0, 1) if record.bands_last else values
 
 
 def declared_by(file: Any, code: float | None) -> Declared:
@@ -88,11 +87,11 @@ def declared_by(file: Any, code: float | None) -> Declared:
 
 
 @contextmanager
-def entries(path: Path, document: Document) -> Iterator[Entries]:
+def entries(path: Path, document: Document, record: GeoTiff) -> Iterator[Entries]:
     """The bands, a few strips or tiles at a time."""
-    wanted = bands_first(document)
+    wanted = bands_first(document.values, record)
     with opened(path) as file:
-        bands = list(file.indexes) if document.meta.get("companion") else document.meta["map"]
+        bands = list(file.indexes) if document.is_companion else record.bands
 
         def block(index: tuple[slice, ...]) -> Block:
             window = checks.optional("rasterio.windows", "geo").Window.from_slices(*index[1:], *file.shape)

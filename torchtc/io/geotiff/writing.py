@@ -12,20 +12,21 @@ from torchtc.io import tiff_pages
 from torchtc.io.document import Document
 from torchtc.io.geotiff.description import take_over
 from torchtc.io.geotiff.reading import bands_first, declared_by, missing_in, opened
+from torchtc.io.records import GeoTiff
 
 
-def write(path: Path, document: Document) -> None:
+def write(path: Path, document: Document, record: GeoTiff) -> None:
     """Write a document that was read from a GeoTIFF."""
     rasterio, source = checks.optional("rasterio", "geo"), Path(str(document.source))
-    bands, values = document.meta["map"], bands_first(document)
+    bands, values = record.bands, bands_first(document.values, record)
     with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), opened(source) as old:
         if values.shape != (len(bands), *old.shape):
             raise ValueError(f"the map has {len(bands)} bands of shape {old.shape}, which the result must keep")
-        if document.meta.get("companion"):
+        if document.is_companion:
             _write_companion(path, old, values)
             return
         stored, code, shown = _stored(old, bands, values)
-        pixels = stored.transpose(1, 2, 0) if document.meta["bands last"] else stored
+        pixels = stored.transpose(1, 2, 0) if record.bands_last else stored
         # GDAL would add compressed tiles to the old ones, and would compress them with loss again.
         written = tiff_pages.rewrite(source, path, declared_by(old, code).decoded(pixels), first_page=True)
         with opened(path, "r+") as new:
@@ -37,7 +38,7 @@ def write(path: Path, document: Document) -> None:
             if _has_mask_band(old):
                 new.write_mask(shown)
             if old.overviews(1):
-                resampling = rasterio.enums.Resampling["nearest" if document.meta["categorical"] else "average"]
+                resampling = rasterio.enums.Resampling["nearest" if document.meaning.categorical else "average"]
                 new.build_overviews(old.overviews(1), resampling)
     tiff_pages.erase_old_data(source, path)
     if tiff_pages.layout_notice(source):

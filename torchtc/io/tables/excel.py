@@ -11,6 +11,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from pathlib import Path
@@ -25,11 +26,12 @@ from torchtc.frontend.labels.columns import Column
 from torchtc.io import notes
 from torchtc.io.document import Document, Format, Reading
 from torchtc.io.entries import Entries, checksum
+from torchtc.io.records import Content, Workbook
 from torchtc.io.tables import sheet_xml
 from torchtc.io.tables.grid import Grid, quoted
 from torchtc.io.tables.reading_back import SPELLED, entries_of_copy, entries_of_new
 from torchtc.io.tables.sheet import Sheet, read_sheet
-from torchtc.io.tables.table import Table, check_table, document_of, exported, table_of
+from torchtc.io.tables.table import Table, check_table, document_of, exported, source_table, table_of
 
 _MOST_ROWS, _MOST_COLUMNS = 2**20, 2**14
 _WORKBOOK, _CORE = "xl/workbook.xml", "docProps/core.xml"
@@ -104,10 +106,11 @@ def _read(path: Path, reading: Reading) -> Document:
         raise ValueError(f"it holds several tables; pick a sheet with --key. They are: {', '.join(names)}")
     document, remarks = found[names[0]]
     reading.notes.extend(remarks)
-    document.meta.update(others=len(book.sheetnames) > 1, workbook=True)
-    document.meta["notes"] = notes.of(Comment=document.meta["table"].sheet.sheet.remarks())
-    document.meta["cell comments"] = any(re.match(r"xl/(threaded)?comments", name, re.IGNORECASE) for name in parts)
-    return document
+    commented = any(re.match(r"xl/(threaded)?comments", name, re.IGNORECASE) for name in parts)
+    meta = Workbook(
+        table=source_table(document), has_other_sheets=len(book.sheetnames) > 1, has_cell_comments=commented
+    )
+    return replace(document, meta=meta, notes=notes.of(Comment=meta.table.sheet.sheet.remarks()))
 
 
 def _has_gaps(document: Document) -> bool:
@@ -190,13 +193,13 @@ def _typed(value: Any) -> bytes:
 def _changes(table: Table, document: Document) -> tuple[Any, Any, int]:
     """As :meth:`Table.changes`, without the cells that cannot take a value, and how many of those there were."""
     own, (new, changed) = table.sheet, table.changes(document)
-    locked = own.formulas if document.meta.get("companion") else own.locked
+    locked = own.formulas if document.is_companion else own.locked
     locked = locked[own.sheet.rows][:, table.plan.values]
     return np.where(locked, table.cells(), new), changed & ~locked, int((changed & locked).sum())
 
 
 def _write(path: Path, document: Document) -> None:
-    table, companion = table_of(document), bool(document.meta.get("companion"))
+    table, companion = table_of(document), document.is_companion
     if table is None or not isinstance(table.sheet, Worksheet) or document.source is None:
         _anew(path, document)
         return
@@ -272,7 +275,7 @@ def _anew(path: Path, document: Document) -> None:
                 book.active.cell(i, j, value)
             else:  # text is never a formula
                 book.active.cell(i, j, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("", str(value))).data_type = "s"
-    for name, text in notes.fitted(document.meta.get("notes", {}), _PROPERTIES).items():
+    for name, text in notes.fitted(document.notes, _PROPERTIES).items():
         setattr(book.properties, name, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("", text))
     book.save(saved := io.BytesIO())
     with zipfile.ZipFile(saved) as source, zipfile.ZipFile(path, "w") as target:
@@ -304,7 +307,7 @@ def _entries(path: Path, document: Document) -> Iterator[Entries]:
         if table is None or not isinstance(table.sheet, Worksheet) or document.source is None:
             yield entries_of_new(_page(book.worksheets[0], (), Reading.back()).grid, document)
             return
-        own, companion = table.sheet, document.meta.get("companion")
+        own, companion = table.sheet, document.is_companion
         page = _page(book[own.title], () if companion else own.merges, Reading.back(), len(own.page.styles))
     precision = SPELLED._replace(step=np.isin(table.plan.values, list(page.durations)) * _MILLISECOND)
     entries = entries_of_copy(page.grid, document, own.sheet, _changes(table, document)[0], precision)
@@ -325,5 +328,16 @@ def _parts(path: Path, document: Document) -> dict[str, Any]:
 
 
 FORMATS = [
-    Format("Excel", (".xlsx",), rb"PK\x03", _read, _write, _check, _entries, _parts, ("table", "notes"), notes=_notes)
+    Format(
+        "Excel",
+        (".xlsx",),
+        rb"PK\x03",
+        _read,
+        _write,
+        _check,
+        _entries,
+        _parts,
+        (Content.LABELS, Content.NOTES),
+        notes=_notes,
+    )
 ]

@@ -16,12 +16,19 @@ from torchtc.frontend.labels.declared import Declared
 from torchtc.frontend.labels.times import seconds_of
 from torchtc.io import notes
 from torchtc.io.document import Document, Format, Reading
-from torchtc.io.entries import Block, Entries, Precision, checksum
-from torchtc.io.tables.parquet_chunks import leaves_of, write_spliced
+from torchtc.io.entries import Block, Entries, Precision
+from torchtc.io.records import Content
+from torchtc.io.tables.parquet_copy import (
+    arrow,
+    changed_columns,
+    exact_table,
+    opened,
+    refuse_lost_types,
+    row_groups,
+    write_copy,
+)
 from torchtc.io.tables.table import check_table, document_of, exported, table_of, wanted_cells
 
-# What is left are two kinds of LZ4, of which only the newer can be written.
-_CODECS = {name: name for name in ("SNAPPY", "GZIP", "BROTLI", "ZSTD")} | {"UNCOMPRESSED": "NONE"}
 _SCHEMAS = re.compile(r"ARROW:.*|pandas|geo|r|huggingface|(org\.apache|parquet|writer|iceberg)\..*")
 
 
@@ -32,27 +39,12 @@ class Stored(NamedTuple):
     content: bytes
 
 
-def _arrow() -> Any:
-    return checks.optional("pyarrow", "tables")
-
-
-def _opened(source: Path | bytes) -> Any:
-    """In nanoseconds, dates of 96 bits would wrap around beyond the year 2262."""
-    source = _arrow().BufferReader(source) if isinstance(source, bytes) else source
-    return checks.optional("pyarrow.parquet", "tables").ParquetFile(source, coerce_int96_timestamp_unit="us")
-
-
-def _groups(file: Any) -> list[Any]:
-    return [group for group in map(file.metadata.row_group, range(file.num_row_groups)) if group.num_rows]
-
-
 def _read(path: Path, reading: Reading) -> Document:
     reading.admit([path.stat().st_size], 1)
-    with _opened(content := path.read_bytes()) as file:
+    with opened(content := path.read_bytes()) as file:
         reading.admit((file.metadata.num_rows, file.metadata.num_columns), 8)
-        reading.admit([sum(group.total_byte_size for group in _groups(file))], 1)
-        table = file.read()
-    if not len(table):
+        reading.admit([sum(group.total_byte_size for group in row_groups(file))], 1)
+    if not len(table := exact_table(content)):
         raise ValueError("it has no rows")
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
     columns = [
@@ -63,8 +55,7 @@ def _read(path: Path, reading: Reading) -> Document:
 
 
 def _column(name: str, values: Any, reading: Reading) -> Column:
-    arrow = _arrow()
-    types, kind = arrow.types, values.type
+    types, kind = arrow().types, values.type
     if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
         return Column(name, "number", _floats(values))
     if types.is_timestamp(kind) or types.is_date(kind) or types.is_duration(kind):
@@ -73,7 +64,7 @@ def _column(name: str, values: Any, reading: Reading) -> Column:
         test(kind)
         for test in (types.is_dictionary, types.is_string, types.is_large_string, types.is_time, types.is_boolean)
     ):
-        coded = values.cast(arrow.large_string()).combine_chunks().dictionary_encode()
+        coded = values.cast(arrow().large_string()).combine_chunks().dictionary_encode()
         return coded_column(
             name,
             coded.indices.fill_null(-1).to_numpy(),
@@ -86,59 +77,37 @@ def _column(name: str, values: Any, reading: Reading) -> Column:
 
 def _floats(values: Any) -> Any:
     """A decimal goes by way of its digits, which gives the nearest float."""
-    values = values.cast(_arrow().string()) if _arrow().types.is_decimal(values.type) else values
-    return values.cast(_arrow().float64(), safe=False).to_numpy(zero_copy_only=False)
+    values = values.cast(arrow().string()) if arrow().types.is_decimal(values.type) else values
+    return values.cast(arrow().float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
 def _write(path: Path, document: Document) -> None:
     table = table_of(document)
     if table is None or not isinstance(table.sheet, Stored):
         names, cells = exported(document)
-        fresh = _arrow().table(list(map(_arrow().array, cells)), [name or str(j) for j, name in enumerate(names)])
-        texts = {name.lower(): text for name, text in document.meta.get("notes", {}).items()}
+        fresh = arrow().table(list(map(arrow().array, cells)), [name or str(j) for j, name in enumerate(names)])
+        texts = {name.lower(): text for name, text in document.notes.items()}
         checks.optional("pyarrow.parquet", "tables").write_table(fresh.replace_schema_metadata(texts or None), path)
         return
     (old, content), (new, changed), columns = table.sheet, table.changes(document), {}
     for j, values, where in zip(table.plan.values, new.T, changed.T, strict=True):
-        if document.meta.get("companion"):
-            columns[j] = _arrow().array(values, _arrow().float64(), from_pandas=True)
+        if document.is_companion:
+            columns[j] = arrow().array(values, arrow().float64(), from_pandas=True)
         elif where.any() and table.holds_labels(j, document):
             rows, filled = np.arange(len(values)), where & (values == values)
             rows[filled] = table.columns[j].examples(values[filled])
-            columns[j] = old.column(j).take(_arrow().array(rows, mask=where & ~filled))
+            columns[j] = old.column(j).take(arrow().array(rows, mask=where & ~filled))
         elif where.any():
             fresh = _as_type(np.where(where, values, np.nan), old.field(j).type)
             columns[j] = checks.optional("pyarrow.compute", "tables").if_else(where, fresh, old.column(j))
-    with path.open("wb") as file:
-        if columns:
-            retyped = bool(document.meta.get("companion"))
-            write_spliced(file, content, _encoded(table.sheet, columns), list(columns), retyped=retyped)
-        else:
-            file.write(content)
-
-
-def _encoded(stored: Stored, columns: dict[int, Any]) -> bytes:
-    """A file of some columns alone, with the row groups and the compression that they have in their own."""
-    arrow, leaves, groups = _arrow(), leaves_of(stored.content), _groups(_opened(stored.content))
-    fields = [
-        arrow.field(stored.table.field(j).name, column.type, stored.table.field(j).nullable or column.null_count > 0)
-        for j, column in columns.items()
-    ]
-    table = arrow.table(list(columns.values()), arrow.schema(fields))
-    chunks = [groups[0].column(leaves[j]) for j in columns]
-    codecs = {field.name: _CODECS.get(chunk.compression, "LZ4") for field, chunk in zip(fields, chunks, strict=True)}
-    indexed = any(chunk.has_offset_index for chunk in chunks)
-    options = {"compression": codecs, "write_page_index": indexed, "store_schema": False}
-    buffer, first = arrow.BufferOutputStream(), 0
-    with checks.optional("pyarrow.parquet", "tables").ParquetWriter(buffer, table.schema, **options) as writer:
-        for group in groups:
-            writer.write_table(table.slice(first, group.num_rows), group.num_rows)
-            first += group.num_rows
-    return bytes(buffer.getvalue())
+    if columns:
+        write_copy(path, content, old, columns, retyped=document.is_companion)
+    else:
+        path.write_bytes(content)
 
 
 def _precision(kind: Any) -> Precision:
-    if _arrow().types.is_decimal(kind):
+    if arrow().types.is_decimal(kind):
         step = 10.0**-kind.scale
         high = min(10.0**kind.precision - 1, 10.0**kind.precision * (1 - 1e-15)) * step
         return Precision(step, 1e-15, -high, high)
@@ -146,18 +115,18 @@ def _precision(kind: Any) -> Precision:
 
 
 def _dtype(kind: Any) -> np.dtype[Any]:
-    return np.dtype(f"f{kind.bit_width // 8}" if _arrow().types.is_floating(kind) else str(kind))
+    return np.dtype(f"f{kind.bit_width // 8}" if arrow().types.is_floating(kind) else str(kind))
 
 
 def _as_type(values: Any, kind: Any) -> Any:
-    arrow, gaps = _arrow(), np.isnan(values)
-    if arrow.types.is_decimal(kind):
-        return arrow.array(values.clip(*_precision(kind)[2:4]), mask=gaps).cast(kind)
-    return arrow.array(in_dtype(np.where(gaps, 0, values), _dtype(kind)), kind, mask=gaps)
+    gaps = np.isnan(values)
+    if arrow().types.is_decimal(kind):
+        return arrow().array(values.clip(*_precision(kind)[2:4]), mask=gaps).cast(kind)
+    return arrow().array(in_dtype(np.where(gaps, 0, values), _dtype(kind)), kind, mask=gaps)
 
 
 def _numbered(values: Any, numbers: dict[Any, float]) -> Any:
-    return _arrow().chunked_array([np.array([numbers.get(label, np.nan) for label in values.to_pylist()], float)])
+    return arrow().chunked_array([np.array([numbers.get(label, np.nan) for label in values.to_pylist()], float)])
 
 
 def _bits(values: Any) -> Any:
@@ -170,9 +139,11 @@ def _bits(values: Any) -> Any:
 
 @contextmanager
 def _entries(path: Path, document: Document) -> Iterator[Entries]:
-    """The columns that hold values, a row group at a time."""
+    """The columns that hold values, a row group at a time. All others must be as they were."""
     (wanted, columns), table = wanted_cells(document), table_of(document)
     stored = table.sheet if table is not None and isinstance(table.sheet, Stored) else None
+    if stored is not None and (changed := changed_columns(stored.content, path, columns)):
+        raise ValueError(f"the column {changed[0]!r} has changed, though nothing in it was filled")
 
     # A label stands for the number that it was read as.
     labels = {
@@ -190,7 +161,7 @@ def _entries(path: Path, document: Document) -> Iterator[Entries]:
 
         return Entries(wanted.T, (len(columns), count), block)
 
-    with _opened(path) as file:
+    with opened(path) as file:
         ends = np.cumsum([0, *(file.metadata.row_group(i).num_rows for i in range(file.num_row_groups))])
 
         @lru_cache(1)
@@ -202,7 +173,7 @@ def _entries(path: Path, document: Document) -> Iterator[Entries]:
             return groups(first, int(np.searchsorted(ends, stop))).slice(start - ends[first], stop - start)
 
         written = entries(rows_of, file.metadata.num_rows)._replace(chunk=(len(columns), 1))
-        if stored is not None and not document.meta.get("companion"):
+        if stored is not None and not document.is_companion:
             precisions = np.array(
                 [(Precision() if j in labels else _precision(file.schema_arrow.field(j).type))[:4] for j in columns]
             )
@@ -212,36 +183,32 @@ def _entries(path: Path, document: Document) -> Iterator[Entries]:
 
 
 def _parts(path: Path, document: Document) -> dict[str, Any]:
-    """The metadata and the types, and the stored bytes of the columns that hold no values."""
-    table = table_of(document)
-    valued = {table.columns[j].name for j in table.plan.values} if table else set()
-    with _opened(path) as file, path.open("rb") as raw:
-        groups = _groups(file)
+    """The metadata, the types and the Bloom filters."""
+    with opened(path) as file:
+        groups = row_groups(file)
         parts: dict[str, Any] = {"row groups": [group.num_rows for group in groups]}
         parts |= {
             f"metadata {name.decode(errors='replace')!r}": text for name, text in (file.metadata.metadata or {}).items()
         }
         parts |= {f"type of {field.name!r}": (str(field.type), field.metadata) for field in file.schema_arrow}
         for leaf, column in enumerate(file.schema):
-            chunks, sums = [group.column(leaf) for group in groups], []
-            for chunk in chunks if column.path not in valued else ():
-                raw.seek(min(filter(None, (chunk.dictionary_page_offset, chunk.data_page_offset))))
-                sums.append(checksum([raw.read(chunk.total_compressed_size)]))
-            parts[f"column {column.path!r}"] = sums and (column.physical_type, str(column.logical_type), sums)
-            parts[f"Bloom filter of {column.path!r}"] = bool(getattr(chunks[0], "bloom_filter_offset", None))
+            if any(group.column(leaf).bloom_filter_offset for group in groups):
+                parts[f"Bloom filter of {column.path!r}"] = True
     return parts
 
 
 def _notes(path: Path) -> notes.Notes:
     """The metadata of the file, but for the schemas that libraries keep there."""
-    with _opened(path) as file:
+    with opened(path) as file:
         found = {name.decode(errors="replace"): text for name, text in (file.metadata.metadata or {}).items()}
     return notes.of(**{name.capitalize(): text for name, text in found.items() if not _SCHEMAS.fullmatch(name)})
 
 
 def _check(document: Document, suffix: str) -> None:
-    _arrow()
+    arrow()
     check_table(document, suffix)
+    if (table := table_of(document)) is not None and isinstance(table.sheet, Stored):
+        refuse_lost_types(table.sheet.content, table.sheet.table)
 
 
 FORMATS = [
@@ -254,7 +221,7 @@ FORMATS = [
         _check,
         _entries,
         _parts,
-        ("table", "notes"),
+        (Content.LABELS, Content.NOTES),
         notes=_notes,
     )
 ]

@@ -9,7 +9,7 @@ from torchtc.io.entries import Entries, Precision
 from torchtc.io.tables.grid import Grid
 from torchtc.io.tables.numbers import GAPS, parse_numbers
 from torchtc.io.tables.sheet import Sheet
-from torchtc.io.tables.table import Table, table_of, wanted_cells
+from torchtc.io.tables.table import source_table, table_of, wanted_cells
 
 #: New cells get eight significant digits or more.
 SPELLED = Precision(share=1e-7)
@@ -28,7 +28,7 @@ def entries_of_copy(
     grid: Grid, document: Document, sheet: Sheet, wanted: Any, precision: Precision = SPELLED
 ) -> Entries:
     """Those of a copy of ``sheet``. What is stored is the text, and only cells whose text is new are parsed."""
-    table: Table = document.meta["table"]
+    table = source_table(document)
     old, count, last = sheet.grid, len(sheet.rows), sheet.rows[-1]
     added = len(wanted) - count
     rows = np.append(sheet.rows, last + 1 + np.arange(added))

@@ -11,6 +11,7 @@ from torchtc.frontend.labels.columns import Column
 from torchtc.frontend.labels.kinds import listed_classes, numbered
 from torchtc.frontend.labels.tables import Plan, plan_of, with_classes
 from torchtc.io.document import Document, Reading, require
+from torchtc.io.records import Tabular
 
 
 @dataclass(frozen=True)
@@ -34,13 +35,13 @@ class Table:
         new, old = self.plan.cells(np.asarray(document.values, float)), self.plan.cells(self.values)
         own = self.cells()
         same = ((new == old) & (own == own)) | ((new != new) & (own != own))
-        if document.meta.get("companion"):
+        if document.is_companion:
             return new, np.ones_like(same)
         return np.where(same, own, new), ~same
 
     def holds_labels(self, j: int, document: Document) -> bool:
         """Whether a column's new cells are to be copies of its old ones, and not numbers."""
-        return self.columns[j].classes and not document.meta.get("companion")
+        return self.columns[j].classes and not document.is_companion
 
     def plain(self, j: int, values: Any, document: Document) -> list[Any]:
         """Some numbers as the cells of a column, which are labels if it holds classes."""
@@ -103,13 +104,19 @@ def document_of(
     if locked is not None and (fixed := np.stack([locked(j) for j in plan.values], 1)).any():
         region = plan.tensor(~fixed, False)
     table = Table(columns, plan._replace(grows=grows and plan.grows), values, contents, sheet)
-    return Document(values.copy(), plan.letters, meta={"table": table}, coords=plan.coords, region=region)
+    return Document(values.copy(), plan.letters, meta=Tabular(table=table), coords=plan.coords, region=region)
 
 
 def table_of(document: Document) -> Table | None:
     """The table that a document was read from, if its values still have that shape."""
-    table: Table | None = document.meta.get("table")
+    table = document.meta.table if isinstance(document.meta, Tabular) else None
     return table if table is not None and table.values.shape == tuple(document.values.shape) else None
+
+
+def source_table(document: Document) -> Table:
+    """That of a document which is known to have been read from one."""
+    assert isinstance(document.meta, Tabular)
+    return document.meta.table
 
 
 def exported(document: Document) -> tuple[list[str], list[list[Any]]]:

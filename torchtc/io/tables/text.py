@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,11 +13,12 @@ from torchtc.io import notes
 from torchtc.io.document import Document, Format, Reading
 from torchtc.io.encoding import WESTERN, encoding_of
 from torchtc.io.entries import Entries
+from torchtc.io.records import Content, Csv
 from torchtc.io.tables.grid import Grid, quoted
 from torchtc.io.tables.numbers import is_gap, is_number, spelled
 from torchtc.io.tables.reading_back import entries_of_copy, entries_of_new
 from torchtc.io.tables.sheet import Sheet, read_sheet
-from torchtc.io.tables.table import Table, check_table, document_of, exported, table_of, wanted_cells
+from torchtc.io.tables.table import Table, check_table, document_of, exported, source_table, table_of, wanted_cells
 
 # A byte order mark, and Excel's line that names the delimiter; and the end mark of DOS.
 _OPENING, _END = re.compile(rb"(\xef\xbb\xbf)?(sep=(.)\r?\n)?"), b"\x1a"
@@ -44,8 +46,8 @@ def _read(path: Path, reading: Reading) -> Document:
     unknown = encoding is None or (reading.encoding is None and "\ufffd" in content.decode(errors="replace"))
     saved = Saved(sheet, mark, encoding or WESTERN, hint)
     document = document_of(sheet.columns, reading, sheet.contents, saved, lines=sheet.line, grows=True)
-    document.meta.update({"notes": notes.of(Comment=sheet.remarks()), "unknown code page": unknown})
-    return document
+    meta = Csv(table=source_table(document), code_page_is_known=not unknown)
+    return replace(document, meta=meta, notes=notes.of(Comment=sheet.remarks()))
 
 
 def _decoded(content: bytes, encoding: str, *, strictly: bool = False) -> tuple[bytes, bytes, bytes]:
@@ -93,7 +95,7 @@ def _write(path: Path, document: Document) -> None:
         if table.holds_labels(j, document):
             rows = iter(sheet.rows[table.columns[j].examples(values[values == values])])
             return [_copy(sheet.grid.typed(next(rows), j)) if value == value else b"" for value in values.tolist()]
-        bare = document.meta.get("companion") or not _can_spell("".join(sheet.units[j]), encoding)
+        bare = document.is_companion or not _can_spell("".join(sheet.units[j]), encoding)
         encoded = [text.encode() for text in spelled(values, sheet.decimal, *(() if bare else sheet.units[j]))]
         return [quoted(text, delimiter) for text in encoded] if sheet.decimal.encode() == delimiter else encoded
 
@@ -173,4 +175,4 @@ def _entries(path: Path, document: Document) -> Iterator[Entries]:
     yield entries_of_copy(grid, document, sheet, wanted_cells(document)[0])
 
 
-FORMATS = [Format("CSV", (".csv", ".tsv"), None, _read, _write, check_table, _entries, holds=("table",))]
+FORMATS = [Format("CSV", (".csv", ".tsv"), None, _read, _write, check_table, _entries, holds=(Content.LABELS,))]

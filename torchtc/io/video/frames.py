@@ -8,6 +8,7 @@ import numpy as np
 
 from torchtc import checks
 from torchtc.io.document import Document, arranged, require
+from torchtc.io.records import Gif, Video
 
 DEFAULT_RATE = Fraction(25)
 BT601, FULL_RANGE = 5, 2
@@ -55,3 +56,8 @@ def has_planes(pixels: str) -> bool:
 def samples_of(plane: Any, dtype: Any) -> Any:
     """A plane of a frame as an array that shares its memory."""
     return np.frombuffer(plane, dtype).reshape(plane.height, -1)[:, : plane.width]
+
+
+def rate_of(document: Document) -> Fraction:
+    """The frames in a second."""
+    return Fraction(document.meta.rate if isinstance(document.meta, Gif | Video) else DEFAULT_RATE)

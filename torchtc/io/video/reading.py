@@ -8,6 +8,7 @@ import numpy as np
 
 from torchtc.io import notes
 from torchtc.io.document import Document, Reading
+from torchtc.io.records import Video
 from torchtc.io.video.frames import DEFAULT_RATE, TAGS, mode_of, opened
 
 _UNSPECIFIED = 2
@@ -27,31 +28,44 @@ def read(path: Path, reading: Reading) -> Document:
         frames: list[Any] = []
         rate = stream.average_rate or stream.guessed_rate or DEFAULT_RATE
         reading.admit((max(stream.frames or int((container.duration or 0) / 1e6 * rate), 1), *shape), 1 + deep)
-        meta: dict[str, Any] = {"rate": rate, "sound": bool(container.streams.audio), "time_base": stream.time_base}
         for frame in container.decode(stream):
             reading.admit((len(frames) + 1, *shape), 1 + deep)
             if not frames:
-                meta |= {
-                    "tags": {name: int(getattr(frame, name)) for name in TAGS},
-                    "rotation": round(frame.rotation / 90) % 4,
-                }
-                matrix = frame.side_data.get("DISPLAYMATRIX")
-                meta["matrix"] = None if matrix is None else struct.unpack("9i", bytes(matrix))
+                tags, rotation = {name: int(getattr(frame, name)) for name in TAGS}, round(frame.rotation / 90) % 4
+                shown = frame.side_data.get("DISPLAYMATRIX")
+                matrix = None if shown is None else struct.unpack("9i", bytes(shown))
             frames.append(frame.to_ndarray(format=mode_of(grey, deep)))
             times.append((frame.pts, frame.duration))
         if not frames or _ends_early(path, len(frames)):
             raise ValueError(f"it is truncated: it breaks off after {len(frames)} frames")
-        meta |= {"pixels": stream.format.name, "aspect": stream.sample_aspect_ratio, "codec": stream.codec_context.name}
         if any(component.is_alpha for component in stream.format.components):
             reading.notes.append("Its alpha channel is not read, and the result is opaque.")
-    meta["colours"] = any(meta["tags"][name] != _UNSPECIFIED for name in ("color_primaries", "color_trc"))
-    if all(time is not None for time, _ in times):
-        steps = np.diff(stamps := sorted(time for time, _ in times))
-        if (steps > 0).all():
-            meta["times"] = list(zip(stamps, [*steps.tolist(), times[-1][1]], strict=True))
-            meta["uneven"] = len(steps) > 0 and bool(steps.max() > 1.1 * steps.min() + 1 / 2)
-    values = np.ascontiguousarray(np.rot90(np.stack(frames), meta["rotation"], (1, 2)))
-    return Document(values, "THWC"[: values.ndim], meta=meta | {"shape": values.shape})
+        values, times = np.ascontiguousarray(np.rot90(np.stack(frames), rotation, (1, 2))), _in_order(times)
+        steps = [duration for _, duration in times[:-1]]
+        meta = Video(
+            shape=values.shape,
+            codec=stream.codec_context.name,
+            pixels=stream.format.name,
+            tags=tags,
+            aspect=stream.sample_aspect_ratio,
+            rotation=rotation,
+            matrix=matrix,
+            rate=rate,
+            time_base=stream.time_base,
+            times=times,
+            is_uneven=bool(steps) and max(steps) > 1.1 * min(steps) + 1 / 2,
+            has_sound=bool(container.streams.audio),
+            has_colour_tags=any(tags[name] != _UNSPECIFIED for name in ("color_primaries", "color_trc")),
+        )
+    return Document(values, "THWC"[: values.ndim], meta=meta)
+
+
+def _in_order(times: list[Any]) -> list[Any]:
+    """The start of each frame and the time to the next; or nothing, if some lack a start or share one."""
+    if any(start is None for start, _ in times):
+        return []
+    steps = np.diff(starts := sorted(start for start, _ in times))
+    return list(zip(starts, [*steps.tolist(), times[-1][1]], strict=True)) if (steps > 0).all() else []
 
 
 def read_notes(path: Path) -> notes.Notes:

@@ -10,6 +10,7 @@ import numpy as np
 
 from torchtc.io.document import Document
 from torchtc.io.entries import Block, Entries, Precision, checksum
+from torchtc.io.records import Video
 from torchtc.io.video.encoding import encoding_of
 from torchtc.io.video.frames import FULL_RANGE, colour_matrix, frames_of, has_planes, mode_of, opened, samples_of
 
@@ -37,7 +38,7 @@ def entries(path: Path, document: Document) -> Iterator[Entries]:
             return Block(values, upright([_samples(frame, wanted.dtype) for frame in read]) if planar else None)
 
         precision = Precision(visual=encoding.lossy or encoding.copies)
-        shape = document.meta["shape"] if is_source else wanted.shape
+        shape = document.meta.shape if is_source and isinstance(document.meta, Video) else wanted.shape
         yield Entries(wanted, shape, block, precision, (1, *wanted.shape[1:]), encoding.lossy)
 
 
@@ -71,7 +72,8 @@ def parts(path: Path, document: Document) -> dict[str, Any]:
             found |= {f"{kind} {number}": sums[stream.index] for number, stream in enumerate(own, 1)}
     # Containers round the times of evenly spaced frames, so only their rate counts.
     rate = round(float((len(times) - 1) / (max(times) - min(times))), 1) if len(set(times)) > 1 else None
-    return found | {"timing": np.diff(sorted(times)).tolist() if document.meta.get("uneven") else rate}
+    uneven = isinstance(document.meta, Video) and document.meta.is_uneven
+    return found | {"timing": np.diff(sorted(times)).tolist() if uneven else rate}
 
 
 def _describes(tag: str) -> bool:

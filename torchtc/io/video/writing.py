@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -12,51 +11,46 @@ import numpy as np
 from torchtc import checks
 from torchtc.io import notes
 from torchtc.io.document import Document
+from torchtc.io.records import Video
 from torchtc.io.video.encoding import Encoding, encoding_of
-from torchtc.io.video.frames import (
-    BT601,
-    DEFAULT_RATE,
-    FULL_RANGE,
-    colour_matrix,
-    frames_of,
-    mode_of,
-    opened,
-    samples_of,
-)
+from torchtc.io.video.frames import BT601, FULL_RANGE, colour_matrix, frames_of, mode_of, opened, rate_of, samples_of
 from torchtc.io.video.reading import NOTE_TAGS
 
 
 def write(path: Path, document: Document) -> None:
     """Write the document's frames."""
-    meta, suffix, frames = document.meta, path.suffix.lower(), frames_of(document)
+    suffix, frames = path.suffix.lower(), frames_of(document)
+    meta = document.meta if isinstance(document.meta, Video) else None
     encoding = codec, pixels, tags, turned, *_ = encoding_of(suffix, document)
-    frames = np.rot90(frames, -meta["rotation"], (1, 2)) if turned else frames
+    frames = np.rot90(frames, -meta.rotation, (1, 2)) if meta and turned else frames
     with ExitStack() as stack:
-        source = stack.enter_context(opened(document.source)) if "codec" in meta and document.source else None
+        source = stack.enter_context(opened(document.source)) if meta and document.source else None
         container = stack.enter_context(opened(path, "w", options={"strict": "-1"} if suffix == ".y4m" else {}))
-        rate = Fraction(meta.get("rate", DEFAULT_RATE)).limit_denominator(1001)
+        rate = rate_of(document).limit_denominator(1001)
         options = {} if codec != "libx264" else {"crf": "12"} if encoding.lossy else {"qp": "0"}
         stream = container.add_stream(codec, rate=rate, options=options)
         stream.height, stream.width, stream.pix_fmt = frames.shape[1], frames.shape[2], pixels
-        timed = (
-            len(meta.get("times", ())) == len(frames)
-            and (suffix not in (".avi", ".y4m") or document.format == "AVI")
+        base, times = 1 / rate, [(index, 1) for index in range(len(frames))]
+        if (
+            meta
+            and len(meta.times) == len(frames)
             and suffix != ".y4m"
-        )
-        stream.codec_context.time_base = stream.time_base = base = meta["time_base"] if timed else 1 / rate
-        times = meta["times"] if timed else [(index, 1) for index in range(len(frames))]
+            and (suffix != ".avi" or document.format == "AVI")
+        ):
+            base, times = meta.time_base, list(meta.times)
+        stream.codec_context.time_base = stream.time_base = base
         for name, value in tags.items():
             setattr(stream.codec_context, name, value)
-        if meta.get("aspect"):
+        if meta and meta.aspect:
             stream.codec_context.sample_aspect_ratio = (
-                1 / meta["aspect"] if meta["rotation"] % 2 and not turned else meta["aspect"]
+                1 / meta.aspect if meta.rotation % 2 and not turned else meta.aspect
             )
-            if meta["aspect"] != 1 and codec in ("ffv1", "rawvideo"):
+            if meta.aspect != 1 and codec in ("ffv1", "rawvideo"):
                 warnings.warn(f"{path.name} does not record that its pixels are not square. MP4 does.", stacklevel=2)
-        if turned:
-            stream.set_display_matrix(meta["matrix"])
+        if meta and turned:
+            stream.set_display_matrix(meta.matrix)
         if source is None:
-            container.metadata.update(notes.fitted(meta.get("notes", {}), NOTE_TAGS))
+            container.metadata.update(notes.fitted(document.notes, NOTE_TAGS))
         copies = {} if source is None else _other_streams(source, container, stream, path)
         olds, durations = _originals(source, container, copies, decode=encoding.copies), dict(times)
 

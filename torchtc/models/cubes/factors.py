@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtc.functional.batch import add
 from torchtc.functional.decomposition import eigen
 from torchtc.functional.devices import cholesky_whitened, solved
 from torchtc.functional.subspace import ridge_inverse
@@ -100,8 +101,9 @@ def grown(factors: Factors, residual: Tensor, weight: Tensor, rank: int) -> Fact
     if (more := min(rank, bands // 2) - count) <= 0:
         return factors
     deviation, readings = factors.variance.sqrt(), weight.sum(1, keepdim=True)
-    whitened = residual * weight / (deviation * readings.clamp_min(1) / weight.shape[1] ** 0.5)
-    covariance = whitened.mT @ whitened
+    unit = deviation * readings.clamp_min(1) / weight.shape[1] ** 0.5
+    whitened = (missed * w / unit for missed, w in blocks_of_pixels(residual, weight))
+    covariance = add(block.mT @ block for block in whitened)
     # The diagonal holds the noise. A constant in its place keeps the matrix definite.
     identity = torch.eye(bands, dtype=weight.dtype, device=weight.device)
     shift = covariance.diagonal(dim1=1, dim2=2).amax(1)[:, None]
@@ -115,10 +117,12 @@ def grown(factors: Factors, residual: Tensor, weight: Tensor, rank: int) -> Fact
 def refitted(factors: Factors, values: Tensor, weight: Tensor) -> Fit:
     """One round of expectation maximisation."""
     (batch, pixels, bands), count = values.shape, factors.loadings.shape[2] + 1
-    products, parts = outer_products(factors.loadings), []
+    products = outer_products(factors.loadings)
+    residual, uncertainty, freedom = (torch.empty_like(values) for _ in range(3))
     moments, sums = values.new_zeros(batch, bands, count**2), values.new_zeros(batch, bands, count)
     overall = values.new_zeros(batch, count, count)
-    for y, w in blocks_of_pixels(values, weight):
+    squares, degrees = torch.zeros_like(factors.mean), torch.zeros_like(factors.mean)
+    for y, w, missed, doubt, free in blocks_of_pixels(values, weight, residual, uncertainty, freedom):
         matrices, pull = factors.evidence(y, w)
         covariance = ridge_inverse(matrices, 1.0)
         scores = (covariance * pull[:, :, None]).sum(3)
@@ -129,13 +133,14 @@ def refitted(factors: Factors, values: Tensor, weight: Tensor) -> Fit:
         moments += w.mT @ second.flatten(2)
         sums += (w * (y - factors.mean)).mT @ extended
         overall += second.sum(1) / pixels
-        parts.append((y - factors.spectra(scores), covariance.flatten(2) @ products.mT))
-    residual, uncertainty = (torch.cat(part, 1) for part in zip(*parts, strict=True))
-    freedom = (1 - weight * uncertainty / factors.variance).clamp_min(1e-3)
+        missed.copy_(y - factors.spectra(scores))
+        doubt.copy_(covariance.flatten(2) @ products.mT)
+        free.copy_((1 - w * doubt / factors.variance).clamp_min(1e-3))
+        squares += (w * missed.square()).sum(1, keepdim=True)
+        degrees += (w * free).sum(1, keepdim=True)
     # MacKay's form of the update for the noise, which settles in far fewer rounds.
     readings, used = weight.sum(1, keepdim=True).clamp_min(1), (factors.strengths > 0).sum(1)[:, None, None]
-    degrees = ((weight * freedom).sum(1, keepdim=True) * (1 - used / readings)).clamp_min(1)
-    variance = ((weight * residual.square()).sum(1, keepdim=True) / degrees).clamp_min(_LEAST_VARIANCE)
+    variance = (squares / (degrees * (1 - used / readings)).clamp_min(1)).clamp_min(_LEAST_VARIANCE)
     return Fit(
         _standardised(factors.mean, regression(moments, sums, factors._replace(variance=variance)), variance, overall),
         residual,

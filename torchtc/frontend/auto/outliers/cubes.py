@@ -13,8 +13,9 @@ from torch.nn.functional import softplus
 from torchtc.core.observation import Observation
 from torchtc.frontend.auto.outliers.evidence import NATURAL, log_student
 from torchtc.frontend.auto.outliers.fibres import MEDIAN_SIZE, READINGS, is_thin, median_along
+from torchtc.functional.batch import add
 from torchtc.functional.subspace import ridge_inverse
-from torchtc.models.cubes.factors import Factors, grown, refitted
+from torchtc.models.cubes.factors import Factors, blocks_of_pixels, grown, refitted
 from torchtc.models.cubes.spectra import Spectra
 
 _RANKS = (2, 3, 4, 6, 9, 12, 16, 20, 20)
@@ -50,7 +51,7 @@ def faults_of_cube(data: Observation, known: Tensor, first_offsets: Tensor) -> t
         # What the fit would have missed without the reading itself.
         missed, variance = fit.residual / fit.freedom, factors.variance + fit.uncertainty / fit.freedom
         factors = fit.factors
-        deviation = _deviation(missed, variance, kept)
+        deviation = _deviation(missed, variance, weight)
         marked = _marks_of_faults(readings, usable & (missed.abs() > _OFF * deviation), usable)
         found = _stripes(spectra, (fit.residual + offsets).where(usable & ~marked, math.nan), factors)
         missed, offsets = missed + offsets - found, found
@@ -59,13 +60,13 @@ def faults_of_cube(data: Observation, known: Tensor, first_offsets: Tensor) -> t
     return spectra.cube(usable & ~kept), spectra.cube(first + offsets)
 
 
-def _deviation(missed: Tensor, variance: Tensor, kept: Tensor) -> Tensor:
+def _deviation(missed: Tensor, variance: Tensor, weight: Tensor) -> Tensor:
     """That of each reading's error if it is good. Some bands, and pixels of a rare material, are fitted less well."""
     deviation = variance.sqrt()
     for dim in (1, 2):
-        sizes = (missed.abs() / deviation).clamp_max(_OFF) * kept
-        factor = (sizes.sum(dim, keepdim=True) / math.sqrt(2 / math.pi) + 1) / (kept.sum(dim, keepdim=True) + 1)
-        deviation = deviation * (factor if dim == 1 else factor.clamp_min(1))
+        sizes = missed.abs().div_(deviation).clamp_max_(_OFF).mul_(weight)
+        factor = (sizes.sum(dim, keepdim=True) / math.sqrt(2 / math.pi) + 1) / (weight.sum(dim, keepdim=True) + 1)
+        deviation *= factor if dim == 1 else factor.clamp_min(1)
     return deviation
 
 
@@ -122,17 +123,17 @@ def _beyond_components(medians: Tensor, judged: Tensor, error: Tensor, factors: 
 def _log_odds(missed: Tensor, deviation: Tensor, usable: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
     """Those that each reading is wrong, and so anywhere in [0, 1]; and the new share of such readings in each band."""
 
-    def evidence(rows: slice, freedom: float, factor: float) -> Tensor:
-        size = factor * deviation[:, rows]
-        return size.log() - log_student(missed[:, rows] / size, freedom)
+    def evidence(errors: Tensor, sizes: Tensor, freedom: float, factor: float) -> Tensor:
+        return (factor * sizes).log() - log_student(errors / (factor * sizes), freedom)
 
     def likelihood(tail: tuple[float, float]) -> float:
         rows = slice(None, None, missed.shape[1] // _EXAMINED | 1)
-        own = evidence(rows, *tail)
+        own = evidence(missed[:, rows], deviation[:, rows], *tail)
         return float((softplus(own + share.logit()) - own).where(usable[:, rows], 0).sum())
 
-    against = evidence(slice(None), *max(_TAILS, key=likelihood)).where(usable, -math.inf)
+    tail, blocks = max(_TAILS, key=likelihood), blocks_of_pixels(missed, deviation, usable)
+    against = [evidence(errors, sizes, *tail).where(judged, -math.inf) for errors, sizes, judged in blocks]
     for _ in range(2):
-        wrong = (against + share.logit()).sigmoid().sum(1, keepdim=True)
+        wrong = add((block + share.logit()).sigmoid().sum(1, keepdim=True) for block in against)
         share = (wrong / usable.sum(1, keepdim=True).clamp_min(1)).clamp(_LEAST_SHARE, 0.5)
-    return against + (share - NATURAL).clamp_min(_LEAST_SHARE).logit(), share
+    return torch.cat(against, 1) + (share - NATURAL).clamp_min(_LEAST_SHARE).logit(), share
