@@ -130,6 +130,14 @@ def test_a_dead_column_is_filled_and_a_mast_is_kept():
     assert rms(solution.value - x) < 1.05 * rms(tc.complete(dead, dead == x) - x)
 
 
+def test_a_rare_material_is_kept_and_a_lone_wrong_reading_is_not(monkeypatch):
+    monkeypatch.setattr("torchtc.frontend.auto.outliers.cubes._RANKS", (2, 3, 3, 3))  # too few to fit the material
+    x = cube() + np.random.default_rng(0).normal(0, 0.003, (32, 32, 48))
+    x[10:12, 20:22, 30:33] += 0.1
+    x[25, 5, 8] += 0.3
+    assert np.argwhere(tc.solve(x, layout="HWS", outliers=True, method="smooth").outliers).tolist() == [[25, 5, 8]]
+
+
 def test_a_removed_stripe_has_no_gradient():
     x = crop(64)[1].clone()
     x[:, 9] += 0.25

@@ -333,7 +333,15 @@ _NUCLEAR = Row("tnn", _nuclear, 2, _UNLESS_PICTURE, turn=4, low_rank=True, lengt
 _FACTORS = Row("tmac", lambda f: f.tensor, 8, _USUALLY, turn=4, low_rank=True, like=("tmac",), length=200)
 # On a crop the grid of groups is rounded up to a denser one, which a longer stride makes up for.
 _NONLOCAL = Row(
-    "nonlocal_rounds", _patchy, 15, _USUALLY, turn=5, follows=("smooth", "unrolled"), within=2.5, in_trial={"stride": 9}
+    "nonlocal_rounds",
+    _patchy,
+    15,
+    _USUALLY,
+    turn=5,
+    follows=("smooth", "unrolled"),
+    within=2.5,
+    ignores=("subspace",),
+    in_trial={"stride": 9},
 )
 # A smooth fill lowers the error of the network's estimate, but blurs the detail that the patches build on.
 _AFTER_NETWORK = _NONLOCAL._replace(follows=("unrolled",), within=1.2, ignores=("smooth",), in_trial={})

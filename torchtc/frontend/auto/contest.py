@@ -86,7 +86,7 @@ class Contest:
         trial, found = self.trial, {}
         if turn in REFINING_TURNS and not trial.plan.start:
             found = {member: row for member, row in refinements(self.facts, self._errors()).items() if row.turn == turn}
-        ignored = {model for row in found.values() for model in row.ignores}
+        ignored = {model for row in found.values() for model in row.ignores} & {member.model for member in self.rows}
         if trial.folds.cropped and turn == LAST_TURN:
             volume = bool(found) and len(trial.layout.smooth) > 2
             needed = {model for row in found.values() if ignored for model in row.follows}

@@ -18,7 +18,6 @@ import torch
 from torch import Tensor
 
 from torchtc.checks import DivergenceError
-from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
 from torchtc.core.plausibility import DIVERGED
 from torchtc.core.progress import Progress
@@ -222,7 +221,7 @@ class Search:
             del rows[loser]  # one reading is enough, at this cost
         weights = contest.best_blend(rows)
         if refiners and trial.folds.cropped:
-            weights = tuple(_corrected(of_kind, refiners[0], rows, trial.layout) for of_kind in weights)
+            weights = tuple(_corrected(of_kind, refiners[0], contest) for of_kind in weights)
         cleaning = contest.cleaning() if self.noise else ()
         shares = trial.shares(weights)
         lead = max(shares, key=lambda member: (rows[member].cost > 0, shares[member]))
@@ -299,16 +298,18 @@ def _in_clumps_or_unusual(gaps: Gaps) -> set[int]:
     return {*clumped.nonzero()[:, 0].tolist(), *gaps.unusual}
 
 
-def _corrected(weights: Weights, refiner: Member, rows: dict[Member, Row], layout: Layout) -> Weights:
+def _corrected(weights: Weights, refiner: Member, contest: Contest) -> Weights:
     """The weights from a crop, as they suit the whole.
 
-    Near a crop's borders a refinement has less to go by, so the models that it follows get about twice the weight
-    that they deserve. Half of that goes to the ``refiner``, except what its row keeps back.
+    Near a crop's borders a refinement has less to go by, so the models that it follows, and those that saw the
+    whole, get about twice the weight that they deserve. Half of that goes to the ``refiner``, except what its row
+    keeps back.
     """
     if refiner not in weights:
         return weights
+    rows, layout = contest.rows, contest.trial.layout
     row, corrected = rows[refiner], dict(weights)
-    for member in (member for member in rows if member.model in row.follows):
+    for member in (m for m in rows if m.model in row.follows or rows[m].needs_whole(contest.facts)):
         old = weights.get(member, (0.0,) * len(weights[refiner]))
         # Any other member is a safeguard too.
         least = row.kept_back(letters_of(refiner, layout)) if set(weights) <= {refiner, member} else 0

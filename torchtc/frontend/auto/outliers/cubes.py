@@ -5,6 +5,7 @@ too few components to imitate them.
 """
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torchtc.core.observation import Observation
 from torchtc.frontend.auto.outliers.evidence import NATURAL, log_student
 from torchtc.frontend.auto.outliers.fibres import MEDIAN_SIZE, READINGS, is_thin, median_along
 from torchtc.functional.batch import add
+from torchtc.functional.differences import padded
 from torchtc.functional.subspace import ridge_inverse
 from torchtc.models.cubes.factors import Factors, blocks_of_pixels, grown, refitted
 from torchtc.models.cubes.spectra import Spectra
@@ -30,6 +32,8 @@ _TAILS = ((30.0, 1.0), (4.0, 0.8), (2.0, 0.65))
 _EXAMINED = 1000
 # The robust fit to a fibre takes so many rounds. Its prior allows each score a variance of 1 over the ridge.
 _ROBUST_ROUNDS, _RIDGE = 12, 10.0
+# Under this share of wrong readings, it is no chance if neighbours are missed by this share as much, the same way.
+_RARE, _ALIKE = 0.01, 0.4
 _FIRST_SHARE, _LEAST_SHARE = 0.02, 1e-5
 
 
@@ -57,6 +61,7 @@ def faults_of_cube(data: Observation, known: Tensor, first_offsets: Tensor) -> t
         missed, offsets = missed + offsets - found, found
         odds, share = _log_odds(missed, deviation, usable & ~marked, share)
         kept, residual = usable & ~marked & (odds < 0), missed * fit.freedom
+    kept |= usable & ~marked & (share < _RARE) & _borne_out(spectra, missed.where(usable & ~marked, 0))
     return spectra.cube(usable & ~kept), spectra.cube(first + offsets)
 
 
@@ -68,6 +73,18 @@ def _deviation(missed: Tensor, variance: Tensor, weight: Tensor) -> Tensor:
         factor = (sizes.sum(dim, keepdim=True) / math.sqrt(2 / math.pi) + 1) / (weight.sum(dim, keepdim=True) + 1)
         deviation *= factor if dim == 1 else factor.clamp_min(1)
     return deviation
+
+
+def _borne_out(spectra: Spectra, missed: Tensor) -> Tensor:
+    """The readings whose error a neighbouring band and a neighbouring pixel share, as those of a rare material do."""
+    images = spectra.images(missed)
+
+    def shared_along(dim: int) -> Tensor:
+        sides = (padded(images, dim, 1, 1).narrow(dim, first, images.shape[dim]) for first in (0, 2))
+        return torch.logical_or(*(side / images > _ALIKE for side in sides))
+
+    in_space = reduce(torch.logical_or, map(shared_along, spectra.pixel_dimensions))
+    return (in_space & shared_along(images.ndim - 1)).flatten(1, -2)
 
 
 def _marks_of_faults(values: Tensor, off: Tensor, usable: Tensor) -> Tensor:
