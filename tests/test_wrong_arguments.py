@@ -13,7 +13,45 @@ from torchtc import checks
 
 X, MASK = smooth(1, 8, 8, 3), covering((1, 8, 8, 3))
 NEVER_RIGHT = (object(), "many", {"a": 1}, [["a"]], 1j)
-SOMETIMES_RIGHT = (40, 2.5, [1.5], [], True)
+#: For each option of a model, a right value and a wrong one that looks like it.
+VALUES = {
+    **dict.fromkeys(
+        ("tv_weight", "fit_weight", "left_weight", "right_weight", "core_weight", "sparse_weight", "outlier_weight"),
+        (0.5, -0.5),
+    ),
+    **dict.fromkeys(("left_gamma", "right_gamma", "gamma", "proximal", "penalty", "smoothing"), (2.5, -2.5)),
+    **dict.fromkeys(("radius", "threshold", "step_size", "shrinkage", "low_rank", "precision", "mixture"), (0.5, -0.5)),
+    **dict.fromkeys(("rank_weights", "tv_weights", "mode_weights", "spacing"), ([1, 2, 0.5], [1, 2])),
+    **dict.fromkeys(("smoothing_passes", "rank", "max_rank", "rounds", "inner_steps", "width", "channels"), (3, 0)),
+    **dict.fromkeys(("fitted_rows", "group_size", "window"), (8, -8)),
+    **dict.fromkeys(("uncertainty", "rules", "adaptive", "isotropic", "augment"), (False, "no")),
+    "acceleration": ("rre", "fast"),
+    "alpha": (0.3, 1.3),
+    "architecture": ("low_rank_plus_sparse", "unet"),
+    "axes": (2, 4),
+    "components": ([1, 2], [0]),
+    "coords": ({0: [0, 1, 2, 4, 5, 6, 7, 9]}, {0: [0, 1]}),
+    "direction_weights": ([1, 1, 0.5, 0.5], [1, 1]),
+    "effort": ("fast", "slow"),
+    "growth": (1.5, 0.5),
+    "lags": ([1, 2], [0]),
+    "loss": ("absolute", "huber"),
+    "mode": (1, 3),
+    "pace": ({"stride": 2}, {"strides": 2}),
+    "patch_size": ([2, 2, 3], [2, 2]),
+    "places": (None, (0, 0)),
+    "prior": (torch.nn.Tanh(), [torch.nn.Tanh()] * 2),
+    "pstnn.rank": (2, -1),
+    "rank_ratio": (0.1, 2.5),
+    "ranks": ([2, 2, 2], [2, 2]),
+    "reach": (4, -4),
+    "sdr": (20, float("nan")),
+    "smoothness": (0.5, -0.5),
+    "start": ("smooth", "zero"),
+    "transform": ("dct", "haar"),
+    "weights": (None, "faces"),
+}
+NEEDS = {option: {"noise": "gaussian"} for option in ("fit_weight", "outlier_weight")}
 PACKAGES = (tc.regularizers, tc.constraints, tc.solvers, tc.operators, tc.functional, tc.metrics, tc.data, tc.io)
 
 
@@ -26,15 +64,22 @@ def test_every_option_of_every_model_refuses_a_wrong_type():
                     tc.get_model(name, **given, **{option: value})
 
 
-@pytest.mark.parametrize("name", tc.list_models())
-def test_a_plausible_value_of_a_models_own_option_works_or_is_a_value_error(name):
-    for option in set(MODELS[name].options()) - set(tc.models.Variational.options()) - {"inner_steps", "width"}:
-        for value in SOMETIMES_RIGHT:
-            try:
-                result = tc.get_model(name, max_iter=1, tol=0, **{option: value})(X, MASK)
-            except ValueError:
-                continue
-            assert result.isfinite().all(), (option, value)
+def own_options(name):
+    return sorted(set(MODELS[name].options()) - set(tc.models.Variational.options()))
+
+
+@pytest.mark.parametrize(("name", "option"), [(name, option) for name in MODELS for option in own_options(name)])
+def test_an_option_of_a_model_takes_a_right_value_and_names_itself_for_a_wrong_one(name, option):
+    right, wrong = VALUES.get(f"{name}.{option}") or VALUES[option]
+
+    def completed(value):
+        model = tc.get_model(name, max_iter=1, tol=0, **{**NEEDS.get(option, {}), option: value})
+        return model(X, MASK)
+
+    assert completed(right).isfinite().all()
+    # A term calls its own weight just that.
+    with pytest.raises(ValueError, match=option.split("_")[-1].removesuffix("s")):
+        completed(wrong)
 
 
 def test_every_public_argument_with_a_type_refuses_an_object():

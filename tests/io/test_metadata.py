@@ -89,13 +89,17 @@ def test_a_file_that_is_cut_off_anywhere_is_refused_or_whole(tmp_path, kind):
             for part in STACK[:, 0] if kind == "pages" else [STACK]:
                 file.write(part, photometric="minisblack", **({"metadata": None} if kind == "pages" else {}))
     content, whole = path.read_bytes(), io.read(path).values
+    refused = 0
     for length in np.linspace(9, len(content) - 1, 40).astype(int):
         path.write_bytes(content[:length])
         try:
             values = io.read(path).values
-        except ValueError:
-            continue
-        np.testing.assert_array_equal(values, whole, f"cut at {length} of {len(content)}")
+        except ValueError as error:
+            assert str(error).startswith(f"Cannot read {path}"), error
+            refused += 1
+        else:
+            np.testing.assert_array_equal(values, whole, f"cut at {length} of {len(content)}")
+    assert refused >= 30
 
 
 def test_xmp_gamma_and_text_survive_or_are_named(tmp_path):

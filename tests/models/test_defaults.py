@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from hypothesis import assume, example, given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from torch import nn
 
@@ -42,7 +42,7 @@ def test_converged_means_near_the_result_of_a_tight_tolerance(name, noise, scale
     options |= {"effort": "fast"} if name == "auto" else {}
     x = 10**scale * (FIELD + offset)
     usual = tc.solve(x, SEEN, method=name, layout="CHW", **options)
-    assume(usual.converged.all())
+    assert usual.converged.all()
     if name in WITHOUT_AN_OPTIMUM:  # so they are held to what they give for the plain data
         expected = 10**scale * (tc.complete(FIELD, SEEN, method=name, layout="CHW") + offset)
         assert rms(usual.value - x) < 1.5 * rms(expected - x) + options.get("sigma", 0)

@@ -25,10 +25,10 @@ def exported(layer, *example):
 @pytest.mark.parametrize(
     ("name", "options", "shape"),
     [
-        ("lrtv", {"rank_weights": [0, 1, 0]}, (3, 5, 4)),
-        ("halrtc", {"rank_weights": [0, 0, 1], "solver": "pds", "step_rule": "fixed", "max_iter": 2}, (3, 5, 4)),
-        ("tnn", {"layout": "THW"}, (18, 5, 4)),
-        ("tsvd_tv", {}, (2, 5, 4)),
+        ("lrtv", {"rank_weights": [0, 1, 0], "svt": "products"}, (3, 5, 4)),
+        ("halrtc", {"rank_weights": [0, 0, 1], "solver": "pds", "step_rule": "fixed"}, (3, 5, 4)),
+        ("tnn", {"layout": "THW", "svt": "products"}, (18, 5, 4)),
+        ("tsvd_tv", {"svt": "products"}, (2, 5, 4)),
         ("unrolled", {"width": 4}, (3, 4, 3)),
     ],
 )
@@ -73,7 +73,7 @@ def test_two_graphs_serve_all_iterations_and_give_the_eager_gradient(name, optio
 
 @pytest.mark.parametrize(("name", "mode"), [("tv", "default"), ("lrmc", "reduce-overhead")])
 def test_inductor_fuses_a_layer_and_keeps_its_result_and_gradients(name, mode):
-    eager = build(name, max_iter=3, **({"svt": "products"} if name == "lrmc" else {}))
+    eager = build(name, **({"svt": "products", "max_iter": 2} if name == "lrmc" else {"max_iter": 1}))
     compiled, results, operations = copy.deepcopy(eager), [], []
     compiled.compile(mode=mode)
     for layer in (eager, compiled):
@@ -98,7 +98,7 @@ def test_inductor_fuses_a_layer_and_keeps_its_result_and_gradients(name, mode):
 
 @pytest.mark.parametrize("name", ["lrtv", "tdpg", "tsvd_tv"])
 def test_for_cuda_graphs_the_whole_run_is_one_graph_with_nothing_that_waits(name):
-    eager, graphs = build(name, max_iter=2, svt="products_twice"), []
+    eager, graphs = build(name, max_iter=2, svt="products_twice", **({"inner_steps": 1} if name == "tdpg" else {})), []
     compiled = copy.deepcopy(eager)
     compiled.compile(mode="reduce-overhead", backend=lambda graph, example, mode: graphs.append(graph) or graph)
     for x in (X, X.flip(2)):

@@ -74,7 +74,7 @@ NETWORKS = {
 @pytest.mark.parametrize("kind", ["scanner", "snapshot", "gaps"])
 @pytest.mark.parametrize("network", NETWORKS)
 def test_a_network_has_the_right_gradient_and_learns(network, kind):
-    x, (name, options) = moving(3, 12).double(), NETWORKS[network]
+    x, (name, options) = moving(2, 12).double(), NETWORKS[network]
     operator = {"scanner": SCANNER, "snapshot": CodedSum(covering(x.shape)), "gaps": None}[kind]
     y = x * (0.6 + 0.8j) if operator is None else operator(x)
     mask, x = covering(y.shape[-2:]), y if operator is None else x

@@ -1,6 +1,7 @@
 """The default chooses as on the CPU, and gives its result, on each kind of data."""
 
 import math
+from functools import cache
 
 import numpy as np
 import pytest
@@ -79,11 +80,17 @@ KINDS = {
 }
 
 
+@cache
+def on_the_cpu(kind):
+    x, mask, options = KINDS[kind]()
+    return tc.solve(x, mask, **options)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.filterwarnings("ignore::torchtc.UncertaintyWarning")
 def test_the_choice_and_the_result(kind, device):
     x, mask, options = KINDS[kind]()
-    here, there = (tc.solve(x.to(place), mask.to(place), **options) for place in ("cpu", device))
+    here, there = on_the_cpu(kind), tc.solve(x.to(device), mask.to(device), **options)
     assert there.value.device == device
     assert there.chosen == here.chosen
     spread = x.double().std(0) if "V" in options.get("layout", "") else x.double().std()

@@ -72,7 +72,7 @@ def test_a_gathered_check_still_warns(device):
 
 @pytest.mark.parametrize("name", CONVEX)
 def test_a_solve_waits_only_for_every_fifth_stopping_test_and_stops_where_the_cpu_does(name, device):
-    model, x, mask = tc.get_model(name, layout="CHW"), X.to(device), MASK.to(device)
+    model, x, mask = tc.get_model(name, layout="CHW", tol=0.02), X.to(device), MASK.to(device)
     there, waits = counted(lambda: model.solve(x, mask))
     here = model.solve(X, MASK)
     assert waits <= here.iterations.max() / 5 + 5

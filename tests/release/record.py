@@ -1,9 +1,11 @@
 """Record a release in ``tests/stored``, as in ``python -m tests.release.record v3``.
 
-That stores its public surface, the programs in its docs, and some models with their results.
+That adds to the public surface, and stores some models with their results. The programs in its docs replace those of
+the release before.
 """
 
 import re
+import shutil
 import sys
 from pathlib import Path
 
@@ -20,7 +22,8 @@ SIZE = (3, 10, 9)
 
 
 def record_programs(folder):
-    folder.mkdir(exist_ok=True)
+    shutil.rmtree(folder)
+    folder.mkdir()
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
         blocks = re.finditer(r"(?ms)^```(\w+).*?^```\n", page.read_text("utf-8"))
         if programs := [block[0] for block in blocks if block[1] not in ("sh", "mermaid")]:
@@ -69,5 +72,5 @@ if __name__ == "__main__":
     (release,) = sys.argv[1:]
     known = set((STORED / "surface.txt").read_text().splitlines())
     (STORED / "surface.txt").write_text("\n".join(sorted(known | set(surface()))) + "\n")
-    record_programs(STORED / f"programs-{release}")
+    record_programs(STORED / "programs")
     record_models(STORED / f"models-{release}")

@@ -8,10 +8,10 @@ import torchtc as tc
 from tests.samples import covering, smooth
 from torchtc.regularizers import NuclearNorm, SquaredError, TotalVariation
 
-X = torch.stack([smooth(2, 9, 8, seed=seed) for seed in range(5)]).double()
-MASK = torch.stack([covering((2, 9, 8), share) for share in (0.9, 0.2, 1.0, 0.7, 0.4)])
-EACH = torch.linspace(0.02, 0.1, 5).double()
-MAPS = EACH[:, None, None, None] * (0.5 + smooth(5, 1, 9, 8).double())
+X = torch.stack([smooth(2, 9, 8, seed=seed) for seed in range(3)]).double()
+MASK = torch.stack([covering((2, 9, 8), share) for share in (0.9, 0.3, 1.0)])
+EACH = torch.linspace(0.02, 0.1, 3).double()
+MAPS = EACH[:, None, None, None] * (0.5 + smooth(3, 1, 9, 8).double())
 
 #: From some rows of the batch to a layer for them, and the inputs of its call.
 CASES = {

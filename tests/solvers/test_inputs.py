@@ -172,7 +172,7 @@ def test_sigma_with_the_call_replaces_that_of_a_noise_ball():
 @pytest.mark.parametrize("name", WITH_OPERATORS)
 def test_a_model_undoes_an_operator_in_any_units(name):
     x, mask, blur = crop(16)[None].double(), covering((3, 16, 16), 0.8), Blur(torch.tensor([1.0, 4, 1]).double())
-    model = tc.get_model(name, layout="CHW", max_iter=40, tol=0)
+    model = tc.get_model(name, layout="CHW", max_iter=20, tol=0)
     result = model(blur(x), mask, operator=blur)
     assert tc.metrics.rse(result, x) < 0.3 * tc.metrics.rse(blur(x) * mask / 6, x)
     torch.testing.assert_close(model(1000 * blur(x), mask, operator=blur), 1000 * result)

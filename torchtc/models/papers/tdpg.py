@@ -77,6 +77,8 @@ class TDPG(Model):
             raise checks.OptionError("Give either threshold, for t-SVT, or radius, for the projection, not both.")
         if radius is not None and svt not in ("auto", "gram"):
             raise checks.OptionError("The projection needs the singular values, so svt is unusable with radius.")
+        if isinstance(threshold, int | float):
+            checks.number("threshold", threshold)
         svt = for_low_thresholds(svt)  # as the paper's is
         self.solver = _Solver(
             TotalVariation(tv_weight, isotropic=False),

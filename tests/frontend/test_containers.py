@@ -117,7 +117,7 @@ def test_a_chunked_array_stays_lazy_and_runs_on_a_cluster():
         lazy = tc.complete(array.chunk(y=30, x=32), **told)
     assert lazy.chunks == ((30, 30), (32, 32))
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=2, dashboard_address=None, host="127.0.0.1") as cluster,
         Client(cluster),
     ):
         xr.testing.assert_allclose(lazy.compute(), tc.complete(array, **told), atol=0.02)

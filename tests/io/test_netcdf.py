@@ -6,7 +6,7 @@ import pytest
 import scipy.io
 
 import torchtc as tc
-from tests.io.faults.files import netcdf3
+from tests.io.files import netcdf3
 from tests.io.running import COLUMNS, HOLE, ROWS, WAVE, quietly, run
 
 pytestmark = pytest.mark.usefixtures("folder")

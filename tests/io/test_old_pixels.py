@@ -14,7 +14,7 @@ import rasterio
 import tifffile
 from PIL import Image, PngImagePlugin
 
-from tests.io.faults.files import geotiff
+from tests.io.files import geotiff
 from tests.io.running import quietly, run
 
 pytestmark = pytest.mark.usefixtures("holes")

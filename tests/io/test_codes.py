@@ -8,7 +8,7 @@ import pytest
 import tifffile
 
 import torchtc as tc
-from tests.io.faults.files import CONE, bands_in, geotiff, netcdf3
+from tests.io.files import CONE, bands_in, geotiff, netcdf3
 from tests.io.running import COLUMNS, HOLE, ROWS, quietly
 
 pytestmark = pytest.mark.usefixtures("folder")

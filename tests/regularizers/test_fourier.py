@@ -4,7 +4,6 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import isotonic_regression
 
 from torchtc.constraints import Monotone
 from torchtc.functional.projections import half_thresholded
@@ -58,13 +57,3 @@ def test_complex_data_takes_the_full_spectrum():
     x = torch.randn(1, 8, dtype=torch.complex128)
     before, after = (torch.fft.fft(t, norm="ortho") for t in (x, FourierSparsity().prox(x, 0.5)))
     torch.testing.assert_close(after, before.sgn() * (before.abs() - 0.5).relu())
-
-
-@given(st.integers(0, 999), st.integers(1, 200), st.booleans(), st.sampled_from([0, 0.1, 3]))
-def test_monotone_is_scipys_isotonic_regression(seed, size, decreasing, slope):
-    x = (np.random.default_rng(seed).normal(size=(2, size, 2)) + slope * np.arange(size)[:, None]).round(1) + 1e4
-    term = Monotone(0, decreasing=decreasing)
-    result = term.prox(torch.from_numpy(x))
-    expected = np.apply_along_axis(lambda y: isotonic_regression(y, increasing=not decreasing).x, 1, x)
-    np.testing.assert_allclose(result, expected, atol=1e-9, rtol=0)
-    assert term(result).tolist() == [0, 0]

@@ -10,7 +10,7 @@ import tifffile
 from PIL import Image
 
 import torchtc as tc
-from tests.io.faults.files import CONE, bands_in, geotiff
+from tests.io.files import CONE, bands_in, geotiff
 from tests.io.running import COLUMNS, HOLE, WAVE, quietly, run
 
 pytestmark = pytest.mark.usefixtures("folder")

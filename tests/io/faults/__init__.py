@@ -1,1 +1,0 @@
-"""Files on which a library does other than one would expect, each with the right value."""
