@@ -1,4 +1,4 @@
-"""Measure every figure on the pages of results, methods and performance, and rewrite their tables and plots.
+"""Measure every figure of the docs, and rewrite their tables and plots.
 
 Each group of measurements runs in a process of its own, on one thread. Its rows are stored under a digest of the
 package. So a rerun does only what is left, and a table never keeps a row from other code.
@@ -31,7 +31,8 @@ def parsed(argv: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the data folder that docs/results.md describes")
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--only", nargs="+", choices=pages.GROUPS, default=list(pages.GROUPS), metavar="GROUP")
+    tabled = [name for name in pages.GROUPS if name not in pages.FURTHER]
+    parser.add_argument("--only", nargs="+", choices=pages.GROUPS, default=tabled, metavar="GROUP", help="%(choices)s")
     parser.add_argument("--jobs", type=int, default=2, help="how many groups that time nothing run side by side")
     parser.add_argument("--repeats", type=int, default=3, help="timings of each side, taking turns")
     parser.add_argument("--patience", type=float, default=20, help="seconds after which no new turn begins")

@@ -16,10 +16,8 @@ def _beside(ours: Iterable[float], theirs: Iterable[float], digits: int = 2) -> 
     return [f"{a:.{digits}f} / {b:.{digits}f}" for a, b in zip(ours, theirs, strict=True)]
 
 
-def song(bench: Bench) -> Iterator[Row]:
-    """Table 1 of Song et al., as means over the images."""
-    yield "Published", *_cells([30.57, 28.59, 29.90, 29.59, 29.67, 29.17])
-    yield "Ours", *_cells(means(bench.study("song", "table-1")).values())
+#: Table 1 of Song et al., as means over the seven images.
+SONG = {"tsvd_tv": 30.57, "fbcp": 28.59, "tnn": 29.90, "halrtc": 29.59, "lrtc_tv1": 29.67, "lrtc_tv2": 29.17}
 
 
 def benchettou_text(bench: Bench) -> Iterator[Row]:

@@ -68,7 +68,7 @@ def main(argv: list[str]) -> int:
     """Return 1 if a case failed."""
     arguments = parsed(argv)
     if arguments.table:
-        fill_table(arguments.table, list(GROUPS), UNTIMED, DOCS / "performance.md")
+        fill_table(arguments.table, list(GROUPS), UNTIMED, DOCS / "deployment.md")
         return 0
     start, setting = time.monotonic(), Setting(torch.device(arguments.device), arguments.quick)
     report, cores, allowed = Report(arguments.output, setting), os.cpu_count() or 1, 60 * arguments.minutes

@@ -101,7 +101,7 @@ class Reading(NamedTuple):
 
 
 class Format(NamedTuple):
-    """A file format.
+    """A file format. Its writer changes a copy of the source where it can, since libraries lose some of what they read.
 
     Attributes:
         signature: A regular expression for the first bytes of its files, if they have one.

@@ -2,6 +2,9 @@
 
 Numba is imported only when a job is large enough to gain from it. Its kernels release the interpreter's lock and run on
 one thread; :mod:`torchtc.functional.threads` shares out the work. Numba's own threads would abort a forked process.
+
+The two forms of matching patches may order equally near ones differently. Such ties are common in drawings, so the
+form depends on a sample's size and never on its batch.
 """
 
 import importlib
