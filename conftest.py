@@ -24,7 +24,8 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def _seeded(doctest_namespace):
     doctest_namespace["torch"] = torch
-    torch.manual_seed(0)
+    # For a GPU that is absent, torch.manual_seed would format a stack trace.
+    (torch.default_generator if DEVICES == ["cpu"] else torch).manual_seed(0)
 
 
 @pytest.fixture(params=DEVICES)

@@ -1,9 +1,19 @@
 """The command line in other processes."""
 
+import contextlib
+import io
+import multiprocessing
 import os
 import socket
-import subprocess
 import sys
+
+from torchtc.cli import main
+
+
+def _as_rank(variables, arguments):
+    os.environ.update(variables)
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        return main(arguments), printed.getvalue()
 
 
 def run_ranks(count, *arguments):
@@ -13,15 +23,9 @@ def run_ranks(count, *arguments):
         port = probe.getsockname()[1]
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": str(count)}
     shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    command = [sys.executable, "-m", "torchtc", *map(str, arguments), "--device", "cpu"]
-    ranks = [
-        subprocess.Popen(command, env=os.environ | shared | {"RANK": str(rank)}, stdout=subprocess.PIPE, text=True)
-        for rank in range(count)
-    ]
-    try:
-        printed = [rank.communicate(timeout=120)[0] for rank in ranks]
-    finally:
-        for rank in ranks:
-            rank.kill()
-    assert [rank.returncode for rank in ranks] == [0] * count
+    ranks = [(shared | {"RANK": str(rank)}, [*map(str, arguments), "--device", "cpu"]) for rank in range(count)]
+    # A forked process need not import PyTorch again.
+    with multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn").Pool(count) as pool:
+        statuses, printed = zip(*pool.starmap_async(_as_rank, ranks, 1).get(timeout=120), strict=True)
+    assert statuses == (0,) * count
     return printed

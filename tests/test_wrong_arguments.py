@@ -44,7 +44,7 @@ VALUES = {
     "pstnn.rank": (2, -1),
     "rank_ratio": (0.1, 2.5),
     "ranks": ([2, 2, 2], [2, 2]),
-    "reach": (4, -4),
+    "reach": (0.5, 4),
     "sdr": (20, float("nan")),
     "smoothness": (0.5, -0.5),
     "start": ("smooth", "zero"),

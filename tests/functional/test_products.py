@@ -75,7 +75,7 @@ def test_the_backward_pass_keeps_only_the_inputs():
     assert kept == [a.numel(), 3]
 
 
-@pytest.mark.parametrize("arguments", [[], ["80"], ["90"]], ids=["interpreted", "sm_80", "sm_90"])
+@pytest.mark.parametrize("arguments", [[], ["80", "90"]], ids=["interpreted", "sm_80 and sm_90"])
 def test_the_triton_kernel(arguments, tmp_path):
     pytest.importorskip("triton")
     variables = os.environ | {"TRITON_INTERPRET": "0" if arguments else "1", "TRITON_CACHE_DIR": str(tmp_path)}

@@ -50,4 +50,7 @@ def compile_for(capability):
 
 
 if __name__ == "__main__":
-    compile_for(int(sys.argv[1])) if sys.argv[1:] else interpret()
+    for capability in sys.argv[1:]:
+        compile_for(int(capability))
+    if not sys.argv[1:]:
+        interpret()

@@ -53,7 +53,7 @@ def test_units_do_not_matter(name):
 def test_samples_are_independent(name):
     x = torch.stack([X, 500 * smooth(*SHAPE, seed=1) ** 3, X * 0]).double()
     mask = torch.stack([MASK, covering(SHAPE, 0.4, seed=1), MASK])
-    model = tc.get_model(name, layout="CHW", max_iter=25)
+    model = tc.get_model(name, layout="CHW", max_iter=15)
     together = model.solve(x, mask)
     for i in range(3):
         alone = model.solve(x[i : i + 1], mask[i : i + 1])

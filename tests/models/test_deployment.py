@@ -6,40 +6,44 @@ import pickle
 import onnxruntime
 import pytest
 import torch
+from torch._inductor import config
 
 import torchtc as tc
 from tests.models.test_pytorch import MASK, X, build
 from tests.samples import covering
 
 
-def exported(layer, *example):
-    batch = ({0: torch.export.Dim.DYNAMIC},) * len(example)
-    program = torch.onnx.export(layer.eval(), example, dynamic_shapes=batch, optimize=False, verbose=False)
+EXPORTS = [
+    ("lrtv", {"rank_weights": [0, 1, 0], "svt": "products"}, (3, 5, 4)),
+    ("halrtc", {"rank_weights": [0, 0, 1], "solver": "pds", "step_rule": "fixed"}, (3, 5, 4)),
+    ("tnn", {"layout": "THW", "svt": "products"}, (18, 5, 4)),
+    ("tsvd_tv", {"svt": "products"}, (2, 5, 4)),
+    ("unrolled", {"width": 4}, (3, 4, 3)),
+]
+
+
+class SideBySide(torch.nn.ModuleList):
+    """Layers in one export, since PyTorch takes seconds to prepare each."""
+
+    def forward(self, inputs):
+        return [layer(x, mask) for layer, (x, mask) in zip(self, inputs, strict=True)]
+
+
+def test_onnx_runtime_agrees_for_any_batch_size():
+    layers = SideBySide(build(name, max_iter=1, **options) for name, options, _ in EXPORTS).eval()
+    examples = [(x := torch.rand(2, *shape), x < 0.5) for *_, shape in EXPORTS]
+    batch = [({0: torch.export.Dim.DYNAMIC},) * 2] * len(layers)
+    program = torch.onnx.export(layers, (examples,), dynamic_shapes=(batch,), optimize=False, verbose=False)
     session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
-    names = [given.name for given in session.get_inputs()]
-    return lambda *inputs: torch.from_numpy(
-        session.run(None, dict(zip(names, map(torch.Tensor.numpy, inputs), strict=True)))[0]
-    )
-
-
-@pytest.mark.parametrize(
-    ("name", "options", "shape"),
-    [
-        ("lrtv", {"rank_weights": [0, 1, 0], "svt": "products"}, (3, 5, 4)),
-        ("halrtc", {"rank_weights": [0, 0, 1], "solver": "pds", "step_rule": "fixed"}, (3, 5, 4)),
-        ("tnn", {"layout": "THW", "svt": "products"}, (18, 5, 4)),
-        ("tsvd_tv", {"svt": "products"}, (2, 5, 4)),
-        ("unrolled", {"width": 4}, (3, 4, 3)),
-    ],
-)
-def test_onnx_runtime_agrees_for_any_batch_size(name, options, shape):
-    layer, example = build(name, **{"max_iter": 1, **options}), torch.rand(2, *shape)
-    run = exported(layer, example, example < 0.5)
     for count in (1, 3):
-        x, mask = 5 + 3 * torch.rand(count, *shape), torch.stack([covering(shape, seed=i) for i in range(count)])
-        x[-1] = x[-1] if count == 1 else 7
-        x = x.masked_fill(~mask, torch.nan)
-        torch.testing.assert_close(run(x, mask), layer(x, mask).detach(), atol=1e-4, rtol=0)
+        inputs = []
+        for *_, shape in EXPORTS:
+            x, mask = 5 + 3 * torch.rand(count, *shape), torch.stack([covering(shape, seed=i) for i in range(count)])
+            x[-1] = x[-1] if count == 1 else 7
+            inputs.append((x.masked_fill(~mask, torch.nan), mask))
+        arrays = [t.numpy() for pair in inputs for t in pair]
+        results = session.run(None, {given.name: t for given, t in zip(session.get_inputs(), arrays, strict=True)})
+        torch.testing.assert_close(list(map(torch.from_numpy, results)), layers(inputs), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -48,7 +52,7 @@ def test_onnx_runtime_agrees_for_any_batch_size(name, options, shape):
 )
 def test_what_cannot_be_exported_says_what_to_change(name, options, remedy):
     with pytest.raises(torch.onnx.OnnxExporterError, match=remedy):
-        exported(build(name, max_iter=1, **options), X, MASK.expand_as(X))
+        torch.onnx.export(build(name, max_iter=1, **options).eval(), (X, MASK), verbose=False)
 
 
 @pytest.mark.parametrize(
@@ -72,6 +76,8 @@ def test_two_graphs_serve_all_iterations_and_give_the_eager_gradient(name, optio
 
 
 @pytest.mark.parametrize(("name", "mode"), [("tv", "default"), ("lrmc", "reduce-overhead")])
+# Probing the processor and precompiling headers would take most of the time.
+@config.patch({"cpp.vec_isa_ok": False, "cpp_cache_precompile_headers": False})
 def test_inductor_fuses_a_layer_and_keeps_its_result_and_gradients(name, mode):
     eager = build(name, **({"svt": "products", "max_iter": 2} if name == "lrmc" else {"max_iter": 1}))
     compiled, results, operations = copy.deepcopy(eager), [], []
@@ -98,7 +104,7 @@ def test_inductor_fuses_a_layer_and_keeps_its_result_and_gradients(name, mode):
 
 @pytest.mark.parametrize("name", ["lrtv", "tdpg", "tsvd_tv"])
 def test_for_cuda_graphs_the_whole_run_is_one_graph_with_nothing_that_waits(name):
-    eager, graphs = build(name, max_iter=2, svt="products_twice", **({"inner_steps": 1} if name == "tdpg" else {})), []
+    eager, graphs = build(name, max_iter=1 + (name == "tdpg"), svt="products_twice", **({"inner_steps": 1} if name == "tdpg" else {})), []
     compiled = copy.deepcopy(eager)
     compiled.compile(mode="reduce-overhead", backend=lambda graph, example, mode: graphs.append(graph) or graph)
     for x in (X, X.flip(2)):

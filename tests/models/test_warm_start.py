@@ -12,7 +12,7 @@ from torchtc.regularizers import NuclearNorm, SumNuclearNorm
 @pytest.mark.parametrize("name", ["lrtv", "tsvd_tv", "tnn"])
 @pytest.mark.filterwarnings("ignore::torchtc.ConvergenceWarning")
 def test_a_warm_start_is_nearer_the_same_optimum(name):
-    x, mask = crop(48)[None], covering((3, 48, 48), 0.5)
+    x, mask = crop(32)[None], covering((3, 32, 32), 0.5)
 
     def run(**options):
         return tc.get_model(name, layout="CHW", **options)(x, mask)

@@ -168,7 +168,7 @@ def test_nonlocal_is_tried_under_the_plain_reading_and_the_one_that_suits_smooth
     # On a crop, what it follows loses half its weight, but keeps some along a spectrum.
     (plain, on_spectrum), first = (found := refinements(facts, errors)), Member("smooth")
     for refiner, fitted, kept in ((plain, 0.3, 0.15), (on_spectrum, 0.1, 0.2)):
-        weights = _corrected({first: (fitted,), refiner: (1 - fitted,)}, refiner, {first: None, **found}, data.layout)
+        weights = _corrected({first: (fitted,), refiner: (1 - fitted,)}, refiner, {first: None, **found}, facts)
         assert (*weights[first], *weights[refiner]) == pytest.approx((kept, 1 - kept))
     assert not refinements(facts, errors | {Member("lratm"): 0.1})
 

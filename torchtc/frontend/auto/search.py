@@ -221,7 +221,7 @@ class Search:
             del rows[loser]  # one reading is enough, at this cost
         weights = contest.best_blend(rows)
         if refiners and trial.folds.cropped:
-            weights = tuple(_corrected(of_kind, refiners[0], contest) for of_kind in weights)
+            weights = tuple(_corrected(of_kind, refiners[0], rows, contest.facts) for of_kind in weights)
         cleaning = contest.cleaning() if self.noise else ()
         shares = trial.shares(weights)
         lead = max(shares, key=lambda member: (rows[member].cost > 0, shares[member]))
@@ -298,7 +298,7 @@ def _in_clumps_or_unusual(gaps: Gaps) -> set[int]:
     return {*clumped.nonzero()[:, 0].tolist(), *gaps.unusual}
 
 
-def _corrected(weights: Weights, refiner: Member, contest: Contest) -> Weights:
+def _corrected(weights: Weights, refiner: Member, rows: dict[Member, Row], facts: Facts) -> Weights:
     """The weights from a crop, as they suit the whole.
 
     Near a crop's borders a refinement has less to go by, so the models that it follows, and those that saw the
@@ -307,12 +307,11 @@ def _corrected(weights: Weights, refiner: Member, contest: Contest) -> Weights:
     """
     if refiner not in weights:
         return weights
-    rows, layout = contest.rows, contest.trial.layout
     row, corrected = rows[refiner], dict(weights)
-    for member in (m for m in rows if m.model in row.follows or rows[m].needs_whole(contest.facts)):
+    for member in (m for m in rows if m.model in row.follows or rows[m].needs_whole(facts)):
         old = weights.get(member, (0.0,) * len(weights[refiner]))
         # Any other member is a safeguard too.
-        least = row.kept_back(letters_of(refiner, layout)) if set(weights) <= {refiner, member} else 0
+        least = row.kept_back(letters_of(refiner, facts.layout)) if set(weights) <= {refiner, member} else 0
         new = [min(max(w / 2, least), w + rest) for w, rest in zip(old, corrected[refiner], strict=True)]
         corrected[refiner] = tuple(rest + w - n for rest, w, n in zip(corrected[refiner], old, new, strict=True))
         corrected |= {member: tuple(new)} if any(new) else {}
