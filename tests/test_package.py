@@ -15,13 +15,19 @@ def python(*arguments, **options):
     return done.stdout
 
 
-def test_help_needs_no_torch_and_completion_nothing_heavy():
+def test_help_needs_no_torch_a_layer_no_front_end_and_completion_nothing_heavy():
     script = """
 import contextlib, sys, torchtc.cli
 with contextlib.suppress(SystemExit):
     torchtc.cli.main(["complete", "--help"])
 assert "torch" not in sys.modules
-import torchtc
+for name in [name for name in sys.modules if name.startswith("torchtc")]:
+    del sys.modules[name]
+import torch, torchtc
+torchtc.get_model("lrtv", max_iter=2, tol=0)(torch.rand(1, 4, 4), torch.eye(4) < 1)
+loaded = {name.split(".")[1] for name in sys.modules if name.startswith("torchtc.")}
+assert "solvers" in loaded
+assert not loaded & {"frontend", "io", "cli", "training", "interop", "experiments", "data", "metrics"}
 torchtc.complete([[1, 2, float("nan")], [2, 3, 4]])
 print(sorted({"torchvision", "scipy", "PIL", "matplotlib", "torch._dynamo"} & set(sys.modules)))
 """
@@ -63,14 +69,3 @@ torchtc.cli.main(["demo"])
     assert Path(location).is_relative_to(tmp_path)
     assert float(after.split()[1]) > float(before.split()[1]) + 15
     assert (tmp_path / "torchtc-demo.png").exists()
-
-
-def test_a_model_by_name_loads_nothing_of_the_front_end_or_the_edges():
-    script = """
-import sys, torch, torchtc
-torchtc.get_model("lrtv", max_iter=2, tol=0)(torch.rand(1, 4, 4), torch.eye(4) < 1)
-print(*{name.split(".")[1] for name in sys.modules if name.startswith("torchtc.")})
-"""
-    loaded = set(python("-c", script).split())
-    assert "solvers" in loaded
-    assert not loaded & {"frontend", "io", "cli", "training", "interop", "experiments", "data", "metrics"}

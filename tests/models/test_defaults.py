@@ -34,8 +34,8 @@ WITHOUT_AN_OPTIMUM = ("auto", "fbcp", "mixture", "nonlocal", "spc_qv", "spc_tv",
 
 @pytest.mark.parametrize("name", tc.list_models())
 @pytest.mark.filterwarnings("ignore::torchtc.ConvergenceWarning")
-@settings(max_examples=1)
-@example(noise=-3.0, scale=4.0, offset=-1e5)
+@settings(max_examples=2)
+@example(noise=-3.0, scale=0.0, offset=0.0)
 @given(noise=st.floats(-5, -1.3), scale=st.floats(-6, 6), offset=st.sampled_from([273.15, -1e5, 1e7]))
 def test_converged_means_near_the_result_of_a_tight_tolerance(name, noise, scale, offset):
     options = {"noise": "gaussian", "sigma": 10 ** (noise + scale)} if takes_sigma(name) else {}

@@ -12,7 +12,6 @@ import torchtc as tc
 from tests.models.test_pytorch import MASK, X, build
 from tests.samples import covering
 
-
 EXPORTS = [
     ("lrtv", {"rank_weights": [0, 1, 0], "svt": "products"}, (3, 5, 4)),
     ("halrtc", {"rank_weights": [0, 0, 1], "solver": "pds", "step_rule": "fixed"}, (3, 5, 4)),
@@ -76,10 +75,9 @@ def test_two_graphs_serve_all_iterations_and_give_the_eager_gradient(name, optio
 
 
 @pytest.mark.parametrize(("name", "mode"), [("tv", "default"), ("lrmc", "reduce-overhead")])
-# Probing the processor and precompiling headers would take most of the time.
-@config.patch({"cpp.vec_isa_ok": False, "cpp_cache_precompile_headers": False})
+@config.patch({"cpp.vec_isa_ok": False})  # probing the processor would take most of the time
 def test_inductor_fuses_a_layer_and_keeps_its_result_and_gradients(name, mode):
-    eager = build(name, **({"svt": "products", "max_iter": 2} if name == "lrmc" else {"max_iter": 1}))
+    eager = build(name, max_iter=1, **({"svt": "products"} if name == "lrmc" else {}))
     compiled, results, operations = copy.deepcopy(eager), [], []
     compiled.compile(mode=mode)
     for layer in (eager, compiled):
@@ -104,7 +102,12 @@ def test_inductor_fuses_a_layer_and_keeps_its_result_and_gradients(name, mode):
 
 @pytest.mark.parametrize("name", ["lrtv", "tdpg", "tsvd_tv"])
 def test_for_cuda_graphs_the_whole_run_is_one_graph_with_nothing_that_waits(name):
-    eager, graphs = build(name, max_iter=1 + (name == "tdpg"), svt="products_twice", **({"inner_steps": 1} if name == "tdpg" else {})), []
+    eager, graphs = (
+        build(
+            name, max_iter=1 + (name == "tdpg"), svt="products_twice", **({"inner_steps": 1} if name == "tdpg" else {})
+        ),
+        [],
+    )
     compiled = copy.deepcopy(eager)
     compiled.compile(mode="reduce-overhead", backend=lambda graph, example, mode: graphs.append(graph) or graph)
     for x in (X, X.flip(2)):

@@ -50,10 +50,11 @@ def test_copies_dtypes_modes_and_changing_shapes(name, device):
 
 
 @pytest.mark.parametrize(
-    ("name", "options", "backend"), [("lrtv", NOISY | {"rank_weights": [0, 1, 0]}, "aot_eager"), ("tv", {"solver": "pds"}, "aot_eager")]
+    ("name", "options", "backend"),
+    [("lrtv", NOISY | {"rank_weights": [0, 1, 0]}, "aot_eager"), ("tv", {"solver": "pds"}, "aot_eager")],
 )
 def test_full_graph_compilation_gives_the_eager_result_and_gradient(name, options, backend):
-    model, outcomes = build(name, **{"max_iter": 1, **options}), []
+    model, outcomes = build(name, **{"max_iter": 1 + (name == "tv"), **options}), []
     for run in (model, torch.compile(model, fullgraph=True, backend=backend)):
         x = X.clone().requires_grad_()
         result = run(x, MASK)

@@ -34,11 +34,13 @@ WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "allclose
 WAITING |= {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_lstsq", "linalg_pinv"}
 COPIES = {"copy_", "_to_copy", "_copy_from"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+TRANSFERS = WAITING | COPIES | INDEXING
 TAKE_HOST_SCALARS = {"fill_", "fill", "masked_fill", "masked_fill_", "index_fill", "index_fill_"}
 TAKE_HOST_SCALARS |= {"where", "floor_divide", "rsub"}
 FACTORIES = ["empty", "empty_strided", "zeros", "ones", "full", "eye", "arange", "linspace", "logspace"]
 FACTORIES += ["scalar_tensor", "rand", "randn", "randint", "randperm", "fft_fftfreq", "fft_rfftfreq", "hann_window"]
 FACTORIES += ["tril_indices", "triu_indices", "_efficientzerotensor"]
+SEQUENCES = (list, tuple)
 DOUBLE = (torch.float64, torch.complex128)
 
 
@@ -53,8 +55,9 @@ class Pretend(torch.Tensor):
         refuse_double(host.dtype)
         layout = {"strides": host.stride(), "storage_offset": host.storage_offset()}
         self = torch.Tensor._make_wrapper_subclass(cls, host.shape, dtype=host.dtype, device=DEVICE, **layout)
-        torch._C._set_conj(self, host.is_conj())
-        torch._C._set_neg(self, host.is_neg())
+        if host.is_conj() or host.is_neg():
+            torch._C._set_conj(self, host.is_conj())
+            torch._C._set_neg(self, host.is_neg())
         self.host = host
         return self
 
@@ -106,9 +109,9 @@ def traits_of(function):
 
 def mapped(function, value):
     """``function`` of each tensor in a value. PyTorch's tree_map would take most of the tests' time."""
-    if isinstance(value, list | tuple):
+    if isinstance(value, SEQUENCES):
         return type(value)([mapped(function, part) for part in value])
-    return function(value) if isinstance(value, torch.Tensor) else value
+    return function(value) if isinstance(value, torch._C.TensorBase) else value
 
 
 def refuse_what_a_gpu_would(traits, tensors, args):
@@ -182,7 +185,8 @@ def run(function, *args, **kwargs):
     refuse_what_a_gpu_would(traits, tensors, args)
     refuse_double(options.get("dtype"))
     OPERATIONS[traits.name] += 1
-    note_transfers(traits.name, tensors, args, options)
+    if traits.name in TRANSFERS:
+        note_transfers(traits.name, tensors, args, options)
     if traits.name == "_copy_from":
         hosts[1].copy_(hosts[0])
         return args[1]

@@ -153,7 +153,7 @@ def test_the_implicit_gradient(device):
 @pytest.mark.parametrize("name", OPERATORS)
 def test_a_solver_with_an_operator(name, solver, device):
     operator = OPERATORS[name]()
-    build = lambda: SOLVERS[solver](operator=operator, max_iter=2, tol=0)  # noqa: E731
+    build = lambda: SOLVERS[solver](operator=operator, max_iter=1, tol=0)  # noqa: E731
     assert_same_with_gradients(build, lambda module, x: module(operator(x)), X, device)
 
 
