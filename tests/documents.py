@@ -54,7 +54,8 @@ def leads_somewhere(target, anchor):
 
 def test_every_table_of_the_benchmarks_has_one_place_and_every_place_a_table():
     places = [name for page in pages.PAGES for name in re.findall(r"<!-- (?!end )(\S+) -->", page.read_text("utf-8"))]
-    assert sorted(places) == sorted([*pages.TABLES, "gpu"])
+    assert sorted(places) == sorted(pages.TABLES)
+    assert "<!-- gpu -->" in (ROOT / "docs/deployment.md").read_text("utf-8")
 
 
 def test_the_demo_restores_its_picture(tmp_path, capsys):
@@ -65,7 +66,7 @@ def test_the_demo_restores_its_picture(tmp_path, capsys):
 
 
 def test_every_public_name_is_in_the_reference():
-    reference = (ROOT / "docs/api.md").read_text("utf-8")
+    reference = "".join((ROOT / f"docs/{name}.md").read_text("utf-8") for name in ("api", "methods"))
     modules = [tc, *(importlib.import_module(f"torchtc.interop.{name}") for name in ("deepinv", "sklearn"))]
     modules += [part for name in tc.__all__ if hasattr(part := getattr(tc, name), "__all__")]
     names = [name for module in modules for name in module.__all__] + tc.list_models()

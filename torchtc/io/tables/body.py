@@ -40,7 +40,7 @@ def find_body(grid: Grid, gaps: Collection[str]) -> Body:
     names = [] if header is None else layout.cells[header]
     rows = rows[rows >= first]
     if not len(rows):
-        raise ValueError("it has no rows of numbers, with commas, semicolons, tabs or bars between them")
+        raise ValueError("it has no rows of numbers. In a text file, commas, semicolons, tabs or bars must part them")
     if (
         header is not None
         and len(names) + 1 == grid.used[rows].max() == layout.full
