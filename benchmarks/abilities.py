@@ -20,19 +20,29 @@ def _works(attempt: Callable[[], Any]) -> str:
 
 def _abilities(name: str, x: Tensor, mask: Tensor) -> Row:
     def layer(**options: Any) -> Any:
-        return tc.get_model(name, layout="CHW", max_iter=1, tol=0, **options).eval()
+        return tc.get_model(name, layout="CHW", max_iter=2, tol=0, **options).eval()
+
+    def agreeing(model: Any, run: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """On other data than was traced."""
+        other = 3 * x.flip(2) + 1, mask.flip(3)
+        if not torch.allclose(result := run(*other), model(*other), atol=2e-3):
+            raise SystemExit(f"{name} gives another result when it is traced.")
+        return result
 
     def compiled() -> Tensor:
         torch.compiler.reset()
-        return torch.compile(layer(), fullgraph=True, backend="aot_eager")(x, mask)
+        run = torch.compile(model := layer(), fullgraph=True, backend="aot_eager")
+        run(x, mask)
+        return agreeing(model, run)
 
     def exported() -> Tensor:
         import onnxruntime
 
-        one_pass = {"svt": "products"} if "svt" in layer().options() else {}
-        program = torch.onnx.export(layer(**one_pass), (x, mask), optimize=False, verbose=False)
+        model = layer(**{"svt": "products"} if "svt" in layer().options() else {})
+        program = torch.onnx.export(model, (x, mask), optimize=False, verbose=False)
+        onnxruntime.set_default_logger_severity(3)
         session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
-        return torch.from_numpy(session.run(None, {"x": x.numpy(), "mask": mask.numpy()})[0])
+        return agreeing(model, lambda y, m: torch.tensor(session.run(None, {"x": y.numpy(), "mask": m.numpy()})[0]))
 
     blur, leaf = tc.operators.Blur(torch.ones(3, 3) / 9, modes=(1, 2)), x.clone().requires_grad_()
     exact = _works(lambda: torch.autograd.grad(layer()(leaf, mask).square().sum(), leaf)[0]) == "yes"

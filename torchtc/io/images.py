@@ -47,10 +47,8 @@ def picture(pixels: Any, has_alpha: bool, meta: Picture) -> Document:
     """An upright document of the colours, with the alpha channel set aside."""
     pixels, transparent = turned(pixels, meta.orientation), None
     if has_alpha:
-        meta, pixels = (
-            replace(meta, alpha=pixels[..., -1]),
-            pixels[..., 0] if pixels.shape[2] == 2 else pixels[..., :-1],
-        )
+        meta = replace(meta, alpha=pixels[..., -1])
+        pixels = pixels[..., 0] if pixels.shape[2] == 2 else pixels[..., :-1]
         transparent = meta.alpha == 0 if (meta.alpha == 0).any() else None
     return Document(np.ascontiguousarray(pixels), "HWC"[: pixels.ndim], transparent, meta=meta)
 
