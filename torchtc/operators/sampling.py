@@ -1,5 +1,6 @@
 """Measurements that keep only a part of the signal: its local means, or some of its Fourier coefficients."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -9,6 +10,7 @@ from torchtc import checks
 from torchtc.core.terms import LinearOperator
 from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, squares
+from torchtc.functional.constants import Constants, constants
 from torchtc.functional.unfolding import dimension, distinct_dimensions
 from torchtc.signatures import in_working_dtype, typed
 
@@ -62,14 +64,20 @@ class FourierSampling(LinearOperator):
 
     def forward(self, x: Tensor) -> Tensor:
         dims = distinct_dimensions(self.modes, x.ndim)
-        x = torch.fft.ifftshift(x, dims) if self.centred else x
-        return self._masked(torch.fft.fftshift(torch.fft.fftn(x, dim=dims, norm="ortho"), dims))
+        if not self.centred:
+            return self._masked(torch.fft.fftshift(torch.fft.fftn(x, dim=dims, norm="ortho"), dims))
+        before, after = _phases(x, dims)
+        return self._masked(torch.fft.fftn(x * before, dim=dims, norm="ortho") * after)
 
     @in_working_dtype
     def adjoint(self, y: Tensor) -> Tensor:
-        dims = distinct_dimensions(self.modes, y.ndim)
-        x: Tensor = torch.fft.ifftn(torch.fft.ifftshift(self._masked(y, conjugate=True), dims), dim=dims, norm="ortho")
-        x = torch.fft.fftshift(x, dims) if self.centred else x
+        dims, y = distinct_dimensions(self.modes, y.ndim), self._masked(y, conjugate=True)
+        x: Tensor
+        if self.centred:
+            before, after = _phases(y, dims)
+            x = torch.fft.ifftn(y * after.conj(), dim=dims, norm="ortho") * before.conj()
+        else:
+            x = torch.fft.ifftn(torch.fft.ifftshift(y, dims), dim=dims, norm="ortho")
         return x.real if self.real else x
 
     def norm_bound(self) -> Scalar:
@@ -92,3 +100,18 @@ class FourierSampling(LinearOperator):
             )
         mask = self.mask.to(y.device)
         return y * (mask.conj() if conjugate else mask)
+
+
+def _phases(x: Tensor, dims: Sequence[int]) -> Constants:
+    """Factors before and after an FFT, which centre both of its sides. That is quicker than shifting them."""
+    return constants(_ramps, tuple(size if dim in dims else 1 for dim, size in enumerate(x.shape)), x.real)
+
+
+def _ramps(shape: tuple[int, ...], like: Tensor) -> Constants:
+    turns = [like.new_zeros(())] * 2
+    for dim, size in enumerate(shape):
+        index, middle = torch.arange(size, device=like.device).view(-1, *[1] * (len(shape) - dim - 1)), size // 2
+        # Reducing the angle in whole numbers keeps it accurate in float32.
+        steps = middle * index % size, middle * (index - middle) % size
+        turns = [total + own.to(like.dtype) / size for total, own in zip(turns, steps, strict=True)]
+    return tuple(torch.polar(torch.ones_like(total), 2 * math.pi * (total % 1)) for total in turns)
