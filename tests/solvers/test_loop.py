@@ -6,6 +6,7 @@ import torch
 
 import torchtc as tc
 from tests.samples import covering, smooth
+from torchtc.solvers.normal_equations import diagonalise, solve_exactly
 
 
 class State(NamedTuple):
@@ -75,3 +76,12 @@ def test_an_unknown_option_lists_the_valid_ones():
 def test_an_option_that_would_have_no_effect_cannot_be_assigned(option, value):
     with pytest.raises(ValueError, match=f"{option} is fixed"):
         setattr(tc.solvers.ADMM([tc.regularizers.L1()]), option, value)
+
+
+@pytest.mark.parametrize("central", [False, True])
+@pytest.mark.parametrize("shape", [(2, 128, 3), (1, 130, 128), (1, 129, 5), (1, 2, 1)])
+def test_admms_linear_system_is_solved_at_any_length(shape, central):
+    b, one = torch.randn(shape, dtype=torch.complex128), torch.ones(shape[0], dtype=torch.float64)
+    operators = [tc.operators.Gradient((0, 1), central=central), tc.operators.Identity()]
+    x = solve_exactly(operators, [3 * one, one], b, diagonalise(operators, b))
+    torch.testing.assert_close(3 * operators[0].adjoint(operators[0](x)) + x, b, atol=1e-10, rtol=0)

@@ -19,6 +19,8 @@ from torchtc.solvers.problem import Problem
 
 # The best multiplier on the first penalties is about this many times the share of a gap's neighbours that is observed.
 _GAIN = 4.5
+# Under this side, the best multiplier falls with its square root.
+_SMALL_SIDE = 64
 # At equal residual, a run with higher penalties is further from the optimum, by about this power of their factor.
 _CAUTION = 0.3
 
@@ -50,7 +52,9 @@ class WarmADMM(ADMM):
         promise = problem.precomputed.promise
         if promise is None:
             return self.penalty
-        return self.penalty * (_GAIN * _observed_beside_gaps(problem.data)).clamp(*self.limits) ** promise
+        layout = problem.data.layout
+        smallness = min(1, max(layout.shape[mode] for mode in layout.smooth) / _SMALL_SIDE) ** 0.5
+        return self.penalty * (smallness * (_GAIN * _observed_beside_gaps(problem.data)).clamp(*self.limits)) ** promise
 
     def _scheduled(self, problem: Problem, k: int) -> Scalar | None:
         """A schedule serves the start from the mean, so it fades as the interpolation takes over."""

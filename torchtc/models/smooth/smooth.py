@@ -115,7 +115,7 @@ class Quadratic(Solver):
         """
         x, prior = state.descent.x, state.prior
         rough, covariances = prior.spatial(x), {}
-        for mode, rows, _ in state.bases[len(prior.weights) :]:
+        for mode, rows, *_ in state.bases[len(prior.weights) :]:
             assert rows is not None
             determined = unfold(broadcastable(state.ridge, x) / state.divisor, mode).mean(2)
             gain = rows.mT @ (rows * (determined + 1e-6).rsqrt()[..., None])
@@ -164,7 +164,7 @@ class Quadratic(Solver):
         prior, (shared, own) = state.prior, state.levels
 
         def correlated(x: Tensor) -> Tensor:
-            for mode, rows, values in state.bases[len(prior.weights) :]:
+            for mode, rows, values, _ in state.bases[len(prior.weights) :]:
                 assert rows is not None
                 x = mode_product(x, rows.mT @ (rows * values[..., None]), mode)
             return x
