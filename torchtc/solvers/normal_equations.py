@@ -45,11 +45,11 @@ class Basis(NamedTuple):
             matrix, eigenvalues = constants(_central_basis, size, x)
         else:
             matrix, eigenvalues = dct_matrix(size, x) if size <= LONGEST_DENSE else None, laplacian_eigenvalues(size, x)
-        halved = halving and matrix is not None and x.is_cpu and size >= _LEAST_HALVED and size % 2 == 0
-        if halved and matrix is not None:
+        halved = False
+        if halving and matrix is not None and x.is_cpu and size >= _LEAST_HALVED and size % 2 == 0:
             if not central:
                 matrix, eigenvalues = (torch.cat([t[1::2], t[::2]]) for t in (matrix, eigenvalues))
-            matrix = matrix[:, : size // 2].contiguous()
+            matrix, halved = matrix[:, : size // 2].contiguous(), True
         return Basis(mode, matrix, eigenvalues.reshape(size, *[1] * (x.ndim - mode - 2)), halved)
 
     def coefficients(self, x: Tensor) -> Tensor:

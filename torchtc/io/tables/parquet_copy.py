@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -82,7 +82,8 @@ def refuse_lost_types(content: bytes, table: Any) -> None:
         if _annotation(before) != _annotation(after)
     ]
     # Only the printed schema shows the types of nested columns.
-    lost += [found for found in _GROUP.findall(str(old.schema)) if found not in _GROUP.findall(str(new.schema))]
+    wanted, kept = (_GROUP.findall(str(file.schema)) for file in (old, new))
+    lost += [found for found in wanted if found not in kept]
     if lost:
         raise ValueError(
             "The column {!r} has the Parquet type {}, which PyArrow cannot write back as it is. "
@@ -95,14 +96,16 @@ def changed_columns(content: bytes, path: Path, ignored: Iterable[int]) -> list[
     changed, ignored = {}, set(ignored)
     for unit in ("us", "ns") if _has_int96(opened(content)) else ("us",):
         with opened(path, unit) as new:
-            old = opened(content, unit)
-            numbers = [i for i in range(old.num_row_groups) if old.metadata.row_group(i).num_rows]
-            places = [i for i in range(new.num_row_groups) if new.metadata.row_group(i).num_rows]
-            for before, after in zip(map(old.read_row_group, numbers), map(new.read_row_group, places), strict=True):
+            for before, after in zip(_tables(opened(content, unit)), _tables(new), strict=True):
                 for j, name in enumerate(before.column_names):
                     if j not in ignored and not _same(before.column(j), after.column(j)):
                         changed[j] = name
     return list(changed.values())
+
+
+def _tables(file: Any) -> Iterator[Any]:
+    """The row groups that are not empty."""
+    return filter(len, map(file.read_row_group, range(file.num_row_groups)))
 
 
 def _same(a: Any, b: Any) -> bool:
