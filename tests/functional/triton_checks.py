@@ -1,6 +1,7 @@
 """Checks of the Triton kernel. Each needs its own process, since Triton's interpreter is chosen at import."""
 
 import sys
+from itertools import product
 
 import torch
 import triton
@@ -19,10 +20,8 @@ def interpret():
     torch.manual_seed(0)
     launches, launch = [], inverse_root.inverse_root
     inverse_root.inverse_root = lambda *given: launches.append(1) or launch(*given)
-    for dtype, rows, method in (
-        (torch.float32, 3, "products_twice"),
-        (torch.complex64, 64, "products"),
-        (torch.float32, 65, "products"),
+    for dtype, (rows, method) in product(
+        (torch.float32, torch.complex64), ((3, "products_twice"), (64, "products"), (65, "products"))
     ):
         a = torch.randn(2, rows, 70, dtype=dtype, requires_grad=True)
         threshold, direction, results = torch.tensor([8.0, 1e-4], requires_grad=True), torch.randn_like(a), []
@@ -36,9 +35,9 @@ def interpret():
 
 
 def compile_for(capability):
-    """The smallest tile in the plainest variant, and the largest in the fullest."""
+    """The smallest and the largest tiles, in the plainest and in the fullest variant."""
     names = inverse_root.kernel.arg_names
-    for rows, full in ((3, False), (64, True)):
+    for rows, full in product((3, 64), (False, True)):
         constants = inverse_root.settings(rows, is_complex=full, has_tangent=full)
         options = {"num_warps": constants.pop("num_warps")}
         constants |= zip(names[names.index("FLOOR") :], products.SCHEDULES[torch.float32].constants(), strict=False)

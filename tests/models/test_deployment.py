@@ -14,7 +14,7 @@ from tests.samples import covering
 
 EXPORTS = [
     ("lrtv", {"rank_weights": [0, 1, 0], "svt": "products"}, (3, 5, 4)),
-    ("halrtc", {"rank_weights": [0, 0, 1], "solver": "pds", "step_rule": "fixed"}, (3, 5, 4)),
+    ("halrtc", {"rank_weights": [0, 0, 1], "solver": "pds", "step_rule": "fixed", "max_iter": 2}, (3, 5, 4)),
     ("tnn", {"layout": "THW", "svt": "products"}, (18, 5, 4)),
     ("tsvd_tv", {"svt": "products"}, (2, 5, 4)),
     ("unrolled", {"width": 4}, (3, 4, 3)),
@@ -29,7 +29,7 @@ class SideBySide(torch.nn.ModuleList):
 
 
 def test_onnx_runtime_agrees_for_any_batch_size():
-    layers = SideBySide(build(name, max_iter=1, **options) for name, options, _ in EXPORTS).eval()
+    layers = SideBySide(build(name, **{"max_iter": 1, **options}) for name, options, _ in EXPORTS).eval()
     examples = [(x := torch.rand(2, *shape), x < 0.5) for *_, shape in EXPORTS]
     batch = [({0: torch.export.Dim.DYNAMIC},) * 2] * len(layers)
     program = torch.onnx.export(layers, (examples,), dynamic_shapes=(batch,), optimize=False, verbose=False)
@@ -77,7 +77,7 @@ def test_two_graphs_serve_all_iterations_and_give_the_eager_gradient(name, optio
 @pytest.mark.parametrize(("name", "mode"), [("tv", "default"), ("lrmc", "reduce-overhead")])
 @config.patch({"cpp.vec_isa_ok": False})  # probing the processor would take most of the time
 def test_inductor_fuses_a_layer_and_keeps_its_result_and_gradients(name, mode):
-    eager = build(name, max_iter=1, **({"svt": "products"} if name == "lrmc" else {}))
+    eager = build(name, max_iter=3, **({"svt": "products"} if name == "lrmc" else {}))
     compiled, results, operations = copy.deepcopy(eager), [], []
     compiled.compile(mode=mode)
     for layer in (eager, compiled):
@@ -102,12 +102,7 @@ def test_inductor_fuses_a_layer_and_keeps_its_result_and_gradients(name, mode):
 
 @pytest.mark.parametrize("name", ["lrtv", "tdpg", "tsvd_tv"])
 def test_for_cuda_graphs_the_whole_run_is_one_graph_with_nothing_that_waits(name):
-    eager, graphs = (
-        build(
-            name, max_iter=1 + (name == "tdpg"), svt="products_twice", **({"inner_steps": 1} if name == "tdpg" else {})
-        ),
-        [],
-    )
+    eager, graphs = build(name, max_iter=2, svt="products_twice"), []
     compiled = copy.deepcopy(eager)
     compiled.compile(mode="reduce-overhead", backend=lambda graph, example, mode: graphs.append(graph) or graph)
     for x in (X, X.flip(2)):

@@ -111,7 +111,7 @@ def test_implicit_gradient_matches_finite_differences(name):
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("lrtv", {"noise": "gaussian", "sigma": 0.03}), *((name, {}) for name in ("tnn", "tdpg", "tv"))],
+    [("lrtv", {"noise": "gaussian", "sigma": 0.03}), *((name, {}) for name in ("lrtv", "tnn", "tdpg", "tv"))],
 )
 def test_implicit_gradient_of_a_photograph_at_the_default_tolerance(name, options):
     clean = tc.data.astronaut()[:, 40:52, 100:112]

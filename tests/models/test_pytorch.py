@@ -66,7 +66,7 @@ def test_full_graph_compilation_gives_the_eager_result_and_gradient(name, option
 @pytest.mark.parametrize("name", ["lrtv", "tv"])
 def test_meta_and_fake_tensors(name, solver):
     x = X.to("meta").requires_grad_()
-    build(name, solver=solver, max_iter=2, **NOISY).to("meta")(x, MASK.to("meta")).sum().backward()
+    build(name, solver=solver, max_iter=6, **NOISY).to("meta")(x, MASK.to("meta")).sum().backward()
     assert (x.grad.shape, x.grad.device.type) == (X.shape, "meta")
     with FakeTensorMode():
         x = torch.empty(X.shape, requires_grad=True)

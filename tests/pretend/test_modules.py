@@ -1,7 +1,5 @@
 """Every model, term, operator and solver gives the CPU's result and gradients."""
 
-import inspect
-
 import pytest
 import torch
 from torch import nn
@@ -77,15 +75,7 @@ def test_nothing_public_is_left_out():
 def test_a_model(name, options, device):
     def build():
         learn = {"learn": "all"} if "learn" in MODELS[name].options() else {}
-        return tc.get_model(
-            name,
-            layout="CHW",
-            max_iter=6 if "acceleration" in options else 2,
-            tol=0,
-            **learn,
-            **differentiable(name),
-            **options,
-        )
+        return tc.get_model(name, layout="CHW", max_iter=6, tol=0, **learn, **differentiable(name), **options)
 
     assert_same_with_gradients(build, complete, X, device)
 
@@ -99,7 +89,7 @@ def test_complex_data(name, device):
 @pytest.mark.parametrize("name", tc.list_models())
 @pytest.mark.filterwarnings("ignore::torchtc.ConvergenceWarning")
 def test_a_model_by_name_follows_the_data_and_stops_by_its_tolerance(name, device):
-    options = {"method": name, **({"weights": "photos"} if name == "unrolled" else {"max_iter": 6})}
+    options = {"method": name, **({"weights": "photos"} if name == "unrolled" else {"max_iter": 11})}
     with torch.no_grad():
         here, there = (tc.solve(X[0].to(place), MASK.to(place), **options) for place in ("cpu", device))
     assert {t.device for t in (there.value, there.converged, there.iterations, there.residual)} == {device}
@@ -120,8 +110,7 @@ def test_a_term_and_its_prox(name, device):
     def data(x):
         return tc.Observation.of(X[:1].flip(2).to(x.device), MASK.to(x.device))
 
-    few = {"max_iter": 5, "tol": 0} if "max_iter" in inspect.signature(TERMS[name]().prox).parameters else {}
-    assert_same_with_gradients(TERMS[name], lambda term, x: term.prox(x, 0.02, data(x), **few) + x, X[:1], device)
+    assert_same_with_gradients(TERMS[name], lambda term, x: term.prox(x, 0.02, data(x)) + x, X[:1], device)
     if isinstance(term := TERMS[name](), c.Constraint):
         x = X[:1].to(device)
         assert [term(t, data(x)).item() for t in (x, term.prox(x, data=data(x)))] == [torch.inf, 0]
@@ -136,10 +125,7 @@ def test_a_term_and_its_prox(name, device):
     ids=str,
 )
 def test_a_solver(name, options, device):
-    count = 6 if options.get("acceleration") in ("mpe", "rre") else 3  # a cycle of extrapolation, and a step more
-    assert_same_with_gradients(
-        lambda: SOLVERS[name](max_iter=count, tol=0, learn="all", **options), complete, X, device
-    )
+    assert_same_with_gradients(lambda: SOLVERS[name](max_iter=8, tol=0, learn="all", **options), complete, X, device)
 
 
 def test_the_implicit_gradient(device):
@@ -153,7 +139,7 @@ def test_the_implicit_gradient(device):
 @pytest.mark.parametrize("name", OPERATORS)
 def test_a_solver_with_an_operator(name, solver, device):
     operator = OPERATORS[name]()
-    build = lambda: SOLVERS[solver](operator=operator, max_iter=1, tol=0)  # noqa: E731
+    build = lambda: SOLVERS[solver](operator=operator, max_iter=2, tol=0)  # noqa: E731
     assert_same_with_gradients(build, lambda module, x: module(operator(x)), X, device)
 
 
