@@ -15,7 +15,7 @@ from tests.samples import covering
 EXPORTS = [
     ("lrtv", {"rank_weights": [0, 1, 0], "svt": "products"}, (3, 5, 4)),
     ("halrtc", {"rank_weights": [0, 0, 1], "solver": "pds", "step_rule": "fixed", "max_iter": 2}, (3, 5, 4)),
-    ("tnn", {"layout": "THW", "svt": "products"}, (18, 5, 4)),
+    ("tnn", {"layout": "THW"}, (18, 5, 4)),
     ("tsvd_tv", {"svt": "products"}, (2, 5, 4)),
     ("unrolled", {"width": 4}, (3, 4, 3)),
 ]
