@@ -21,8 +21,9 @@ from torchtc.solvers.problem import Problem
 _GAIN = 4.5
 # Under this side, the best multiplier falls with its square root.
 _SMALL_SIDE = 64
-# At equal residual, a run with higher penalties is further from the optimum, by about this power of their factor.
-_CAUTION = 0.3
+# At equal residual, a run from this start is further from the optimum than one from the mean: by up to about this
+# factor, and by about this power of the multiplier on its penalties. The stopping test makes up for both.
+_CAUTION, _CAUTION_POWER = 1.4, 0.3
 
 
 def _is_interpolated(data: Observation) -> bool:
@@ -63,7 +64,7 @@ class WarmADMM(ADMM):
 
     def residual(self, old: State, new: State, problem: Problem) -> Tensor:
         residual, promise = super().residual(old, new, problem), problem.precomputed.promise
-        return residual if promise is None else residual * self.limits[1] ** (_CAUTION * promise)
+        return residual if promise is None else residual * (_CAUTION * self.limits[1] ** _CAUTION_POWER) ** promise
 
 
 class _Precomputed(NamedTuple):
