@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -113,6 +114,13 @@ def polyadic(shape, rank):
 def test_factorisations_recover_a_tensor_of_their_kind(name, make, options, limit):
     x = make()
     assert tc.metrics.rse(tc.complete(x, tc.data.entry_mask(x.shape), method=name, **options), x) < limit
+
+
+def test_rounding_does_not_steer_lrtc_tv2():
+    """Without the pull on its factors, the two routes end 0.2 dB apart here, and by several on other pictures."""
+    x = tc.data.astronaut()[:, 40:88, 40:88]
+    complete = partial(tc.complete, x, tc.data.entry_mask(x.shape), method="lrtc_tv2")
+    torch.testing.assert_close(complete(svt="gram"), complete(svt="svd"), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize(("rank", "sigma"), [(3, 0.0), (5, 0.1)])

@@ -32,6 +32,9 @@ from torchtc.solvers.request import Request
 from torchtc.solvers.state import Point
 
 _LARGEST_PENALTY = 1e8
+# The first thresholds shrink most directions of a factor to nothing. They would grow back from rounding errors, and so
+# late and differently on each machine. So every step pulls a factor towards this multiple of the identity as well.
+_SEED = 3e-3
 
 
 class _Smoothing(NamedTuple):
@@ -108,9 +111,8 @@ class _Solver(Solver):
         for mode, multiplier in enumerate(state.of_factors):
             low_rank = shrink(factors[mode] + multiplier, weights[mode] / mu, self.svt)
             rest = unfold(_product(state.core, factors, skip=mode), mode)
-            factors[mode] = (low_rank - multiplier + unfold(target, mode) @ rest.mT) @ ridge_inverse(
-                rest @ rest.mT, 1.0
-            )
+            pull = low_rank - multiplier + _SEED * torch.eye(low_rank.shape[1], dtype=x.dtype, device=x.device)
+            factors[mode] = (pull + unfold(target, mode) @ rest.mT) @ ridge_inverse(rest @ rest.mT, 1.0)
             of_factors.append((multiplier + factors[mode] - low_rank) * (mu / following))
         pulls = [copy + part.of_copy for copy, part in zip(copies, state.smoothing, strict=True)]
         x = data.impose(add([*pulls, _product(state.core, factors) - state.of_product]) / (len(pulls) + 1))
