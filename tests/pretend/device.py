@@ -14,6 +14,7 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import torch
+from torch._C import TensorBase
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("pretend")
@@ -52,9 +53,10 @@ class Pretend(torch.Tensor):
 
     @staticmethod
     def __new__(cls, host):
-        refuse_double(host.dtype)
-        layout = {"strides": host.stride(), "storage_offset": host.storage_offset()}
-        self = torch.Tensor._make_wrapper_subclass(cls, host.shape, dtype=host.dtype, device=DEVICE, **layout)
+        refuse_double(dtype := host.dtype)
+        self = cls._make_wrapper_subclass(
+            cls, host.shape, host.stride(), host.storage_offset(), None, dtype, torch.strided, DEVICE
+        )
         if host.is_conj() or host.is_neg():
             torch._C._set_conj(self, host.is_conj())
             torch._C._set_neg(self, host.is_neg())
@@ -81,7 +83,7 @@ class Pretend(torch.Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, function, types, args=(), kwargs=None):
-        return run(function, *args, **kwargs or {})
+        return run(function, args, kwargs or {})
 
 
 def refuse_double(dtype):
@@ -111,7 +113,7 @@ def mapped(function, value):
     """``function`` of each tensor in a value. PyTorch's tree_map would take most of the tests' time."""
     if isinstance(value, SEQUENCES):
         return type(value)([mapped(function, part) for part in value])
-    return function(value) if isinstance(value, torch._C.TensorBase) else value
+    return function(value) if isinstance(value, TensorBase) else value
 
 
 def refuse_what_a_gpu_would(traits, tensors, args):
@@ -168,43 +170,67 @@ def note_transfers(name, tensors, args, options):
         raise RuntimeError(f"{name}: not permitted while a graph is captured")
 
 
-def run(function, *args, **kwargs):
-    """Carry out an operation on the hosts of its arguments."""
-    traits, tensors = traits_of(function), []
+def hosts_of(values, tensors):
+    """The values with each tensor's host in its place. It adds the tensors to a list."""
+    hosts = []
+    for value in values:
+        if isinstance(value, TensorBase):
+            tensors.append(value)
+            value = getattr(value, "host", value)
+        elif isinstance(value, SEQUENCES):
+            value = hosts_of(value, tensors)
+        hosts.append(value)
+    return hosts
+
+
+def run(function, args, options):
+    """Carry out an operation on the hosts of its arguments. The tests call this millions of times."""
+    traits, tensors, target = traits_of(function), [], None
     if traits.ours:  # so that its own branches on the device are taken
         with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False):
-            return function.redispatch(torch._C.DispatchKeySet(torch._C.DispatchKey.PrivateUse1), *args, **kwargs)
+            return function.redispatch(torch._C.DispatchKeySet(torch._C.DispatchKey.PrivateUse1), *args, **options)
     if traits.composite:  # inference mode hands these over whole
-        return function.decompose(*args, **kwargs)
-
-    def host_of(t):
-        tensors.append(t)
-        return t.host if isinstance(t, Pretend) else t
-
-    hosts, options = mapped(host_of, args), {name: mapped(host_of, value) for name, value in kwargs.items()}
-    refuse_what_a_gpu_would(traits, tensors, args)
-    refuse_double(options.get("dtype"))
-    OPERATIONS[traits.name] += 1
-    if traits.name in TRANSFERS:
-        note_transfers(traits.name, tensors, args, options)
-    if traits.name == "_copy_from":
+        return function.decompose(*args, **options)
+    name, hosts = traits.name, hosts_of(args, tensors)
+    if options:
+        options, target = dict(zip(options, hosts_of(options.values(), tensors), strict=True)), options.get("device")
+        refuse_double(options.get("dtype"))
+    if traits.random or set(map(type, tensors)) != {Pretend}:
+        refuse_what_a_gpu_would(traits, tensors, args)
+    OPERATIONS[name] += 1
+    if name in TRANSFERS:
+        note_transfers(name, tensors, args, options)
+    if name == "_copy_from":
         hosts[1].copy_(hosts[0])
         return args[1]
-    if (target := options.get("device")) is not None:
+    if target is not None:
         options["device"] = torch.device("cpu")
     result = function(*hosts, **options)
     if Graph.capturing and not function.is_view:
         Graph.capturing.steps.append((function, hosts, options, result))
-    if traits.name == "copy_":
+    if name == "copy_":
         return args[0]
     if target is not None and torch.device(target).type != DEVICE.type:
         return result
-    written = {id(t.host): t for t in tensors if isinstance(t, Pretend)} if traits.writes else {}
+    if traits.writes:
+        return mapped(partial(wrapped, {id(t.host): t for t in tensors if isinstance(t, Pretend)}), result)
     # A view is an inference tensor if its base is.
     if function.is_view and torch.is_inference_mode_enabled() != tensors[0].is_inference():
         with torch.inference_mode(tensors[0].is_inference()):
-            return mapped(partial(wrapped, written), result)
-    return mapped(partial(wrapped, written), result)
+            return mapped(Pretend, result)
+    return Pretend(result) if type(result) is torch.Tensor else mapped(Pretend, result)
+
+
+def launch(kernel, *args):
+    """Run a function of tensors as one operation, as a GPU runs a Triton kernel."""
+    tensors = []
+    hosts = hosts_of(args, tensors)
+    assert set(map(type, tensors)) == {Pretend}
+    OPERATIONS["kernel"] += 1
+    results = kernel(*hosts)
+    if Graph.capturing:
+        Graph.capturing.steps.append((kernel, hosts, {}, results))
+    return mapped(Pretend, results)
 
 
 def wrapped(written, host):
@@ -218,9 +244,13 @@ def wrapped(written, host):
     return old
 
 
+def register(function):
+    LIBRARY.impl(function, lambda *args, **options: run(function, args, options), "PrivateUse1")
+
+
 LIBRARY = torch.library.Library("aten", "IMPL")
-LIBRARY.impl(torch.ops.aten._copy_from.default, partial(run, torch.ops.aten._copy_from.default), "PrivateUse1")
+register(torch.ops.aten._copy_from.default)
 for packet in (getattr(torch.ops.aten, name) for name in FACTORIES):
     for overload in (getattr(packet, name) for name in packet.overloads() if "names" not in name):
         if any(argument.name == "device" for argument in overload._schema.arguments):
-            LIBRARY.impl(overload, partial(run, overload), "PrivateUse1")
+            register(overload)

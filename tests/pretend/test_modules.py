@@ -13,6 +13,7 @@ from torchtc import operators as o
 from torchtc import regularizers as r
 from torchtc.functional import decomposition
 from torchtc.functional.batch import draw
+from torchtc.regularizers.base import Composite
 
 X = smooth(2, 3, 9, 8) + 0.05 * torch.randn(2, 3, 9, 8, generator=torch.Generator().manual_seed(0))
 MASK = covering((3, 9, 8))
@@ -110,8 +111,11 @@ def test_a_term_and_its_prox(name, device):
     def data(x):
         return tc.Observation.of(X[:1].flip(2).to(x.device), MASK.to(x.device))
 
-    assert_same_with_gradients(TERMS[name], lambda term, x: term.prox(x, 0.02, data(x)) + x, X[:1], device)
-    if isinstance(term := TERMS[name](), c.Constraint):
+    term = TERMS[name]()
+    # The sums share one loop, which total variation runs to its tolerance.
+    few = {"max_iter": 6} if isinstance(term, Composite) and name != "TotalVariation" else {}
+    assert_same_with_gradients(TERMS[name], lambda term, x: term.prox(x, 0.02, data(x), **few) + x, X[:1], device)
+    if isinstance(term, c.Constraint):
         x = X[:1].to(device)
         assert [term(t, data(x)).item() for t in (x, term.prox(x, data=data(x)))] == [torch.inf, 0]
     elif name not in ("Denoiser", "LearnedNuclearNorm"):
