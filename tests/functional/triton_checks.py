@@ -18,11 +18,13 @@ SHARED_BYTES = {80: 99 * 1024, 90: 227 * 1024}
 def interpret():
     """The SVT through the kernel, against the plain form in value and in both gradients."""
     torch.manual_seed(0)
-    launches, launch = [], inverse_root.inverse_root
+    launches, launch, usual = [], inverse_root.inverse_root, products.SCHEDULES[torch.float32]
     inverse_root.inverse_root = lambda *given: launches.append(1) or launch(*given)
     for dtype, (rows, method) in product(
         (torch.float32, torch.complex64), ((3, "products_twice"), (64, "products"), (65, "products"))
     ):
+        # The interpreter is slow, and a complex product is four real ones. A higher floor halves their number.
+        products.SCHEDULES[torch.float32] = products.Schedule.down_to(0.1) if dtype.is_complex else usual
         a = torch.randn(2, rows, 70, dtype=dtype, requires_grad=True)
         threshold, direction, results = torch.tensor([8.0, 1e-4], requires_grad=True), torch.randn_like(a), []
         launches.clear()

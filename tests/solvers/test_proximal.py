@@ -157,13 +157,13 @@ def test_gradients_reach_the_data_the_steps_and_each_part(solver, gradient):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_the_implicit_gradient_of_a_part_is_that_of_the_optimum(solver):
-    def loss(weight, **options):
+    def loss(weight, solver="FISTA", **options):
         terms = [Parts(smooth=Smoothness(1.0), sparse=L1(weight))]
         solution = SOLVERS[solver](terms, max_iter=5000, tol=1e-9, **options).solve(X)
         return (solution.parts["smooth"] * NOISE).sum() + solution.value.square().sum()
 
     weight = torch.tensor(0.2, dtype=torch.float64, requires_grad=True)
-    (found,) = torch.autograd.grad(loss(weight, gradient="implicit"), weight)
+    (found,) = torch.autograd.grad(loss(weight, solver, gradient="implicit"), weight)
     assert float(found) == pytest.approx(float(loss(0.2001) - loss(0.1999)) / 2e-4, rel=2e-3)
 
 
