@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
@@ -101,9 +102,18 @@ def _races(data: Input, setting: Setting) -> Iterator[Case]:
         yield f"`{name}`, {data.name}", partial(_race, name, data, setting)
 
 
+def _race_against_gesvda(name: str, data: Input, setting: Setting) -> str:
+    """CUDA has an approximate SVD that takes a whole batch at once."""
+    with mock.patch.object(torch.linalg, "svd", partial(torch.linalg.svd, driver="gesvda")):
+        return _race(name, data, setting)
+
+
 def batch_race(setting: Setting) -> Iterator[Case]:
     """Small colour pictures with half of their entries."""
-    return _races(pictures(5, 8) if setting.quick else pictures(256, 64), setting)
+    data = pictures(5, 8) if setting.quick else pictures(256, 64)
+    yield from _races(data, setting)
+    for name in ("lrtv", "tsvd_tv", "tdpg") if setting.device.type == "cuda" else ():
+        yield f'`{name}`, the same against `driver="gesvda"`', partial(_race_against_gesvda, name, data, setting)
 
 
 def picture_race(setting: Setting) -> Iterator[Case]:

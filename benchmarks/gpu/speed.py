@@ -56,7 +56,7 @@ def _training_step(data: Input, device: torch.device, iterations: int) -> str:
 def training(setting: Setting) -> Iterator[Case]:
     """Forward and back through ``lrtv`` by primal-dual splitting, with learned steps."""
     iterations = 2 if setting.quick else 10
-    for data in [pictures(2, 8)] if setting.quick else [pictures(64, 32), pictures(16, 64)]:
+    for data in [pictures(2, 8)] if setting.quick else [pictures(256, 64), pictures(64, 32), pictures(16, 64)]:
         yield f"{iterations} iterations, {data.name}", partial(_training_step, data, setting.device, iterations)
 
 
@@ -87,7 +87,7 @@ def _routes(data: Input, device: torch.device) -> str:
         error = float((call().cpu() - exact).norm() / (a - exact).norm())
         if not error < 1e-2:
             raise AssertionError(f"{route} is off by {error:.0e} of what it takes off")
-        parts.append(f"{route} {1000 * _seconds(call, device):.3g} ms, within {error:.0e}")
+        parts.append(f"{route} {1000 * _seconds(call, device):.1f} ms, within {error:.0e}")
     return "; ".join(parts)
 
 

@@ -38,7 +38,7 @@ class _Route(NamedTuple):
 
 
 # The first row that fits counts. A decomposition makes the host wait for an accelerator, and needs float64 there.
-# The rows for accelerators are not measured yet: ``python -m benchmarks.gpu --only svt`` gives the figures to set them.
+# On an H100, products won at every size but for one large matrix alone: see ``python -m benchmarks.gpu --only svt``.
 _ROUTES = (
     _Route(False, torch.float32, math.inf, "products_twice"),
     _Route(False, torch.float64, math.inf, "gram"),
