@@ -12,6 +12,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import median
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -98,14 +99,14 @@ def process_memory(bench: Bench) -> Iterator[Row]:
     )
 
 
-def _batch_cost(bench: Bench, name: str, count: int) -> tuple[float, int]:
-    """The seconds and the growth in peak memory of a default run on so many small pictures."""
+def _batch_cost(bench: Bench, name: str, count: int, runs: int) -> tuple[float, int]:
+    """The median seconds and the growth in peak memory of a default run on so many small pictures."""
     x, model = crops(bench, 64).repeat(count // 64, 1, 1, 1), tc.get_model(name, layout="CHW")
     mask = bench.mask(x, 0.5)
     tc.get_model(name, layout="CHW", max_iter=1, tol=0)(x, mask)  # which loads the libraries
     Path("/proc/self/clear_refs").write_text("5")
     before = 0 if x.is_cuda else peak_memory(x.device)
-    seconds = bench.clock(lambda: model(x, mask))
+    seconds = median(bench.clock(lambda: model(x, mask)) for _ in range(runs))
     return seconds, peak_memory(x.device) - before
 
 
@@ -113,12 +114,12 @@ def large_batch(bench: Bench) -> Iterator[Row]:
     """Each size runs in a fresh process. For the memory, freed blocks go back to the system, as in :func:`memory`."""
     for name in ("lrtv", "tsvd_tv", "tdpg", "tnn"):
         ratios = []
-        for index, variables in enumerate(({}, {"MALLOC_MMAP_THRESHOLD_": "65536"})):
+        for index, (runs, variables) in enumerate(((3, {}), (1, {"MALLOC_MMAP_THRESHOLD_": "65536"}))):
             with (
                 patch.dict(os.environ, variables),
                 multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool,
             ):
-                few, many = (pool.apply(_batch_cost, (bench, name, count))[index] for count in (128, 1280))
+                few, many = (pool.apply(_batch_cost, (bench, name, count, runs))[index] for count in (128, 1280))
             ratios.append(many / few)
         growth = "{:.1f} × the time, {:.1f} × the memory".format(*ratios)
         yield f"`{name}`, 1,280 of 3×32×32 against 128", growth
