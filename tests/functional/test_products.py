@@ -76,9 +76,9 @@ def test_the_backward_pass_keeps_only_the_inputs():
 
 
 @pytest.mark.parametrize("arguments", [[], ["80", "90"]], ids=["interpreted", "sm_80 and sm_90"])
-def test_the_triton_kernel(arguments, tmp_path):
+def test_the_triton_kernel(arguments):
     pytest.importorskip("triton")
-    variables = os.environ | {"TRITON_INTERPRET": "0" if arguments else "1", "TRITON_CACHE_DIR": str(tmp_path)}
+    variables = os.environ | {"TRITON_INTERPRET": "0" if arguments else "1"}
     command = [sys.executable, "-m", "tests.functional.triton_checks", *arguments]
     done = subprocess.run(command, env=variables, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
