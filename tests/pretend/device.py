@@ -226,11 +226,7 @@ def launch(kernel, *args):
     tensors = []
     hosts = hosts_of(args, tensors)
     assert set(map(type, tensors)) == {Pretend}
-    OPERATIONS["kernel"] += 1
-    results = kernel(*hosts)
-    if Graph.capturing:
-        Graph.capturing.steps.append((kernel, hosts, {}, results))
-    return mapped(Pretend, results)
+    return mapped(Pretend, kernel(*hosts))
 
 
 def wrapped(written, host):

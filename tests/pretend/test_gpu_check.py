@@ -27,7 +27,7 @@ def test_the_first_cases_of_a_group(group, count, device):
     for _, case in list(group(Setting(device, True)))[:count]:
         OPERATIONS.clear()
         case()
-        assert OPERATIONS.total() > 100 or OPERATIONS["kernel"]
+        assert OPERATIONS.total() > 100
     reset()
 
 

@@ -1,17 +1,19 @@
 """Every model, term, operator and solver gives the CPU's result and gradients."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from torch import nn
 
 import torchtc as tc
 from tests.pretend.compare import assert_same_with_gradients
-from tests.pretend.device import OPERATIONS
+from tests.pretend.device import OPERATIONS, Pretend, launch
 from tests.samples import MODELS, covering, differentiable, smooth
 from torchtc import constraints as c
 from torchtc import operators as o
 from torchtc import regularizers as r
-from torchtc.functional import decomposition
+from torchtc.functional import decomposition, products
 from torchtc.functional.batch import draw
 from torchtc.regularizers.base import Composite
 
@@ -60,6 +62,15 @@ SOLVERS = {
     ),
     "DoubleProximalGradient": lambda **options: tc.solvers.DoubleProximalGradient(r.TotalVariation(0.05), **options),
 }
+
+
+@pytest.fixture(autouse=True)
+def _triton_kernel(monkeypatch):
+    """Like CUDA, the device does the products of an SVT in one launch. Like MPS, it takes the plain form."""
+    kernel = SimpleNamespace(
+        takes=lambda gram: True, inverse_root=lambda _, *given: launch(products.inverse_root, *given)
+    )
+    monkeypatch.setattr(products, "on_gpu", lambda _, x: kernel if isinstance(x, Pretend) and not x.is_mps else None)
 
 
 def complete(module, x):
