@@ -17,8 +17,6 @@ MOST_ROWS = 64
 _LEAST_TILE = 16
 # Three TF32 products together are about as accurate as one in float32, and faster. They need Ampere or later.
 _LEAST_CAPABILITY = (8, 0)
-# The warps for each tile: for real matrices without a tangent and with one, and the same for complex ones.
-_WARPS = {16: (1, 1, 1, 1), 32: (4, 4, 4, 4), 64: (8, 8, 8, 8)}
 
 
 def takes(gram: Tensor) -> bool:
@@ -30,7 +28,7 @@ def takes(gram: Tensor) -> bool:
 def settings(rows: int, *, is_complex: bool, has_tangent: bool) -> dict[str, Any]:
     """The constants of the variant for such matrices, and its number of warps."""
     tile = max(_LEAST_TILE, triton.next_power_of_2(rows))
-    warps = _WARPS[tile][2 * is_complex + has_tangent]
+    warps = {16: 1, 32: 4, 64: 8}[tile]
     return {"TILE": tile, "COMPLEX": is_complex, "TANGENT": has_tangent, "num_warps": warps}
 
 
