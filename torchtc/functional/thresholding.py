@@ -38,7 +38,7 @@ class _Route(NamedTuple):
 
 
 # The first row that fits counts. A decomposition makes the host wait for an accelerator, and needs float64 there.
-# On an H100 in float32, products won except on one large matrix alone: see ``python -m benchmarks.gpu --only svt``.
+# On Hopper in float32, products won except on one large matrix alone: see ``python -m benchmarks.gpu --only svt``.
 _ROUTES = (
     _Route(False, torch.float32, math.inf, "products_twice"),
     _Route(False, torch.float64, math.inf, "gram"),
