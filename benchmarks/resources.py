@@ -10,7 +10,8 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
@@ -99,30 +100,41 @@ def process_memory(bench: Bench) -> Iterator[Row]:
     )
 
 
-def _batch_cost(bench: Bench, name: str, count: int, runs: int) -> tuple[float, int]:
-    """The median seconds and the growth in peak memory of a default run on so many small pictures."""
-    x, model = crops(bench, 64).repeat(count // 64, 1, 1, 1), tc.get_model(name, layout="CHW")
+def _default_run(bench: Bench, name: str, count: int) -> Callable[[], Any]:
+    """A run of a model on so many small pictures, with the libraries loaded."""
+    x = crops(bench, 64).repeat(count // 64, 1, 1, 1)
     mask = bench.mask(x, 0.5)
-    tc.get_model(name, layout="CHW", max_iter=1, tol=0)(x, mask)  # which loads the libraries
+    tc.get_model(name, layout="CHW", max_iter=1, tol=0)(x, mask)
+    return partial(tc.get_model(name, layout="CHW"), x, mask)
+
+
+def _batch_seconds(bench: Bench, name: str, count: int) -> float:
+    run = _default_run(bench, name, count)
+    return median(bench.clock(run) for _ in range(3))
+
+
+def _batch_bytes(bench: Bench, name: str, count: int) -> float:
+    run = _default_run(bench, name, count)
     Path("/proc/self/clear_refs").write_text("5")
-    before = 0 if x.is_cuda else peak_memory(x.device)
-    seconds = median(bench.clock(lambda: model(x, mask)) for _ in range(runs))
-    return seconds, peak_memory(x.device) - before
+    before = 0 if bench.device.type == "cuda" else peak_memory(bench.device)
+    run()
+    return peak_memory(bench.device) - before
+
+
+def _growth(cost: Callable[[Bench, str, int], float], bench: Bench, name: str) -> float:
+    """The cost of 1,280 samples over that of 128, each in a fresh process."""
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        few, many = (pool.apply(cost, (bench, name, count)) for count in (128, 1280))
+    return many / few
 
 
 def large_batch(bench: Bench) -> Iterator[Row]:
-    """Each size runs in a fresh process. For the memory, freed blocks go back to the system, as in :func:`memory`."""
+    """For the memory, freed blocks go back to the system, as in :func:`memory`."""
     for name in ("lrtv", "tsvd_tv", "tdpg", "tnn"):
-        ratios = []
-        for index, (runs, variables) in enumerate(((3, {}), (1, {"MALLOC_MMAP_THRESHOLD_": "65536"}))):
-            with (
-                patch.dict(os.environ, variables),
-                multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool,
-            ):
-                few, many = (pool.apply(_batch_cost, (bench, name, count, runs))[index] for count in (128, 1280))
-            ratios.append(many / few)
-        growth = "{:.1f} × the time, {:.1f} × the memory".format(*ratios)
-        yield f"`{name}`, 1,280 of 3×32×32 against 128", growth
+        in_time = _growth(_batch_seconds, bench, name)
+        with patch.dict(os.environ, MALLOC_MMAP_THRESHOLD_="65536"):
+            in_memory = _growth(_batch_bytes, bench, name)
+        yield f"`{name}`, 1,280 of 3×32×32 against 128", f"{in_time:.1f} × the time, {in_memory:.1f} × the memory"
 
 
 def _command(bench: Bench, *arguments: Any) -> tuple[float, float]:

@@ -13,10 +13,11 @@ from torchtc.core.arrays import as_tensor, cast, keep_observed
 from torchtc.core.bounds import clamped, parse_bounds
 from torchtc.core.deferred import if_any, is_any, settle_checks
 from torchtc.core.layout import Layout, parse
+from torchtc.core.linear_operator import LinearOperator
 from torchtc.core.observation import Observation
 from torchtc.core.plausibility import refuse_divergence, refuse_excess_noise
 from torchtc.core.solution import Solution, in_units
-from torchtc.core.terms import LinearOperator, store_option
+from torchtc.core.terms import store_option
 from torchtc.core.weights import is_map
 from torchtc.functional.batch import Scalar, anywhere, broadcastable, flat, has_concrete_values, per_sample
 from torchtc.functional.derivatives import refusing_gradient

@@ -1,6 +1,6 @@
 """Linear maps on batch-first tensors, each with an adjoint and a bound on its norm."""
 
-from torchtc.core.terms import Composition, Identity, LinearOperator
+from torchtc.core.linear_operator import Composition, Identity, LinearOperator
 from torchtc.operators.blur import Blur
 from torchtc.operators.functions import Linear
 from torchtc.operators.gradient import Gradient

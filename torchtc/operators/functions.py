@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchtc import checks, torch_internals
 from torchtc.core.deferred import settle_checks
-from torchtc.core.terms import LinearOperator
+from torchtc.core.linear_operator import LinearOperator
 from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, broadcastable, norm, ratio
 from torchtc.operators.verification import probe, verify

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtc.checks import OptionError
-from torchtc.core.terms import LinearOperator
+from torchtc.core.linear_operator import LinearOperator
 from torchtc.functional import differences
 from torchtc.functional.batch import Scalar, add, root, runs_eagerly
 from torchtc.functional.derivatives import with_signature

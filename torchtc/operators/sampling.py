@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.core.terms import LinearOperator
+from torchtc.core.linear_operator import LinearOperator
 from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, squares
 from torchtc.functional.constants import Constants, constants

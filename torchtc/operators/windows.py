@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchtc.core.terms import LinearOperator
+from torchtc.core.linear_operator import LinearOperator
 from torchtc.functional.differences import padded
 
 

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
+from torchtc.core.linear_operator import IDENTITY, LinearOperator
 from torchtc.core.observation import Observation
-from torchtc.core.terms import IDENTITY, LinearOperator, Split, guessed_layout
+from torchtc.core.terms import Split, guessed_layout
 from torchtc.core.weights import is_zero
 from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, per_sample, root, squares, total

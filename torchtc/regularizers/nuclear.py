@@ -7,8 +7,9 @@ from functools import partial
 from torch import Tensor
 
 from torchtc.core.layout import Layout
+from torchtc.core.linear_operator import IDENTITY
 from torchtc.core.observation import Observation
-from torchtc.core.terms import IDENTITY, Split, layout_of
+from torchtc.core.terms import Split, layout_of
 from torchtc.core.weights import sample_values
 from torchtc.functional.batch import Scalar
 from torchtc.functional.thresholding import shrink, singular_values, svt_option

@@ -19,8 +19,9 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
+from torchtc.core.linear_operator import is_isometry
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Constraint, Terms, is_isometry
+from torchtc.core.terms import Constraint, Terms
 from torchtc.functional.batch import Scalar, add, broadcastable, energy, inner, tiny
 from torchtc.signatures import typed
 from torchtc.solvers.copies import is_ours

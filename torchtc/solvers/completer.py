@@ -1,7 +1,6 @@
 """The calling convention that solvers and models share."""
 
 import warnings
-from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -14,24 +13,22 @@ from torchtc import checks
 from torchtc.core.arrays import cast, keep_observed
 from torchtc.core.deferred import gathered_checks, if_any
 from torchtc.core.layout import Layout
+from torchtc.core.linear_operator import LinearOperator, is_physics, operator_option
 from torchtc.core.masks import entry_levels, fitted, observed_entries
 from torchtc.core.observation import Observation, check_batch, data_dtype
 from torchtc.core.progress import Progress
 from torchtc.core.solution import ConvergenceWarning, Solution, with_estimates, with_parts
-from torchtc.core.terms import LinearOperator, is_physics, operator_option
 from torchtc.core.weights import checked_weight, refuse_negative
 from torchtc.dtypes import working_dtype
 from torchtc.functional.batch import Scalar, has_concrete_values
-from torchtc.functional.devices import exporting, float64_device, refuse_capture, refuse_export
+from torchtc.functional.devices import exporting, refuse_capture, refuse_export
 from torchtc.functional.precision import autocast_dtype, full_precision
-from torchtc.functional.unfolding import reordered
 from torchtc.operators.functions import Linear, Physics
 from torchtc.operators.verification import verify
 from torchtc.solvers.compilation import Compiler
 from torchtc.solvers.copies import is_all_ours
 from torchtc.solvers.options import LoopOptions
 from torchtc.solvers.request import Request, TermWeights, WeightFunction
-from torchtc.solvers.state import transform
 from torchtc.torch_internals import is_branch_on_data
 
 
@@ -286,38 +283,6 @@ def _layout_of_measurement(unknown: Layout, x: Tensor) -> Layout:
     """It has the letters of the unknown if it has as many axes."""
     shape = tuple(x.shape[1:])
     return Layout(unknown.letters, shape) if len(shape) == len(unknown.shape) else Layout.plain(shape)
-
-
-def rearranged(
-    solve: Callable[[Observation, Request], Solution],
-    data: Observation,
-    request: Request,
-    order: Sequence[int],
-    layout: Layout | None = None,
-) -> Solution:
-    """``solve`` with the modes in another ``order``, and then reshaped to ``layout`` if one is given."""
-    moved = data.permuted(order)
-    seen = moved if layout is None else moved.reshaped(layout)
-    start = None if request.start is None else reordered(request.start, order).view_as(seen.values)
-    solution = solve(seen, request._replace(start=start))
-    return with_estimates(solution, lambda value: reordered(value.reshape(moved.values.shape), order, back=True))
-
-
-def in_double_precision(
-    solve: Callable[[Observation, Request], Solution], data: Observation, request: Request
-) -> Solution:
-    """``solve`` in float64, on a device that has it. The solution is in the dtype and on the device of the data."""
-    like = data.values
-    device = float64_device(like)
-
-    def there(t: Tensor) -> Tensor:
-        return t.to(device).double() if t.is_floating_point() else t.to(device)
-
-    def back(t: Tensor) -> Tensor:
-        return (t.to(like.dtype) if t.is_floating_point() else t).to(like.device)
-
-    solution = solve(data.mapped(there), transform(there, request))
-    return replace(solution, **transform(back, vars(solution)))
 
 
 def left_missing(solution: Solution, x: Tensor, unfilled: Tensor | None) -> Solution:

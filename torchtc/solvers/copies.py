@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchtc.core.terms import Composition, LinearOperator, Term
+from torchtc.core.linear_operator import Composition, LinearOperator
+from torchtc.core.terms import Term
 from torchtc.solvers.request import of_samples
 from torchtc.torch_internals import BUFFERS, CHILDREN, PARAMETERS
 

@@ -13,8 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtc.core.linear_operator import LinearOperator
 from torchtc.core.observation import Observation
-from torchtc.core.terms import LinearOperator, Split, as_split
+from torchtc.core.terms import Split, as_split
 from torchtc.core.weights import aligned_with, product
 from torchtc.functional.batch import Scalar, ratio, root
 

@@ -15,8 +15,9 @@ from typing import Any
 from torch import Tensor
 
 from torchtc import checks
+from torchtc.core.linear_operator import LinearOperator
 from torchtc.core.observation import Observation
-from torchtc.core.terms import LinearOperator, Terms, as_split, as_term, splits_of
+from torchtc.core.terms import Terms, as_split, as_term, splits_of
 from torchtc.functional.batch import Scalar, per_sample
 from torchtc.signatures import typed
 from torchtc.solvers.problem import Problem, Summand, part_names

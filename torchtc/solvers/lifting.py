@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtc.core.terms import Composition, Identity, LinearOperator
+from torchtc.core.linear_operator import Composition, Identity, LinearOperator
 from torchtc.functional.batch import add, broadcastable
 from torchtc.functional.differences import padded
 from torchtc.solvers.data_step import through_rows

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtc.core.terms import is_isometry
+from torchtc.core.linear_operator import is_isometry
 from torchtc.functional.batch import add, broadcastable
 from torchtc.functional.constants import constants
 from torchtc.functional.cosine import LONGEST_DENSE, dct, dct_matrix, idct, laplacian_eigenvalues

@@ -14,8 +14,9 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.layout import Layout
+from torchtc.core.linear_operator import LinearOperator
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Constraint, LinearOperator, PerIteration, Split, map_shape_of, term_at
+from torchtc.core.terms import Constraint, PerIteration, Split, map_shape_of, term_at
 from torchtc.core.weights import aligned_with, checked_weight, is_one, mean_weight, product, refuse_negative
 from torchtc.functional.batch import Scalar, add, broadcastable, inner, ratio
 from torchtc.solvers.request import TermWeights, WeightFunction

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from torchtc import checks
-from torchtc.core.terms import Identity, LinearOperator, Terms, as_term, operator_option, splits_of, store_option
+from torchtc.core.linear_operator import Identity, LinearOperator, operator_option
+from torchtc.core.terms import Terms, as_term, splits_of, store_option
 from torchtc.core.weights import sample_values
 from torchtc.functional.batch import Scalar, energy, flat, per_sample, ratio
 from torchtc.signatures import typed

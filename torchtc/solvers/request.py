@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchtc.core.layout import Layout
+from torchtc.core.linear_operator import LinearOperator
 from torchtc.core.progress import Progress
-from torchtc.core.terms import LinearOperator
 from torchtc.functional.batch import Scalar, picked
 
 #: A factor on each term, in the order of the terms. ``None`` stands for 1.

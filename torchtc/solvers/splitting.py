@@ -8,19 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torchtc import checks
+from torchtc.core.linear_operator import Identity, LinearOperator, operator_option
 from torchtc.core.observation import Observation
-from torchtc.core.terms import (
-    Exact,
-    Identity,
-    LinearOperator,
-    PerIteration,
-    Terms,
-    as_term,
-    first_fill,
-    operator_option,
-    splits_of,
-    term_at,
-)
+from torchtc.core.terms import Exact, PerIteration, Terms, as_term, first_fill, splits_of, term_at
 from torchtc.functional.batch import Scalar, add, has_concrete_values, inner, per_sample, picked
 from torchtc.solvers.base import Factors, Solver
 from torchtc.solvers.copies import for_samples, serves_any_samples

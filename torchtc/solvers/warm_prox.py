@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchtc import checks
-from torchtc.core.terms import Identity
+from torchtc.core.linear_operator import Identity
 from torchtc.functional.batch import add
 from torchtc.solvers.problem import Summand
 from torchtc.solvers.splitting import ascend, pull_back, squared_norm

@@ -26,15 +26,15 @@ from torchtc.models.base import LEARNING, NOISE, Model
 from torchtc.models.registry import register
 from torchtc.signatures import typed
 from torchtc.solvers import Solver
-from torchtc.solvers.completer import in_double_precision
 from torchtc.solvers.normal_equations import Basis, filtered
+from torchtc.solvers.recasting import in_double_precision
 from torchtc.solvers.request import Request
 from torchtc.solvers.state import Point
 
 _LARGEST_PENALTY = 1e8
 # The first thresholds shrink most directions of a factor to nothing. They would grow back from rounding errors, and so
 # late and differently on each machine. So every step pulls a factor towards this multiple of the identity as well.
-_SEED = 3e-3
+_IDENTITY_PULL = 3e-3
 
 
 class _Smoothing(NamedTuple):
@@ -111,7 +111,7 @@ class _Solver(Solver):
         for mode, multiplier in enumerate(state.of_factors):
             low_rank = shrink(factors[mode] + multiplier, weights[mode] / mu, self.svt)
             rest = unfold(_product(state.core, factors, skip=mode), mode)
-            pull = low_rank - multiplier + _SEED * torch.eye(low_rank.shape[1], dtype=x.dtype, device=x.device)
+            pull = low_rank - multiplier + _IDENTITY_PULL * torch.eye(low_rank.shape[1], dtype=x.dtype, device=x.device)
             factors[mode] = (pull + unfold(target, mode) @ rest.mT) @ ridge_inverse(rest @ rest.mT, 1.0)
             of_factors.append((multiplier + factors[mode] - low_rank) * (mu / following))
         pulls = [copy + part.of_copy for copy, part in zip(copies, state.smoothing, strict=True)]

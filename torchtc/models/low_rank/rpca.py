@@ -10,8 +10,9 @@ from typing import Any
 from torch import Tensor
 
 from torchtc.core.layout import Layout
+from torchtc.core.linear_operator import IDENTITY
 from torchtc.core.observation import Observation
-from torchtc.core.terms import IDENTITY, Split
+from torchtc.core.terms import Split
 from torchtc.core.weights import aligned_with, product
 from torchtc.functional.batch import Scalar
 from torchtc.functional.projections import shrunk

@@ -18,9 +18,10 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.layout import Layout
+from torchtc.core.linear_operator import IDENTITY, LinearOperator
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution, with_estimates
-from torchtc.core.terms import IDENTITY, LinearOperator, Split
+from torchtc.core.terms import Split
 from torchtc.core.weights import sample_values
 from torchtc.functional.batch import Scalar, ratio
 from torchtc.functional.differences import padded

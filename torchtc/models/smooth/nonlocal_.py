@@ -36,7 +36,7 @@ from torchtc.models.statistical.simple import Linear
 from torchtc.regularizers.patches import Geometry, group_options
 from torchtc.signatures import typed
 from torchtc.solvers.base import Solver, mirrored_below
-from torchtc.solvers.completer import rearranged
+from torchtc.solvers.recasting import rearranged
 from torchtc.solvers.request import Request
 from torchtc.solvers.state import Point, relative
 

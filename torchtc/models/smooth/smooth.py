@@ -29,8 +29,8 @@ from torchtc.models.smooth.prior import fitted_prior
 from torchtc.regularizers.smoothness import Prior, guessed_covariance, normalised, roles
 from torchtc.signatures import typed
 from torchtc.solvers.base import Solver
-from torchtc.solvers.completer import rearranged
 from torchtc.solvers.normal_equations import Basis, filtered
+from torchtc.solvers.recasting import rearranged
 from torchtc.solvers.request import Request
 from torchtc.solvers.state import relative
 

@@ -37,8 +37,8 @@ from torchtc.models.statistical.dynamics import Dynamics, Lags, fit
 from torchtc.models.statistical.lags import lags_for, lead_in, memories
 from torchtc.signatures import typed
 from torchtc.solvers.base import Solver
-from torchtc.solvers.completer import rearranged
 from torchtc.solvers.loop import Loop
+from torchtc.solvers.recasting import rearranged
 from torchtc.solvers.request import Request
 from torchtc.solvers.state import Point, relative
 

@@ -27,7 +27,7 @@ from torchtc.models.registry import register
 from torchtc.models.statistical.covariance import Covariance, fast_length, fit_covariances, spectra
 from torchtc.signatures import typed
 from torchtc.solvers.base import Solver
-from torchtc.solvers.completer import rearranged
+from torchtc.solvers.recasting import rearranged
 from torchtc.solvers.request import Request
 from torchtc.solvers.state import Point, relative
 

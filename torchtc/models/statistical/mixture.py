@@ -27,7 +27,7 @@ from torchtc.models.statistical.autoregressive import MOST_VARIABLES, time_and_v
 from torchtc.models.statistical.conditioning import Conditional, Mixtures, Patterns, places_in_matrices, places_in_rows
 from torchtc.signatures import typed
 from torchtc.solvers.base import Solver
-from torchtc.solvers.completer import in_double_precision, rearranged
+from torchtc.solvers.recasting import in_double_precision, rearranged
 from torchtc.solvers.request import Request
 from torchtc.solvers.state import Point, relative
 
