@@ -63,13 +63,14 @@ def _race(
         distance = float(tc.metrics.rse(result, optimum, axis=0).mean())
         return [psnr(result, x, axis=0) >= wanted, *(distance <= goal for goal in _DISTANCES)]
 
-    # This tolerance is never met, but it makes the model run its stopping test.
-    iterates = model(tol=1e-9, max_iter=_MOST_OURS).solve(x, mask, iterates=True).iterates
+    # With a tolerance, the model pays for its stopping test. This is the lowest at which it computes as by default.
+    model = partial(model, tol=tc.solvers.ADMM.tight_below)
+    iterates = model(max_iter=_MOST_OURS).solve(x, mask, iterates=True).iterates
     ours = [goal.index(True) + 1 for goal in zip(*map(reached, iterates.unbind(1)), strict=True)]
     cells = []
     for count, (their_count, setting) in zip(ours, _best_settings(baseline, settings, reached), strict=True):
         most = int(min(their_count, _MOST_THEIRS))
-        run = partial(model(tol=1e-9, max_iter=count), x, mask)
+        run = partial(model(max_iter=count), x, mask)
         here, there = bench.alternate(run, partial(baseline, setting, most, lambda _: None))
         cells.append(f"{'over ' * (most < their_count)}**{there / here:.1f}×** ({count} / {most})")
     return cells

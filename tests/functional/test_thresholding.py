@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import torchtc as tc
 from torchtc.functional import svt, weighted_svt
 
-METHODS = ["gram", "svd"]
+METHODS = ["gram", "gram_double", "svd"]
 
 
 def slow(a, threshold):

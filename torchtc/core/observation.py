@@ -75,6 +75,7 @@ class Observation(NamedTuple):
         autocast: The lower precision that the caller chose, for networks and terms. The solvers do not use it.
         notes: Those of a model, if it has any.
         measured: If this stands for the unknown behind an operator, the mask of the measurement.
+        has_tight_tolerance: Whether the solver needs each prox with as little rounding error as the dtype allows.
     """
 
     values: Tensor
@@ -91,6 +92,7 @@ class Observation(NamedTuple):
     notes: ModelNotes | None = None
     measured: Tensor | None = None
     precision: Tensor | None = None
+    has_tight_tolerance: bool = False
 
     @staticmethod
     def of(x: Tensor, mask: Tensor | None = None, layout: Layout | None = None) -> Observation:

@@ -243,6 +243,12 @@ def slicing_of(x: Tensor, data: Observation | None, plane: Sequence[int] | None,
     return Slicing.of(x, layout_of(x, data).plane if plane is None else plane, transform)
 
 
+def svt_for(method: str, data: Observation | None) -> str:
+    """A term's ``svt``, or for a tight tolerance its form in float64. Off the CPU, the routes are exact enough."""
+    is_tight = data is not None and data.has_tight_tolerance and data.values.is_cpu
+    return "gram_double" if is_tight and method in ("auto", "gram") else method
+
+
 def needs_data(term: nn.Module, data: Observation | None) -> Observation:
     """``data``, for a term that cannot do without it."""
     if data is None:

@@ -23,7 +23,7 @@ from torchtc.functional.devices import adjoint, exporting
 from torchtc.functional.precision import full_precision
 from torchtc.functional.products import thresholded
 
-_METHODS = ("auto", "gram", "svd", "products", "products_twice")
+_METHODS = ("auto", "gram", "gram_double", "svd", "products", "products_twice")
 # In a smaller matrix, leaving out the singular vectors that are not needed gains nothing.
 _ROWS_TO_TRIM = 64
 
@@ -59,7 +59,8 @@ def svt(matrices: Tensor, threshold: Scalar, *, method: str = "auto") -> Tensor:
         matrices: ``(..., m, n)``, real or complex.
         threshold: A number, or a tensor with one value for each index of the leading batch axes:
             ``(B,)`` or ``(B, K)`` for matrices ``(B, K, m, n)``.
-        method: ``"gram"`` diagonalises the smaller Gram matrix; ``"svd"`` calls ``torch.linalg.svd``.
+        method: ``"gram"`` diagonalises the smaller Gram matrix, on a CPU in float32 where that resolves the threshold.
+            ``"gram_double"`` always does so in float64, and ``"svd"`` calls ``torch.linalg.svd``.
             ``"products"`` needs only matrix products, and gives second derivatives. In float32 it resolves thresholds
             down to 10⁻³ of the largest singular value, and ``"products_twice"`` down to 10⁻⁵. ``"auto"`` takes the
             latter for float32 off the CPU, and otherwise ``"gram"``. An export to ONNX always uses products.
@@ -88,7 +89,8 @@ def shrink(matrices: Tensor, threshold: Scalar, method: str) -> Tensor:
     with full_precision(a):
         if method.startswith("products") and 0 not in a.shape[1:]:
             return _restore(thresholded(a, tau, twice=method == "products_twice"), matrices)
-        return _restore(_Threshold.apply(a, tau, *decompose(a, tau, method == "gram")), matrices)
+        smallest = torch.zeros_like(tau) if method == "gram_double" else tau
+        return _restore(_Threshold.apply(a, tau, *decompose(a, smallest, method != "svd")), matrices)
 
 
 def _route(a: Tensor) -> str:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchtc import checks
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Split
+from torchtc.core.terms import Split, svt_for
 from torchtc.functional.batch import Scalar
 from torchtc.functional.differences import padded
 from torchtc.functional.thresholding import shrink, singular_values, svt_option
@@ -50,7 +50,7 @@ class LocallyLowRank(Regularizer):
 
     @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
-        return self._shrunk(x, step, None)
+        return self._shrunk(x, step, data, None)
 
     def splits(self, data: Observation) -> list[Split]:
         def shifted(x: Tensor, step: Scalar, iteration: int, rest: Tensor | None) -> Tensor:
@@ -58,14 +58,14 @@ class LocallyLowRank(Regularizer):
                 raise checks.UnsupportedError(
                     'Shifting blocks have no fixed point. Use gradient="checkpoint", or LocallyLowRank(shift=False).'
                 )
-            return self._shrunk(x, step, iteration)
+            return self._shrunk(x, step, data, iteration)
 
         splits = super().splits(data)
         return [split._replace(prox=shifted, is_stand_in=True) for split in splits] if self.shift else splits
 
-    def _shrunk(self, x: Tensor, step: Scalar, iteration: int | None) -> Tensor:
+    def _shrunk(self, x: Tensor, step: Scalar, data: Observation | None, iteration: int | None) -> Tensor:
         matrices, restore = self._blocks(x, iteration)
-        return restore(shrink(matrices, self.threshold(step, x), self.svt))
+        return restore(shrink(matrices, self.threshold(step, x), svt_for(self.svt, data)))
 
     def _blocks(self, x: Tensor, iteration: int | None) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """The matrices ``(B, blocks, rows, columns)``, and the way back. Zeros fill up the blocks at the borders."""

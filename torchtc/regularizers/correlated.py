@@ -6,7 +6,7 @@ from functools import partial
 from torch import Tensor
 
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Split, layout_of, slicing_of
+from torchtc.core.terms import Split, layout_of, slicing_of, svt_for
 from torchtc.core.weights import sample_values
 from torchtc.functional.batch import Scalar
 from torchtc.functional.slices import Slicing, Transform, transform_option
@@ -50,7 +50,7 @@ class CorrelatedVariation(Composite):
         slicing = slicing_of(data.values, data, self.plane, self.transform)
         weight, slope = self.weight_for(data.values), tubal_slope(data.values, slicing)
         return [
-            Split(Gradient([mode]), partial(_shrink, slicing, self.svt, weight * w), weight * w * slope)
+            Split(Gradient([mode]), partial(_shrink, slicing, svt_for(self.svt, data), weight * w), weight * w * slope)
             for mode, w in self._weighted_modes(data.layout, data.layout.smooth, share=True)
         ]
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtc.core.layout import Layout
 from torchtc.core.linear_operator import IDENTITY
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Split, layout_of
+from torchtc.core.terms import Split, layout_of, svt_for
 from torchtc.core.weights import sample_values
 from torchtc.functional.batch import Scalar
 from torchtc.functional.thresholding import shrink, singular_values, svt_option
@@ -39,7 +39,7 @@ class NuclearNorm(Regularizer):
 
     @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
-        return shrink_mode(self.mode, self.svt, self.weight_for(x), x, step)
+        return shrink_mode(self.mode, svt_for(self.svt, data), self.weight_for(x), x, step)
 
     def _slope(self, data: Observation) -> Scalar:
         return self.weight_for(data.values) * _slope(data.layout, dimension(self.mode, data.values.ndim) - 1)
@@ -75,7 +75,7 @@ class SumNuclearNorm(Composite):
         weight, layout, splits = self.weight_for(data.values), data.layout, []
         unfoldings = self.unfoldings(layout)
         for (mode, w), factor in zip(unfoldings, _if_merged(unfoldings, layout), strict=True):
-            prox = partial(shrink_mode, mode, self.svt, weight * w)
+            prox = partial(shrink_mode, mode, svt_for(self.svt, data), weight * w)
             splits.append(Split(IDENTITY, prox, weight * w * _slope(layout, mode), homogeneous=True, if_merged=factor))
         return splits
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchtc.core.layout import Layout
 from torchtc.core.observation import Observation
-from torchtc.core.terms import Split, layout_of, slicing_of
+from torchtc.core.terms import Split, layout_of, slicing_of, svt_for
 from torchtc.core.weights import sample_values
 from torchtc.functional.batch import Scalar, root, squares, total
 from torchtc.functional.projections import group_threshold
@@ -49,7 +49,8 @@ class TubalNuclearNorm(Regularizer):
 
     @in_working_dtype
     def prox(self, x: Tensor, step: Scalar = 1.0, data: Observation | None = None) -> Tensor:
-        return slicing_of(x, data, self.plane, self.transform).shrink(x, self.threshold(step, x), self.svt)
+        slicing = slicing_of(x, data, self.plane, self.transform)
+        return slicing.shrink(x, self.threshold(step, x), svt_for(self.svt, data))
 
     def _slope(self, data: Observation) -> Scalar:
         slicing = slicing_of(data.values, data, self.plane, self.transform)

@@ -112,6 +112,7 @@ class ADMM(SplittingSolver):
     """
 
     check_every = _BALANCE_EVERY
+    tight_below = 2e-3
 
     @typed
     def __init__(

@@ -116,9 +116,8 @@ def unobserved(guess: Tensor, data: Observation, layout: Layout | None) -> Obser
     """A first ``guess`` at the unknown as an observation, from which terms take its shape and its units."""
     nothing = torch.zeros_like(guess.real)
     layout = Layout.plain(guess.shape[1:]) if layout is None else layout
-    return Observation(
-        guess, nothing > 0, nothing, layout, data.scale, data.offset, autocast=data.autocast, measured=data.mask
-    )
+    unknown = Observation(guess, nothing > 0, nothing, layout, data.scale, data.offset, measured=data.mask)
+    return unknown._replace(autocast=data.autocast, has_tight_tolerance=data.has_tight_tolerance)
 
 
 def part_names(terms: Sequence[Any]) -> tuple[str, ...]:

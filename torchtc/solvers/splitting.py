@@ -39,6 +39,8 @@ class TermSolver(Solver):
     """A solver that is given terms. Subclasses list them in ``all_terms``, and split them in ``split_terms``."""
 
     takes = ("complex", "confidence", "operator", "weights")
+    #: In float32, the rounding of a Gram matrix can keep the residual above a tolerance that is lower than this.
+    tight_below: ClassVar[float] = 1e-4
     operator: LinearOperator | None
     steps: Factors
     weights: Factors
@@ -74,6 +76,7 @@ class TermSolver(Solver):
         operator = self.operator if request.operator is None else request.operator
         if data.sigma is not None and not request.sigma_is_given and self._own_sigmas():
             data = data._replace(sigma=None)  # an estimate gives way to the level of a noise ball
+        data = data._replace(has_tight_tolerance=0 < self.tol < self.tight_below)
         deviation = data.deviation()
         if operator is None:
             unknown, size = data, deviation.detach()
@@ -155,6 +158,7 @@ class SplittingSolver(TermSolver):
 
     #: Whether its variable is the stack of the parts, if the unknown has some.
     stacks_parts: ClassVar[bool] = True
+    tight_below = 4e-4
 
     def __init__(
         self,

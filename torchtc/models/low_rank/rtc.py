@@ -21,7 +21,7 @@ from torchtc.core.layout import Layout
 from torchtc.core.linear_operator import IDENTITY, LinearOperator
 from torchtc.core.observation import Observation
 from torchtc.core.solution import Solution, with_estimates
-from torchtc.core.terms import Split
+from torchtc.core.terms import Split, svt_for
 from torchtc.core.weights import sample_values
 from torchtc.functional.batch import Scalar, ratio
 from torchtc.functional.differences import padded
@@ -125,9 +125,9 @@ class _TrainNorms(Composite):
         return torch.stack([singular_values(x.reshape(len(x), rows, -1)).sum(1) for rows in _cuts(x.shape[1:])], 1)
 
     def splits(self, data: Observation) -> list[Split]:
-        entries, cuts = data.values[0].numel(), _cuts(data.layout.shape)
+        entries, cuts, svt = data.values[0].numel(), _cuts(data.layout.shape), svt_for(self.svt, data)
         return [
-            Split(IDENTITY, partial(_shrink, rows, self.svt), max(rows, entries // rows) ** -0.5 / len(cuts))
+            Split(IDENTITY, partial(_shrink, rows, svt), max(rows, entries // rows) ** -0.5 / len(cuts))
             for rows in cuts
         ]
 
