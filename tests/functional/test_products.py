@@ -171,7 +171,9 @@ def test_a_model_gives_the_same_result_with_no_decomposition(name):
 
 
 @pytest.mark.parametrize("term", [r.NuclearNorm, r.TubalNuclearNorm])
-@pytest.mark.parametrize("tubes", [(4,), (2, 3), (4, 4), (17,), (65,), (66,), (9, 8)])
+@pytest.mark.parametrize(
+    "tubes", [(4,), (2, 3), (4, 4), (17,), (65,), (66,), (9, 8), (22, 3), (33, 2), (70, 1), (4, 5, 4)]
+)
 def test_a_term_gives_the_same_prox_for_any_tubes(term, tubes):
     x = torch.randn(2, 4, 5, *tubes).double()
     slices = torch.fft.fftn(x, dim=list(range(3, x.ndim))).movedim((1, 2), (-2, -1))

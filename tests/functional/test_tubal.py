@@ -61,3 +61,16 @@ def test_the_dct_product_multiplies_the_transformed_slices():
 def test_an_unbatched_tensor_is_refused():
     with pytest.raises(ValueError, match=r"x\[None\]"):
         t_svd(random(3, 3, 3))
+
+
+@pytest.mark.parametrize("tubes", [(66,), (22, 3), (3, 22), (4, 5, 4)])
+def test_long_tubes_take_one_decomposition_for_each_slice_and_its_mirror_image(tubes, monkeypatch):
+    x, step, kinds = random(2, 2, 3, *tubes), torch.tensor([0.5, 9.0]).double(), []
+    term = TubalNuclearNorm()
+    assert torch.autograd.gradcheck(term.prox, (x.requires_grad_(), step.requires_grad_()), fast_mode=True)
+    torch.testing.assert_close(term.prox(x, step)[1:], term.prox(x[1:], 9.0))
+    assert term.prox(x[:0], 1.0).shape == x[:0].shape
+    eigh = torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda gram: kinds.extend([gram.is_complex()] * len(gram)) or eigh(gram))
+    term.prox(x[:1], 1.0)
+    assert kinds.count(False) + 2 * kinds.count(True) == np.prod(tubes)

@@ -108,27 +108,24 @@ class Slicing(NamedTuple):
             return self._shrink(x.to(working_dtype(x.dtype)), threshold / self.gain, method).to(x.dtype)
 
     def _shrink(self, x: Tensor, threshold: Scalar, method: str) -> Tensor:
-        if self.fourier and self.real and (math.prod(self.tubes) <= _LONGEST_DENSE or exporting()):
-            return self._shrink_in_real_basis(x, threshold, method)
-        slices = self.forward(x)
-        if not (self.fourier and self.real) or len(self.tubes) > 1:
-            return self.inverse(shrink(slices, threshold, method))
-        # The first slice, and the middle one of an even length, are real, and much cheaper as such.
-        pairs = (self.tubes[0] - 1) // 2
-        parts = [slices[:, :1].real.contiguous(), slices[:, 1 : pairs + 1], slices[:, pairs + 1 :].real.contiguous()]
-        return self.inverse(torch.cat([shrink(part, threshold, method) for part in parts if part.shape[1]], 1))
+        if not (self.fourier and self.real):
+            return self.inverse(shrink(self.forward(x), threshold, method))
+        x = x.movedim(self.plane, (-2, -1))
+        if math.prod(self.tubes) <= _LONGEST_DENSE or exporting() or x.numel() == 0:  # which the FFT refuses
+            shrunk = self._shrink_in_real_basis(x, threshold, method)
+        else:
+            shrunk = _shrink_by_fft(x, len(self.tubes), threshold, method)
+        return shrunk.movedim((-2, -1), self.plane).contiguous()
 
     def _shrink_in_real_basis(self, x: Tensor, threshold: Scalar, method: str) -> Tensor:
         (basis,), pairs = constants(_real_fourier_basis, self.tubes, x), _conjugate_pairs(self.tubes)
-        x = x.movedim(self.plane, (-2, -1))
         slices = mode_product(x.flatten(1, -3), basis, 0)
         real, cosines, sines = slices.split([len(basis) - 2 * pairs, pairs, pairs], 1)
         parts = [shrink(real, threshold, method)]
         if pairs:
             # A cosine and a sine together are √2 times a Fourier slice.
             parts += _shrink_complex(cosines, sines, threshold * math.sqrt(2), method)
-        shrunk = mode_product(torch.cat(parts, 1), basis.mT, 0).reshape(x.shape)
-        return shrunk.movedim((-2, -1), self.plane).contiguous()
+        return mode_product(torch.cat(parts, 1), basis.mT, 0).reshape(x.shape)
 
     @property
     def _dims(self) -> tuple[int, ...]:
@@ -137,6 +134,29 @@ class Slicing(NamedTuple):
     @property
     def _stored(self) -> tuple[int, ...]:
         return (*self.tubes[:-1], self.tubes[-1] // 2 + 1) if self.fourier and self.real else self.tubes
+
+
+def _shrink_by_fft(x: Tensor, last: int, threshold: Scalar, method: str) -> Tensor:
+    """SVT of the Fourier slices of a real ``x``, whose tubes run along the dimensions from 1 to ``last``.
+
+    Along that one, the first frequency and the middle one of an even length are real, and so are treated in the same
+    way. No slice is then decomposed beside its mirror image, and the real ones are much cheaper as such.
+    """
+    if last == 0:
+        return shrink(x, threshold, method)
+    size, others = x.shape[last], tuple(range(1, last))
+    spectrum = torch.fft.rfft(x, dim=last, norm="ortho").contiguous()
+    first, waves, middle = spectrum.split([1, (size - 1) // 2, 1 - size % 2], last)
+    parts = [_shrink_by_fft(first.real.contiguous(), last - 1, threshold, method)]
+    if size > 2 and others:
+        slices = shrink(torch.fft.fftn(waves, dim=others, norm="ortho").contiguous(), threshold, method)
+        parts.append(torch.fft.ifftn(slices, dim=others, norm="ortho"))
+    elif size > 2:
+        parts.append(shrink(waves, threshold, method))
+    if size % 2 == 0:
+        parts.append(_shrink_by_fft(middle.real.contiguous(), last - 1, threshold, method))
+    result: Tensor = torch.fft.irfft(torch.cat(parts, last), size, last, "ortho")
+    return result
 
 
 def _shrink_complex(real: Tensor, imaginary: Tensor, threshold: Scalar, method: str) -> list[Tensor]:
