@@ -49,7 +49,7 @@ def fixed_layer(name: str, iterations: int = 6, **options: Any) -> nn.Module:
     own: dict[str, Any] = {"weights": "photos"} if name == "unrolled" else {"max_iter": iterations, "tol": 0}
     own |= {"learn": "all"} if "learn" in model_class(name).options() else {}
     own |= {"gradient": "fixed_fit"} if name == "auto" or model_class(name).fits_statistics else {}
-    return tc.get_model(name, layout="CHW", **own | options)
+    return tc.get_model(name, **{"layout": "CHW"} | own | options)
 
 
 def forward_and_back(layer: nn.Module, data: Input, context: Context = nullcontext) -> tuple[Tensor, Tensor]:
@@ -173,6 +173,9 @@ def models(setting: Setting) -> Iterator[Case]:
         yield label, partial(compare, partial(_Measured, label, data.x.shape, iterations), data, slack=_OF_A_NETWORK)
     for kind, x in (("float64", data.x.double()), ("complex data", torch.complex(data.x, data.x.flip(2)))):
         yield f"`tnn`, {kind}", partial(compare, partial(fixed_layer, "tnn", iterations), data._replace(x=x))
+    frames = pictures(24, data.x.shape[-1])  # enough for the tubes to go through the FFT
+    clip = Input(frames.x[None], frames.mask[None], "TCHW")
+    yield "`tnn`, a colour video", partial(compare, partial(fixed_layer, "tnn", iterations, layout=clip.layout), clip)
 
 
 @contextmanager

@@ -98,6 +98,11 @@ def test_complex_data(name, device):
     assert_same_with_gradients(lambda: tc.get_model(name, layout="CHW", max_iter=3, tol=0), complete, x, device)
 
 
+def test_tubes_that_go_through_the_fft(device):
+    x = torch.randn(2, 3, 4, 22, 3)
+    assert_same_with_gradients(r.TubalNuclearNorm, lambda term, x: term.prox(x, 9.0), x, device)
+
+
 @pytest.mark.parametrize("name", tc.list_models())
 @pytest.mark.filterwarnings("ignore::torchtc.ConvergenceWarning")
 def test_a_model_by_name_follows_the_data_and_stops_by_its_tolerance(name, device):
