@@ -103,7 +103,7 @@ def test_errors_name_the_remedy():
 
 
 @pytest.mark.parametrize("term", [tc.regularizers.TotalVariation(), tc.regularizers.SumNuclearNorm()], ids=str)
-@pytest.mark.parametrize(("side", "step"), [(16, 0.1), (16, 1.0), (48, 0.1)])
+@pytest.mark.parametrize(("side", "step"), [(16, 0.1), (16, 1.0), (48, 0.1), (96, 0.1)])
 def test_the_prox_of_a_sum_stops_in_float32(term, side, step, monkeypatch):
     x, steps, original = tc.data.astronaut()[None, :, :side, 90 : 90 + side], [], tc.solvers.ADMM.step
     monkeypatch.setattr(tc.solvers.ADMM, "step", lambda *arguments: steps.append(1) or original(*arguments))

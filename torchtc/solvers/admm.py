@@ -112,7 +112,7 @@ class ADMM(SplittingSolver):
     """
 
     check_every = _BALANCE_EVERY
-    tight_below = 2e-3
+    tight_below = 2e-3  # balancing may raise a penalty, and a lower threshold magnifies the rounding
 
     @typed
     def __init__(

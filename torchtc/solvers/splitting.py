@@ -158,7 +158,7 @@ class SplittingSolver(TermSolver):
 
     #: Whether its variable is the stack of the parts, if the unknown has some.
     stacks_parts: ClassVar[bool] = True
-    tight_below = 4e-4
+    tight_below = 4e-4  # the residual is against the multipliers too, which are smaller than the data
 
     def __init__(
         self,
