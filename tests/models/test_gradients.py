@@ -181,13 +181,14 @@ def saved_bytes(gradient, max_iter):
     storages = {}
 
     def pack(tensor):
-        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        storage = tensor.untyped_storage()
+        storages[storage.data_ptr()] = storage  # kept, or another could get its address
         return tensor.detach()
 
     with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
         result = tc.get_model("lrtv", gradient=gradient, max_iter=max_iter, tol=0)(sample().requires_grad_(), MASK)
     assert result.requires_grad
-    return sum(storages.values())
+    return sum(storage.nbytes() for storage in storages.values())
 
 
 def test_implicit_memory_is_flat_and_an_unconverged_solve_is_reported():
